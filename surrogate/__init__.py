@@ -1,0 +1,51 @@
+"""Surrogates of process models from self-optimizing variables."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from surrogate.errors import InputError, SolveError, SurrogateError, SurrogateWarning
+
+if TYPE_CHECKING:
+    from surrogate.fitting import Surrogate, load
+    from surrogate.generation import build, generate
+    from surrogate.model import Submodel
+    from surrogate.optimization import Flowsheet
+    from surrogate.reporting import write_report
+    from surrogate.sampling import Runner
+
+# Imported on first use, so that the command line starts without CasADi, SciPy and Pyomo.
+_HOMES = {
+    "Flowsheet": "optimization",
+    "Runner": "sampling",
+    "Submodel": "model",
+    "Surrogate": "fitting",
+    "build": "generation",
+    "generate": "generation",
+    "load": "fitting",
+    "write_report": "reporting",
+}
+
+__all__ = [
+    "Flowsheet",
+    "InputError",
+    "Runner",
+    "SolveError",
+    "Submodel",
+    "Surrogate",
+    "SurrogateError",
+    "SurrogateWarning",
+    "build",
+    "generate",
+    "load",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'surrogate' has no attribute {name!r}")
+    return getattr(import_module(f"surrogate.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,40 @@
+"""The exceptions and the one warning category that the library raises on purpose."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class SurrogateError(Exception):
+    """Base of every deliberate error. The message names the cause and the fix."""
+
+
+class InputError(SurrogateError, ValueError):
+    """A model, option or file is wrong. Commands exit with status 2."""
+
+
+class SolveError(SurrogateError, RuntimeError):
+    """A computation failed on valid input. Commands exit with status 1."""
+
+
+class SurrogateWarning(UserWarning):
+    """A result was returned, with a caveat that its user should read."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SurrogateWarning, stacklevel=3)
+
+
+def listing(names: Iterable[object], most: int = 12) -> str:
+    """Quoted names for a message, cut short when there are many."""
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest if quoted else "none"
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that does not exist, with the likeliest correction."""
+    by_case = {candidate.casefold(): candidate for candidate in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
+    hint = f" Did you mean {by_case[close[0]]!r}?" if close else ""
+    return InputError(f"Unknown {kind} {name!r}.{hint} Known: {listing(by_case.values())}.")
