@@ -1,0 +1,117 @@
+"""Declaring a model's variables, with the checks that every kind of model shares."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+from surrogate._arrays import numbers
+from surrogate.errors import InputError
+from surrogate.model.engine import Engine
+from surrogate.model.layout import Variable
+
+Numbers = Any  # a number or a vector of them
+Bounds = tuple[Numbers | None, Numbers | None] | None
+
+
+def check_name(name: object, kind: str, taken: Collection[str] = ()) -> str:
+    if not isinstance(name, str) or not name.strip() or not name.isprintable():
+        raise InputError(f"The name of {kind} must be one line of text, not {name!r}.")
+    if name in taken:
+        raise InputError(f"Duplicate name {name!r} for {kind}. Give each its own name.")
+    return name
+
+
+def element_names(name: str, count: int | None) -> list[str]:
+    return [name] if count is None else [f"{name}[{i}]" for i in range(count)]
+
+
+def make_variables(
+    name: str, value: Numbers, bounds: Bounds, unit: str, size: int | None, role: str
+) -> list[Variable]:
+    """One Variable for a scalar, or one for each element of a vector. `role` names the value."""
+    try:
+        low, high = (None, None) if bounds is None else bounds
+    except (TypeError, ValueError):
+        raise InputError(f"The bounds of {name!r} must be a pair (lower, upper).") from None
+    parts = [
+        numbers(value, f"The {role} of {name!r}"),
+        numbers(-np.inf if low is None else low, f"The lower bound of {name!r}", infinite=True),
+        numbers(np.inf if high is None else high, f"The upper bound of {name!r}", infinite=True),
+    ]
+    if size is not None and (not isinstance(size, int | np.integer) or size < 1):
+        raise InputError(f"The size of {name!r} must be a positive integer, not {size!r}.")
+    lengths = {len(part) for part in parts if part.ndim} | ({size} if size else set())
+    if len(lengths) > 1 or 0 in lengths or any(part.ndim > 1 for part in parts):
+        raise InputError(
+            f"The size, {role} and bounds of {name!r} must be scalars or vectors of one length."
+        )
+    names = element_names(name, lengths.pop() if lengths else None)
+    columns = [np.broadcast_to(part, len(names)).tolist() for part in parts]
+    variables = [Variable(n, x, a, b, str(unit)) for n, x, a, b in zip(names, *columns)]
+    for v in variables:
+        if not v.lower < v.upper:
+            raise InputError(
+                f"The bounds of {v.name!r} are ({v.lower:g}, {v.upper:g}). The lower must be "
+                "below the upper; write a fixed value as a plain number."
+            )
+        if not v.lower <= v.value <= v.upper:
+            raise InputError(
+                f"The {role} of {v.name!r}, {v.value:g}, is outside its bounds "
+                f"({v.lower:g}, {v.upper:g}). Change one or the other."
+            )
+    return variables
+
+
+def check_noise(noise: Numbers | None, names: Sequence[str]) -> list[float | None]:
+    if noise is None:
+        return [None] * len(names)
+    levels = numbers(noise, f"The noise of {names[0]!r}")
+    if (levels < 0).any() or levels.ndim > 1 or levels.size not in (1, len(names)):
+        raise InputError(f"The noise of {names[0]!r} must be a number >= 0, or one an element.")
+    return list(np.broadcast_to(levels, len(names)).tolist())
+
+
+class Model(ABC):
+    """A named set of inputs and disturbances that an engine can solve."""
+
+    def __init__(self, name: str) -> None:
+        self.name = check_name(name, "a model")
+        self._variables: dict[str, list[Variable]] = {"input": [], "state": [], "disturbance": []}
+        self._taken: set[str] = set()
+        self._compiled: Engine | None = None
+
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{kind}s={len(found)}" for kind, found in self._variables.items())
+        return f"{type(self).__name__}({self.name!r}, {counts})"
+
+    def _declare(
+        self, kind: str, name: str, value: Numbers, bounds: Bounds, unit: str, size: int | None
+    ) -> list[Variable]:
+        what = f"a variable of {self.name!r}"
+        check_name(name, what, self._taken)
+        role = "nominal value" if kind == "disturbance" else "guess"
+        variables = make_variables(name, value, bounds, unit, size, role)
+        for v in variables:
+            check_name(v.name, what, self._taken)
+            if kind == "disturbance" and not np.isfinite(v.upper - v.lower):
+                raise InputError(
+                    f"The disturbance {v.name!r} needs finite bounds: they are the sampled range."
+                )
+        self._taken.update([name, *(v.name for v in variables)])
+        self._variables[kind] += variables
+        self._compiled = None
+        return variables
+
+    @abstractmethod
+    def _compile(self) -> Engine: ...
+
+
+def engine_of(model: Model) -> Engine:
+    """The model's engine, which is rebuilt after any change to the model."""
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a Submodel, not {type(model).__name__}.")
+    if model._compiled is None:
+        model._compiled = model._compile()
+    return model._compiled

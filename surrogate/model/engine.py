@@ -1,0 +1,126 @@
+"""What the rest of the library asks of a model, however that model is solved."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space, qr
+
+from surrogate._arrays import Array, positive_or
+from surrogate.errors import InputError, listing
+from surrogate.model.layout import Layout
+from surrogate.model.solutions import ActiveSet, Solutions
+
+
+@dataclass(frozen=True)
+class Nominal:
+    """The nominal optimum: its signals, the limits that bind, and a typical size of each signal."""
+
+    values: Array
+    active: ActiveSet
+    scales: Array
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Derivatives at the nominal optimum along the inputs `free`, with some limits held.
+
+    `Gs` and `Gsd` are the gains of all signals from those inputs and from the disturbances;
+    `Gsh` are their gains from the values of the held limits.
+    """
+
+    free: tuple[int, ...]
+    Gs: Array
+    Gsd: Array
+    Gsh: Array
+    Juu: Array
+    Jud: Array
+
+    @property
+    def Fs(self) -> Array:
+        """How every signal's optimal value moves with d (Straus and Skogestad, eq. A.5)."""
+        return self.Gsd - self.Gs @ np.linalg.solve(self.Juu, self.Jud)
+
+
+class Engine(ABC):
+    """Solves one model. A result depends on the points alone, so batches may run anywhere."""
+
+    layout: Layout
+    relative_noise = 1e-3  # the default Wn, as a share of each measurement's typical change
+    accuracy = 1e-9  # of a solved signal, relative to its size
+    validation_points = 500
+    exact_gradients = True
+
+    @property
+    @abstractmethod
+    def nominal(self) -> Nominal: ...
+
+    @abstractmethod
+    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> Expansion:
+        """Linearize with the limits `held`, keeping the inputs `prefer` free if possible."""
+
+    @abstractmethod
+    def hold(self, rows: Array, points: Array, *, gradients: bool = False) -> Solutions:
+        """Solve with `rows @ signals` at given targets. A point is (disturbances, targets)."""
+
+    @abstractmethod
+    def optimize(self, disturbances: Array, *, gradients: bool = False) -> Solutions:
+        """Follow the nominal optimum to each row of disturbances."""
+
+    def violations(self, values: Array) -> Array:
+        """Which limits each row of signals breaks by more than the solver's accuracy."""
+        allowance = 1e-8 * self.nominal.scales[self.layout.limit_columns]
+        return self.layout.margins(values) > allowance
+
+
+def independent_rows(matrix: Array, tolerance: float = 1e-7) -> list[int]:
+    """The earliest rows that span the rest."""
+    basis = np.zeros((0, matrix.shape[1]))
+    kept = []
+    for index, row in enumerate(matrix):
+        rest = row - basis.T @ (basis @ row)
+        if np.linalg.norm(rest) > tolerance:
+            basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+            kept.append(index)
+    return kept
+
+
+def free_inputs(
+    layout: Layout, moves: Array, held_gains: Array, prefer: Sequence[int]
+) -> tuple[int, ...]:
+    """The inputs that best span the freedom which the held limits leave.
+
+    `moves` (inputs by directions) and `held_gains` (limits by directions) are scaled gains along
+    directions that satisfy the model's equations.
+    """
+    count = moves.shape[1] - len(held_gains)
+    if count <= 0:
+        return ()
+    if len(held_gains):
+        lengths = positive_or(np.linalg.norm(held_gains, axis=1))
+        moves = moves @ null_space(held_gains / lengths[:, None])
+    order = [*prefer, *qr(moves.T, mode="r", pivoting=True)[1]]
+    chosen = independent_rows(moves[order], 1e-9 * np.abs(moves).max())[:count]
+    if len(chosen) < count:
+        raise InputError(
+            f"The inputs of {layout.name!r} do not determine its states at the nominal optimum. "
+            "Check for a state that no equation fixes, such as a level, and specify it."
+        )
+    return tuple(sorted(int(order[i]) for i in chosen))
+
+
+def require_curvature(layout: Layout, hessian: Array, moves: Array, floor: float) -> None:
+    """Refuse a scaled reduced Hessian that is not positive definite, naming the inputs at fault."""
+    if not hessian.size:
+        return
+    curvatures, directions = np.linalg.eigh(hessian)
+    if curvatures[0] > max(floor, 1e-12 * curvatures[-1]):
+        return
+    weights = np.abs(moves @ directions[:, 0])
+    names = [v.name for v, w in zip(layout.inputs, weights) if w >= 0.1 * weights.max()]
+    raise InputError(
+        f"Juu of {layout.name!r} is not positive definite: at the nominal point the cost is flat "
+        f"or falls along {listing(names)}. Give these inputs a price in the cost, make one of them "
+        "a constant or a disturbance, or start from another guess."
+    )

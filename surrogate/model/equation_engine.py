@@ -1,0 +1,96 @@
+"""The engine for models whose equations are known, with exact derivatives."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from surrogate._arrays import Array
+from surrogate.errors import InputError
+from surrogate.model.engine import Engine, Expansion, Nominal, free_inputs
+from surrogate.model.equations import Equations
+from surrogate.model.held import HeldProblem, collect
+from surrogate.model.layout import box
+from surrogate.model.nominal import search
+from surrogate.model.optima import OptimumTracker
+from surrogate.model.optimality import null_basis
+from surrogate.model.solutions import ActiveSet, Solutions
+from surrogate.model.system import SingularError, factorize, row_scales
+
+
+class EquationEngine(Engine):
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self.layout = equations, equations.layout
+        self._held: dict[bytes, HeldProblem] = {}
+
+    @cached_property
+    def _tracker(self) -> OptimumTracker:
+        return OptimumTracker(self.equations, *search(self.equations))
+
+    @cached_property
+    def nominal(self) -> Nominal:
+        if self.equations.size:
+            tracker = self._tracker
+            return Nominal(tracker.values, tracker.nominal.active, tracker.scales)
+        values = self._evaluate(box(self.layout.disturbances)[0][None], False).values[0]
+        return Nominal(values, (), np.maximum(np.abs(values), 1e-6))
+
+    def hold(self, rows: Array, points: Array, *, gradients: bool = False) -> Solutions:
+        if not self.equations.size:
+            return self._evaluate(points, gradients)
+        key = rows.tobytes()
+        if key not in self._held:
+            self._held = {key: HeldProblem(self.equations, self.nominal, rows)}
+        return self._held[key].solve(points, gradients)
+
+    def optimize(self, disturbances: Array, *, gradients: bool = False) -> Solutions:
+        if not self.layout.inputs:
+            return self.hold(np.zeros((0, self.layout.width)), disturbances, gradients=gradients)
+        return self._tracker.solve(disturbances, gradients)
+
+    def _evaluate(self, d: Array, gradients: bool) -> Solutions:
+        """A model of explicit outputs has nothing to solve."""
+        dz = np.zeros((len(d), 0, d.shape[1])) if gradients else None
+        return collect(self.equations, d, d[:, :0], dz, [""] * len(d), [()] * len(d))
+
+    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> Expansion:
+        layout, size = self.layout, self.equations.size
+        d, states = box(layout.disturbances)[0], len(layout.states)
+        if not layout.inputs:
+            gains = self.optimize(d[None], gradients=True).gradients
+            assert gains is not None
+            none = np.zeros((layout.width, 0))
+            return Expansion((), none, gains[0], none, np.zeros((0, 0)), np.zeros((0, len(d))))
+        optimum, scale = self._tracker.nominal, self.nominal.scales[:size]
+        z, pressing = (
+            optimum.point[:size],
+            dict(zip(optimum.active, optimum.point[size + states :])),
+        )
+        multipliers = np.r_[optimum.point[size : size + states], [pressing.get(j, 0) for j in held]]
+        E_z, E_d, L_zz, L_zd = self._tracker.lagrangian(held).derivatives(z, d, multipliers)
+        basis = null_basis(E_z[:states], scale)
+        moves = (basis / scale[:, None])[: len(layout.inputs)]
+        free = free_inputs(layout, moves, E_z[states:] @ basis, prefer)
+
+        # One solve gives dz for unit moves of the free inputs, of d and of the held limits.
+        square = sparse.vstack([E_z, sparse.eye_array(size, format="csr")[list(free)]]).tocsc()
+        fixed, first_held = states + len(held), len(free) + len(d)
+        sides = np.zeros((square.shape[0], first_held + len(held)))
+        sides[fixed:, : len(free)] = np.eye(len(free))
+        sides[:fixed, len(free) : first_held] = -E_d.toarray()
+        sides[states:fixed, first_held:] = np.diag(layout.limit_signs[list(held)])
+        rows = row_scales(square, scale)
+        try:
+            factors = factorize(sparse.diags_array(1 / rows) @ (square * scale))
+        except (SingularError, ValueError):
+            raise InputError(
+                f"The limits {layout.limit_names(held)} of {layout.name!r} cannot be held together."
+            ) from None
+        dz = scale[:, None] * factors.solve(sides / rows[:, None])
+        dd = np.eye(len(d), sides.shape[1], len(free))
+        gains = self.equations.signal_gradients(z[None], d[None], dz[None], dd)[0]
+        Gs, Gsd, Gsh = np.split(gains, [len(free), first_held], axis=1)
+        Zu, Zd, _ = np.split(dz, [len(free), first_held], axis=1)
+        Juu = Zu.T @ (L_zz @ Zu)
+        return Expansion(free, Gs, Gsd, Gsh, (Juu + Juu.T) / 2, Zu.T @ (L_zz @ Zd + L_zd))

@@ -1,0 +1,58 @@
+"""A submodel's symbolic equations and their exact derivatives."""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.model.batch import evaluate
+from surrogate.model.layout import Layout
+
+
+class Equations:
+    """g(z, d) = 0 and the signals s(z, d), where z holds the inputs and then the states."""
+
+    def __init__(self, layout: Layout, function: ca.Function) -> None:
+        self.layout = layout
+        self.function = function
+        self.z, self.d = function.sx_in()
+        self.g, self.s = function(self.z, self.d)
+        self.size = self.z.numel()
+
+    def __reduce__(self) -> tuple[type, tuple[Layout, ca.Function]]:
+        return Equations, (self.layout, self.function)
+
+    @cached_property
+    def g_z(self) -> ca.SX:
+        return ca.jacobian(self.g, self.z)
+
+    @cached_property
+    def cost(self) -> ca.SX:
+        return ca.SX(0) if self.layout.cost is None else self.s[self.layout.cost]
+
+    @cached_property
+    def signal_function(self) -> ca.Function:
+        return ca.Function("s", [self.z, self.d], [self.s])
+
+    @cached_property
+    def _directional(self) -> ca.Function:
+        both = ca.vertcat(self.z, self.d)
+        direction = ca.SX.sym("v", both.numel())
+        change = ca.densify(ca.jtimes(self.s, both, direction))
+        return ca.Function("ds", [self.z, self.d, direction], [change])
+
+    def pick(self, columns: list[int]) -> ca.SX:
+        return ca.vertcat(ca.SX(0, 1), *(self.s[int(column)] for column in columns))
+
+    def signals(self, z: Array, d: Array) -> Array:
+        return evaluate(self.signal_function, z, d)[0]
+
+    def signal_gradients(self, z: Array, d: Array, dz: Array, dd: Array) -> Array:
+        """The chain rule: dz (points, z, k) and dd (d, k) give (points, signals, k)."""
+        count, _, directions = dz.shape
+        moves = np.concatenate([dz, np.broadcast_to(dd, (count, *dd.shape))], axis=1)
+        flat = moves.transpose(0, 2, 1).reshape(count * directions, moves.shape[1])
+        repeated = (np.repeat(array, directions, axis=0) for array in (z, d))
+        (changes,) = evaluate(self._directional, *repeated, flat)
+        return changes.reshape(count, directions, self.layout.width).transpose(0, 2, 1)

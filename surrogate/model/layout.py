@@ -1,0 +1,155 @@
+"""What a model's numbers mean: the names, units and limits of its signals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from surrogate._arrays import Array, positive_or
+from surrogate.errors import unknown
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A named scalar. `value` is its guess or its nominal value."""
+
+    name: str
+    value: float
+    lower: float = -np.inf
+    upper: float = np.inf
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A named column of a model's results."""
+
+    column: int
+    unit: str = ""
+    noise: float | None = None
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A constraint or a bound, met when sign * (signal - bound) <= 0."""
+
+    name: str
+    column: int
+    sign: float = 1.0
+    bound: float = 0.0
+
+
+def box(variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
+    """The values, lower bounds and upper bounds as three vectors."""
+    table = np.array([(v.value, v.lower, v.upper) for v in variables], dtype=float).reshape(-1, 3)
+    return table[:, 0], table[:, 1], table[:, 2]
+
+
+def magnitudes(variables: Sequence[Variable]) -> Array:
+    """A typical size for each variable, before anything has been solved."""
+    value, lower, upper = box(variables)
+    return positive_or(np.abs(value), np.minimum(upper - lower, 1.0))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns of a model's results: inputs, states, disturbances, then derived values."""
+
+    name: str
+    inputs: tuple[Variable, ...]
+    states: tuple[Variable, ...]
+    disturbances: tuple[Variable, ...]
+    measurements: Mapping[str, Signal]
+    outputs: Mapping[str, Signal]
+    constraints: Mapping[str, Signal]
+    cost: int | None
+    width: int
+
+    @cached_property
+    def variables(self) -> dict[str, Signal]:
+        ordered = self.inputs + self.states + self.disturbances
+        return {v.name: Signal(column, v.unit) for column, v in enumerate(ordered)}
+
+    @cached_property
+    def signals(self) -> dict[str, Signal]:
+        """Everything that c may be built from. A measurement shadows a variable of its name."""
+        return {**self.constraints, **self.outputs, **self.variables, **self.measurements}
+
+    @cached_property
+    def candidates(self) -> list[str]:
+        return list(self.measurements or self.variables)
+
+    @cached_property
+    def responses(self) -> dict[str, Signal]:
+        """What a surrogate predicts: the declared outputs, then the inputs u."""
+        real = {v.name: self.variables[v.name] for v in self.inputs if v.name not in self.outputs}
+        return {**self.outputs, **real}
+
+    @cached_property
+    def limits(self) -> tuple[Limit, ...]:
+        """The constraints in order, then each finite bound of an input or a state."""
+        limits = [Limit(name, signal.column) for name, signal in self.constraints.items()]
+        for column, v in enumerate(self.inputs + self.states):
+            if np.isfinite(v.lower):
+                limits.append(Limit(f"{v.name} >= {v.lower:.10g}", column, -1.0, v.lower))
+            if np.isfinite(v.upper):
+                limits.append(Limit(f"{v.name} <= {v.upper:.10g}", column, 1.0, v.upper))
+        return tuple(limits)
+
+    @cached_property
+    def limit_columns(self) -> Array:
+        return np.array([limit.column for limit in self.limits], dtype=int)
+
+    @cached_property
+    def limit_signs(self) -> Array:
+        return np.array([limit.sign for limit in self.limits])
+
+    @cached_property
+    def limit_bounds(self) -> Array:
+        return np.array([limit.bound for limit in self.limits])
+
+    @cached_property
+    def Wd(self) -> Array:
+        """Each disturbance's largest distance from nominal (Straus and Skogestad, eq. 17)."""
+        nominal, lower, upper = box(self.disturbances)
+        return np.maximum(nominal - lower, upper - nominal)
+
+    def margins(self, values: Array) -> Array:
+        """Each limit's value for rows of signals; positive where it is violated."""
+        return self.limit_signs * (values[..., self.limit_columns] - self.limit_bounds)
+
+    def columns(self, names: Sequence[str]) -> list[int]:
+        for name in names:
+            if name not in self.signals and name not in self._limit_aliases:
+                raise unknown(f"measurement of {self.name!r}:", name, self.signals)
+        return [(self.signals.get(name) or self._limit_aliases[name]).column for name in names]
+
+    @cached_property
+    def _limit_aliases(self) -> dict[str, Signal]:
+        return {f"value in {limit.name}": Signal(limit.column) for limit in self.limits}
+
+    def limit_signal(self, index: int) -> str:
+        """A name for the signal that a limit restricts, even where its own name is shadowed."""
+        limit = self.limits[index]
+        names = (name for name, signal in self.signals.items() if signal.column == limit.column)
+        return next(names, f"value in {limit.name}")
+
+    def limit_indices(self, names: Sequence[str]) -> tuple[int, ...]:
+        known = {limit.name: index for index, limit in enumerate(self.limits)}
+        for name in names:
+            if name not in known:
+                raise unknown(f"limit of {self.name!r}:", name, known)
+        return tuple(known[name] for name in names)
+
+    def combine(self, H: Array, names: Sequence[str]) -> Array:
+        """H over named signals, widened to rows over all columns."""
+        rows = np.zeros((len(H), self.width))
+        np.add.at(rows, (slice(None), np.array(self.columns(names), dtype=int)), H)
+        return rows
+
+    def limit_names(self, indices: Sequence[int]) -> tuple[str, ...]:
+        return tuple(self.limits[index].name for index in indices)
+
+    def describe(self, disturbances: Array) -> str:
+        return ", ".join(f"{v.name} = {x:.6g}" for v, x in zip(self.disturbances, disturbances))

@@ -1,0 +1,142 @@
+"""The optimum of a submodel at one point by Ipopt, and the limits that bind there."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from surrogate._arrays import Array, positive_or
+from surrogate.errors import InputError, SolveError
+from surrogate.model.batch import evaluate, evaluate_sparse
+from surrogate.model.engine import independent_rows
+from surrogate.model.equations import Equations
+from surrogate.model.ipopt import Nlp, NlpResult
+from surrogate.model.layout import box, magnitudes
+from surrogate.model.optimality import null_basis
+from surrogate.model.solutions import ActiveSet
+from surrogate.model.system import SingularError
+
+
+@dataclass(frozen=True)
+class Stationary:
+    """A point of the optimality conditions: z followed by the multipliers of g and of `active`."""
+
+    point: Array
+    active: ActiveSet
+
+
+class LocalProblem:
+    """The submodel's own optimization (Straus and Skogestad, eq. 15)."""
+
+    def __init__(self, equations: Equations, start: Array, scale: Array, *, warm: bool) -> None:
+        self._equations, self.scale = equations, scale
+        layout, z = equations.layout, equations.z
+        h = equations.pick([signal.column for signal in layout.constraints.values()])
+        problem = {
+            "x": z,
+            "p": equations.d,
+            "f": equations.cost,
+            "g": ca.vertcat(equations.g, h),
+            "g_x": ca.vertcat(equations.g_z, ca.jacobian(h, z)),
+        }
+        options = {"mu_init": 1e-6, "max_iter": 100} if warm else {}
+        self._nlp = Nlp(problem, start, scale, box(layout.disturbances)[0], options)
+        self._jacobian = ca.Function("g_z", [z, equations.d], [equations.g_z])
+        self.cost_scale = self._nlp.cost_scale
+
+    def solve(self, start: Array, d: Array, *, simulate: bool = False) -> NlpResult:
+        """Optimize, or with `simulate` only solve the equations at the start's inputs."""
+        layout = self._equations.layout
+        _, lower, upper = box(layout.inputs + layout.states)
+        g, h = np.zeros(len(layout.states)), np.full(len(layout.constraints), np.inf)
+        if simulate:
+            inputs = slice(0, len(layout.inputs))
+            lower[inputs] = upper[inputs] = start[inputs]
+        ceiling = h if simulate else np.zeros_like(h)
+        return self._nlp.solve(start, (lower, upper), (np.r_[g, -h], np.r_[g, ceiling]), d)
+
+    def directions(self, z: Array, d: Array) -> Array:
+        return null_basis(evaluate_sparse(self._jacobian, z, d)[0], self.scale)
+
+    def stationary(self, result: NlpResult, d: Array) -> Stationary:
+        """Ipopt's answer with an independent set of the limits that press hardest."""
+        equations, layout = self._equations, self._equations.layout
+        states, constraints = len(layout.states), len(layout.constraints)
+        columns, signs = layout.limit_columns[constraints:], layout.limit_signs[constraints:]
+        pressure = np.r_[result.pressure_g[states:], signs * result.pressure_x[columns]]
+        multipliers = np.r_[
+            result.multipliers[states:],
+            pressure[constraints:] * self.cost_scale / self.scale[columns],
+        ]
+        pressing = np.argsort(-pressure, kind="stable")[: np.count_nonzero(pressure > 0)]
+        basis = self.directions(result.x, d)
+        still = np.zeros((len(d), basis.shape[1]))
+        gains = equations.signal_gradients(result.x[None], d[None], basis[None], still)[0]
+        gains = gains[layout.limit_columns[pressing]]
+        lengths = positive_or(np.linalg.norm(gains, axis=1))
+        active = np.sort(pressing[independent_rows(gains / lengths[:, None])])
+        point = np.r_[result.x, result.multipliers[:states], multipliers[active]]
+        return Stationary(point, tuple(active.tolist()))
+
+
+def search(equations: Equations) -> tuple[LocalProblem, Stationary]:
+    """Find the nominal optimum from the user's guesses."""
+    layout = equations.layout
+    unknowns = layout.inputs + layout.states
+    guess, d = box(unknowns)[0], box(layout.disturbances)[0]
+    _check_guess(equations, guess, d)
+    statuses = []
+    for scale in (magnitudes(unknowns), np.maximum(np.abs(guess), 1.0)):
+        problem = LocalProblem(equations, guess, scale, warm=False)
+        # Starting from a steady state keeps the optimizer on the branch that the guess describes.
+        steady = problem.solve(guess, d, simulate=True) if layout.states else None
+        for start in [steady.x, guess] if steady and steady.ok else [guess]:
+            result = problem.solve(start, d)
+            statuses.append(result.status)
+            if result.ok:
+                return _identify(equations, problem, result, d)
+    hint = {
+        "Infeasible_Problem_Detected": "Check that the equations, constraints and bounds can all "
+        "be met, and give guesses nearer to a steady state.",
+        "Diverging_Iterates": "The cost seems unbounded: give the inputs bounds.",
+    }.get(statuses[0], "Give guesses nearer to a steady state, and bounds that keep it defined.")
+    raise SolveError(
+        f"No nominal optimum of {layout.name!r} was found (Ipopt: {statuses[0]}). {hint}"
+    )
+
+
+def _identify(
+    equations: Equations, problem: LocalProblem, result: NlpResult, d: Array
+) -> tuple[LocalProblem, Stationary]:
+    # Guesses can be orders of magnitude off, and a trace amount then looks like an active bound.
+    size = np.where(result.pressure_x == 0, np.abs(result.x), problem.scale)
+    scale = np.clip(size, 1e-3 * problem.scale, None)
+    rescaled = LocalProblem(equations, result.x, scale, warm=True)
+    again = rescaled.solve(result.x, d)
+    if again.ok:
+        problem, result = rescaled, again
+    try:
+        return problem, problem.stationary(result, d)
+    except SingularError:
+        raise InputError(
+            f"The equations of {equations.layout.name!r} are not independent at its nominal point. "
+            "Look for one that follows from the others, such as a total balance beside all "
+            "component balances."
+        ) from None
+
+
+def _check_guess(equations: Equations, guess: Array, d: Array) -> None:
+    layout = equations.layout
+    _, lower, upper = box(layout.inputs + layout.states)
+    push = 1e-4 * np.minimum(magnitudes(layout.inputs + layout.states), upper - lower)
+    inside = np.clip(guess, lower + push, upper - push)
+    g, s = evaluate(equations.function, inside[None], d[None])
+    bad = [f"equation {i + 1}" for i in np.flatnonzero(~np.isfinite(g[0]))]
+    if layout.cost is not None and not np.isfinite(s[0, layout.cost]):
+        bad.append("the cost")
+    if bad:
+        raise InputError(
+            f"At the guesses of {layout.name!r}, {bad[0]} is not a finite number. Look for a "
+            "division by zero or the root or logarithm of a negative value, and for functions of "
+            "the math module, which turn symbols into NaN: use casadi.exp and the like."
+        )

@@ -1,0 +1,193 @@
+"""Optima at many points, by continuation on the optimality conditions."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from surrogate._arrays import Array, positive_or
+from surrogate.errors import SolveError
+from surrogate.model.continuation import follow
+from surrogate.model.engine import require_curvature
+from surrogate.model.equations import Equations
+from surrogate.model.held import collect
+from surrogate.model.layout import box
+from surrogate.model.nominal import LocalProblem, Stationary
+from surrogate.model.optimality import Lagrangian
+from surrogate.model.solutions import ActiveSet, Solutions
+from surrogate.model.system import SingularError, System
+
+_MOST_SWITCHES = 8
+_LARGEST_IPOPT_MOVE = 0.2
+
+Found = tuple[Stationary, Array]  # an optimum and its dz/dd
+
+
+class OptimumTracker:
+    """Follows one local optimum as the disturbances move and limits start or stop binding."""
+
+    def __init__(self, equations: Equations, problem: LocalProblem, rough: Stationary) -> None:
+        self._equations, self._problem = equations, problem
+        layout = equations.layout
+        self._d = box(layout.disturbances)[0]
+        self._inputs, self._fixed = len(layout.inputs), equations.size + len(layout.states)
+        self._lagrangians: dict[ActiveSet, Lagrangian] = {}
+        self._systems: dict[ActiveSet, System] = {}
+        self._require_minimum(rough)
+        z = rough.point[None, : equations.size]
+        values = equations.signals(z, self._d[None])[0]
+        self._limit_scales = self._signal_scales(z[0], problem.scale, values)[layout.limit_columns]
+        (polished,) = self._settle([rough], self._d[None], self._d[None])
+        if polished is None:
+            raise SolveError(
+                f"The nominal optimum of {layout.name!r} does not satisfy the optimality "
+                "conditions cleanly. Either Juu is not positive definite, or the model has a kink "
+                "there (abs, fmax, if_else): write it as constraints, or smooth it."
+            )
+        self.nominal = polished[0]
+        self._require_minimum(self.nominal)
+        z, system = self.nominal.point[: equations.size], self._systems[self.nominal.active]
+        self.values = equations.signals(z[None], self._d[None])[0]
+        self.scales = self._signal_scales(z, system.scale[: equations.size], self.values)
+        self._limit_scales = self.scales[layout.limit_columns]
+
+    def lagrangian(self, active: ActiveSet) -> Lagrangian:
+        if active not in self._lagrangians:
+            self._lagrangians[active] = Lagrangian(self._equations, active)
+        return self._lagrangians[active]
+
+    def _signal_scales(self, z: Array, scale: Array, values: Array) -> Array:
+        """How large the terms of each signal are; a margin near zero still has a size."""
+        random = np.random.default_rng(0)
+        dz = scale[:, None] * random.uniform(-1, 1, (len(z), 6))
+        dd = self._equations.layout.Wd[:, None] * random.uniform(-1, 1, (len(self._d), 6))
+        changes = self._equations.signal_gradients(z[None], self._d[None], dz[None], dd)[0]
+        return positive_or(np.fmax(np.abs(values), np.abs(changes).max(axis=1)))
+
+    def _require_minimum(self, found: Stationary) -> None:
+        size, layout = self._equations.size, self._equations.layout
+        z, scale = found.point[:size], self._problem.scale
+        E_z, _, L_zz, _ = self.lagrangian(found.active).derivatives(z, self._d, found.point[size:])
+        basis = self._problem.directions(z, self._d)
+        if found.active:
+            held = E_z[len(layout.states) :] @ basis
+            held /= positive_or(np.linalg.norm(held, axis=1))[:, None]
+            basis = basis @ np.linalg.svd(held)[2][len(found.active) :].T
+        moves = (basis / scale[:, None])[: self._inputs]
+        floor = 1e-10 * self._problem.cost_scale
+        require_curvature(layout, basis.T @ (L_zz @ basis), moves, floor)
+
+    def solve(self, d: Array, gradients: bool) -> Solutions:
+        count, size = len(d), self._equations.size
+        found = self._settle([self.nominal] * count, np.tile(self._d, (count, 1)), d)
+        z, dz = np.full((count, size), np.nan), np.full((count, size, d.shape[1]), np.nan)
+        failures, active = [""] * count, [self.nominal.active] * count
+        for i, result in enumerate(found):
+            result = result or self._walk(d[i])
+            if result is None:
+                failures[i] = "the nominal optimum cannot be followed to this point"
+            else:
+                z[i], dz[i], active[i] = result[0].point[:size], result[1], result[0].active
+        return collect(self._equations, d, z, dz if gradients else None, failures, active)
+
+    def _system(self, start: Stationary, d: Array) -> System:
+        if start.active not in self._systems:
+            tilt = 1e-3 * self._problem.cost_scale / self._problem.scale[: self._inputs]
+            self._systems[start.active] = self.lagrangian(start.active).system(start.point, d, tilt)
+        return self._systems[start.active]
+
+    def _settle(self, starts: list[Stationary], origin: Array, d: Array) -> list[Found | None]:
+        """Follow each start to its d, switching limits until the conditions for a minimum hold."""
+        results: list[Found | None] = [None] * len(d)
+        pending, origin = dict(enumerate(starts)), origin.copy()
+        no_tilt = np.zeros((len(d), self._inputs))
+        for _ in range(_MOST_SWITCHES):
+            groups = defaultdict(list)
+            for i, start in pending.items():
+                groups[start.active].append(i)
+            current, pending = pending, {}
+            for active, members in groups.items():
+                rows = np.array(members)
+                try:
+                    system = self._system(current[rows[0]], origin[rows[0]])
+                except SingularError:
+                    continue
+                begin, end = (np.hstack([x[rows], no_tilt[rows]]) for x in (origin, d))
+                paths = follow(system, np.array([current[i].point for i in rows]), begin, end)
+                origin[rows] += paths.reached[:, None] * (d[rows] - origin[rows])
+                switches = self._switches(system, active, paths.z, origin[rows])
+                pending.update({int(rows[k]): switch for k, switch in switches.items()})
+                done = [k for k in np.flatnonzero(paths.arrived) if k not in switches]
+                tangents = system.tangents(paths.z[done], end[done])
+                for k, tangent, ok in zip(done, tangents, self._is_minimum(tangents)):
+                    if ok:
+                        dz = tangent[: system.primal, : d.shape[1]]
+                        results[rows[k]] = Stationary(paths.z[k], active), dz
+        return results
+
+    def _is_minimum(self, tangents: Array) -> Array:
+        scale = self._problem.scale[: self._inputs]
+        inverse = -tangents[:, : self._inputs, len(self._d) :] / np.outer(scale, scale)
+        finite = np.isfinite(inverse).all(axis=(1, 2))
+        spectrum = np.linalg.eigvalsh(np.nan_to_num(inverse)) * self._problem.cost_scale
+        allowance = 1e-7 * np.maximum(spectrum.max(axis=1, initial=0.0), 1.0)
+        return finite & (spectrum.min(axis=1, initial=0.0) >= -allowance)
+
+    def _switches(
+        self, system: System, active: ActiveSet, points: Array, d: Array
+    ) -> dict[int, Stationary]:
+        """For rows where `active` is wrong, the start with one limit released or added."""
+        if not self._equations.layout.limits:
+            return {}
+        values = self._equations.signals(points[:, : system.primal], d)
+        excess = np.nan_to_num(self._equations.layout.margins(values)) / self._limit_scales
+        excess[:, list(active)] = 0.0
+        pull = -(points / system.scale)[:, self._fixed :]
+        switches = {}
+        for k in np.flatnonzero((pull > 1e-9).any(axis=1) | (excess > 1e-10).any(axis=1)):
+            multipliers = dict(zip(active, points[k, self._fixed :]))
+            if (pull[k] > 1e-9).any():
+                del multipliers[active[pull[k].argmax()]]
+            elif len(active) < self._inputs:
+                multipliers[int(excess[k].argmax())] = 0.0
+            else:
+                multipliers = self._exchange(points[k], d[k], active, int(excess[k].argmax()))
+            changed = tuple(sorted(multipliers))
+            point = np.r_[points[k, : self._fixed], [multipliers[j] for j in changed]]
+            switches[int(k)] = Stationary(point, changed)
+        return switches
+
+    def _exchange(self, point: Array, d: Array, active: ActiveSet, new: int) -> dict[int, float]:
+        """At a vertex, the new limit displaces the one whose multiplier would vanish first."""
+        layout, z = self._equations.layout, point[: self._equations.size]
+        multipliers = dict(zip(active, point[self._fixed :]))
+        basis = self._problem.directions(z, d)
+        still = np.zeros((len(d), basis.shape[1]))
+        gains = self._equations.signal_gradients(z[None], d[None], basis[None], still)[0]
+        normals = layout.limit_signs[:, None] * gains[layout.limit_columns]
+        shares = np.linalg.lstsq(normals[list(active)].T, normals[new])[0]
+        ratios = {j: multipliers[j] / share for j, share in zip(active, shares) if share > 0}
+        if ratios:
+            leaving = min(ratios, key=ratios.__getitem__)
+            multipliers[new] = ratios[leaving]
+            del multipliers[leaving]
+        return multipliers
+
+    def _walk(self, d: Array) -> Found | None:
+        """The fallback: Ipopt in stages, each too short to hide a change of branch."""
+        size = self._equations.size
+        z, reached, stride = self.nominal.point[:size], 0.0, 0.5
+        while stride > 0.01:
+            t = min(reached + stride, 1.0)
+            result = self._problem.solve(z, self._d + t * (d - self._d))
+            move = np.abs(result.x - z) / np.maximum(self.scales[:size], np.abs(z))
+            if not result.ok or move.max() > _LARGEST_IPOPT_MOVE:
+                stride /= 3
+            elif t < 1:
+                z, reached, stride = result.x, t, 1.5 * stride
+            else:
+                try:
+                    rough = self._problem.stationary(result, d)
+                except SingularError:
+                    return None
+                return self._settle([rough], d[None], d[None])[0]
+        return None

@@ -1,0 +1,65 @@
+"""A submodel's optimality conditions for one set of active limits."""
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from surrogate._arrays import Array
+from surrogate.model.batch import evaluate_sparse
+from surrogate.model.equations import Equations
+from surrogate.model.solutions import ActiveSet
+from surrogate.model.system import System, factorize, row_scales
+
+
+class Lagrangian:
+    """L = J + multipliers' E, where E stacks the equations and the margins of the active limits."""
+
+    def __init__(self, equations: Equations, active: ActiveSet) -> None:
+        self.equations, self.active = equations, active
+        layout, z, chosen = equations.layout, equations.z, list(active)
+        signs, bounds = ca.DM(layout.limit_signs[chosen]), ca.DM(layout.limit_bounds[chosen])
+        margins = signs * (equations.pick(list(layout.limit_columns[chosen])) - bounds)
+        self.E = ca.vertcat(equations.g, margins)
+        self.E_z = ca.vertcat(equations.g_z, ca.jacobian(margins, z))
+        self.multipliers = ca.SX.sym("multiplier", self.E.numel())
+        self.L_zz, self.L_z = ca.hessian(equations.cost + ca.dot(self.multipliers, self.E), z)
+
+    def derivatives(self, z: Array, d: Array, multipliers: Array) -> list[sparse.csc_array]:
+        """E_z, E_d, L_zz and L_zd at one point."""
+        symbols = [self.equations.z, self.equations.d, self.multipliers]
+        E_d, L_zd = (ca.jacobian(rows, self.equations.d) for rows in (self.E, self.L_z))
+        function = ca.Function("derivatives", symbols, [self.E_z, E_d, self.L_zz, L_zd])
+        return evaluate_sparse(function, z, d, multipliers)
+
+    def system(self, point: Array, d: Array, tilt_spread: Array) -> System:
+        """The conditions as a square system in (z, multipliers).
+
+        Its parameters are d and a tilt q that adds q'u to the cost. The tangent -du/dq is the
+        inverse of the reduced Hessian, which tells a minimum from a saddle at no extra set-up.
+        """
+        equations = self.equations
+        tilt = ca.SX.sym("tilt", len(equations.layout.inputs))
+        gradient = self.L_z + ca.vertcat(tilt, ca.SX(len(equations.layout.states), 1))
+        corner = ca.SX(self.E.numel(), self.E.numel())
+        return System(
+            (ca.vertcat(equations.z, self.multipliers), ca.vertcat(equations.d, tilt)),
+            ca.vertcat(gradient, self.E),
+            ca.blockcat([[self.L_zz, self.E_z.T], [self.E_z, corner]]),
+            (point, np.concatenate([d, 0 * tilt_spread])),
+            np.concatenate([equations.layout.Wd, tilt_spread]),
+            equations.size,
+        )
+
+
+def null_basis(jacobian: sparse.csc_array, scale: Array) -> Array:
+    """Directions in z that keep the equations satisfied, orthonormal in units of `scale`."""
+    rows, size = jacobian.shape
+    if rows == 0:
+        return np.diag(scale)
+    scaled = sparse.diags_array(1 / row_scales(jacobian, scale)) @ (jacobian * scale)
+    # The small diagonal makes the pivots come from the Jacobian, whose condition is not squared.
+    augmented = sparse.block_array([[1e-6 * sparse.eye_array(size), scaled.T], [scaled, None]])
+    probes = np.zeros((size + rows, size - rows))
+    probes[:size] = np.random.default_rng(0).standard_normal((size, size - rows))
+    projected = factorize(augmented.tocsc()).solve(probes)[:size]
+    return scale[:, None] * np.linalg.qr(projected)[0]

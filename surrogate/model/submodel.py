@@ -1,0 +1,212 @@
+"""A part of a flowsheet, written as CasADi equations."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from surrogate.errors import InputError, listing, unknown
+from surrogate.model.declarations import (
+    Bounds,
+    Model,
+    Numbers,
+    check_name,
+    check_noise,
+    element_names,
+)
+from surrogate.model.equation_engine import EquationEngine
+from surrogate.model.equations import Equations
+from surrogate.model.layout import Layout, Signal
+
+Expression = Any  # a CasADi SX scalar or vector, a number, or a list of those
+
+
+class Submodel(Model):
+    """Inputs u, disturbances d, states x, equations g(x, u, d) = 0 and a local cost.
+
+    Declaring a variable returns its CasADi symbol. A vector value, vector bounds or `size`
+    declares a vector, whose elements are named ``name[0]``, ``name[1]`` and so on.
+    """
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._symbols: dict[str, ca.SX] = {}
+        self._owned: set[int] = set()
+        self._equations: list[ca.SX] = []
+        self._cost: ca.SX | None = None
+        self._named: dict[str, dict[str, tuple[ca.SX, str, float | None]]] = {
+            "measurement": {},
+            "output": {},
+            "constraint": {},
+        }
+
+    def __getitem__(self, name: str) -> ca.SX:
+        """The symbol of a scalar variable, for adding to a model that was built elsewhere."""
+        if name not in self._symbols:
+            raise unknown(f"variable of {self.name!r}:", name, self._symbols)
+        return self._symbols[name]
+
+    def input(
+        self,
+        name: str,
+        *,
+        guess: Numbers,
+        bounds: Bounds = None,
+        unit: str = "",
+        size: int | None = None,
+    ) -> ca.SX:
+        """A manipulated variable. Its bounds are constraints."""
+        return self._symbol("input", name, guess, bounds, unit, size)
+
+    def disturbance(
+        self,
+        name: str,
+        *,
+        nominal: Numbers,
+        bounds: Bounds,
+        unit: str = "",
+        size: int | None = None,
+    ) -> ca.SX:
+        """A value set from outside, such as an inlet. Its bounds are the surrogate's domain."""
+        return self._symbol("disturbance", name, nominal, bounds, unit, size)
+
+    def state(
+        self,
+        name: str,
+        *,
+        guess: Numbers,
+        bounds: Bounds = None,
+        unit: str = "",
+        size: int | None = None,
+    ) -> ca.SX:
+        """A variable that the equations determine. Its bounds are constraints."""
+        return self._symbol("state", name, guess, bounds, unit, size)
+
+    def equation(self, expression: Expression) -> None:
+        """Require expression == 0."""
+        self._equations.append(self._vector(expression, "An equation", comparison=False))
+
+    def constraint(self, name: str, expression: Expression, *, unit: str = "") -> None:
+        """Require expression <= 0."""
+        self._name("constraint", name, expression, unit)
+
+    def measurement(
+        self, name: str, expression: Expression, *, noise: Numbers | None = None, unit: str = ""
+    ) -> None:
+        """Offer a candidate for c = H y. With none declared, every variable is a candidate."""
+        self._name("measurement", name, expression, unit, noise)
+
+    def output(self, name: str, expression: Expression, *, unit: str = "") -> None:
+        """Ask the surrogate to predict this. The inputs u are always predicted."""
+        self._name("output", name, expression, unit)
+
+    def minimize(self, expression: Expression) -> None:
+        """Set the local cost. Minimize the negative of a profit."""
+        if self._cost is not None:
+            raise InputError(f"{self.name!r} already has a cost. Pass the sum in one call.")
+        cost = self._vector(expression, "The cost")
+        if cost.numel() != 1:
+            raise InputError(f"The cost of {self.name!r} has {cost.numel()} elements. Sum them.")
+        self._cost = cost
+
+    def _symbol(
+        self, kind: str, name: str, value: Numbers, bounds: Bounds, unit: str, size: int | None
+    ) -> ca.SX:
+        variables = self._declare(kind, name, value, bounds, unit, size)
+        symbols = {v.name: ca.SX.sym(v.name) for v in variables}
+        self._symbols.update(symbols)
+        self._owned.update(symbol.element_hash() for symbol in symbols.values())
+        return ca.vertcat(*symbols.values())
+
+    def _vector(self, expression: Expression, what: str, *, comparison: bool = True) -> ca.SX:
+        what = f"{what} of {self.name!r}"
+        try:
+            listed = isinstance(expression, list | tuple | np.ndarray)
+            vector = ca.densify(ca.vec(ca.SX(ca.vertcat(*expression) if listed else expression)))
+        except (NotImplementedError, TypeError, RuntimeError):
+            raise InputError(
+                f"{what} must be built from this model's symbols, not {type(expression).__name__}."
+            ) from None
+        tests = (ca.OP_EQ, ca.OP_NE, ca.OP_LE, ca.OP_LT)
+        if not comparison and any(e.op() in tests for e in vector.nonzeros()):
+            raise InputError(f"{what} is a comparison. Write a == b and a <= b as a - b.")
+        self._compiled = None
+        return vector
+
+    def _name(
+        self, kind: str, name: str, expression: Expression, unit: str, noise: Numbers | None = None
+    ) -> None:
+        named, what = self._named[kind], f"one of the {kind}s of {self.name!r}"
+        check_name(name, what)
+        vector = self._vector(expression, f"The {kind} {name!r}", comparison=kind != "constraint")
+        names = element_names(name, None if vector.numel() == 1 else vector.numel())
+        for element in names:
+            check_name(element, what, named)
+        for element, value, level in zip(names, vector.nonzeros(), check_noise(noise, names)):
+            named[element] = (value, str(unit), level)
+
+    def _compile(self) -> EquationEngine:
+        inputs, states, disturbances = (tuple(found) for found in self._variables.values())
+        variables = inputs + states + disturbances
+        columns = [self._symbols[v.name] for v in variables]
+        position = {symbol.element_hash(): i for i, symbol in enumerate(columns)}
+
+        def signals(kind: str) -> dict[str, Signal]:
+            found = {}
+            for name, (value, unit, noise) in self._named[kind].items():
+                # A plain variable keeps its column and lends its unit.
+                column = None if kind == "constraint" else position.get(value.element_hash())
+                if column is None:
+                    found[name] = Signal(len(columns), unit, noise)
+                    columns.append(value)
+                else:
+                    found[name] = Signal(column, unit or variables[column].unit, noise)
+            return found
+
+        measurements, outputs, constraints = (signals(kind) for kind in self._named)
+        cost = None
+        if self._cost is not None:
+            cost = len(columns)
+            columns.append(self._cost)
+        layout = Layout(
+            self.name, inputs, states, disturbances, measurements, outputs, constraints, cost,
+            len(columns),
+        )  # fmt: skip
+        residuals, values = _stack(self._equations), _stack(columns)
+        self._check(layout, residuals, values)
+        unknowns = len(inputs) + len(states)
+        arguments = [_stack(columns[:unknowns]), _stack(columns[unknowns : len(variables)])]
+        return EquationEngine(Equations(layout, ca.Function("f", arguments, [residuals, values])))
+
+    def _check(self, layout: Layout, residuals: ca.SX, values: ca.SX) -> None:
+        used = ca.symvar(ca.vertcat(residuals, values))
+        foreign = [s.name() for s in used if s.element_hash() not in self._owned]
+        if foreign:
+            raise InputError(
+                f"{self.name!r} uses symbols that it did not declare: {listing(foreign)}. "
+                "Declare them on this model as inputs, disturbances or states."
+            )
+        if residuals.numel() != len(layout.states):
+            raise InputError(
+                f"{self.name!r} has {residuals.numel()} equations for {len(layout.states)} states. "
+                "Give one equation a state; declare a free variable as an input."
+            )
+        in_equations = {s.name() for s in ca.symvar(residuals)}
+        loose = [v.name for v in layout.states if v.name not in in_equations]
+        if loose:
+            raise InputError(
+                f"No equation of {self.name!r} contains the state {listing(loose)}. Add one."
+            )
+        if layout.inputs and layout.cost is None:
+            raise InputError(f"{self.name!r} has inputs but no cost. Call minimize(...).")
+        for column, v in enumerate(layout.inputs):
+            if v.name in layout.outputs and layout.outputs[v.name].column != column:
+                raise InputError(
+                    f"The output {v.name!r} of {self.name!r} differs from the input of that name, "
+                    "which is predicted too. Rename the output."
+                )
+
+
+def _stack(parts: Sequence[ca.SX]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *parts)
