@@ -1,0 +1,131 @@
+"""Bidirectional branch and bound over measurement subsets, after Kariwala and Cao.
+
+A node is a set of fixed measurements inside a set of remaining ones. Downwards, the loss of the
+remaining set bounds every subset of it. Upwards, each measurement added to the fixed set can lift
+only one more eigenvalue of its information. Nodes are bounded in batches.
+"""
+
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.soc.subsets import Information, Search
+
+_MARGIN = 1 + 1e-7  # round-off in a bound must never cut off a better subset
+
+
+def branch_and_bound(search: Search) -> bool:
+    """Complete the search's ranking. False if time ran out first."""
+    information, size = search.information, search.size
+    stack = [(search.forced[None].copy(), search.allowed[None].copy())]
+    while stack:
+        if search.out_of_time:
+            return False
+        fixed, remaining = _pop(stack, information.batch)
+        bar = search.bar * _MARGIN
+        surplus = remaining.sum(axis=1) - size
+        alive, essential, worth = _look_down(information, fixed, remaining, surplus, bar)
+        fixed |= essential & remaining
+        alive &= fixed.sum(axis=1) <= size
+        fixed, remaining, worth = fixed[alive], remaining[alive], worth[alive]
+
+        missing = size - fixed.sum(axis=1)
+        near = np.flatnonzero((missing >= 1) & (missing <= information.nu))
+        if near.size:
+            remaining[near] &= fixed[near] | ~_look_up(information, fixed[near], missing[near], bar)
+
+        surplus = remaining.sum(axis=1) - size
+        leaves, inner = _leaves(fixed, remaining, missing, surplus)
+        search.offer(leaves)
+        if inner.any():
+            stack.append(_branch(fixed[inner], remaining[inner], worth[inner]))
+    return True
+
+
+def _pop(stack: list[tuple[Array, Array]], count: int) -> tuple[Array, Array]:
+    fixed, remaining = stack.pop()
+    while stack and len(fixed) < count:
+        older = stack.pop()
+        fixed, remaining = np.vstack([older[0], fixed]), np.vstack([older[1], remaining])
+    if len(fixed) > count:
+        stack.append((fixed[:-count], remaining[:-count]))
+    return fixed[-count:].copy(), remaining[-count:].copy()
+
+
+def _look_down(
+    information: Information, fixed: Array, remaining: Array, surplus: Array, bar: float
+) -> tuple[Array, Array, Array]:
+    """Which nodes may beat `bar`, which measurements they cannot spare, and each one's worth."""
+    nd = information.nd
+    inverse, singular = information.invert(information.factor(remaining))
+    root = inverse[:, nd:, nd:]
+    whitened = information.rows @ inverse
+    spare = np.maximum(1 - np.einsum("bki,bki->bk", whitened, whitened), 0.0) + 1e-10
+    # Dropping measurement k adds influence_k influence_k' / spare_k to the covariance.
+    influence = whitened[:, :, nd:] @ root.transpose(0, 2, 1)
+    if information.worst:
+        variances, axes = np.linalg.eigh(root @ root.transpose(0, 2, 1))
+        along = (influence @ axes) ** 2
+        room = bar - 0.5 * variances
+        # The rank-one update passes the bar exactly when this secular sum passes 1.
+        inverse_room = 1 / np.maximum(room, 1e-100) if np.isfinite(bar) else 0 * room.clip(0, 1)
+        worth = 0.5 * (along @ inverse_room[:, :, None])[:, :, 0] / spare
+        slopes, room = 0.5 * along[:, :, -1], room[:, -1]
+        essential = worth > 1
+    else:
+        slopes = 0.5 * np.einsum("bki,bki->bk", influence, influence)
+        room, worth = bar - information.measure(root), slopes / spare
+        essential = worth > room[:, None]
+    # The loss is convex in the measurements' weights, so the slopes of those dropped add up.
+    cheapest = np.sort(np.where(remaining & ~fixed, slopes, np.inf), axis=1)
+    added = np.where(np.arange(cheapest.shape[1]) < surplus[:, None], cheapest, 0.0).sum(axis=1)
+    return ~singular & (added <= room), essential, worth
+
+
+def _look_up(information: Information, fixed: Array, missing: Array, bar: float) -> Array:
+    """Which measurements cannot join `fixed` in any subset that beats `bar`."""
+    nd, nu = information.nd, information.nu
+    factors = information.factor(fixed)
+    of_d = information.rows[:, :nd] @ np.linalg.inv(factors[:, :nd, :nd])
+    news = information.rows[:, nd:] - of_d @ factors[:, :nd, nd:]
+    of_u = factors[:, nd:, nd:]
+    levels, axes = np.linalg.eigh(of_u.transpose(0, 2, 1) @ of_u)
+    levels = np.maximum(levels, 0.0) + 1e-14 * levels[:, -1:] + 1e-100
+    along = (news @ axes) ** 2 / (1 + np.einsum("bki,bki->bk", of_d, of_d))[:, :, None]
+    # Raising the `missing` smallest eigenvalues to the largest of them only helps a subset, and
+    # leaves a rank-one update of a small diagonal matrix, which has a closed form.
+    upper = np.arange(nu) >= missing[:, None]
+    level = np.take_along_axis(levels, missing[:, None] - 1, axis=1)
+
+    def total(weights: Array) -> Array:
+        return (along @ weights[:, :, None])[:, :, 0]
+
+    lower_part = total(1.0 * ~upper) + 1e-20 * along.sum(axis=2)
+    if information.worst:
+        needed = 0.5 / bar
+        gaps = np.where(upper, levels - needed, np.inf)
+        shortfall = (needed - level) * (1 + total(1 / np.maximum(gaps, 1e-100)))
+        return (lower_part < shortfall) | (gaps < 0).any(axis=1)[:, None]
+    reciprocals = upper / levels
+    first, second = 1 + total(reciprocals), total(reciprocals**2)
+    trace = (first - level * second) / (level * first + lower_part)
+    return 0.5 * (reciprocals.sum(axis=1)[:, None] + trace) > bar
+
+
+def _leaves(fixed: Array, remaining: Array, missing: Array, surplus: Array) -> tuple[Array, Array]:
+    """The subsets of all nodes that are at most one choice from complete, and the other nodes."""
+    live, optional = surplus >= 0, remaining & ~fixed
+    parts = [fixed[live & (missing == 0)], remaining[(surplus == 0) & (missing > 0)]]
+    add_one, drop_one = (missing == 1) & (surplus > 0), (surplus == 1) & (missing > 1)
+    for nodes, base in ((add_one, fixed), (drop_one, remaining)):
+        node, measurement = np.nonzero(optional & nodes[:, None])
+        subsets = base[node]
+        subsets[np.arange(len(node)), measurement] ^= True
+        parts.append(subsets)
+    return np.vstack(parts), (missing > 1) & (surplus > 1)
+
+
+def _branch(fixed: Array, remaining: Array, worth: Array) -> tuple[Array, Array]:
+    """Split on the most valuable open measurement; the children that keep it come off first."""
+    choice = np.where(remaining & ~fixed, worth, -1.0).argmax(axis=1)
+    chosen = np.arange(fixed.shape[1]) == choice[:, None]
+    return np.vstack([fixed, fixed | chosen]), np.vstack([remaining & ~chosen, remaining])

@@ -1,0 +1,46 @@
+"""The variables that replace a submodel's inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.model.layout import Variable
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """A ranked subset of measurements, for one input's block or (`block` empty) for the whole H."""
+
+    block: str
+    measurements: tuple[str, ...]
+    loss: float
+
+
+@dataclass(frozen=True)
+class ControlledVariables:
+    """c = H y, one row for each of `setpoints`, while the limits `held` stay at their bounds.
+
+    A setpoint with equal bounds is fixed; the others are inputs of the surrogate. Those named in
+    `chosen` stand for limits that bind in part of the domain only, and are meant to be optimized.
+    With the method "optimal" there is no H: every point is an optimum.
+    """
+
+    method: str
+    measurements: tuple[str, ...] = ()
+    coefficients: tuple[tuple[float, ...], ...] = ()
+    setpoints: tuple[Variable, ...] = ()
+    held: tuple[str, ...] = ()
+    chosen: tuple[str, ...] = ()
+    average_loss: float | None = None
+    worst_loss: float | None = None
+    proven: bool | None = None
+    ranking: tuple[Alternative, ...] = ()
+
+    @property
+    def H(self) -> Array:
+        return np.array(self.coefficients).reshape(len(self.setpoints), len(self.measurements))
+
+    @property
+    def gridded(self) -> tuple[Variable, ...]:
+        return tuple(v for v in self.setpoints if v.lower < v.upper)
