@@ -1,0 +1,175 @@
+"""From samples to a Surrogate."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.errors import InputError, unknown
+from surrogate.fitting import polynomial, spline
+from surrogate.fitting.storage import Output
+from surrogate.fitting.surrogate import Surrogate
+from surrogate.model.layout import Limit, Variable, box
+from surrogate.sampling.designs import per_axis
+from surrogate.sampling.samples import Samples, SamplingError, describe_failures
+
+Kind = Literal["spline", "polynomial"]
+PerAxis = int | Mapping[str, int] | None
+
+
+@dataclass(frozen=True)
+class Form:
+    """The kind of function to fit on some axes."""
+
+    axes: Sequence[Variable]
+    kind: Kind = "spline"
+    degree: PerAxis = None
+    coefficients: PerAxis = None
+
+    def __post_init__(self) -> None:
+        if self.kind not in ("spline", "polynomial"):
+            raise unknown("kind of fit", self.kind, ("spline", "polynomial"))
+        if self.kind == "polynomial" and self.coefficients is not None:
+            raise InputError(
+                "`coefficients` counts a spline's; give a polynomial a degree instead."
+            )
+        if self.kind == "polynomial" and not all(
+            0 < k <= polynomial.HIGHEST_DEGREE for k in self.degrees
+        ):
+            raise InputError(f"A polynomial's degree must be 1 to {polynomial.HIGHEST_DEGREE}.")
+
+    @property
+    def degrees(self) -> list[int]:
+        return per_axis(self.axes, 3 if self.degree is None else self.degree, 3)
+
+    def unit(self, points: Array) -> Array:
+        _, lower, upper = box(self.axes)
+        return (points - lower) / (upper - lower)
+
+    def check(self, points: Array, gradients: bool) -> None:
+        """Refuse points that cannot support this form, before any of them is solved."""
+        if self.kind == "spline":
+            grid = spline.find_grid(self.unit(points))
+            counts = self._counts(grid[0] if grid else None)
+            if not grid:
+                spline.require_scattered_points(len(points), counts)
+            return
+        axes = len(self.axes)
+        terms = 2 * axes + 2
+        if self.degree is not None:
+            terms = len(polynomial.total_degree(self.degrees, max(self.degrees)))
+        polynomial.require_equations(len(points), 1 + axes * gradients, terms)
+
+    def _counts(self, levels: Sequence[Array] | None) -> list[int]:
+        """A spline's coefficients on each axis: as given, or one a level, or the fewest possible."""
+        names, degrees = [axis.name for axis in self.axes], self.degrees
+        usual = [len(sites) for sites in levels] if levels else [k + 1 for k in degrees]
+        spline.require_points(names, usual, degrees)
+        given = per_axis(self.axes, self.coefficients or 0, 0)
+        for name, count, degree, most in zip(names, given, degrees, usual):
+            if count and (count <= degree or (levels and count > most)):
+                raise InputError(
+                    f"The axis {name!r} cannot have {count} coefficients: give more than the "
+                    f"degree, {degree}, and no more than its points."
+                )
+        return [count or default for count, default in zip(given, usual)]
+
+    def fit(
+        self,
+        points: Array,
+        values: Array,
+        gradients: Array | None = None,
+        importance: Array | None = None,
+    ) -> spline.Spline | polynomial.Polynomial:
+        t = self.unit(points)
+        if self.kind == "polynomial":
+            _, lower, upper = box(self.axes)
+            slopes = None if gradients is None else gradients * (upper - lower)
+            degrees = None if self.degree is None else self.degrees
+            return polynomial.fit_polynomial(
+                t, values, slopes, degrees=degrees, importance=importance
+            )
+        if grid := spline.find_grid(t):
+            return spline.fit_grid(grid[0], values[grid[1]], self.degrees, self._counts(grid[0]))
+        return spline.fit_scattered(t, values, self.degrees, self._counts(None))
+
+
+def fit(
+    samples: Samples,
+    kind: Kind = "spline",
+    *,
+    degree: PerAxis = None,
+    coefficients: PerAxis = None,
+    skip_failed: bool = False,
+) -> Surrogate:
+    """Fit every output, real input and limit of the sampled model.
+
+    A spline is cubic unless `degree` says otherwise. It interpolates a full grid; with fewer
+    `coefficients` on an axis, or on scattered points, it is a least-squares fit. A polynomial uses
+    the samples' gradients if they have any, and chooses its own terms unless `degree` is given.
+    Failed samples raise SamplingError unless `skip_failed` is set.
+    """
+    return fit_form(samples, Form(samples.axes, kind, degree, coefficients), skip_failed)
+
+
+def fit_form(
+    samples: Samples, form: Form, skip_failed: bool, importance: Mapping[str, float] | None = None
+) -> Surrogate:
+    layout, solved = samples._layout, samples._solutions.solved
+    if not solved.any() or not (skip_failed or solved.all()):
+        raise SamplingError(
+            f"{describe_failures(samples)} Narrow the ranges there, hold other or more "
+            "measurements, or set skip_failed to fit the good samples alone.",
+            samples,
+        )
+    good = samples._solutions.take(solved)
+    columns = [signal.column for signal in layout.responses.values()]
+    limits = []
+    for limit in _limits_to_carry(samples):
+        if limit.column not in columns:
+            columns.append(limit.column)
+        limits.append(Limit(limit.name, columns.index(limit.column), limit.sign, limit.bound))
+    weights = None
+    if importance is not None:
+        weights = np.full(len(columns), 0.01 * min(importance.values()))
+        for k, name in enumerate(layout.responses):
+            weights[k] = importance.get(name, weights[k])
+    gradients = None if good.gradients is None else good.gradients[:, columns]
+    try:
+        form.check(good.points, gradients is not None)
+        function = form.fit(good.points, good.values[:, columns], gradients, weights)
+    except InputError as error:
+        if solved.all():
+            raise
+        raise SamplingError(f"{describe_failures(samples)} {error}", samples) from None
+    outputs = tuple(Output(name, signal.unit) for name, signal in layout.responses.items())
+    return Surrogate(
+        layout.name, samples.axes, outputs, tuple(limits), function, samples.controlled
+    )
+
+
+def _limits_to_carry(samples: Samples) -> list[Limit]:
+    """Constraints and input bounds, and those state bounds that a sample breaks.
+
+    A limit that holds by construction, because its value is a setpoint or a constant, is left out:
+    it would add a degenerate constraint to the flowsheet.
+    """
+    layout, solutions = samples._layout, samples._solutions
+    if samples.controlled.method == "optimal":
+        return []
+    first_state = len(layout.inputs)
+    states = range(first_state, first_state + len(layout.states))
+    controlled = samples.controlled
+    rows = layout.combine(controlled.H, controlled.measurements)
+    direct = {int(row.nonzero()[0][0]) for row in rows if np.count_nonzero(row) == 1}
+    broken = samples._violated.any(axis=0)
+    spread = np.ptp(solutions.values[solutions.solved], axis=0)
+    return [
+        limit
+        for limit, breaks in zip(layout.limits, broken)
+        if limit.name not in controlled.held
+        and (breaks or not (limit.column in states or limit.column in direct))
+        and (breaks or spread[limit.column] > 1e-12)
+    ]

@@ -1,0 +1,159 @@
+"""Tensor B-splines on the unit cube."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
+from scipy.linalg import cho_factor, cho_solve, eigvalsh
+
+from surrogate._arrays import Array
+from surrogate.errors import InputError
+from surrogate.fitting.expansion import Lift, Symbol, TensorExpansion
+
+_MOST_SCATTERED_COEFFICIENTS = 5000
+
+
+@dataclass(frozen=True, eq=False)
+class Spline(TensorExpansion):
+    """`coefficients` has one dimension for each axis, and the outputs last."""
+
+    knots: tuple[Array, ...]
+    degrees: tuple[int, ...]
+    coefficients: Array
+
+    def terms(self) -> tuple[Array, Array]:
+        *shape, outputs = self.coefficients.shape
+        return np.indices(shape).reshape(len(shape), -1).T, self.coefficients.reshape(-1, outputs)
+
+    @cached_property
+    def _bases(self) -> list[BSpline]:
+        return [_basis(knots, degree) for knots, degree in zip(self.knots, self.degrees)]
+
+    def basis(self, axis: int, t: Array, order: int) -> Array:
+        return np.ascontiguousarray(self._bases[axis](t, order).T)
+
+    def evaluate(self, t: Array, orders: Sequence[int] | None = None) -> Array:
+        support = math.prod(degree + 1 for degree in self.degrees)
+        if math.prod(self.coefficients.shape[:-1]) <= 20 * support:
+            return super().evaluate(t, orders)
+        # With many knots most products are zero, and visiting only the others is cheaper.
+        return np.asarray(NdBSpline(self.knots, self.coefficients, self.degrees)(t, nu=orders))
+
+    def symbolic_basis(self, axis: int, t: Symbol, absolute: Lift, lift: Lift) -> list[Symbol]:
+        """Each function as its first piece plus a truncated power at each knot.
+
+        The argument stops at the end of the function's support. Past it the powers would have to
+        cancel, which loses digits when there are many knots.
+        """
+        knots, degree, basis = self.knots[axis], self.degrees[axis], self._bases[axis]
+        breaks = np.unique(knots)
+        taylor = [basis(0.0, order) / math.factorial(order) for order in range(degree + 1)]
+        top = basis((breaks[:-1] + breaks[1:]) / 2, degree) / math.factorial(degree)
+        jumps = np.diff(top, axis=0)
+        functions = []
+        for i in range(top.shape[1]):
+            start, end = float(knots[i]), float(knots[i + degree + 1])
+            x = t if end == 1 else (t + end - absolute(t - end)) / 2
+            value: Symbol = 0.0
+            if start == 0:
+                for row in reversed(taylor):
+                    value = value * x + float(row[i])
+            for knot, jump in zip(breaks[1:-1].tolist(), jumps[:, i].tolist()):
+                if start <= knot < end:
+                    value = value + jump * ((x - knot + absolute(x - knot)) / 2) ** degree
+            functions.append(lift(value))
+        return functions
+
+
+def _basis(knots: Array, degree: int) -> BSpline:
+    return BSpline(knots, np.eye(len(knots) - degree - 1), degree)
+
+
+def require_points(names: Sequence[str], counts: Sequence[int], degrees: Sequence[int]) -> None:
+    for name, count, degree in zip(names, counts, degrees):
+        if not 1 <= degree <= 5:
+            raise InputError(f"The spline degree on {name!r} is {degree}; choose 1 to 5.")
+        if count <= degree:
+            raise InputError(
+                f"The axis {name!r} has {count} points, but degree {degree} needs at least "
+                f"{degree + 1}. Add points or lower the degree."
+            )
+
+
+def require_scattered_points(points: int, counts: Sequence[int]) -> None:
+    needed = math.prod(counts)
+    if points < needed or needed > _MOST_SCATTERED_COEFFICIENTS:
+        raise InputError(
+            f"A spline with {needed} coefficients cannot be fitted to {points} scattered points: it "
+            f"needs as many points, and at most {_MOST_SCATTERED_COEFFICIENTS} coefficients. "
+            "Add points, lower the degree, or use fit='polynomial'."
+        )
+
+
+def find_grid(t: Array) -> tuple[list[Array], Array] | None:
+    """If the points fill a grid once each: its levels, and the order that sorts them onto it."""
+    found = [np.unique(column, return_inverse=True) for column in t.T]
+    shape = [len(levels) for levels, _ in found]
+    if math.prod(shape) != len(t):
+        return None
+    places = np.ravel_multi_index([index for _, index in found], shape)
+    if len(np.unique(places)) != len(t):
+        return None
+    return [levels for levels, _ in found], np.argsort(places)
+
+
+def _knots(sites: Array, degree: int, count: int) -> Array:
+    """Not-a-knot spacing for `count` coefficients, following the density of the sites."""
+    thinned = np.interp(np.linspace(0, len(sites) - 1, count), np.arange(len(sites)), sites)
+    inner = make_interp_spline(thinned, np.zeros(count), degree).t[degree + 1 : -degree - 1]
+    return np.r_[np.zeros(degree + 1), inner, np.ones(degree + 1)]
+
+
+def fit_grid(
+    levels: Sequence[Array], values: Array, degrees: Sequence[int], counts: Sequence[int]
+) -> Spline:
+    """Fit one axis at a time: interpolation where `counts` equals the levels, else least squares."""
+    coefficients = values.reshape(*(len(sites) for sites in levels), -1)
+    knots = tuple(_knots(*arguments) for arguments in zip(levels, degrees, counts))
+    for axis, (sites, degree) in enumerate(zip(levels, degrees)):
+        solver = np.linalg.pinv(_basis(knots[axis], degree)(sites))
+        coefficients = _along(solver, coefficients, axis)
+    return Spline(knots, tuple(degrees), np.ascontiguousarray(coefficients))
+
+
+def fit_scattered(t: Array, values: Array, degrees: Sequence[int], counts: Sequence[int]) -> Spline:
+    """Least squares on any points, refused when they leave part of the spline undetermined."""
+    require_scattered_points(len(t), counts)
+    knots = tuple(_knots(np.array([0.0, 1.0]), *pair) for pair in zip(degrees, counts))
+    # Making each axis's basis orthonormal keeps the normal equations well conditioned.
+    sites = np.linspace(0, 1, 50 * max(counts))
+    changes = [
+        np.linalg.inv(np.linalg.qr(_basis(*pair)(sites), "r")) for pair in zip(knots, degrees)
+    ]
+    size = math.prod(counts)
+    gram, moments = np.zeros((size, size)), np.zeros((size, values.shape[1]))
+    for first in range(0, len(t), 2000):
+        part = slice(first, first + 2000)
+        design = np.ones((len(t[part]), 1))
+        for axis, change in enumerate(changes):
+            basis = _basis(knots[axis], degrees[axis])(t[part, axis]) @ change
+            design = (design[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)
+        gram += design.T @ design
+        moments += design.T @ values[part]
+    spectrum = eigvalsh(gram)
+    if spectrum[0] < 1e-10 * spectrum[-1]:
+        raise InputError(
+            f"These {len(t)} points leave part of the spline undetermined. Add points, lower the "
+            "degree or the coefficients, or use fit='polynomial'."
+        )
+    coefficients = cho_solve(cho_factor(gram), moments).reshape(*counts, -1)
+    for axis, change in enumerate(changes):
+        coefficients = _along(change, coefficients, axis)
+    return Spline(knots, tuple(degrees), np.ascontiguousarray(coefficients))
+
+
+def _along(matrix: Array, tensor: Array, axis: int) -> Array:
+    return np.moveaxis(np.tensordot(matrix, tensor, (1, axis)), 0, axis)

@@ -1,0 +1,191 @@
+"""A fitted submodel, with the names and ranges that give its numbers a meaning."""
+
+import itertools
+import re
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from surrogate._arrays import Array, numbers
+from surrogate._files import PathLike, read_text, write_text
+from surrogate.errors import InputError, listing, unknown, warn
+from surrogate.fitting import storage
+from surrogate.fitting.accuracy import Validation
+from surrogate.fitting.polynomial import Polynomial
+from surrogate.fitting.spline import Spline
+from surrogate.fitting.storage import Output
+from surrogate.model.layout import Limit, Variable, box
+from surrogate.soc.controlled import ControlledVariables
+
+Points = Any  # a mapping from names to numbers or arrays, or a pandas.DataFrame
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Surrogate:
+    """A smooth function from `inputs` (disturbances, then gridded setpoints) to `outputs`.
+
+    `limits` are the submodel's constraints and bounds. They refer to columns of the fit, which has
+    the outputs first and then any values that only the limits need.
+    """
+
+    name: str
+    inputs: tuple[Variable, ...]
+    outputs: tuple[Output, ...]
+    limits: tuple[Limit, ...]
+    _fit: Spline | Polynomial
+    controlled: ControlledVariables | None = None
+    validation: Validation | None = None
+
+    def __repr__(self) -> str:
+        lines = [f"Surrogate {self.name!r}: {self.description}"]
+        lines += [f"  in   {v.name}: {v.lower:.6g} to {v.upper:.6g} {v.unit}" for v in self.inputs]
+        for output in self.outputs:
+            error = self.validation.largest(output.name) if self.validation else None
+            figure = "" if error is None else f": largest error {error:.2g} of its range"
+            lines.append(f"  out  {output.name}{f' ({output.unit})' * bool(output.unit)}{figure}")
+        return "\n".join(line.rstrip() for line in lines)
+
+    @property
+    def description(self) -> str:
+        if isinstance(self._fit, Polynomial):
+            exponents = self._fit.exponents
+            return f"polynomial of {len(exponents)} terms, degree {exponents.sum(axis=1).max()}"
+        shape = " x ".join(map(str, self._fit.coefficients.shape[:-1]))
+        degrees = ", ".join(map(str, dict.fromkeys(self._fit.degrees)))
+        return f"B-spline of {shape} coefficients, degree {degrees}"
+
+    def predict(self, points: Points, *, extrapolate: bool = False) -> Any:
+        """Each output at `points`, as {name: array}; a DataFrame gives a DataFrame.
+
+        Values broadcast against each other, and setpoints left out are nominal. A point outside
+        the sampled ranges is refused, or with `extrapolate` only warned about.
+        """
+        x, shape = self._points(points, extrapolate)
+        found = self._by_output(self._evaluate(x), shape)
+        return type(points)(found, index=points.index) if _is_frame(points) else found
+
+    def margins(self, points: Points, *, extrapolate: bool = False) -> dict[str, Array]:
+        """Each limit's value at `points`; positive where the submodel would break it."""
+        x, shape = self._points(points, extrapolate)
+        values = self._evaluate(x)
+        return {
+            c.name: (c.sign * (values[:, c.column] - c.bound)).reshape(shape) for c in self.limits
+        }
+
+    def gradient(self, points: Points, *, extrapolate: bool = False) -> dict[str, Array]:
+        """Exact first derivatives; the last dimension follows `inputs`."""
+        return self._derivatives(points, 1, extrapolate)
+
+    def hessian(self, points: Points, *, extrapolate: bool = False) -> dict[str, Array]:
+        """Exact second derivatives; the last two dimensions follow `inputs`."""
+        return self._derivatives(points, 2, extrapolate)
+
+    def to_casadi(self) -> ca.Function:
+        """A function from the vector of `inputs` to the vector of `outputs`.
+
+        It continues smoothly past the sampled ranges, so bound its argument in a solver.
+        """
+        x = ca.SX.sym("x", len(self.inputs))
+        name = "surrogate_" + "_".join(re.findall("[A-Za-z0-9]+", self.name) or ["model"])
+        return ca.Function(
+            name, [x], [self._symbolic(x, len(self.outputs))], ["inputs"], ["outputs"]
+        )
+
+    def to_pyomo(self) -> Any:
+        """A Pyomo Block with variables `inputs[name]` and `outputs[name]`, and `limits[name]`.
+
+        The inputs are bounded by the sampled ranges, and everything starts at the nominal point::
+
+            model.reactor = surrogate.to_pyomo()
+            model.cost = pyo.Objective(expr=-model.reactor.outputs["x"])
+            pyo.SolverFactory("casadi_ipopt").solve(model)
+        """
+        from surrogate.optimization.block import make_block  # Pyomo is slow to import
+
+        return make_block(self)
+
+    def save(self, path: PathLike) -> None:
+        """Write a JSON file that `load` reads."""
+        write_text(path, storage.encode(vars(self)))
+
+    def _symbolic(self, x: ca.SX, columns: int | None = None) -> ca.SX:
+        t = ca.vertsplit((x - ca.DM(box(self.inputs)[1])) / ca.DM(self._widths))
+        a, b = (ca.vertcat(*half) for half in self._fit.symbolic_halves(t, ca.fabs, lambda e: e))
+        cores = self._fit.halves.core[:columns]
+        return ca.densify(ca.vertcat(*(ca.dot(a, ca.sparsify(ca.DM(core)) @ b) for core in cores)))
+
+    @property
+    def _widths(self) -> Array:
+        return np.array([v.upper - v.lower for v in self.inputs])
+
+    def _evaluate(self, x: Array, orders: list[int] | None = None) -> Array:
+        """All columns of the fit, or one mixed derivative of them, with no checks."""
+        values = self._fit.evaluate((x - box(self.inputs)[1]) / self._widths, orders)
+        return values if orders is None else values / np.prod(self._widths**orders)
+
+    def _by_output(self, values: Array, shape: tuple[int, ...]) -> dict[str, Array]:
+        shape += values.shape[2:]
+        return {output.name: values[:, k].reshape(shape) for k, output in enumerate(self.outputs)}
+
+    def _derivatives(self, points: Points, order: int, extrapolate: bool) -> dict[str, Array]:
+        x, shape = self._points(points, extrapolate)
+        count = len(self.inputs)
+        values = np.empty((len(x), len(self._fit.halves.core), *[count] * order))
+        for axes in itertools.combinations_with_replacement(range(count), order):
+            found = self._evaluate(x, np.bincount(axes, minlength=count).tolist())
+            values[:, :, *axes] = values[:, :, *axes[::-1]] = found
+        return self._by_output(values, shape)
+
+    def _points(self, points: Points, extrapolate: bool) -> tuple[Array, tuple[int, ...]]:
+        names = [v.name for v in self.inputs]
+        if not (isinstance(points, Mapping) or _is_frame(points)):
+            raise InputError(f"Give the points as a mapping from {listing(names)} to values.")
+        setpoints = self.controlled.setpoints if self.controlled else ()
+        defaults = {v.name: v.value for v in setpoints}
+        for name in points:
+            if name in defaults and name not in names:
+                if not np.allclose(numbers(points[name], repr(name)), defaults[name], 1e-9, 0):
+                    raise InputError(
+                        f"The setpoint {name!r} is fixed at {defaults[name]:.12g}. To vary it, "
+                        "generate the surrogate with a range for it in `setpoints`."
+                    )
+            elif name not in names and not _is_frame(points):
+                raise unknown(f"input of {self.name!r}:", name, names)
+        if missing := [name for name in names if name not in points and name not in defaults]:
+            raise InputError(f"{self.name!r} also needs values of {listing(missing)}.")
+        columns = [numbers(points.get(name, defaults.get(name)), repr(name)) for name in names]
+        try:
+            shape = np.broadcast_shapes((1,), *(column.shape for column in columns))
+        except ValueError:
+            shapes = ", ".join(f"{name!r} {column.shape}" for name, column in zip(names, columns))
+            raise InputError(f"The points' lengths do not match: {shapes}.") from None
+        x = np.array([np.broadcast_to(column, shape).ravel() for column in columns]).T
+        self._check_domain(x, extrapolate)
+        return x, shape
+
+    def _check_domain(self, x: Array, extrapolate: bool) -> None:
+        for v, column in zip(self.inputs, x.T):
+            slack = 1e-7 * (v.upper - v.lower)  # a solver's answer may be this far past a bound
+            outside = (column < v.lower - slack) | (column > v.upper + slack)
+            if outside.any():
+                message = (
+                    f"{v.name} = {column[outside][0]:.8g} (point {outside.argmax() + 1}) is outside "
+                    f"the sampled range {v.lower:.8g} to {v.upper:.8g} of {self.name!r}"
+                )
+                if not extrapolate:
+                    raise InputError(f"{message}. Sample a wider range, or allow extrapolation.")
+                warn(f"{message}; the validated errors do not apply there.")
+
+
+def load(path: PathLike) -> Surrogate:
+    """Read a file written by `Surrogate.save`. It holds only data, and nothing in it is run."""
+    return Surrogate(**storage.decode(read_text(path), str(path)))
+
+
+def _is_frame(points: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(points, pandas.DataFrame)

@@ -1,0 +1,16 @@
+"""Designs, and solving a model on them."""
+
+from surrogate.sampling.designs import grid, latin_hypercube, sobol
+from surrogate.sampling.runner import Runner
+from surrogate.sampling.samples import Samples, SamplingError, axes, sample
+
+__all__ = [
+    "Runner",
+    "Samples",
+    "SamplingError",
+    "axes",
+    "grid",
+    "latin_hypercube",
+    "sample",
+    "sobol",
+]

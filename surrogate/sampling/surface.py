@@ -1,0 +1,67 @@
+"""A model seen from the surrogate's inputs: its disturbances and its gridded setpoints."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.model.engine import Engine
+from surrogate.model.layout import box
+from surrogate.model.solutions import Solutions
+from surrogate.sampling.runner import Runner
+from surrogate.soc.controlled import ControlledVariables
+
+
+class Surface:
+    """The response that a surrogate approximates (Straus and Skogestad, eq. 8 or 34)."""
+
+    def __init__(
+        self, engine: Engine, controlled: ControlledVariables, runner: Runner | None = None
+    ) -> None:
+        self.engine, self.controlled, self.runner = engine, controlled, runner or Runner()
+        layout = self.layout = engine.layout
+        self.axes = layout.disturbances + controlled.gridded
+        self.optimal = controlled.method == "optimal"
+        self.held = layout.limit_indices(controlled.held)
+        held = list(self.held)
+        limit_rows = 1.0 * (layout.limit_columns[held, None] == np.arange(layout.width))
+        self.rows = np.vstack([layout.combine(controlled.H, controlled.measurements), limit_rows])
+        self.targets = np.r_[box(controlled.setpoints)[0], layout.limit_bounds[held]]
+        self.gridded = [i for i, v in enumerate(controlled.setpoints) if v in controlled.gridded]
+        count = len(layout.disturbances)
+        self._axis_columns = [*range(count), *(count + i for i in self.gridded)]
+
+    def widen(self, points: Array) -> Array:
+        """Points on the axes as (disturbances, targets of all rows)."""
+        wide = np.tile(np.r_[box(self.layout.disturbances)[0], self.targets], (len(points), 1))
+        wide[:, self._axis_columns] = points
+        return wide
+
+    def narrow(self, solutions: Solutions) -> Solutions:
+        """Solutions at widened points, restricted to the axes."""
+        gradients = solutions.gradients
+        return replace(
+            solutions,
+            points=solutions.points[:, self._axis_columns],
+            gradients=None if gradients is None else gradients[:, :, self._axis_columns],
+        )
+
+    def solve(self, points: Array, label: str, *, gradients: bool = False) -> Solutions:
+        if self.optimal:
+            return self.runner.solve(self.engine, None, points, label, gradients)
+        wide = self.runner.solve(self.engine, self.rows, self.widen(points), label, gradients)
+        return self.narrow(wide)
+
+    def beside(self, optima: Solutions) -> Array:
+        """The point of the surface that stands for each optimum.
+
+        Setpoints stay nominal, except those that the flowsheet's optimizer is meant to choose.
+        """
+        columns = [optima.points]
+        for i in self.gridded:
+            setpoint = self.controlled.setpoints[i]
+            values = np.full(len(optima), setpoint.value)
+            if setpoint.name in self.controlled.chosen:
+                values = np.clip(optima.values @ self.rows[i], setpoint.lower, setpoint.upper)
+            columns.append(values[:, None])
+        return np.hstack(columns)
