@@ -1,0 +1,1 @@
+"""Process models that prove the library, written with its public interface only."""

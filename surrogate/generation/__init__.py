@@ -1,0 +1,8 @@
+"""Choosing c, sampling, fitting and validating in one call."""
+
+from surrogate.generation.controls import controlled_variables
+from surrogate.generation.pipeline import build, generate
+from surrogate.generation.record import Build
+from surrogate.generation.validation import validate
+
+__all__ = ["Build", "build", "controlled_variables", "generate", "validate"]

@@ -1,0 +1,138 @@
+"""The whole path from a model to a validated surrogate."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.errors import InputError, unknown, warn
+from surrogate.fitting.accuracy import Validation
+from surrogate.fitting.forms import Form, fit_form
+from surrogate.fitting.surrogate import Surrogate
+from surrogate.generation import controls
+from surrogate.generation.adaptive import build_to_tolerance
+from surrogate.generation.options import Options, parse
+from surrogate.generation.record import Build
+from surrogate.generation.validation import compare, describe_kink, summarize
+from surrogate.model.analysis import nominal_optimum
+from surrogate.model.declarations import Model, engine_of
+from surrogate.model.engine import Engine
+from surrogate.model.layout import Variable
+from surrogate.sampling import designs
+from surrogate.sampling.runner import Runner
+from surrogate.sampling.samples import describe_failures, describe_infeasible, label
+from surrogate.sampling.surface import Surface
+
+_log = logging.getLogger(__name__)
+_POOR = 0.05  # of an output's range
+
+
+def generate(model: Model, *, runner: Runner | None = None, **options: Any) -> Surrogate:
+    """A validated surrogate of `model`.
+
+    By default c = H y comes from the exact local method, its setpoints stay at nominal, and a
+    cubic B-spline interpolates a grid of the disturbances. With ``tolerance=1e-5``, c, the samples
+    and the fit are chosen so that no output's error against the optimal surface exceeds that share
+    of its range. docs/options.md lists all options; `runner` sets where and how solves run.
+    """
+    return build(model, runner=runner, **options).surrogate
+
+
+def build(model: Model, *, runner: Runner | None = None, **options: Any) -> Build:
+    """Like `generate`, but also returns the samples and all that a report shows."""
+    engine, parsed = engine_of(model), parse(Options, options)
+    check(model, parsed)
+    _log.info("Building a surrogate of %r", model.name)
+    route = _build_on_design if parsed.tolerance is None else build_to_tolerance
+    built = route(engine, parsed, runner or Runner())
+    validation = built.surrogate.validation or Validation()
+    notes = tuple(dict.fromkeys([*validation.warnings, *_caveats(built, validation)]))
+    for note in notes:
+        warn(note)
+    validation = replace(validation, warnings=notes)
+    return replace(built, surrogate=replace(built.surrogate, validation=validation))
+
+
+def check(model: Model, options: Options) -> None:
+    """Everything that can be refused without solving anything."""
+    layout = engine_of(model).layout
+    controls.check_names(layout, options)
+    if not layout.responses:
+        raise InputError(f"{layout.name!r} has nothing to predict. Call output(...).")
+    ranged = [name for name, given in options.setpoints.items() if not isinstance(given, float)]
+    if not (layout.disturbances or ranged):
+        raise InputError(
+            f"{layout.name!r} has nothing to vary. Declare a disturbance or give a setpoint a range."
+        )
+    designs.check_size(options.validation or 1)
+    for name in options.tolerance if isinstance(options.tolerance, dict) else ():
+        if name not in layout.responses:
+            raise unknown(f"output of {layout.name!r}:", name, layout.responses)
+    if options.tolerance is None and options.active_set == "hold":
+        axes = (*layout.disturbances, *(Variable(name, 0, 0, 1) for name in ranged))
+        _plan(engine_of(model), axes, options)
+
+
+def _plan(engine: Engine, axes: tuple[Variable, ...], options: Options) -> tuple[Array, Form]:
+    kind = options.fit or ("spline" if options.design == "grid" else "polynomial")
+    form = Form(axes, kind, options.degree, options.coefficients)
+    if options.design == "grid":
+        usual = int(np.clip(256 ** (1 / len(axes)) + 1e-9, 4, 9))
+        counts = designs.per_axis(axes, options.points or usual, usual)
+        points = designs.grid(
+            axes, dict(zip([a.name for a in axes], counts)), spacing=options.spacing
+        )
+    elif options.design == "sobol":
+        assert isinstance(options.points, int)
+        points = designs.sobol(axes, options.points, seed=options.seed + 1)
+    else:
+        assert isinstance(options.points, int)
+        points = designs.latin_hypercube(axes, options.points, seed=options.seed)
+    form.check(points, engine.exact_gradients)
+    return points, form
+
+
+def _build_on_design(engine: Engine, options: Options, runner: Runner) -> Build:
+    layout = engine.layout
+    scenarios = controls.solve_scenarios(engine, options, runner)
+    surface = Surface(engine, controls.design(engine, options, scenarios), runner)
+    points, form = _plan(engine, surface.axes, options)
+    gradients = form.kind == "polynomial" and engine.exact_gradients
+    samples = label(surface, surface.solve(points, "sampling", gradients=gradients))
+    surrogate = fit_form(samples, form, options.skip_failed)
+    solves = 1 + len(scenarios or ()) + len(points) + 2 * len(layout.Wd) * options.reoptimize
+    count = engine.validation_points if options.validation is None else options.validation
+    comparisons = compare(surface, surrogate, count, options.seed) if count else {}
+    if comparisons:
+        validation = summarize(surface, comparisons)
+        kink = describe_kink(surface, validation.regions)
+        surrogate = replace(
+            surrogate, validation=replace(validation, warnings=(kink,) if kink else ())
+        )
+    return Build(surrogate, samples, nominal_optimum(engine), solves, (), comparisons)
+
+
+def _caveats(built: Build, validation: Validation) -> list[str]:
+    name, status, notes = built.surrogate.name, built.samples.status, []
+    if "failed" in status:
+        notes.append(
+            f"{describe_failures(built.samples)} They were left out, so the surrogate only "
+            "extrapolates there."
+        )
+    if "infeasible" in status:
+        notes.append(describe_infeasible(built.samples))
+    if failed := sum(errors.failed for errors in validation.sets.values()):
+        notes.append(
+            f"{failed} validation points of {name!r} could not be solved, and its error figures do "
+            "not cover them. Narrow the ranges, or relax a constraint that cannot be met."
+        )
+    errors = {v.name: validation.largest(v.name) or 0.0 for v in built.surrogate.outputs}
+    worst = max(errors, key=errors.__getitem__)
+    if errors[worst] > _POOR and validation.tolerance is None and not validation.warnings:
+        notes.append(
+            f"The largest error in {worst!r} of {name!r} is {100 * errors[worst]:.3g} % of its "
+            "range. If that matters, ask for a tolerance, or use more measurements or points."
+        )
+    return notes

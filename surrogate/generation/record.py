@@ -1,0 +1,30 @@
+"""Everything that was found while building one surrogate."""
+
+from dataclasses import dataclass, field
+
+from surrogate.fitting.surrogate import Surrogate
+from surrogate.generation.validation import Comparison
+from surrogate.model.analysis import Optimum
+from surrogate.sampling.samples import Samples
+
+
+@dataclass(frozen=True)
+class Round:
+    """One step towards a tolerance: the errors on fresh points, as multiples of the tolerance."""
+
+    solves: int
+    error: float
+    loss: float
+    action: str
+
+
+@dataclass(frozen=True)
+class Build:
+    """`solves` counts the points solved or optimized for building, validation aside."""
+
+    surrogate: Surrogate
+    samples: Samples
+    optimum: Optimum = field(repr=False)
+    solves: int
+    history: tuple[Round, ...] = field(default=(), repr=False)
+    _comparisons: dict[str, Comparison] = field(default_factory=dict, repr=False)

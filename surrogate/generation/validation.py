@@ -1,0 +1,181 @@
+"""Comparing a surrogate with its rigorous model on points that it was not fitted to."""
+
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.errors import InputError, listing
+from surrogate.fitting.accuracy import Errors, ErrorSet, Region, Validation, spans
+from surrogate.fitting.surrogate import Surrogate
+from surrogate.model.declarations import Model, engine_of
+from surrogate.model.engine import Engine
+from surrogate.model.solutions import Solutions
+from surrogate.sampling import designs
+from surrogate.sampling.runner import Runner
+from surrogate.sampling.samples import locate
+from surrogate.sampling.surface import Surface
+
+_MOST_CORNERS = 256
+
+
+@dataclass(frozen=True)
+class Pair:
+    """Two sets of outputs (points, outputs) at the same points."""
+
+    points: Array
+    values: Array
+    reference: Array
+
+    def errors(self, names: list[str], ranges: Array) -> dict[str, Errors]:
+        columns = zip(names, self.values.T, self.reference.T, ranges)
+        return {name: Errors.between(*rest) for name, *rest in columns} if len(self.points) else {}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """What an ErrorSet is computed from. `optima` includes the points that failed."""
+
+    total: Pair
+    fit: Pair
+    loss: Pair
+    cost_loss: Array
+    optima: Solutions
+    failed: int
+
+
+def validate(
+    model: Model,
+    surrogate: Surrogate,
+    *,
+    points: int = 500,
+    seed: int = 0,
+    runner: Runner | None = None,
+) -> Validation:
+    """Measure the errors on `points` seeded random points, and on the corners of the domain."""
+    designs.check_size(points)
+    surface = surface_of(engine_of(model), surrogate, runner)
+    return summarize(surface, compare(surface, surrogate, points, seed))
+
+
+def surface_of(engine: Engine, surrogate: Surrogate, runner: Runner | None = None) -> Surface:
+    """The model as the surrogate sees it, once it is clear that they belong together."""
+    layout = engine.layout
+    if surrogate.controlled is None:
+        raise InputError(f"{surrogate.name!r} was fitted to a table and has no rigorous model.")
+    surface = Surface(engine, surrogate.controlled, runner)
+    ours = [v.name for v in surface.axes] + list(layout.responses)
+    theirs = [v.name for v in surrogate.inputs] + [v.name for v in surrogate.outputs]
+    if ours != theirs:
+        raise InputError(
+            f"The surrogate {surrogate.name!r} has {listing(theirs)}, but the model "
+            f"{layout.name!r} has {listing(ours)}. Give the model that it was generated from."
+        )
+    return surface
+
+
+def response_columns(surface: Surface) -> list[int]:
+    return [signal.column for signal in surface.layout.responses.values()]
+
+
+def against(surrogate: Surrogate, surface: Surface, points: Array, truth: Solutions) -> Pair:
+    columns, solved = response_columns(surface), truth.solved
+    predicted = surrogate._evaluate(points[solved])[:, : len(columns)]
+    return Pair(points[solved], predicted, truth.values[solved][:, columns])
+
+
+def compare(surface: Surface, surrogate: Surrogate, count: int, seed: int) -> dict[str, Comparison]:
+    random = np.random.default_rng([seed, 1])
+    sets = {
+        "random": designs.uniform(surface.axes, count, random),
+        "corners": designs.corners(surface.axes, min(_MOST_CORNERS, max(count, 32)), random),
+    }
+    return {name: _compare(surface, surrogate, points, name) for name, points in sets.items()}
+
+
+def _compare(surface: Surface, surrogate: Surrogate, points: Array, name: str) -> Comparison:
+    engine, layout, columns = surface.engine, surface.layout, response_columns(surface)
+    d = points[:, : len(layout.disturbances)]
+    d = d[np.sort(np.unique(d, axis=0, return_index=True)[1])] if d.shape[1] else d[:1]
+    optima = surface.runner.solve(engine, None, d, f"validating, {name} optima")
+    if surface.optimal or not layout.inputs:
+        held, beside = optima, optima.take(optima.solved)
+    else:
+        held = surface.solve(points, f"validating, {name} points")
+        beside = held.take(optima.solved) if not surface.gridded else held
+    good = optima.take(optima.solved)
+    if surface.gridded:
+        beside = surface.solve(surface.beside(good), f"validating, {name} losses")
+    both = beside.solved
+    ours, best = beside.values[both], good.values[both]
+    cost_loss = np.zeros(0) if layout.cost is None else (ours - best)[:, layout.cost]
+    failed = max((~found.solved).sum() for found in (optima, held, beside))
+    return Comparison(
+        against(surrogate, surface, surface.beside(good), good),
+        against(surrogate, surface, held.points, held),
+        Pair(beside.points[both], ours[:, columns], best[:, columns]),
+        cost_loss,
+        optima,
+        int(failed),
+    )
+
+
+def summarize(surface: Surface, comparisons: dict[str, Comparison]) -> Validation:
+    layout = surface.layout
+    names, scales = list(layout.responses), surface.engine.nominal.scales[response_columns(surface)]
+    optimal = spans(np.vstack([c.total.reference for c in comparisons.values()]), scales)
+    held = spans(np.vstack([c.fit.reference for c in comparisons.values()]), scales)
+    sets = {
+        name: ErrorSet(
+            max(len(c.optima), len(c.fit.points)),
+            c.failed,
+            c.total.errors(names, optimal),
+            c.fit.errors(names, np.maximum(held, optimal) if not surface.gridded else held),
+            c.loss.errors(names, optimal),
+            float(c.cost_loss.mean()) if c.cost_loss.size else None,
+            float(c.cost_loss.max()) if c.cost_loss.size else None,
+        )
+        for name, c in comparisons.items()
+    }
+    return Validation(
+        sets, regions(surface, Solutions.join([c.optima for c in comparisons.values()]))
+    )
+
+
+def regions(surface: Surface, optima: Solutions) -> tuple[Region, ...]:
+    """The active sets among the optima, the commonest first."""
+    layout, good = surface.layout, optima.take(optima.solved)
+    counts = Counter(good.active)
+    found = []
+    for active, count in counts.most_common():
+        marked = np.array([other == active for other in good.active])
+        where = (
+            locate(layout.disturbances, good.points, marked) if len(counts) > 1 else "everywhere"
+        )
+        found.append(Region(layout.limit_names(active), count, where))
+    return tuple(found)
+
+
+def describe_kink(surface: Surface, found: tuple[Region, ...]) -> str | None:
+    """A warning if some optima have limits active, or not, in a way that c does not allow for."""
+    controlled, layout = surface.controlled, surface.layout
+    held = set(controlled.held)
+    if controlled.method == "gridded inputs":
+        optional = {limit.name for limit in layout.limits}
+    elif controlled.chosen:
+        columns = layout.columns(controlled.measurements[: len(controlled.chosen)])
+        optional = {limit.name for limit in layout.limits if limit.column in columns}
+    else:
+        held, optional = set(layout.limit_names(surface.engine.nominal.active)), set()
+    odd = [r for r in found if not held <= set(r.active) <= held | optional]
+    if not odd:
+        return None
+    advice = "add scenarios there" if controlled.chosen else "set active_set='setpoints'"
+    return (
+        f"The active constraints of {layout.name!r} change inside the domain, so the optimal "
+        f"surface has a kink. At nominal they are "
+        f"{listing(layout.limit_names(surface.engine.nominal.active))}, but "
+        f"{listing(odd[0].active)} {odd[0].where}. The surrogate is not optimal there: {advice}, "
+        "or narrow the ranges."
+    )
