@@ -1,6 +1,7 @@
 """The exceptions and the one warning category that the library raises on purpose."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable
 
@@ -22,7 +23,11 @@ class SurrogateWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, SurrogateWarning, stacklevel=3)
+    """Warn in the name of the first caller outside the library."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("surrogate."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SurrogateWarning, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:

@@ -33,7 +33,7 @@ class Form:
             raise unknown("kind of fit", self.kind, ("spline", "polynomial"))
         if self.kind == "polynomial" and self.coefficients is not None:
             raise InputError(
-                "`coefficients` counts a spline's; give a polynomial a degree instead."
+                "`coefficients` is for splines; give a polynomial a degree instead."
             )
         if self.kind == "polynomial" and not all(
             0 < k <= polynomial.HIGHEST_DEGREE for k in self.degrees
@@ -144,7 +144,8 @@ def fit_form(
         if solved.all():
             raise
         raise SamplingError(f"{describe_failures(samples)} {error}", samples) from None
-    outputs = tuple(Output(name, signal.unit) for name, signal in layout.responses.items())
+    real = {v.name for v in layout.inputs}
+    outputs = tuple(Output(name, s.unit, name in real) for name, s in layout.responses.items())
     return Surrogate(
         layout.name, samples.axes, outputs, tuple(limits), function, samples.controlled
     )
@@ -164,7 +165,7 @@ def _limits_to_carry(samples: Samples) -> list[Limit]:
     controlled = samples.controlled
     rows = layout.combine(controlled.H, controlled.measurements)
     direct = {int(row.nonzero()[0][0]) for row in rows if np.count_nonzero(row) == 1}
-    broken = samples._violated.any(axis=0)
+    broken: Array = np.asarray(samples._violated.any(axis=0))
     spread = np.ptp(solutions.values[solutions.solved], axis=0)
     return [
         limit

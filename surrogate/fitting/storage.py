@@ -21,8 +21,11 @@ FORMAT, VERSION = "soc-surrogate", 1
 
 @dataclass(frozen=True)
 class Output:
+    """`manipulated` marks a real input u of the submodel."""
+
     name: str
     unit: str = ""
+    manipulated: bool = False
 
 
 class _Strict(BaseModel):

@@ -134,7 +134,7 @@ class Surrogate:
     def _derivatives(self, points: Points, order: int, extrapolate: bool) -> dict[str, Array]:
         x, shape = self._points(points, extrapolate)
         count = len(self.inputs)
-        values = np.empty((len(x), len(self._fit.halves.core), *[count] * order))
+        values: Any = np.empty((len(x), len(self._fit.halves.core), *[count] * order))
         for axes in itertools.combinations_with_replacement(range(count), order):
             found = self._evaluate(x, np.bincount(axes, minlength=count).tolist())
             values[:, :, *axes] = values[:, :, *axes[::-1]] = found

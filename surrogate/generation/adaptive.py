@@ -25,7 +25,6 @@ from surrogate.generation.validation import (
     compare,
     describe_kink,
     regions,
-    response_columns,
     summarize,
 )
 from surrogate.model.analysis import nominal_optimum
@@ -178,7 +177,7 @@ class _Refinement:
 
     def _allowed(self, over: Solutions | None = None) -> Array:
         """The error that each output may have, from its range over the optima."""
-        columns, over = response_columns(self.surface), over or self.optima
+        columns, over = self.surface.responses, over or self.optima
         ranges = spans(over.values[over.solved][:, columns], self.engine.nominal.scales[columns])
         return ranges * [self.tolerance.get(name, np.inf) for name in self.layout.responses]
 
@@ -196,7 +195,7 @@ class _Refinement:
         count = len(local.free)
         rows, values = surface.rows[:count], optima.values[optima.solved]
         moves = np.linalg.solve(rows @ local.Gs, surface.targets[:count, None] - rows @ values.T)
-        shifts = (local.Gs[response_columns(surface)] @ moves).T
+        shifts = (local.Gs[surface.responses] @ moves).T
         return float((np.abs(shifts) / self._allowed()).max(initial=0.0))
 
     def _improve_c(self) -> str:

@@ -103,7 +103,17 @@ def design(
     taken = {v.name for v in layout.disturbances}
     if clash := [v.name for v in controlled.setpoints if v.name in taken]:
         raise InputError(f"The disturbance {listing(clash)} has a setpoint's name. Rename it.")
-    return _apply_setpoints(controlled, options, curvature)
+    controlled = _apply_setpoints(controlled, options, curvature)
+    rows = layout.combine(controlled.H, controlled.measurements)
+    real_ends = tuple(
+        (v.name, limit.bound)
+        for v, row in zip(controlled.setpoints, rows)
+        for limit in layout.limits
+        if v.lower < v.upper
+        and limit.bound in (v.lower, v.upper)
+        and row[limit.column] == np.abs(row).sum() == 1
+    )
+    return replace(controlled, real_ends=real_ends)
 
 
 def _with_limits_held(
@@ -119,7 +129,8 @@ def _with_limits_held(
     own_rows = len(
         options.H or (options.controlled if isinstance(options.controlled, list) else ())
     )
-    if own_rows == len(layout.inputs):
+    all_set = all(f"{v.name}_sp" in options.setpoints for v in layout.inputs)
+    if own_rows == len(layout.inputs) or (options.controlled == "inputs" and all_set):
         held = ()  # the user's c takes up all the freedom
     prefer = [i for i, v in enumerate(layout.inputs) if v.name in (options.blocks or ())]
     local = engine.expand(held, prefer)
@@ -180,7 +191,7 @@ def record(
     curvature = np.diag(moves.T @ local.Juu @ moves)
     controlled = ControlledVariables(
         method,
-        tuple(names[k] for k in used),
+        tuple(names[k] for k in used.tolist()),
         tuple(map(tuple, H[:, used].tolist())),
         tuple(setpoints),
         layout.limit_names(held),
@@ -287,7 +298,8 @@ def _apply_setpoints(
     setpoints = {v.name: v for v in controlled.setpoints}
     for name, given in options.setpoints.items():
         if name not in setpoints:
-            raise unknown("setpoint", name, setpoints)
+            held = f" (the limits {listing(controlled.held)} are held)" * bool(controlled.held)
+            raise unknown(f"setpoint{held}", name, setpoints)
         value = setpoints[name].value
         if isinstance(given, Span):
             if given.loss and not curvature.get(name, 0) > 0:

@@ -1,7 +1,7 @@
 """The options of `generate`, which are also the keys of a study's submodel."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar, cast
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
@@ -173,12 +173,13 @@ def parse(schema: type[C], given: Mapping[str, Any], source: str = "") -> C:
     # Of a union's alternatives, the one that got furthest says best what the user meant.
     problems = [p for p in problems if p["loc"][:1] == problems[0]["loc"][:1]]
     problem = max(problems, key=lambda p: (p["type"] == "value_error", len(p["loc"])))
-    path, value = [], _plain(given)
+    path: list[str] = []
+    value = _plain(given)
     for step in problem["loc"]:
         keys = range(len(value)) if isinstance(value, list) else value
         if isinstance(value, list | dict) and step in keys:
             path.append(str(step))
-            value = value[step]
+            value = cast(Any, value)[step]
     if problem["type"] == "value_error":
         message = problem["msg"].removeprefix("Value error, ")
     elif problem["type"] == "missing" and isinstance(problem["loc"][-1], str):

@@ -75,12 +75,8 @@ def surface_of(engine: Engine, surrogate: Surrogate, runner: Runner | None = Non
     return surface
 
 
-def response_columns(surface: Surface) -> list[int]:
-    return [signal.column for signal in surface.layout.responses.values()]
-
-
 def against(surrogate: Surrogate, surface: Surface, points: Array, truth: Solutions) -> Pair:
-    columns, solved = response_columns(surface), truth.solved
+    columns, solved = surface.responses, truth.solved
     predicted = surrogate._evaluate(points[solved])[:, : len(columns)]
     return Pair(points[solved], predicted, truth.values[solved][:, columns])
 
@@ -95,7 +91,7 @@ def compare(surface: Surface, surrogate: Surrogate, count: int, seed: int) -> di
 
 
 def _compare(surface: Surface, surrogate: Surrogate, points: Array, name: str) -> Comparison:
-    engine, layout, columns = surface.engine, surface.layout, response_columns(surface)
+    engine, layout, columns = surface.engine, surface.layout, surface.responses
     d = points[:, : len(layout.disturbances)]
     d = d[np.sort(np.unique(d, axis=0, return_index=True)[1])] if d.shape[1] else d[:1]
     optima = surface.runner.solve(engine, None, d, f"validating, {name} optima")
@@ -123,7 +119,7 @@ def _compare(surface: Surface, surrogate: Surrogate, points: Array, name: str) -
 
 def summarize(surface: Surface, comparisons: dict[str, Comparison]) -> Validation:
     layout = surface.layout
-    names, scales = list(layout.responses), surface.engine.nominal.scales[response_columns(surface)]
+    names, scales = list(layout.responses), surface.engine.nominal.scales[surface.responses]
     optimal = spans(np.vstack([c.total.reference for c in comparisons.values()]), scales)
     held = spans(np.vstack([c.fit.reference for c in comparisons.values()]), scales)
     sets = {

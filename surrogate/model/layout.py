@@ -145,7 +145,7 @@ class Layout:
     def combine(self, H: Array, names: Sequence[str]) -> Array:
         """H over named signals, widened to rows over all columns."""
         rows = np.zeros((len(H), self.width))
-        np.add.at(rows, (slice(None), np.array(self.columns(names), dtype=int)), H)
+        np.add.at(rows.T, np.array(self.columns(names), dtype=int), np.transpose(H))
         return rows
 
     def limit_names(self, indices: Sequence[int]) -> tuple[str, ...]:

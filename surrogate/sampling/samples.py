@@ -134,6 +134,6 @@ def describe_infeasible(samples: Samples) -> str:
     return (
         f"{broken.any(axis=1).sum()} of {len(samples)} samples of {samples._layout.name!r} are "
         f"infeasible: they break {listing(names)}. They lie "
-        f"{locate(samples.axes, samples.points, broken.any(axis=1))}. They are fitted, and the "
+        f"{locate(samples.axes, samples.points, np.any(broken, axis=1))}. They are fitted, and the "
         "Pyomo block carries these limits, so an optimizer stays out of that region."
     )

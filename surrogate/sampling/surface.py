@@ -21,6 +21,7 @@ class Surface:
         self.engine, self.controlled, self.runner = engine, controlled, runner or Runner()
         layout = self.layout = engine.layout
         self.axes = layout.disturbances + controlled.gridded
+        self.responses = [signal.column for signal in layout.responses.values()]
         self.optimal = controlled.method == "optimal"
         self.held = layout.limit_indices(controlled.held)
         held = list(self.held)
@@ -55,13 +56,9 @@ class Surface:
     def beside(self, optima: Solutions) -> Array:
         """The point of the surface that stands for each optimum.
 
-        Setpoints stay nominal, except those that the flowsheet's optimizer is meant to choose.
+        A gridded setpoint is there to be optimized, so it takes the optimum's own value of c, as
+        far as its range allows.
         """
-        columns = [optima.points]
-        for i in self.gridded:
-            setpoint = self.controlled.setpoints[i]
-            values = np.full(len(optima), setpoint.value)
-            if setpoint.name in self.controlled.chosen:
-                values = np.clip(optima.values @ self.rows[i], setpoint.lower, setpoint.upper)
-            columns.append(values[:, None])
-        return np.hstack(columns)
+        _, lower, upper = box(self.controlled.gridded)
+        setpoints = np.clip(optima.values @ self.rows[self.gridded].T, lower, upper)
+        return np.hstack([optima.points, setpoints])

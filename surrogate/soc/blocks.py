@@ -232,7 +232,7 @@ class _JointSearch:
 
 def _inverse(matrices: Array) -> Array:
     """A batch of inverses, with NaN for those that do not exist."""
-    regular = np.isfinite(matrices).all(axis=(1, 2))
+    regular = np.all(np.isfinite(matrices), axis=(1, 2))
     safe = np.where(regular[:, None, None], matrices, 0.0)
     regular &= np.linalg.det(safe) != 0
     inverse = np.full_like(safe, np.nan)

@@ -104,7 +104,7 @@ def _look_up(information: Information, fixed: Array, missing: Array, bar: float)
         needed = 0.5 / bar
         gaps = np.where(upper, levels - needed, np.inf)
         shortfall = (needed - level) * (1 + total(1 / np.maximum(gaps, 1e-100)))
-        return (lower_part < shortfall) | (gaps < 0).any(axis=1)[:, None]
+        return (lower_part < shortfall) | (gaps.min(axis=1, keepdims=True) < 0)
     reciprocals = upper / levels
     first, second = 1 + total(reciprocals), total(reciprocals**2)
     trace = (first - level * second) / (level * first + lower_part)

@@ -23,6 +23,7 @@ class ControlledVariables:
 
     A setpoint with equal bounds is fixed; the others are inputs of the surrogate. Those named in
     `chosen` stand for limits that bind in part of the domain only, and are meant to be optimized.
+    `real_ends` lists the ends of setpoint ranges that are limits of the model, not of the sampling.
     With the method "optimal" there is no H: every point is an optimum.
     """
 
@@ -36,6 +37,7 @@ class ControlledVariables:
     worst_loss: float | None = None
     proven: bool | None = None
     ranking: tuple[Alternative, ...] = ()
+    real_ends: tuple[tuple[str, float], ...] = ()
 
     @property
     def H(self) -> Array:

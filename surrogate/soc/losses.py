@@ -193,7 +193,7 @@ def working_noise(model: LossModel) -> Array:
 
 def compact(spread: Array) -> Array:
     """The same spread spread' in at most as many columns as rows."""
-    return np.linalg.qr(spread.T, mode="r").T if spread.shape[1] > len(spread) else spread
+    return np.array(np.linalg.qr(spread.T, mode="r")).T if spread.shape[1] > len(spread) else spread
 
 
 def restrict(model: LossModel, rows: Array | list[int]) -> SpreadModel:

@@ -35,7 +35,7 @@ class Information:
         stacked = np.empty((len(subsets), width + self.nd, self.nd + self.nu))
         stacked[:, :width] = self._sorted[picked]
         stacked[:, width:] = np.eye(self.nd, self.nd + self.nu)
-        return np.linalg.qr(stacked, mode="r")
+        return np.asarray(np.linalg.qr(stacked, mode="r"))
 
     def invert(self, factors: Array) -> tuple[Array, Array]:
         """The inverse factors, and which subsets cannot determine u (theirs is the identity)."""
@@ -109,7 +109,7 @@ class Search:
 
     def admissible(self, subsets: Array) -> Array:
         slack = 1e-9 * np.abs(self.ceilings)
-        return (subsets @ self.weights.T <= self.ceilings + slack).all(axis=1)
+        return np.all(subsets @ self.weights.T <= self.ceilings + slack, axis=1)
 
     def offer(self, subsets: Array) -> Array:
         """Rank complete subsets, and return their losses."""

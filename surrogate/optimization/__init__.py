@@ -1,0 +1,6 @@
+"""Surrogates in Pyomo. Importing this registers the solver "casadi_ipopt"."""
+
+from surrogate.optimization.flowsheet import Flowsheet
+from surrogate.optimization.result import FlowsheetResult
+
+__all__ = ["Flowsheet", "FlowsheetResult"]

@@ -1,0 +1,99 @@
+"""A surrogate as algebraic Pyomo constraints, with no binaries and no external functions."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
+
+import surrogate.optimization.solver  # noqa: F401  (registers the solver)
+from surrogate._arrays import Array, positive_or
+from surrogate.fitting.surrogate import Surrogate
+from surrogate.model.layout import box
+
+Pyomo = Any  # a Pyomo component or expression
+
+
+def make_block(surrogate: Surrogate) -> Pyomo:
+    block = pyo.Block(concrete=True)
+    inputs = {v.name: v for v in surrogate.inputs}
+    block.inputs = pyo.Var(
+        list(inputs),
+        initialize=lambda _, name: inputs[name].value,
+        bounds=lambda _, name: (inputs[name].lower, inputs[name].upper),
+    )
+    block.outputs = pyo.Var([output.name for output in surrogate.outputs])
+    formulate(block, surrogate, list(block.inputs.values()), list(block.outputs.values()))
+    return block
+
+
+def formulate(
+    block: Pyomo, surrogate: Surrogate, inputs: Sequence[Pyomo], outputs: Sequence[Pyomo]
+) -> None:
+    """Add `formulation`, which ties `outputs` to `inputs`, and the submodel's `limits`."""
+    halves, (_, lower, upper) = surrogate._fit.halves, box(surrogate.inputs)
+    centres, spans = _typical(surrogate)
+    inner = block.formulation = pyo.Block(concrete=True)
+    inner.lifted, inner.definitions = pyo.VarList(), pyo.ConstraintList()
+    inner.limited = pyo.Var(range(len(outputs), len(spans)))
+    inner.scaling_factor = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+    # Each variable with its explicit formula, in an order in which they can be evaluated.
+    inner._formulas = []
+
+    def define(variable: Pyomo, formula: Pyomo, size: float = 1.0) -> Pyomo:
+        inner.definitions.add(variable / size == formula / size)
+        inner._formulas.append((variable, formula))
+        return variable
+
+    def lift(formula: Pyomo) -> Pyomo:
+        return define(inner.lifted.add(), formula)
+
+    t = [lift((x - a) / (b - a)) for x, a, b in zip(inputs, lower.tolist(), upper.tolist())]
+    left, right = surrogate._fit.symbolic_halves(t, abs, lift)
+    columns = [*outputs, *inner.limited.values()]
+    for variable, core, centre, span in zip(columns, halves.core, centres, spans):
+        # Lifting C b leaves long linear rows and one short bilinear row, so the Hessian is small.
+        terms = []
+        for a, row in zip(left, core):
+            if row.any():
+                size = float(np.abs(row).max())
+                terms.append(size * a * lift(_dot(row / size, right)))
+        define(variable, sum(terms), span)
+        inner.scaling_factor[variable] = 1 / max(abs(centre), span)
+    for variable, size in zip(inputs, np.maximum(np.abs(lower), np.abs(upper)).tolist()):
+        inner.scaling_factor[variable] = 1 / size
+
+    limits = {limit.name: limit for limit in surrogate.limits}
+
+    def within(_: Pyomo, name: str) -> Pyomo:
+        limit = limits[name]
+        return limit.sign * (columns[limit.column] - limit.bound) / spans[limit.column] <= 0
+
+    block.limits = pyo.Constraint(list(limits), rule=within)
+    propagate(block)
+
+
+def propagate(block: Pyomo) -> None:
+    """Give the block's other variables the values that follow from those of its inputs."""
+    for variable, formula in block.formulation._formulas:
+        if not variable.fixed:
+            variable.set_value(pyo.value(formula, exception=False), skip_validation=True)
+
+
+def _dot(weights: Array, factors: Sequence[Pyomo]) -> Pyomo:
+    terms: Mapping[int, float] = dict(zip(np.flatnonzero(weights), weights[weights != 0].tolist()))
+    return LinearExpression(
+        [
+            w if isinstance(factors[j], float) else MonomialTermExpression((w, factors[j]))
+            for j, w in terms.items()
+        ]
+    )
+
+
+def _typical(surrogate: Surrogate) -> tuple[list[float], list[float]]:
+    """The mean and the range of each column of the fit."""
+    values = surrogate._fit.evaluate(np.random.default_rng(0).random((64, len(surrogate.inputs))))
+    centres = values.mean(axis=0)
+    spans = positive_or(np.maximum(np.ptp(values, axis=0), 1e-6 * np.abs(centres)))
+    return centres.tolist(), spans.tolist()

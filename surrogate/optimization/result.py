@@ -1,0 +1,45 @@
+"""What solving a flowsheet gives."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """One evaluation of the rigorous submodels, and the corrected optimum that followed from it.
+
+    `move` is the largest change of a submodel's input, as a share of its sampled range.
+    """
+
+    objective: float
+    move: float
+    violation: float
+    decisions: dict[str, float]
+
+
+@dataclass(frozen=True)
+class FlowsheetResult:
+    """The optimum. Values are keyed by "unit.port" or by a variable's name.
+
+    `values` belong to the surrogates. `values_at_point` are the rigorous submodels' answer to the
+    same `decisions`, and `values_at_optimum` their own optimum with all inputs free. These and the
+    two rigorous objectives are empty or None where the check could not be made. `inputs` holds the
+    real inputs u to apply, from the rigorous submodels if there are any.
+    """
+
+    objective_surrogate: float
+    objective_rigorous_at_point: float | None = None
+    objective_rigorous_optimum: float | None = None
+    decisions: dict[str, float] = field(default_factory=dict)
+    inputs: dict[str, float] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    values: dict[str, float] = field(default_factory=dict, repr=False)
+    values_at_point: dict[str, float] = field(default_factory=dict, repr=False)
+    values_at_optimum: dict[str, float] = field(default_factory=dict, repr=False)
+    units: dict[str, str] = field(default_factory=dict, repr=False)
+    refinement: tuple[Refinement, ...] = field(default=(), repr=False)
+
+    @property
+    def gap(self) -> float | None:
+        """How far the rigorous objective at this point is from the rigorous optimum, as a share."""
+        here, best = self.objective_rigorous_at_point, self.objective_rigorous_optimum
+        return None if here is None or not best else abs(here - best) / abs(best)
