@@ -114,10 +114,10 @@ def connect(sheet: Flowsheet) -> None:
     """Close the loop around the units "reactor" and "separator", and minimize its cost in $/h."""
     sheet.variable("pressure", guess=200, bounds=(150, 250), unit="bar")
     sheet.disturbance("cooling water", 20, unit="°C")
-    for name, function in [
-        ("mixer", _mixer), ("effluent", _effluent), ("purge", _purge), ("compressors", _compressors)
-    ]:  # fmt: skip
-        sheet.unit(name, function)
+    sheet.unit("mixer", _mixer)
+    sheet.unit("effluent", _effluent)
+    sheet.unit("purge", _purge)
+    sheet.unit("compressors", _compressors)
     sheet.connect("pressure", "reactor.p_in", "separator.p", "compressors.p")
     sheet.connect("cooling water", "separator.T_water", "compressors.T_water")
     sheet.connect("mixer", "reactor", "effluent", "compressors")

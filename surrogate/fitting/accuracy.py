@@ -35,6 +35,19 @@ class Errors:
 
 
 @dataclass(frozen=True)
+class Pair:
+    """Two sets of outputs (points, outputs) at the same points."""
+
+    points: Array
+    values: Array
+    reference: Array
+
+    def errors(self, names: list[str], ranges: Array) -> dict[str, Errors]:
+        columns = zip(names, self.values.T, self.reference.T, ranges)
+        return {name: Errors.between(*rest) for name, *rest in columns} if len(self.points) else {}
+
+
+@dataclass(frozen=True)
 class ErrorSet:
     """Errors by output on one set of points, of which `failed` could not be solved.
 

@@ -32,9 +32,7 @@ class Form:
         if self.kind not in ("spline", "polynomial"):
             raise unknown("kind of fit", self.kind, ("spline", "polynomial"))
         if self.kind == "polynomial" and self.coefficients is not None:
-            raise InputError(
-                "`coefficients` is for splines; give a polynomial a degree instead."
-            )
+            raise InputError("`coefficients` is for splines; give a polynomial a degree instead.")
         if self.kind == "polynomial" and not all(
             0 < k <= polynomial.HIGHEST_DEGREE for k in self.degrees
         ):
@@ -71,8 +69,8 @@ class Form:
         for name, count, degree, most in zip(names, given, degrees, usual):
             if count and (count <= degree or (levels and count > most)):
                 raise InputError(
-                    f"The axis {name!r} cannot have {count} coefficients: give more than the "
-                    f"degree, {degree}, and no more than its points."
+                    f"The axis {name!r} cannot have {count} coefficients: give more than "
+                    f"the degree, {degree}, and no more than its points."
                 )
         return [count or default for count, default in zip(given, usual)]
 

@@ -47,7 +47,7 @@ def _basis(t: Array, degree: int, order: int) -> Array:
 
 
 class _LeastSquares:
-    """A QR factorization that grows by columns. Each point has a row for its value, then its slopes."""
+    """A QR factorization that grows by columns. A point has rows for its value and its slopes."""
 
     def __init__(self, t: Array, values: Array, gradients: Array | None, highest: Array) -> None:
         self.count, self.rows = len(t), 1 if gradients is None else 1 + t.shape[1]

@@ -87,8 +87,8 @@ def require_scattered_points(points: int, counts: Sequence[int]) -> None:
     needed = math.prod(counts)
     if points < needed or needed > _MOST_SCATTERED_COEFFICIENTS:
         raise InputError(
-            f"A spline with {needed} coefficients cannot be fitted to {points} scattered points: it "
-            f"needs as many points, and at most {_MOST_SCATTERED_COEFFICIENTS} coefficients. "
+            f"A spline with {needed} coefficients cannot be fitted to {points} scattered points: "
+            f"it needs as many points, and at most {_MOST_SCATTERED_COEFFICIENTS} coefficients. "
             "Add points, lower the degree, or use fit='polynomial'."
         )
 
@@ -115,7 +115,7 @@ def _knots(sites: Array, degree: int, count: int) -> Array:
 def fit_grid(
     levels: Sequence[Array], values: Array, degrees: Sequence[int], counts: Sequence[int]
 ) -> Spline:
-    """Fit one axis at a time: interpolation where `counts` equals the levels, else least squares."""
+    """Fit one axis at a time: interpolation if `counts` equals the levels, else least squares."""
     coefficients = values.reshape(*(len(sites) for sites in levels), -1)
     knots = tuple(_knots(*arguments) for arguments in zip(levels, degrees, counts))
     for axis, (sites, degree) in enumerate(zip(levels, degrees)):

@@ -173,8 +173,8 @@ class Surrogate:
             outside = (column < v.lower - slack) | (column > v.upper + slack)
             if outside.any():
                 message = (
-                    f"{v.name} = {column[outside][0]:.8g} (point {outside.argmax() + 1}) is outside "
-                    f"the sampled range {v.lower:.8g} to {v.upper:.8g} of {self.name!r}"
+                    f"{v.name} = {column[outside][0]:.8g} (point {outside.argmax() + 1}) is "
+                    f"outside the sampled range {v.lower:.8g} to {v.upper:.8g} of {self.name!r}"
                 )
                 if not extrapolate:
                     raise InputError(f"{message}. Sample a wider range, or allow extrapolation.")

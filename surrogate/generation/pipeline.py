@@ -64,7 +64,7 @@ def check(model: Model, options: Options) -> None:
     ranged = [name for name, given in options.setpoints.items() if not isinstance(given, float)]
     if not (layout.disturbances or ranged):
         raise InputError(
-            f"{layout.name!r} has nothing to vary. Declare a disturbance or give a setpoint a range."
+            f"{layout.name!r} has nothing to vary. Declare a disturbance or a setpoint range."
         )
     designs.check_size(options.validation or 1)
     for name in options.tolerance if isinstance(options.tolerance, dict) else ():
@@ -128,7 +128,10 @@ def _caveats(built: Build, validation: Validation) -> list[str]:
             f"{failed} validation points of {name!r} could not be solved, and its error figures do "
             "not cover them. Narrow the ranges, or relax a constraint that cannot be met."
         )
-    errors = {v.name: validation.largest(v.name) or 0.0 for v in built.surrogate.outputs}
+    # Near an optimum the real inputs may differ widely at no cost, so they are not judged here.
+    outputs = built.surrogate.outputs
+    judged = [v.name for v in outputs if not v.manipulated] or [v.name for v in outputs]
+    errors = {key: validation.largest(key) or 0.0 for key in judged}
     worst = max(errors, key=errors.__getitem__)
     if errors[worst] > _POOR and validation.tolerance is None and not validation.warnings:
         notes.append(

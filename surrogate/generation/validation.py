@@ -7,7 +7,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError, listing
-from surrogate.fitting.accuracy import Errors, ErrorSet, Region, Validation, spans
+from surrogate.fitting.accuracy import ErrorSet, Pair, Region, Validation, spans
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.model.declarations import Model, engine_of
 from surrogate.model.engine import Engine
@@ -18,19 +18,6 @@ from surrogate.sampling.samples import locate
 from surrogate.sampling.surface import Surface
 
 _MOST_CORNERS = 256
-
-
-@dataclass(frozen=True)
-class Pair:
-    """Two sets of outputs (points, outputs) at the same points."""
-
-    points: Array
-    values: Array
-    reference: Array
-
-    def errors(self, names: list[str], ranges: Array) -> dict[str, Errors]:
-        columns = zip(names, self.values.T, self.reference.T, ranges)
-        return {name: Errors.between(*rest) for name, *rest in columns} if len(self.points) else {}
 
 
 @dataclass(frozen=True)

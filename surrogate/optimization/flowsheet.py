@@ -257,11 +257,13 @@ class Flowsheet:
             results = solver.solve(self.model)
         if not pyo.check_optimal_termination(results):
             edges = [key for member in self._members for key in member.edges()]
-            hint = f" These inputs are pressed against their ranges: {listing(edges)}." * bool(edges)
+            hint = f" These inputs are pressed against their ranges: {listing(edges)}." * bool(
+                edges
+            )
             raise SolveError(
                 f"{name} found no optimum of {self.name!r} "
                 f"({results.solver.termination_condition}).{hint} Check that the balances and "
-                "constraints can be met inside the sampled ranges, and that the objective is bounded."
+                "constraints can be met inside the sampled ranges, and that the cost is bounded."
             )
 
 

@@ -58,7 +58,9 @@ def translate(model: Any, keep: Sequence[Any] = ()) -> tuple[Program, list[Any],
     """The program with its Pyomo variables and constraints. `keep` stays in, even if unused."""
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) > 1:
-        raise InputError(f"The model has {len(objectives)} active objectives. Deactivate the others.")
+        raise InputError(
+            f"The model has {len(objectives)} active objectives. Deactivate the others."
+        )
     builder = ca.NlpBuilder()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "model.nl"
@@ -83,7 +85,9 @@ def translate(model: Any, keep: Sequence[Any] = ()) -> tuple[Program, list[Any],
     lower, upper = np.array(builder.x_lb), np.array(builder.x_ub)
     given = np.array([np.nan if v.value is None else v.value for v in variables], dtype=float)
     start = np.clip(np.nan_to_num(given), lower, upper)
-    scale = np.minimum(np.maximum(np.abs(start), 1.0), positive_or(np.maximum(-lower, upper), np.inf))
+    scale = np.minimum(
+        np.maximum(np.abs(start), 1.0), positive_or(np.maximum(-lower, upper), np.inf)
+    )
     factors = _scaling_factors(model)
     scale = np.array([1 / factors[v] if v in factors else s for v, s in zip(variables, scale)])
     g_range = np.array(builder.g_lb), np.array(builder.g_ub)

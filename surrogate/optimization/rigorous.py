@@ -50,7 +50,9 @@ class Member:
         """The rigorous model's limits, less any that the user deactivated in Pyomo."""
         assert self.surface is not None
         dropped = {name for name, row in self.block.limits.items() if not row.active}
-        return [j for j, limit in enumerate(self.surface.layout.limits) if limit.name not in dropped]
+        return [
+            j for j, limit in enumerate(self.surface.layout.limits) if limit.name not in dropped
+        ]
 
 
 @dataclass(frozen=True)
@@ -165,7 +167,7 @@ class Frame:
         return found
 
     def simulate(self, x: Array, decisions: Sequence[int]) -> State:
-        """Converge the recycles on the rigorous members by Newton's method, with `decisions` held."""
+        """Converge the recycles on the rigorous members by Newton's method, `decisions` held."""
         scale, free = self.program.scale, np.setdiff1d(np.arange(len(x)), decisions)
         accuracy = 10 * max(m.surface.engine.accuracy for m in self.members if m.surface)
         x = x.copy()

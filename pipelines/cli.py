@@ -1,0 +1,115 @@
+"""The `surrogate` command. Commands import what they need when they run, so --help is quick."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from pipelines import console
+
+app = typer.Typer(
+    help="Surrogates of process models from self-optimizing variables.\n\n"
+    "Exit status: 0 done, 1 the computation failed or missed its tolerance, 2 bad input.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Out = Annotated[Path, typer.Option(help="The folder for the results.")]
+TableFile = Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx table.")]
+Status = Annotated[str | None, typer.Option(help="The column that marks failed rows.")]
+Good = Annotated[str | None, typer.Option(help="Its values that mean success, with commas.")]
+Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
+Decimal = Annotated[str | None, typer.Option(help="The decimal mark, if it is ambiguous.")]
+Encoding = Annotated[str | None, typer.Option(help="The text encoding, if it is not UTF.")]
+
+
+def _names(text: str) -> list[str]:
+    """A list with commas; a name that holds one goes in double quotes."""
+    import csv
+
+    return [
+        name.strip() for name in next(csv.reader([text], skipinitialspace=True)) if name.strip()
+    ]
+
+
+def _reading(
+    status: str | None,
+    good: str | None,
+    sheet: str | None,
+    decimal: str | None,
+    encoding: str | None,
+) -> dict[str, Any]:
+    values = None if good is None else _names(good)
+    return {
+        "status": status,
+        "good": values,
+        "sheet": sheet,
+        "decimal": decimal,
+        "encoding": encoding,
+    }
+
+
+@app.command()
+def run(
+    study: Annotated[str, typer.Argument(help="A TOML file, or the name of a bundled study.")],
+    out: Out = Path("out"),
+) -> None:
+    """Build a study's surrogates, optimize its flowsheet and write a report."""
+    from pipelines.running import run_study
+    from surrogate import Runner
+
+    with console.progress() as progress:
+        page = run_study(study, out, Runner(progress=progress))
+    console.conclude(page)
+
+
+@app.command()
+def init(folder: Annotated[Path, typer.Argument(help="Where to put the two files.")]) -> None:
+    """Write a starter model and study.toml that run as they are."""
+    from pipelines.study import write_starter
+
+    study = write_starter(folder)
+    console.say(
+        f"Wrote model.py and study.toml. Next: surrogate run {study} --out {folder / 'out'}"
+    )
+
+
+@app.command()
+def predict(
+    file: Annotated[Path, typer.Argument(help="A NAME.surrogate.json.")],
+    points: TableFile,
+    extrapolate: Annotated[
+        bool, typer.Option("--extrapolate", help="Only warn outside the sampled ranges.")
+    ] = False,
+    status: Status = None,
+    good: Good = None,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+) -> None:
+    """Print a surrogate's outputs at the rows of a table, as CSV."""
+    from pipelines.predicting import predict_table
+
+    reading = _reading(status, good, sheet, decimal, encoding)
+    console.emit(predict_table(file, points, extrapolate, reading))
+
+
+@app.command()
+def reproduce(
+    name: Annotated[str, typer.Argument(help="Which paper's results; a wrong name lists them.")],
+    out: Out = Path("out"),
+) -> None:
+    """Compute a paper's results beside the published ones."""
+    from pipelines.reproductions import reproduce
+    from surrogate import Runner
+
+    with console.progress() as progress:
+        page = reproduce(name, out, Runner(progress=progress))
+    console.conclude(page)
+
+
+def main() -> None:
+    with console.plain_errors():
+        app()

@@ -1,0 +1,89 @@
+"""What the command line shows: progress, warnings and errors on standard error."""
+
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from surrogate.errors import InputError, SurrogateError, SurrogateWarning
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def emit(text: str) -> None:
+    """Results go to standard output as UTF-8, whatever the terminal's code page."""
+    sys.stdout.buffer.write(text.encode())
+    sys.stdout.flush()
+
+
+def conclude(page: Path) -> None:
+    """Repeat a report's verdict, and exit with status 1 if it is a failure."""
+    report = json.loads(page.with_suffix(".json").read_text(encoding="utf-8"))
+    for finding in report["findings"]:
+        if finding["level"] != "warning":  # those were shown as they arose
+            say("Failed: " * (finding["level"] == "failure") + finding["text"])
+    say(f"Report: {page}")
+    if report["verdict"] == "failure":
+        raise SystemExit(1)
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """A bar for each stage in a terminal; elsewhere, one line as each stage ends."""
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+    terminal = Console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn()
+    bars = Progress(
+        *columns, TimeElapsedColumn(), console=terminal, disable=not terminal.is_terminal
+    )
+    tasks: dict[str, Any] = {}
+
+    def update(label: str, done: int, total: int) -> None:
+        if total <= 1:
+            return
+        if label not in tasks:
+            tasks[label] = bars.add_task(label)
+        bars.update(tasks[label], completed=done, total=total)
+        if bars.disable and done == total:
+            say(f"{label}: {total} done")
+
+    if bars.disable:
+        yield update
+        return
+    with bars:
+        yield update
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Messages in place of tracebacks, and the documented exit statuses."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if issubclass(category, SurrogateWarning):
+            say(f"Warning: {message}")
+        else:
+            usual(message, category, *rest, **more)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", SurrogateWarning)
+            warnings.showwarning = show
+            yield
+    except SurrogateError as error:
+        say(f"Error: {error}")
+        raise SystemExit(2 if isinstance(error, InputError) else 1) from None
+    except MemoryError:
+        say("Error: Out of memory. Use fewer points, outputs or workers.")
+        raise SystemExit(1) from None
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise SystemExit(1) from None

@@ -1,0 +1,177 @@
+"""Tables 2 and 3 and section 4.4 of Straus and Skogestad."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from flowsheets.ammonia import bed_candidates, converter
+from surrogate import Runner, Submodel, SurrogateWarning, build
+from surrogate.generation import Build, controlled_variables
+from surrogate.model import optimize
+from surrogate.reporting import Check
+from surrogate.sampling import sample
+
+TITLE = "Straus and Skogestad: the ammonia converter"
+POINTS = 5000
+
+# Table 3: the largest and the mean error in xi (%), then in T_out (K).
+_ERRORS = {
+    "In": (4.353, 0.742, 8.00, 1.457),
+    "In, Out": (0.540, 0.092, 1.02, 0.184),
+    "MIQP1": (0.211, 0.027, 0.41, 0.055),
+    "MIQP2": (0.022, 0.003, 0.04, 0.005),
+}
+# The paper rounds some of these to one digit, so they are judged against the fuller figures of a
+# separate implementation of the same model.
+_SEPARATE = {
+    "In": (4.17, 0.750, 7.91, 1.47),
+    "In, Out": (0.519, 0.094, 0.99, 0.189),
+    "MIQP1": (0.170, 0.028, 0.34, 0.056),
+    "MIQP2": (0.025, 0.0029, 0.046, 0.0057),
+}
+# Table 2: each bed's measurements and coefficients.
+_STRUCTURES: dict[str, list[dict[str, float]]] = {
+    "In": [{"T_in1": 1}, {"T_in2": 1}, {"T_in3": 1}],
+    "In, Out": [
+        {"T_in1": 0.067, "T10": -1},
+        {"T_in2": 0.098, "T20": 1},
+        {"T_in3": 1, "T30": 0.721},
+    ],
+    "MIQP1": [{"T9": 1}, {"T18": 1}, {"T25": 1}],
+    "MIQP2": [{"T4": 0.952, "T6": -1}, {"T_in2": 0.982, "T11": -1}, {"T28": 1, "T30": -0.994}],
+}
+_NEAR_TIE = 1.03
+
+
+def compute(runner: Runner) -> list[object]:
+    model = converter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SurrogateWarning)  # the poor structures are the point
+        builds = {name: _build(model, name, runner) for name in _STRUCTURES}
+        quadratic = _build(model, "MIQP2", runner, points=3, degree=2)
+    checks = [*_selection(model, 1), *_selection(model, 2)]
+    for name, built in builds.items():
+        checks += [*_coefficients(name, built), *_errors(name, built)]
+    for name, built, published in (
+        ("In, fit alone", builds["In"], (0.37, 0.7)),
+        ("MIQP2, fit alone", builds["MIQP2"], (0.001, 0.001)),
+        ("MIQP2, quadratic on 3^5, fit alone", quadratic, (0.01, 0.02)),
+    ):
+        largest = _figures(built, "fit")[::2]
+        for what, theirs, ours in zip(("xi (%)", "T_out (K)"), published, largest):
+            checks.append(
+                Check.between(f"{name}: largest error in {what}", theirs, ours, None, 1.5 * theirs)
+            )
+    return [
+        [*checks, _infeasible_corner(builds["In"]), *_extinction(model, runner)],
+        builds["MIQP2"],
+    ]
+
+
+def _build(model: Submodel, name: str, runner: Runner, **options: Any) -> Build:
+    """Table 3 belongs to the paper's measurements, so only the coefficients are computed here."""
+    blocks = {bed: list(row) for bed, row in zip(bed_candidates(), _STRUCTURES[name])}
+    options = {"points": 4, "validation": POINTS, **options}
+    return build(model, blocks=blocks, noise=1e-3, runner=runner, **options)
+
+
+def _selection(model: Submodel, size: int) -> list[Check]:
+    options: dict[str, Any] = {"blocks": bed_candidates(), "size": size, "noise": 1e-3}
+    options["selection"] = "miqp"
+    ranking, checks = controlled_variables(model, runners_up=4, **options).ranking, []
+    for bed, row in zip(bed_candidates(), _STRUCTURES[f"MIQP{size}"]):
+        losses = {a.measurements: a.loss for a in ranking if a.block == bed}
+        best, ratio = next(iter(losses)), losses.get(tuple(row), np.inf) / min(losses.values())
+        found = ", ".join(best) + f" (the paper's loses {100 * (ratio - 1):.1f} % more)" * (
+            ratio > 1
+        )
+        name = f"Table 2, MIQP{size}: measurements of {bed}"
+        checks.append(Check(name, ", ".join(row), found, "best, or within 3 %", ratio <= _NEAR_TIE))
+    if size == 1:
+        joint = ", ".join(controlled_variables(model, joint=True, **options).measurements)
+        published = ", ".join(name for row in _STRUCTURES["MIQP1"] for name in row)
+        checks.append(
+            Check("Table 2, MIQP1: all beds jointly", published, joint, "equal", joint == published)
+        )
+    return checks
+
+
+def _coefficients(name: str, built: Build) -> list[Check]:
+    controlled, checks = built.samples.controlled, []
+    for row, published in zip(controlled.H, _STRUCTURES[name]):
+        if len(published) == 2:
+            ours = dict(zip(controlled.measurements, row))
+            small, large = sorted(published, key=lambda key: abs(published[key]))
+            label = f"Table 2, {name}: coefficient of {small} with {published[large]:g} for {large}"
+            value = float(ours[small] / ours[large] * published[large])
+            # The printed "In, Out" row does not follow from the model, though its errors do.
+            judged = Check.near(label, published[small], value, 0.005)
+            checks.append(judged if name == "MIQP2" else Check(label, published[small], value))
+    return checks
+
+
+def _figures(built: Build, kind: str) -> list[float]:
+    assert built.surrogate.validation is not None
+    errors = getattr(built.surrogate.validation.sets["random"], kind)
+    xi, T_out = errors["xi"], errors["T_out"]
+    return [100 * xi.max_relative, 100 * xi.mean_relative, T_out.max, T_out.mean]
+
+
+def _errors(name: str, built: Build) -> list[Check]:
+    """Means are stable to 15 %; maxima depend on the draw, to a factor of 1.5."""
+    labels = [
+        f"{kind} error in {what}"
+        for what in ("xi (%)", "T_out (K)")
+        for kind in ("largest", "mean")
+    ]
+    ranges = [(1 / 1.5, 1.5), (0.85, 1.15)] * 2
+    return [
+        Check.between(f"Table 3, {name}: {label}", theirs, ours, low * near, high * near)
+        for label, theirs, near, ours, (low, high) in zip(
+            labels, _ERRORS[name], _SEPARATE[name], _figures(built, "total"), ranges
+        )
+    ]
+
+
+def _infeasible_corner(built: Build) -> Check:
+    points = built.samples.points[np.array(built.samples.status) != "converged"]
+    found = "; ".join(", ".join(f"{x:g}" for x in point) for point in points)
+    published = "80.5, 185, 235, 9, 2.8"
+    return Check(
+        "In: grid points with a negative split", published, found, "equal", found == published
+    )
+
+
+def _extinction(model: Submodel, runner: Runner) -> list[Check]:
+    """The reactor goes out where the ignited branch of steady states cannot be followed further."""
+    fixed = controlled_variables(model, controlled="inputs")
+    nominal = np.array(
+        [optimize(model).values[key] for key in ("m_in", "p_in", "T_in", "w_in", "R_in")]
+    )
+
+    def ignited(point: np.ndarray) -> bool:
+        return sample(model, fixed, point[None], runner=runner).status[0] != "failed"
+
+    low, high = 185.0, 200.0
+    while high - low > 0.01:
+        middle = (low + high) / 2
+        low, high = (
+            (low, middle) if ignited(np.r_[nominal[0], middle, nominal[2:]]) else (middle, high)
+        )
+    corner = "ignited" if ignited(np.array([59.5, 185, 235, 7, 2.8])) else "extinct"
+    return [
+        Check(
+            "Fixed u: all disturbances at their lower bounds",
+            "extinct",
+            corner,
+            "equal",
+            corner == "extinct",
+        ),
+        Check.near(
+            "Fixed u: pressure where the ignited branch ends (bar; a separate implementation)",
+            194.4,
+            high,
+            0.2,
+        ),
+    ]

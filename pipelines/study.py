@@ -1,0 +1,107 @@
+"""Study files: which submodels to build, with what options, and the flowsheet around them."""
+
+import re
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from pipelines.user_code import blame, find_function
+from surrogate import Flowsheet
+from surrogate._files import read_text, write_text
+from surrogate.errors import InputError, listing
+from surrogate.generation.options import Checked, Count, Options, parse
+from surrogate.generation.pipeline import check
+from surrogate.model.declarations import Model, check_name
+
+VERSION = 1
+_FOLDER = Path(str(resources.files("pipelines")))
+
+
+class _SubmodelKeys(Options):
+    model: str
+    arguments: dict[str, Any] = {}
+
+
+class FlowsheetKeys(Checked):
+    function: str
+    solver: str = "casadi_ipopt"
+    options: dict[str, Any] = {}
+    check: bool = True
+    refine: bool = False
+
+
+class _StudyKeys(Checked):
+    version: Count = VERSION
+    title: str | None = None
+    submodels: dict[str, _SubmodelKeys] = Field(min_length=1)
+    flowsheet: FlowsheetKeys | None = None
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A submodel with the options of `generate`. Its files are named after `stem`."""
+
+    model: Model
+    options: dict[str, Any]
+    stem: str
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    submodels: dict[str, Entry]
+    flowsheet: tuple[Callable[[Flowsheet], object], FlowsheetKeys] | None
+
+
+def load_study(name: str) -> Study:
+    """Read a file or a bundled study, and refuse all that can be refused without solving."""
+    bundled = {path.stem: path for path in sorted((_FOLDER / "studies").glob("*.toml"))}
+    path = Path(name) if Path(name).is_file() else bundled.get(name, Path(name) / "study.toml")
+    if not path.is_file():
+        raise InputError(f"There is no study file {name}. The bundled ones are {listing(bundled)}.")
+    try:
+        content = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+    if isinstance(version := content.get("version"), int) and version > VERSION:
+        raise InputError(
+            f"{path} has version {version}, and this soc-surrogate reads up to {VERSION}. "
+            "Upgrade soc-surrogate."
+        )
+    keys = parse(_StudyKeys, content, str(path))
+    entries = {key: _entry(key, given, path) for key, given in keys.submodels.items()}
+    if len({entry.stem.casefold() for entry in entries.values()}) < len(entries):
+        raise InputError(f"{path}: two of {listing(entries)} would share their files. Rename one.")
+    flowsheet = None
+    if keys.flowsheet:
+        flowsheet = find_function(keys.flowsheet.function, path.parent), keys.flowsheet
+    return Study(keys.title or path.stem, entries, flowsheet)
+
+
+def _entry(name: str, keys: _SubmodelKeys, path: Path) -> Entry:
+    function = find_function(keys.model, path.parent)
+    with blame(keys.model):
+        model = function(**keys.arguments)
+    if not isinstance(model, Model):
+        raise InputError(f"{keys.model} must return a Submodel, not {type(model).__name__}.")
+    model.name = check_name(name, "a submodel")
+    try:
+        check(model, keys)
+    except InputError as error:
+        raise InputError(f"{path}: submodels.{name}: {error}") from None
+    options = keys.model_dump(exclude={"model", "arguments"}, exclude_unset=True)
+    return Entry(model, options, re.sub(r'[\\/:*?"<>|]|^\.', "_", name)[:100])
+
+
+def write_starter(folder: Path) -> Path:
+    sources = [_FOLDER / "starter" / name for name in ("model.py", "study.toml")]
+    if present := [source.name for source in sources if (folder / source.name).exists()]:
+        raise InputError(f"{folder} already has {listing(present)}. Choose another folder.")
+    for source in sources:
+        write_text(folder / source.name, read_text(source))
+    return folder / "study.toml"

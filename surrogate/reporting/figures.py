@@ -1,0 +1,70 @@
+"""Rows of small plots, embedded in the page as SVG images."""
+
+import base64
+import io
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from surrogate.reporting.document import Picture
+
+T = TypeVar("T")
+Axes = Any
+
+BLUE, ORANGE, GREEN, GREY = "#1f6fb2", "#d9730d", "#2a8a57", "#7a7f87"
+_STYLE: Any = {
+    "font.size": 9,
+    "font.family": "sans-serif",
+    "svg.fonttype": "none",
+    "svg.hashsalt": "surrogate",
+    "text.parse_math": False,  # a user's "$" is a currency
+    "text.usetex": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 6),
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+}
+_PANEL = (3.3, 2.5)  # inches
+_MARGINS = (0.8, 0.15, 0.5, 0.25)  # left, right, bottom, top
+
+
+def panels(
+    items: Sequence[T], draw: Callable[[Axes, T], None], caption: str, *, columns: int = 3
+) -> Picture:
+    """One plot for each item. The first gets the legend."""
+    import matplotlib
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import AutoLocator
+
+    width, height = _PANEL[0] * 3 / columns, _PANEL[1]
+    columns = min(columns, len(items))
+    rows = math.ceil(len(items) / columns)
+    left, right, bottom, top = _MARGINS
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text with its own fonts
+        figure = Figure((width * columns, height * rows))
+        for k, item in enumerate(items):
+            # Fixed margins, because matplotlib's layout engines take longer than the drawing.
+            x, y = k % columns + left / width, rows - 1 - k // columns + bottom / height
+            size = (1 - (left + right) / width) / columns, (1 - (bottom + top) / height) / rows
+            axes = figure.add_axes((x / columns, y / rows, *size))
+            draw(axes, item)
+            for axis in (axes.xaxis, axes.yaxis):
+                if isinstance(locator := axis.get_major_locator(), AutoLocator):
+                    locator.set_params(nbins=round(size[0] * columns * width * 1.6))
+            if k == 0 and axes.get_legend_handles_labels()[1]:
+                axes.legend()
+        buffer = io.BytesIO()
+        figure.savefig(buffer, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator")))
+    encoded = base64.b64encode(buffer.getvalue()).decode()
+    return Picture(f"data:image/svg+xml;base64,{encoded}", caption)
+
+
+def dots(axes: Axes, x: Any, y: Any, colour: str = BLUE, label: str | None = None) -> None:
+    """A scatter that stays small in the file however many points it has."""
+    many = len(x) > 100
+    size, alpha = (2.5, 0.5) if many else (5, 0.9)
+    axes.plot(x, y, ".", color=colour, ms=size, alpha=alpha, label=label, rasterized=many)

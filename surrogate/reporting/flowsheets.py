@@ -1,0 +1,59 @@
+"""The chapter on a flowsheet's optimum."""
+
+from dataclasses import asdict
+
+from surrogate.optimization.result import FlowsheetResult
+from surrogate.reporting.document import (
+    Chapter,
+    Finding,
+    Grid,
+    Heading,
+    Part,
+    caveats,
+    chapter,
+    labelled,
+    percent,
+    show,
+)
+
+
+@chapter.register
+def _flowsheet(result: FlowsheetResult) -> Chapter:
+    text = f"The flowsheet's optimum is {show(result.objective_surrogate, 6)} on the surrogates"
+    if result.objective_rigorous_at_point is None:
+        text += ". It was not checked on rigorous models."
+    else:
+        text += f" and {show(result.objective_rigorous_at_point, 6)} on the rigorous models"
+        text += "." if result.gap is None else f", {percent(result.gap)} from their own optimum."
+
+    def table(keys: list[str]) -> Grid:
+        sources = {
+            "Surrogates": result.values,
+            "Rigorous, same decisions": result.values_at_point,
+            "Rigorous optimum": result.values_at_optimum,
+        }
+        shown = {title: values for title, values in sources.items() if values}
+        rows = [
+            [labelled(key, result.units.get(key)), *(values.get(key) for values in shown.values())]
+            for key in keys
+        ]
+        return Grid(["", *shown], rows, 6)
+
+    objectives = [
+        ("On the surrogates", result.objective_surrogate),
+        ("On the rigorous models, with the same decisions", result.objective_rigorous_at_point),
+        ("At the rigorous optimum, with all inputs free", result.objective_rigorous_optimum),
+    ]
+    parts: list[Part] = [Grid(("Objective", "Value"), objectives, 8)]
+    for title, values in (("Decisions", result.decisions), ("Real inputs to apply", result.inputs)):
+        if values:
+            rows = [
+                (labelled(key, result.units.get(key)), value, result.values_at_optimum.get(key))
+                for key, value in values.items()
+            ]
+            parts += [Heading(title), Grid(("", "Value", "At the rigorous optimum"), rows, 6)]
+    parts += [Heading("All ports and variables"), table(list(result.values))]
+    findings = [Finding("ok", text), *caveats(result.warnings)]
+    return Chapter(
+        "Flowsheet", findings, parts, {"flowsheet": asdict(result) | {"gap": result.gap}}
+    )
