@@ -61,7 +61,7 @@ class Form:
         polynomial.require_equations(len(points), 1 + axes * gradients, terms)
 
     def _counts(self, levels: Sequence[Array] | None) -> list[int]:
-        """A spline's coefficients on each axis: as given, or one a level, or the fewest possible."""
+        """A spline's coefficients on each axis: as given, one a level, or the fewest possible."""
         names, degrees = [axis.name for axis in self.axes], self.degrees
         usual = [len(sites) for sites in levels] if levels else [k + 1 for k in degrees]
         spline.require_points(names, usual, degrees)

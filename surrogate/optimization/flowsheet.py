@@ -9,6 +9,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
+from pyomo.common.errors import PyomoException
 
 from surrogate._arrays import numbers
 from surrogate.errors import InputError, SolveError, SurrogateWarning, listing, unknown, warn
@@ -93,7 +94,7 @@ class Flowsheet:
             block.inputs[key].fix(float(numbers(given, f"The default of {name}.{key}")))
         try:
             results = function(**dict(block.inputs.items()))
-        except (TypeError, pyo.PyomoException) as error:
+        except (TypeError, PyomoException) as error:
             raise InputError(
                 f"The unit {name!r} cannot be written in Pyomo ({str(error).splitlines()[0]}). Use "
                 "pyomo.environ.exp and the like, and no `if` on a variable."
@@ -260,6 +261,8 @@ class Flowsheet:
             hint = f" These inputs are pressed against their ranges: {listing(edges)}." * bool(
                 edges
             )
+            if any(1 in getattr(m.surrogate._fit, "degrees", ()) for m in self._members):
+                hint += " A spline of degree 1 has kinks, which solvers stall on: raise the degree."
             raise SolveError(
                 f"{name} found no optimum of {self.name!r} "
                 f"({results.solver.termination_condition}).{hint} Check that the balances and "
