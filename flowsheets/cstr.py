@@ -32,6 +32,7 @@ def reactor() -> Submodel:
     m.measurement("T", T, noise=0.5)
     m.measurement("T_i", T_i, noise=0.5)
     cost = (HEATING_PRICE * T_i) ** 2 - PRODUCT_PRICE * C_B
+    m.output("C_A", C_A)
     m.output("C_B", C_B)
     m.output("T", T)
     m.output("J", cost, unit="$")

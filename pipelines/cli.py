@@ -90,10 +90,76 @@ def predict(
     encoding: Encoding = None,
 ) -> None:
     """Print a surrogate's outputs at the rows of a table, as CSV."""
-    from pipelines.predicting import predict_table
+    from pipelines.tabular import predict_table
 
     reading = _reading(status, good, sheet, decimal, encoding)
     console.emit(predict_table(file, points, extrapolate, reading))
+
+
+@app.command()
+def fit(
+    table: TableFile,
+    inputs: Annotated[str, typer.Option(help="The input columns, with commas.")],
+    outputs: Annotated[str, typer.Option(help="The output columns, with commas.")],
+    out: Annotated[Path, typer.Option(help="The surrogate file to write.")],
+    report: Annotated[Path | None, typer.Option(help="A folder for a report.")] = None,
+    kind: Annotated[str | None, typer.Option(help="Try only a spline, or a polynomial.")] = None,
+    status: Status = None,
+    good: Good = None,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+) -> None:
+    """Fit a surrogate to a table of existing runs, and cross-validate it."""
+    from pipelines.tabular import fit_file
+
+    reading = _reading(status, good, sheet, decimal, encoding)
+    console.say(fit_file(table, _names(inputs), _names(outputs), out, report, kind, reading))
+
+
+@app.command()
+def combine(
+    table: TableFile,
+    measurements: Annotated[str, typer.Option(help="The columns for c = H y, with commas.")],
+    cost: Annotated[
+        str | None, typer.Option(help="The cost column. Without it the rows must be optimal.")
+    ] = None,
+    steps: Annotated[Path | None, typer.Option(help="A table of step tests.")] = None,
+    inputs: Annotated[str | None, typer.Option(help="The columns stepped in them.")] = None,
+    count: Annotated[int | None, typer.Option(help="How many c, without step tests.")] = None,
+    components: Annotated[int | None, typer.Option(help="A fixed number for PLS.")] = None,
+    out: Out = Path("out"),
+    status: Status = None,
+    good: Good = None,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+) -> None:
+    """Find H from optimal operation, or from ordinary plant data and step tests."""
+    from pipelines.tabular import combine_file
+
+    reading = _reading(status, good, sheet, decimal, encoding)
+    names, stepped = _names(measurements), _names(inputs or "")
+    console.conclude(
+        combine_file(table, names, cost, steps, stepped, count, components, out, reading)
+    )
+
+
+@app.command()
+def monitor(
+    file: Annotated[Path, typer.Argument(help="The combination.json that combine wrote.")],
+    table: TableFile,
+    time: Annotated[str | None, typer.Option(help="A column of timestamps to repeat.")] = None,
+    status: Status = None,
+    good: Good = None,
+    sheet: Sheet = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+) -> None:
+    """Print c and the estimated loss for the rows of a table, as CSV."""
+    from pipelines.tabular import monitor_table
+
+    console.emit(monitor_table(file, table, time, _reading(status, good, sheet, decimal, encoding)))
 
 
 @app.command()

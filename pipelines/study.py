@@ -13,10 +13,12 @@ from pydantic import Field
 from pipelines.user_code import blame, find_function
 from surrogate import Flowsheet
 from surrogate._files import read_text, write_text
+from surrogate._formats import require_version
 from surrogate.errors import InputError, listing
 from surrogate.generation.options import Checked, Count, Options, parse
 from surrogate.generation.pipeline import check
 from surrogate.model.declarations import Model, check_name
+from surrogate.soc import load_combination
 
 VERSION = 1
 _FOLDER = Path(str(resources.files("pipelines")))
@@ -25,6 +27,7 @@ _FOLDER = Path(str(resources.files("pipelines")))
 class _SubmodelKeys(Options):
     model: str
     arguments: dict[str, Any] = {}
+    combination: str | None = None
 
 
 class FlowsheetKeys(Checked):
@@ -68,11 +71,8 @@ def load_study(name: str) -> Study:
         content = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path)))
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
-    if isinstance(version := content.get("version"), int) and version > VERSION:
-        raise InputError(
-            f"{path} has version {version}, and this soc-surrogate reads up to {VERSION}. "
-            "Upgrade soc-surrogate."
-        )
+    if isinstance(version := content.get("version"), int):
+        require_version(path, version, VERSION)
     keys = parse(_StudyKeys, content, str(path))
     entries = {key: _entry(key, given, path) for key, given in keys.submodels.items()}
     if len({entry.stem.casefold() for entry in entries.values()}) < len(entries):
@@ -88,13 +88,20 @@ def _entry(name: str, keys: _SubmodelKeys, path: Path) -> Entry:
     with blame(keys.model):
         model = function(**keys.arguments)
     if not isinstance(model, Model):
-        raise InputError(f"{keys.model} must return a Submodel, not {type(model).__name__}.")
+        raise InputError(
+            f"{keys.model} must return a Submodel or BlackBox, not {type(model).__name__}."
+        )
     model.name = check_name(name, "a submodel")
+    options = keys.model_dump(exclude={"model", "arguments", "combination"}, exclude_unset=True)
     try:
-        check(model, keys)
+        if keys.combination:
+            if keys.changed("measurements", "H"):
+                raise InputError("'combination' supplies 'measurements' and 'H'. Remove those.")
+            found = load_combination(path.parent / keys.combination)
+            options |= {"measurements": found.measurements, "H": found.H}
+        check(model, parse(Options, options))
     except InputError as error:
         raise InputError(f"{path}: submodels.{name}: {error}") from None
-    options = keys.model_dump(exclude={"model", "arguments"}, exclude_unset=True)
     return Entry(model, options, re.sub(r'[\\/:*?"<>|]|^\.', "_", name)[:100])
 
 

@@ -11,6 +11,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
+
 from surrogate.errors import InputError, SolveError, unknown
 
 _LIBRARIES = (
@@ -60,6 +62,7 @@ def _import_file(path: Path) -> ModuleType:
         except BaseException:
             del sys.modules[name]
             raise
+        cloudpickle.register_pickle_by_value(module)  # other processes cannot import it
     return sys.modules[name]
 
 

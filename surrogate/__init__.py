@@ -6,26 +6,31 @@ from typing import TYPE_CHECKING, Any
 from surrogate.errors import InputError, SolveError, SurrogateError, SurrogateWarning
 
 if TYPE_CHECKING:
-    from surrogate.fitting import Surrogate, load
+    from surrogate.fitting import Surrogate, fit_table, load
     from surrogate.generation import build, generate
-    from surrogate.model import Submodel
+    from surrogate.model import BlackBox, Submodel
     from surrogate.optimization import Flowsheet
     from surrogate.reporting import write_report
     from surrogate.sampling import Runner
+    from surrogate.tables import read_table
 
 # Imported on first use, so that the command line starts without CasADi, SciPy and Pyomo.
 _HOMES = {
+    "BlackBox": "model",
     "Flowsheet": "optimization",
     "Runner": "sampling",
     "Submodel": "model",
     "Surrogate": "fitting",
     "build": "generation",
+    "fit_table": "fitting",
     "generate": "generation",
     "load": "fitting",
+    "read_table": "tables",
     "write_report": "reporting",
 }
 
 __all__ = [
+    "BlackBox",
     "Flowsheet",
     "InputError",
     "Runner",
@@ -35,8 +40,10 @@ __all__ = [
     "SurrogateError",
     "SurrogateWarning",
     "build",
+    "fit_table",
     "generate",
     "load",
+    "read_table",
     "write_report",
 ]
 

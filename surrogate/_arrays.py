@@ -1,11 +1,12 @@
 """Array types and the conversion of users' numbers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.errors import InputError
+from surrogate.errors import InputError, listing, unknown
 
 Array = NDArray[Any]
 
@@ -19,6 +20,21 @@ def numbers(value: object, what: str, *, infinite: bool = False) -> Array:
     if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
         raise InputError(f"{what} must be finite, but holds NaN or infinity.")
     return array
+
+
+def table_columns(table: Any, names: Sequence[str]) -> Array:
+    """Named columns of a mapping or a DataFrame, side by side."""
+    if not hasattr(table, "keys"):
+        raise InputError("Give the data as a mapping from names to columns, or as a DataFrame.")
+    if isinstance(names, str) or not len(names) or len(set(names)) < len(names):
+        raise InputError(f"Give a list of distinct column names, not {names!r}.")
+    for name in names:
+        if name not in table:
+            raise unknown("column", name, map(str, table.keys()))
+    columns = [np.atleast_1d(numbers(table[name], f"The column {name!r}")) for name in names]
+    if any(column.shape != (len(columns[0]),) for column in columns):
+        raise InputError(f"The columns {listing(names)} must be vectors of one length.")
+    return np.array(columns).T
 
 
 def positive_or(values: Array, fallback: Array | float = 1.0) -> Array:

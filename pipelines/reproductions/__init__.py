@@ -7,7 +7,7 @@ from surrogate import Runner, write_report
 from surrogate._files import make_folder
 from surrogate.errors import unknown
 
-NAMES = ("ammonia",)
+NAMES = ("ammonia", "optimal-data", "plant-data")
 
 
 def reproduce(name: str, out: Path, runner: Runner) -> Path:

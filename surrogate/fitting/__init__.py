@@ -2,5 +2,6 @@
 
 from surrogate.fitting.forms import fit
 from surrogate.fitting.surrogate import Surrogate, load
+from surrogate.fitting.tabulated import fit_table
 
-__all__ = ["Surrogate", "fit", "load"]
+__all__ = ["Surrogate", "fit", "fit_table", "load"]

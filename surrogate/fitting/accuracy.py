@@ -78,7 +78,7 @@ class Validation:
     """Errors on points that were not fitted: "random" and "corners", or "cross-validation".
 
     `tolerance_met` is None if no tolerance was asked for. `warnings` repeats the caveats that were
-    raised when the surrogate was made.
+    raised when the surrogate was made. `origin` describes the table that it was fitted to, if any.
     """
 
     sets: dict[str, ErrorSet] = field(default_factory=dict)
@@ -86,6 +86,7 @@ class Validation:
     tolerance: dict[str, float] | None = None
     tolerance_met: bool | None = None
     warnings: tuple[str, ...] = ()
+    origin: str = ""
 
     def largest(self, output: str) -> float | None:
         """The largest total or fit error of an output on any set, as a share of its range."""

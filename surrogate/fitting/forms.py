@@ -9,6 +9,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.errors import InputError, unknown
 from surrogate.fitting import polynomial, spline
+from surrogate.fitting.grids import find_grid
 from surrogate.fitting.storage import Output
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.model.layout import Limit, Variable, box
@@ -49,8 +50,8 @@ class Form:
     def check(self, points: Array, gradients: bool) -> None:
         """Refuse points that cannot support this form, before any of them is solved."""
         if self.kind == "spline":
-            grid = spline.find_grid(self.unit(points))
-            counts = self._counts(grid[0] if grid else None)
+            grid = find_grid(self.unit(points))
+            counts = self._counts(grid.levels if grid else None)
             if not grid:
                 spline.require_scattered_points(len(points), counts)
             return
@@ -89,8 +90,9 @@ class Form:
             return polynomial.fit_polynomial(
                 t, values, slopes, degrees=degrees, importance=importance
             )
-        if grid := spline.find_grid(t):
-            return spline.fit_grid(grid[0], values[grid[1]], self.degrees, self._counts(grid[0]))
+        if grid := find_grid(t):
+            counts = self._counts(grid.levels)
+            return spline.fit_grid(grid.levels, grid.fill(values), self.degrees, counts)
         return spline.fit_scattered(t, values, self.degrees, self._counts(None))
 
 

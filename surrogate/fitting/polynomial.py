@@ -159,6 +159,7 @@ def fit_polynomial(
     *,
     degrees: Sequence[int] | None = None,
     importance: Array | None = None,
+    most_terms: int = MOST_TERMS,
 ) -> Polynomial:
     """Fit values (points, outputs), and gradients (points, outputs, axes) if there are any.
 
@@ -184,7 +185,7 @@ def fit_polynomial(
     floor = positive_or(1e-13 * np.abs(values).max(axis=0), 1e-300)
     weights = (1 if importance is None else importance) / np.maximum(np.ptp(values, axis=0), floor)
     equations = len(problem.residual)
-    most = min(MOST_TERMS, int(0.8 * (equations - problem.rows)), _LARGEST_MATRIX // equations)
+    most = min(most_terms, int(0.8 * (equations - problem.rows)), _LARGEST_MATRIX // equations)
     batch, tried = np.zeros((1, t.shape[1]), dtype=int), set[tuple[int, ...]]()
     best, sizes = np.full(values.shape[1], np.inf), np.ones(values.shape[1], dtype=int)
     idle = 0

@@ -93,18 +93,6 @@ def require_scattered_points(points: int, counts: Sequence[int]) -> None:
         )
 
 
-def find_grid(t: Array) -> tuple[list[Array], Array] | None:
-    """If the points fill a grid once each: its levels, and the order that sorts them onto it."""
-    found = [np.unique(column, return_inverse=True) for column in t.T]
-    shape = [len(levels) for levels, _ in found]
-    if math.prod(shape) != len(t):
-        return None
-    places = np.ravel_multi_index([index for _, index in found], shape)
-    if len(np.unique(places)) != len(t):
-        return None
-    return [levels for levels, _ in found], np.argsort(places)
-
-
 def _knots(sites: Array, degree: int, count: int) -> Array:
     """Not-a-knot spacing for `count` coefficients, following the density of the sites."""
     thinned = np.interp(np.linspace(0, len(sites) - 1, count), np.arange(len(sites)), sites)

@@ -1,22 +1,22 @@
-"""The surrogate file: versioned JSON that is checked in full before anything uses it."""
+"""The surrogate file."""
 
-import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import Field
 
-from surrogate.errors import InputError
+from surrogate._files import PathLike
+from surrogate._formats import Strict, load_json, require, save_json
 from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.polynomial import HIGHEST_DEGREE, Polynomial
 from surrogate.fitting.spline import Spline
 from surrogate.model.layout import Limit, Variable
 from surrogate.soc.controlled import ControlledVariables
 
-FORMAT, VERSION = "soc-surrogate", 1
+KIND, VERSION = "surrogate", 1
 
 
 @dataclass(frozen=True)
@@ -28,50 +28,37 @@ class Output:
     manipulated: bool = False
 
 
-class _Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
-
-
-def _require(condition: object, complaint: str) -> None:
-    if not condition:
-        raise ValueError(complaint)
-
-
-class _SplineData(_Strict):
+class _SplineData(Strict):
     kind: Literal["spline"] = "spline"
     degrees: list[Annotated[int, Field(ge=1, le=5)]]
     knots: list[list[float]]
     coefficients: list[list[float]]
 
     def build(self, axes: int) -> Spline:
-        _require(len(self.knots) == len(self.degrees) == axes, "the axes do not match the inputs")
+        require(len(self.knots) == len(self.degrees) == axes, "the axes do not match the inputs")
         for knots, k in zip(self.knots, self.degrees):
             ends = knots[: k + 1] + knots[-k - 1 :] == [0] * (k + 1) + [1] * (k + 1)
-            _require(ends and (np.diff(knots[k:-k]) > 0).all(), "the knots are out of order")
+            require(ends and (np.diff(knots[k:-k]) > 0).all(), "the knots are out of order")
         shape = [len(knots) - k - 1 for knots, k in zip(self.knots, self.degrees)]
         sizes = {len(column) for column in self.coefficients}
-        _require(sizes == {math.prod(shape)}, "the coefficients do not match the knots")
+        require(sizes == {math.prod(shape)}, "the coefficients do not match the knots")
         coefficients = np.ascontiguousarray(np.array(self.coefficients).T).reshape(*shape, -1)
         return Spline(tuple(map(np.array, self.knots)), tuple(self.degrees), coefficients)
 
 
-class _PolynomialData(_Strict):
+class _PolynomialData(Strict):
     kind: Literal["polynomial"] = "polynomial"
     exponents: list[tuple[Annotated[int, Field(ge=0, le=HIGHEST_DEGREE)], ...]]
     coefficients: list[list[float]]
 
     def build(self, axes: int) -> Polynomial:
-        _require(
-            {len(row) for row in self.exponents} == {axes}, "the terms do not match the inputs"
-        )
+        require({len(row) for row in self.exponents} == {axes}, "the terms do not match the inputs")
         sizes = {len(column) for column in self.coefficients} | {len(set(self.exponents))}
-        _require(sizes == {len(self.exponents)}, "the coefficients do not match the terms")
+        require(sizes == {len(self.exponents)}, "the coefficients do not match the terms")
         return Polynomial(np.array(self.exponents), np.array(self.coefficients).T)
 
 
-class _File(_Strict):
-    format: str = FORMAT
-    version: int = VERSION
+class _File(Strict):
     name: str
     inputs: tuple[Variable, ...] = Field(min_length=1)
     outputs: tuple[Output, ...] = Field(min_length=1)
@@ -82,17 +69,17 @@ class _File(_Strict):
 
     def fields(self) -> dict[str, Any]:
         for group in (self.inputs, self.outputs, self.limits):
-            _require(len({item.name for item in group}) == len(group), "a name is repeated")
+            require(len({item.name for item in group}) == len(group), "a name is repeated")
         for v in self.inputs:
             ordered = v.lower <= v.value <= v.upper and 0 < v.upper - v.lower < math.inf
-            _require(ordered, f"the range of {v.name!r} is empty or misses its nominal value")
+            require(ordered, f"the range of {v.name!r} is empty or misses its nominal value")
         used = {*range(len(self.outputs)), *(limit.column for limit in self.limits)}
-        _require(
+        require(
             used == set(range(len(self.fit.coefficients))), "the fit does not match the outputs"
         )
         if c := self.controlled:
             shape = [len(c.measurements)] * len(c.setpoints)
-            _require([len(row) for row in c.coefficients] == shape, "H has the wrong shape")
+            require([len(row) for row in c.coefficients] == shape, "H has the wrong shape")
         return {
             **{key: getattr(self, key) for key in _PLAIN},
             "_fit": self.fit.build(len(self.inputs)),
@@ -102,7 +89,7 @@ class _File(_Strict):
 _PLAIN = ("name", "inputs", "outputs", "limits", "controlled", "validation")
 
 
-def encode(fields: Mapping[str, Any]) -> str:
+def write(path: PathLike, fields: Mapping[str, Any]) -> None:
     fit = fields["_fit"]
     columns = fit.terms()[1].T.tolist()
     data: _SplineData | _PolynomialData
@@ -111,32 +98,9 @@ def encode(fields: Mapping[str, Any]) -> str:
         data = _SplineData(degrees=list(fit.degrees), knots=knots, coefficients=columns)
     else:
         data = _PolynomialData(exponents=fit.exponents.tolist(), coefficients=columns)
-    content = _File(fit=data, **{key: fields[key] for key in _PLAIN}).model_dump(mode="json")
-    lines = (f' "{key}": {json.dumps(value, ensure_ascii=False)}' for key, value in content.items())
-    return "{\n" + ",\n".join(lines) + "\n}\n"
+    save_json(path, KIND, VERSION, _File(fit=data, **{key: fields[key] for key in _PLAIN}))
 
 
-def decode(text: str, source: str) -> dict[str, Any]:
+def read(path: PathLike) -> dict[str, Any]:
     """The fields of a Surrogate."""
-    try:
-        content = json.loads(text)
-        if not isinstance(content, dict) or content.get("format") != FORMAT:
-            raise InputError(f"{source} is not a surrogate file. Give a NAME.surrogate.json.")
-        version = content.get("version")
-        _require(type(version) is int and version >= 1, "it has no valid version")
-        if content["version"] > VERSION:
-            raise InputError(
-                f"{source} has format version {version}, and this soc-surrogate reads up to "
-                f"{VERSION}. Upgrade soc-surrogate."
-            )
-        return _File.model_validate(content).fields()
-    except InputError:
-        raise
-    except ValidationError as error:
-        first = error.errors()[0]
-        reason = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
-    except (ValueError, RecursionError) as error:
-        reason = str(error)
-    raise InputError(
-        f"{source} is damaged ({reason}). Restore it from a copy or generate it again."
-    )
+    return load_json(path, KIND, VERSION, lambda content: _File.model_validate(content).fields())

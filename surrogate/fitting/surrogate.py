@@ -11,10 +11,10 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array, numbers
-from surrogate._files import PathLike, read_text, write_text
+from surrogate._files import PathLike
 from surrogate.errors import InputError, listing, unknown, warn
 from surrogate.fitting import storage
-from surrogate.fitting.accuracy import Validation
+from surrogate.fitting.accuracy import Pair, Validation
 from surrogate.fitting.polynomial import Polynomial
 from surrogate.fitting.spline import Spline
 from surrogate.fitting.storage import Output
@@ -39,6 +39,7 @@ class Surrogate:
     _fit: Spline | Polynomial
     controlled: ControlledVariables | None = None
     validation: Validation | None = None
+    _withheld: Pair | None = None  # a table's cross-validation, for plots; it is not saved
 
     def __repr__(self) -> str:
         lines = [f"Surrogate {self.name!r}: {self.description}"]
@@ -110,7 +111,7 @@ class Surrogate:
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file that `load` reads."""
-        write_text(path, storage.encode(vars(self)))
+        storage.write(path, vars(self))
 
     def _symbolic(self, x: ca.SX, columns: int | None = None) -> ca.SX:
         t = ca.vertsplit((x - ca.DM(box(self.inputs)[1])) / ca.DM(self._widths))
@@ -183,7 +184,7 @@ class Surrogate:
 
 def load(path: PathLike) -> Surrogate:
     """Read a file written by `Surrogate.save`. It holds only data, and nothing in it is run."""
-    return Surrogate(**storage.decode(read_text(path), str(path)))
+    return Surrogate(**storage.read(path))
 
 
 def _is_frame(points: object) -> bool:

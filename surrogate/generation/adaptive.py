@@ -213,7 +213,8 @@ class _Refinement:
         samples = label(self.surface, Solutions.join([self.optima] * self._reuses_optima + parts))
         importance = {name: 1 / value for name, value in self.tolerance.items()}
         form = Form(self.surface.axes, "polynomial")
-        return fit_form(samples, form, self.options.skip_failed, importance), samples, self.surface
+        surrogate = fit_form(samples, form, bool(self.options.skip_failed), importance)
+        return surrogate, samples, self.surface
 
     def _validate(self, fitted: Fitted) -> Build:
         """On points that no earlier attempt has seen."""

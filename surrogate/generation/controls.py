@@ -241,13 +241,14 @@ def noise_levels(
     share: float,
 ) -> Array:
     """Wn: from the option, else as declared, else a `share` of each signal's typical change."""
-    if isinstance(given, int | float):
-        return np.full(len(names), given)
     layout = engine.layout
+    floor = engine.noise[layout.columns(names)]
+    if isinstance(given, int | float):
+        return np.maximum(given, floor)
     declared = {name: s.noise for name, s in layout.measurements.items() if s.noise is not None}
     known = {**declared, **(given or {})}
     usual = share * typical_changes(engine, local)[layout.columns(names)]
-    return np.array([known.get(name, level) for name, level in zip(names, usual)])
+    return np.maximum([known.get(name, level) for name, level in zip(names, usual)], floor)
 
 
 def _across_active_sets(

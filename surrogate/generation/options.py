@@ -140,7 +140,7 @@ class Options(ControlOptions):
     fit: Literal["spline", "polynomial"] | None = None
     degree: Count | dict[str, Count] | None = None
     coefficients: Count | dict[str, Count] | None = None
-    skip_failed: bool = False
+    skip_failed: bool | None = None
     tolerance: Positive | Annotated[dict[str, Positive], Field(min_length=1)] | None = None
     max_solves: Count = 2000
     validation: Natural | None = None

@@ -44,6 +44,8 @@ def build(model: Model, *, runner: Runner | None = None, **options: Any) -> Buil
     """Like `generate`, but also returns the samples and all that a report shows."""
     engine, parsed = engine_of(model), parse(Options, options)
     check(model, parsed)
+    if parsed.skip_failed is None:
+        parsed = parsed.model_copy(update={"skip_failed": engine.fallible})
     _log.info("Building a surrogate of %r", model.name)
     route = _build_on_design if parsed.tolerance is None else build_to_tolerance
     built = route(engine, parsed, runner or Runner())
@@ -52,7 +54,8 @@ def build(model: Model, *, runner: Runner | None = None, **options: Any) -> Buil
     for note in notes:
         warn(note)
     validation = replace(validation, warnings=notes)
-    return replace(built, surrogate=replace(built.surrogate, validation=validation))
+    surrogate = replace(built.surrogate, validation=validation)
+    return replace(built, surrogate=surrogate, setup_calls=engine.setup_calls)
 
 
 def check(model: Model, options: Options) -> None:
@@ -101,7 +104,7 @@ def _build_on_design(engine: Engine, options: Options, runner: Runner) -> Build:
     points, form = _plan(engine, surface.axes, options)
     gradients = form.kind == "polynomial" and engine.exact_gradients
     samples = label(surface, surface.solve(points, "sampling", gradients=gradients))
-    surrogate = fit_form(samples, form, options.skip_failed)
+    surrogate = fit_form(samples, form, bool(options.skip_failed))
     solves = 1 + len(scenarios or ()) + len(points) + 2 * len(layout.Wd) * options.reoptimize
     count = engine.validation_points if options.validation is None else options.validation
     comparisons = compare(surface, surrogate, count, options.seed) if count else {}
@@ -119,7 +122,7 @@ def _caveats(built: Build, validation: Validation) -> list[str]:
     if "failed" in status:
         notes.append(
             f"{describe_failures(built.samples)} They were left out, so the surrogate only "
-            "extrapolates there."
+            "guesses there."
         )
     if "infeasible" in status:
         notes.append(describe_infeasible(built.samples))

@@ -28,3 +28,10 @@ class Build:
     solves: int
     history: tuple[Round, ...] = field(default=(), repr=False)
     _comparisons: dict[str, Comparison] = field(default_factory=dict, repr=False)
+    setup_calls: int = field(default=0, repr=False)
+
+    @property
+    def calls_per_point(self) -> float | None:
+        """A black box's runs for each sample, apart from the `setup_calls` at nominal."""
+        calls = self.samples._solutions.calls
+        return sum(calls) / len(calls) if calls else None

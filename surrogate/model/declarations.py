@@ -111,7 +111,7 @@ class Model(ABC):
 def engine_of(model: Model) -> Engine:
     """The model's engine, which is rebuilt after any change to the model."""
     if not isinstance(model, Model):
-        raise InputError(f"Expected a Submodel, not {type(model).__name__}.")
+        raise InputError(f"Expected a Submodel or a BlackBox, not {type(model).__name__}.")
     if model._compiled is None or model._compiled.layout.name != model.name:
         model._compiled = model._compile()
     return model._compiled

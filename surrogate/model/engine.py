@@ -26,14 +26,12 @@ class Nominal:
 class Expansion:
     """Derivatives at the nominal optimum along the inputs `free`, with some limits held.
 
-    `Gs` and `Gsd` are the gains of all signals from those inputs and from the disturbances;
-    `Gsh` are their gains from the values of the held limits.
+    `Gs` and `Gsd` are the gains of all signals from those inputs and from the disturbances.
     """
 
     free: tuple[int, ...]
     Gs: Array
     Gsd: Array
-    Gsh: Array
     Juu: Array
     Jud: Array
 
@@ -51,6 +49,9 @@ class Engine(ABC):
     accuracy = 1e-9  # of a solved signal, relative to its size
     validation_points = 500
     exact_gradients = True
+    parallel = True  # whether batches may run at the same time
+    fallible = False  # whether a point may fail by accident, and not because it has no solution
+    setup_calls = 0  # of a simulator, for the nominal optimum and its sensitivities
 
     @property
     @abstractmethod
@@ -68,9 +69,14 @@ class Engine(ABC):
     def optimize(self, disturbances: Array, *, gradients: bool = False) -> Solutions:
         """Follow the nominal optimum to each row of disturbances."""
 
+    @property
+    def noise(self) -> Array:
+        """The size of each signal's numerical noise."""
+        return np.zeros(self.layout.width)
+
     def violations(self, values: Array) -> Array:
         """Which limits each row of signals breaks by more than the solver's accuracy."""
-        allowance = 1e-8 * self.nominal.scales[self.layout.limit_columns]
+        allowance = 10 * self.accuracy * self.nominal.scales[self.layout.limit_columns]
         return self.layout.margins(values) > allowance
 
 

@@ -61,7 +61,7 @@ class EquationEngine(Engine):
             gains = self.optimize(d[None], gradients=True).gradients
             assert gains is not None
             none = np.zeros((layout.width, 0))
-            return Expansion((), none, gains[0], none, np.zeros((0, 0)), np.zeros((0, len(d))))
+            return Expansion((), none, gains[0], np.zeros((0, 0)), np.zeros((0, len(d))))
         optimum, scale = self._tracker.nominal, self.nominal.scales[:size]
         z, pressing = (
             optimum.point[:size],
@@ -73,13 +73,12 @@ class EquationEngine(Engine):
         moves = (basis / scale[:, None])[: len(layout.inputs)]
         free = free_inputs(layout, moves, E_z[states:] @ basis, prefer)
 
-        # One solve gives dz for unit moves of the free inputs, of d and of the held limits.
+        # One solve gives dz for unit moves of the free inputs and of d.
         square = sparse.vstack([E_z, sparse.eye_array(size, format="csr")[list(free)]]).tocsc()
-        fixed, first_held = states + len(held), len(free) + len(d)
-        sides = np.zeros((square.shape[0], first_held + len(held)))
+        fixed = states + len(held)
+        sides = np.zeros((square.shape[0], len(free) + len(d)))
         sides[fixed:, : len(free)] = np.eye(len(free))
-        sides[:fixed, len(free) : first_held] = -E_d.toarray()
-        sides[states:fixed, first_held:] = np.diag(layout.limit_signs[list(held)])
+        sides[:fixed, len(free) :] = -E_d.toarray()
         rows = row_scales(square, scale)
         try:
             factors = factorize(sparse.diags_array(1 / rows) @ (square * scale))
@@ -90,7 +89,7 @@ class EquationEngine(Engine):
         dz = scale[:, None] * factors.solve(sides / rows[:, None])
         dd = np.eye(len(d), sides.shape[1], len(free))
         gains = self.equations.signal_gradients(z[None], d[None], dz[None], dd)[0]
-        Gs, Gsd, Gsh = np.split(gains, [len(free), first_held], axis=1)
-        Zu, Zd, _ = np.split(dz, [len(free), first_held], axis=1)
+        Gs, Gsd = np.split(gains, [len(free)], axis=1)
+        Zu, Zd = np.split(dz, [len(free)], axis=1)
         Juu = Zu.T @ (L_zz @ Zu)
-        return Expansion(free, Gs, Gsd, Gsh, (Juu + Juu.T) / 2, Zu.T @ (L_zz @ Zd + L_zd))
+        return Expansion(free, Gs, Gsd, (Juu + Juu.T) / 2, Zu.T @ (L_zz @ Zd + L_zd))

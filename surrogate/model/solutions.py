@@ -16,7 +16,7 @@ class Solutions:
 
     `values` has the columns of the model's layout, and NaN where `failures` gives a reason.
     `gradients[i, j, k]` is d values[i, j] / d points[i, k]. For optima, `active` lists the
-    limits that bind.
+    limits that bind. `calls` counts the runs of a black-box simulator.
     """
 
     points: Array
@@ -24,6 +24,7 @@ class Solutions:
     failures: tuple[str, ...]
     active: tuple[ActiveSet, ...]
     gradients: Array | None = None
+    calls: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.points)
@@ -40,6 +41,7 @@ class Solutions:
             tuple(self.failures[i] for i in index),
             tuple(self.active[i] for i in index),
             None if self.gradients is None else self.gradients[index],
+            tuple(self.calls[i] for i in index) if self.calls else (),
         )
 
     @staticmethod
@@ -51,4 +53,5 @@ class Solutions:
             tuple(reason for part in parts for reason in part.failures),
             tuple(active for part in parts for active in part.active),
             np.concatenate(gradients) if len(gradients) == len(parts) else None,
+            tuple(count for part in parts for count in part.calls),
         )

@@ -30,8 +30,14 @@ def _build(built: Build) -> Chapter:
     surrogate, samples = built.surrogate, built.samples
     validation, found = surrogate.validation or Validation(), surrogates.influence(surrogate)
     statuses = Counter(zip(samples.status, samples.reasons))
+    calls = ""
+    if built.calls_per_point is not None:
+        calls = (
+            f" The simulator ran {built.setup_calls} times at nominal, and "
+            f"{built.calls_per_point:.1f} times for each sample."
+        )
     parts = [
-        f"A {surrogate.description}, from {built.solves:,} solves.",
+        f"A {surrogate.description}, from {built.solves:,} solves.{calls}",
         *controlled_parts(samples.controlled),
         Heading("Samples"),
         Grid(
@@ -57,6 +63,8 @@ def _build(built: Build) -> Chapter:
     parts += surrogates.input_parts(surrogate, found)
     data = surrogates.surrogate_data(surrogate, found) | {
         "solves": built.solves,
+        "setup_calls": built.setup_calls,
+        "calls_per_point": built.calls_per_point,
         "samples": {
             key: samples.status.count(key) for key in ("converged", "infeasible", "failed")
         },
@@ -75,8 +83,9 @@ def controlled_parts(controlled: ControlledVariables) -> list[Part]:
         text += f" Held at their limits: {', '.join(controlled.held)}."
     if controlled.average_loss is not None:
         text += (
-            f" The estimated loss, with noise, is {show(controlled.average_loss, 3)} (average) and "
-            f"{show(controlled.worst_loss, 3)} (worst case)."
+            f" The estimated loss, with noise, is {show(controlled.average_loss, 3)} by the "
+            "average criterion (half the sum of M's squared singular values) and "
+            f"{show(controlled.worst_loss, 3)} by the worst-case one (half the largest)."
         )
     if controlled.proven is not None:
         text += f" The selection is {'proven optimal' if controlled.proven else 'the best found'}."
@@ -112,8 +121,6 @@ def _history(rounds: Sequence[Round]) -> list[Part]:
             if shown:
                 axes.semilogy(*zip(*shown), "o-", color=colour, label=label, ms=4)
         axes.axhline(1, color=GREY, ls="--", lw=0.8, label="tolerance")
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter("")
         axes.set(xlabel="solves", ylabel="multiple of the tolerance")
 
     rows = [(r.solves, r.error, r.loss, r.action) for r in rounds]

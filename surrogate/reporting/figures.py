@@ -53,7 +53,11 @@ def panels(
             axes = figure.add_axes((x / columns, y / rows, *size))
             draw(axes, item)
             for axis in (axes.xaxis, axes.yaxis):
-                if isinstance(locator := axis.get_major_locator(), AutoLocator):
+                if axis.get_scale() == "log":  # the usual labels are mathematical text
+                    low, high = axis.get_view_interval()
+                    axis.set_major_formatter("{x:g}")
+                    axis.set_minor_formatter("{x:g}" if high < 8 * low else "")
+                elif isinstance(locator := axis.get_major_locator(), AutoLocator):
                     locator.set_params(nbins=round(size[0] * columns * width * 1.6))
             if k == 0 and axes.get_legend_handles_labels()[1]:
                 axes.legend()

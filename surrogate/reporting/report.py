@@ -12,9 +12,10 @@ import numpy as np
 
 from surrogate._files import PathLike, make_folder, write_text
 from surrogate.errors import InputError
-from surrogate.reporting import builds, checks, flowsheets  # noqa: F401  (they register chapters)
+from surrogate.reporting import builds, checks, combinations, flowsheets  # noqa: F401
 from surrogate.reporting.document import chapter, show
 
+# Importing the modules above registers their chapters.
 _HEADLINES = {"failure": "Not achieved", "warning": "Done, with warnings", "ok": "Done"}
 
 

@@ -8,13 +8,38 @@ import numpy as np
 from surrogate.fitting.accuracy import Pair, Validation
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.model.layout import box
-from surrogate.reporting.document import Finding, Grid, Heading, Part, caveats, labelled, percent
+from surrogate.reporting.document import (
+    Chapter,
+    Finding,
+    Grid,
+    Heading,
+    Part,
+    caveats,
+    chapter,
+    labelled,
+    percent,
+)
 from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, dots, panels
 from surrogate.sampling import designs
 
 _MOST_PLOTTED = 9
 _SET_NAMES = {"random": "random points", "corners": "corners"}
 _NEGLIGIBLE = 1e-3  # of an output's range, unless a tolerance is tighter
+
+
+@chapter.register
+def _surrogate(surrogate: Surrogate) -> Chapter:
+    """One that was fitted to a table, or loaded from a file."""
+    origin, found = (surrogate.validation or Validation()).origin, influence(surrogate)
+    parts: list[Part] = [f"A {surrogate.description}{f', from {origin}' * bool(origin)}."]
+    parts += [Heading("Accuracy"), *error_tables(surrogate)]
+    if surrogate._withheld:
+        parts += error_plots(surrogate, {"withheld": surrogate._withheld}, "table")
+    data = {"submodels": {surrogate.name: surrogate_data(surrogate, found)}}
+    findings = verdict(surrogate, "cross-validated" if origin else surrogate.description)
+    return Chapter(
+        f"Surrogate {surrogate.name}", findings, parts + input_parts(surrogate, found), data
+    )
 
 
 def verdict(surrogate: Surrogate, origin: str) -> list[Finding]:

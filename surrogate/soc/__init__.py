@@ -1,14 +1,23 @@
 """Self-optimizing variables c = H y: losses, combination matrices and measurement selection."""
 
 from surrogate.soc.blocks import select_blocks
+from surrogate.soc.estimates import DataCombination, load_combination
 from surrogate.soc.losses import GlobalModel, LocalModel, exact_local, loss, null_space
+from surrogate.soc.optimal_data import from_optimal_data
+from surrogate.soc.plant_data import curvature_from_steps, from_plant_data, gains_from_steps
 from surrogate.soc.selection import Selection, loss_curve, select
 
 __all__ = [
+    "DataCombination",
     "GlobalModel",
     "LocalModel",
     "Selection",
+    "curvature_from_steps",
     "exact_local",
+    "from_optimal_data",
+    "from_plant_data",
+    "gains_from_steps",
+    "load_combination",
     "loss",
     "loss_curve",
     "null_space",

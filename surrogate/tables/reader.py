@@ -159,11 +159,10 @@ class _Body:
 
     def _take_units(self, row: Sequence[str], numeric: list[int]) -> bool:
         found = {i: tidy(row[i]) for i in numeric}
-        worded = [cell for cell in found.values() if cell not in ("1", "-", "")]
-        if any(map(cells.is_number, worded)) or all(map(cells.is_fault, worded)):
+        if any(map(cells.is_number, found.values())) or all(map(cells.is_fault, found.values())):
             return False
         self.units = {
-            i: re.sub(r"^\((.*)\)$|^\[(.*)\]$", r"\1\2", cell) * (cell not in ("1", "-"))
+            i: re.sub(r"^\((.*)\)$|^\[(.*)\]$", r"\1\2", cell) * (cell != "-")
             for i, cell in found.items()
         }
         return True

@@ -1,0 +1,47 @@
+"""Section 4.1 of Jäschke and Skogestad's paper on optimal operation data."""
+
+import numpy as np
+
+from pipelines.reproductions.reactor_data import FEEDS, MEASUREMENTS, Reactor, noisy
+from surrogate import Runner
+from surrogate.reporting import Check
+from surrogate.soc import from_optimal_data, gains_from_steps
+
+TITLE = "Jäschke and Skogestad: controlled variables from optimal operation data"
+
+
+def compute(runner: Runner) -> list[object]:
+    reactor, random, names = Reactor(runner), np.random.default_rng(0), MEASUREMENTS[:3]
+    # The paper's H is the null space at the nominal feed, so the feeds stay close to that.
+    found = from_optimal_data(
+        reactor.run_optimally(random.uniform((0.97, 0), (1.03, 0.01), (200, 2))), names
+    )
+    h = found.H[0] * np.sign(found.H[0, 1])  # the sign of c is arbitrary
+    checks = [
+        Check.near(f"H, coefficient of {name}", published, ours, tolerance)
+        for name, published, ours, tolerance in zip(
+            names, (-0.77, 0.63, 0.005), h, (0.01, 0.01, 5e-4)
+        )
+    ]
+    loss, holding = (float(reactor.losses(row).mean()) for row in (h, np.eye(4)[3]))
+    wide = reactor.run_optimally(random.uniform(FEEDS[0], FEEDS[1], (1000, 2)))
+    gains = gains_from_steps(reactor.steps(), ["T_i"], names)
+    exact = from_optimal_data(wide, names).H[0]
+    robust = from_optimal_data(noisy(wide, random), names, gains=gains).H[0]
+    checks += [
+        Check.near(
+            "Its average loss over all feeds ($; a separate implementation)", 0.0012, loss, 3e-4
+        ),
+        Check("Average loss of holding T_i ($; a separate implementation)", 0.016, holding),
+        Check(
+            "Average loss of H from optima over all feeds ($)", None, reactor.losses(exact).mean()
+        ),
+        Check.between(
+            "The same with noisy rows and gains, by theorem 3 ($)",
+            None,
+            reactor.losses(robust).mean(),
+            None,
+            holding / 4,
+        ),
+    ]
+    return [checks, found]

@@ -1,0 +1,78 @@
+"""Section 4 of Jäschke and Skogestad's paper on process data, and what wider excitation buys."""
+
+import warnings
+
+import numpy as np
+
+from pipelines.reproductions.reactor_data import FEEDS, MEASUREMENTS, Reactor, noisy
+from surrogate import Runner, SurrogateWarning
+from surrogate.generation import controlled_variables
+from surrogate.reporting import Check
+from surrogate.soc import DataCombination, curvature_from_steps, from_plant_data, gains_from_steps
+
+TITLE = "Jäschke and Skogestad: controlled variables from process data"
+SEEDS = 20
+ROWS = 1000
+
+
+def compute(runner: Runner) -> list[object]:
+    reactor = Reactor(runner)
+    gains = gains_from_steps(reactor.steps(), ["T_i"], MEASUREMENTS)
+    Juu = curvature_from_steps(reactor.steps(), ["T_i"], "J")
+    checks = [
+        Check.near(f"Eq. 24, gain of {name}", published, ours, 2e-4)
+        for name, published, ours in zip(MEASUREMENTS, (-0.0012, 0.0012, 1.0057, 1.0), gains[:, 0])
+    ]
+
+    def estimate(low: float, high: float, seed: int) -> DataCombination:
+        random = np.random.default_rng(seed)
+        data = reactor.run(random.uniform((*FEEDS[0], low), (*FEEDS[1], high), (ROWS, 3)))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SurrogateWarning)  # they are counted below
+            return from_plant_data(
+                noisy(data, random), MEASUREMENTS, "J", gains, Juu=Juu, seed=seed
+            )
+
+    def median_loss(estimates: list[DataCombination]) -> float:
+        return float(np.median([reactor.losses(found.H[0]).mean() for found in estimates]))
+
+    narrow, wide = (
+        [estimate(*span, seed) for seed in range(SEEDS)] for span in ((420, 430), (410, 440))
+    )
+    paper, warned = (
+        median_loss(narrow),
+        [sum(not e.determined for e in group) for group in (narrow, wide)],
+    )
+    model_based, holding = (
+        float(reactor.losses(h).mean())
+        for h in (controlled_variables(reactor.model).H[0], np.eye(4)[3])
+    )
+    over = f"over {SEEDS} seeds"
+    checks += [
+        Check.between(
+            f"T_i from 420 to 430 K: median average loss {over} ($)", 0.026, paper, None, 0.03
+        ),
+        Check.between(
+            "T_i from 420 to 430 K: seeds with the warning", None, warned[0], SEEDS, None
+        ),
+        Check.between(
+            f"T_i from 410 to 440 K: median average loss {over} ($)",
+            None,
+            median_loss(wide),
+            None,
+            paper,
+        ),
+        Check("T_i from 410 to 440 K: seeds with the warning", None, warned[1]),
+        Check.between("Model-based H: average loss ($)", 0.0132, model_based, None, holding / 10),
+        # Table 2 does not follow from the printed H, so these two are set beside other figures.
+        Check.near(
+            "The printed H of eq. 27: average loss ($; a separate implementation)",
+            0.0008,
+            reactor.losses(np.array([0.3205, -0.2691, -0.0001, -0.0022])).mean(),
+            2e-4,
+        ),
+        Check.near(
+            "Holding T_i: average loss ($; a separate implementation)", 0.016, holding, 2e-3
+        ),
+    ]
+    return [checks, narrow[0]]

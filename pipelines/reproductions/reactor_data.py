@@ -1,0 +1,63 @@
+"""Operating data and true losses of the reactor that both papers on data use."""
+
+import numpy as np
+
+from flowsheets import cstr
+from surrogate import Runner
+from surrogate._arrays import Array
+from surrogate.generation import controlled_variables
+from surrogate.model import optimize
+from surrogate.sampling import sample
+
+MEASUREMENTS = ("C_A", "C_B", "T", "T_i")
+NOISE = np.array([0.01, 0.01, 0.5, 0.5])  # uniform, plus and minus
+FEEDS = np.array([(0.5, 0.0), (1.5, 0.5)])  # the lowest and the highest C_A_in and C_B_in
+
+Data = dict[str, Array]
+
+
+class Reactor:
+    def __init__(self, runner: Runner) -> None:
+        self.model, self._runner = cstr.reactor(), runner
+        self.nominal = optimize(self.model).values
+        free = {"T_i_sp": (300, 500)}
+        self._open_loop = controlled_variables(self.model, controlled="inputs", setpoints=free)
+        self._optimal = controlled_variables(self.model, method="optimal")
+        # Steady states over the whole range of T_i, for 400 feeds spread evenly over theirs.
+        shares = (np.indices((20, 20)).reshape(2, -1).T + 0.5) / 20
+        feeds, inlets = FEEDS[0] + shares * np.ptp(FEEDS, axis=0), np.linspace(340, 500, 161)
+        found = self.run(np.c_[np.repeat(feeds, len(inlets), axis=0), np.tile(inlets, len(feeds))])
+        self._map = {key: values.reshape(len(feeds), -1) for key, values in found.items()}
+        self._map["loss"] = self._map["J"] - self.run_optimally(feeds)["J"][:, None]
+
+    def run(self, points: Array) -> Data:
+        """Steady states at rows of (C_A_in, C_B_in, T_i)."""
+        return sample(self.model, self._open_loop, points, runner=self._runner).outputs
+
+    def run_optimally(self, feeds: Array) -> Data:
+        return sample(self.model, self._optimal, feeds, runner=self._runner).outputs
+
+    def steps(self) -> Data:
+        return self.run(np.array([(1, 0, self.nominal["T_i"] + step) for step in (-1, 0, 1)]))
+
+    def losses(self, h: Array) -> Array:
+        """The loss at each feed with c at its nominal value, and T_i the nearest that achieves it.
+
+        Where none does, T_i comes as close as it can.
+        """
+        error = sum(x * (self._map[key] - self.nominal[key]) for key, x in zip(MEASUREMENTS, h))
+        distance = np.abs(self._map["T_i"][0] - self.nominal["T_i"])
+        found = []
+        for e, loss in zip(np.asarray(error), self._map["loss"]):
+            crossings = np.flatnonzero(e[:-1] * e[1:] <= 0)
+            if crossings.size:
+                k = crossings[distance[crossings].argmin()]
+                found.append(loss[k] + (loss[k + 1] - loss[k]) * e[k] / (e[k] - e[k + 1]))
+            else:
+                found.append(loss[np.abs(e).argmin()])
+        return np.array(found)
+
+
+def noisy(data: Data, random: np.random.Generator) -> Data:
+    rows = len(data["J"])
+    return data | {k: data[k] + random.uniform(-x, x, rows) for k, x in zip(MEASUREMENTS, NOISE)}

@@ -1,0 +1,57 @@
+"""Versioned JSON files that are checked in full before anything uses them."""
+
+import json
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from surrogate._files import PathLike, read_text, write_text
+from surrogate.errors import InputError
+
+T = TypeVar("T")
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+def require(condition: object, complaint: str) -> None:
+    if not condition:
+        raise ValueError(complaint)
+
+
+def require_version(source: object, found: int, newest: int) -> None:
+    if found > newest:
+        raise InputError(
+            f"{source} has format version {found}, and this soc-surrogate reads up to {newest}. "
+            "Upgrade soc-surrogate."
+        )
+
+
+def save_json(path: PathLike, kind: str, version: int, data: BaseModel) -> None:
+    """One line for each top-level key."""
+    content = {"format": f"soc-{kind}", "version": version, **data.model_dump(mode="json")}
+    lines = (f' "{key}": {json.dumps(value, ensure_ascii=False)}' for key, value in content.items())
+    write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load_json(path: PathLike, kind: str, newest: int, build: Callable[[dict[str, Any]], T]) -> T:
+    """`build` gets the other keys, and raises ValueError if they do not fit together."""
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+        if not isinstance(content, dict) or content.pop("format", None) != f"soc-{kind}":
+            raise InputError(f"{path} is not a {kind} file. Check the path.")
+        version = content.pop("version", None)
+        require(type(version) is int and version >= 1, "it has no valid version")
+        require_version(path, version, newest)
+        return build(content)
+    except InputError:
+        raise
+    except ValidationError as error:
+        first = error.errors()[0]
+        reason = f"{'.'.join(map(str, first['loc']))}: {first['msg']}"
+    except (ValueError, RecursionError) as error:
+        reason = str(error)
+    raise InputError(f"{path} is damaged ({reason}). Restore it from a copy or make it again.")
