@@ -55,13 +55,17 @@ def _reading(
 def run(
     study: Annotated[str, typer.Argument(help="A TOML file, or the name of a bundled study.")],
     out: Out = Path("out"),
+    workers: Annotated[int | None, typer.Option(help="Local cores to use; all by default.")] = None,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
 ) -> None:
-    """Build a study's surrogates, optimize its flowsheet and write a report."""
+    """Build a study's surrogates, optimize its flowsheet and write a report.
+
+    Solves are recorded in the folder, so running it again resumes.
+    """
     from pipelines.running import run_study
-    from surrogate import Runner
 
     with console.progress() as progress:
-        page = run_study(study, out, Runner(progress=progress))
+        page = run_study(study, out, workers=workers, scheduler=scheduler, progress=progress)
     console.conclude(page)
 
 

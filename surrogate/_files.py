@@ -1,13 +1,16 @@
 """Reading text and writing files whole or not at all."""
 
 import codecs
+import errno
 import os
 import uuid
 from pathlib import Path
 
-from surrogate.errors import InputError
+from surrogate.errors import InputError, SurrogateError
 
 PathLike = str | os.PathLike[str]
+
+DRAFT_SUFFIX = ".surrogate-draft"
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -52,7 +55,7 @@ def make_folder(path: PathLike) -> Path:
 def write_text(path: PathLike, text: str) -> None:
     """Replace `path` in one step, so that a crash leaves the old file or the new one."""
     target = Path(path)
-    draft = make_folder(target.parent) / f".{uuid.uuid4().hex}.tmp"
+    draft = make_folder(target.parent) / f".{uuid.uuid4().hex}{DRAFT_SUFFIX}"
     try:
         with draft.open("x", encoding="utf-8", newline="") as file:
             file.write(text)
@@ -60,7 +63,7 @@ def write_text(path: PathLike, text: str) -> None:
             os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
-        raise InputError(
+        raise (SurrogateError if error.errno == errno.ENOSPC else InputError)(
             f"Cannot write {target}: {error.strerror}. Free some space or choose another place."
         ) from None
     finally:

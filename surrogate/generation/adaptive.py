@@ -127,7 +127,7 @@ class _Refinement:
 
     def _optimize(self, points: Array) -> Solutions:
         self.solves += len(points)
-        return self.runner.solve(self.engine, None, points, "optima", self.gradients)
+        return self.runner._solve(self.engine, None, points, "optima", self.gradients)
 
     def _draw(self, kind: str, count: int) -> Array:
         axes = self.layout.disturbances if kind == "optima" else self.surface.axes
@@ -149,7 +149,7 @@ class _Refinement:
     def _fresh_held(self, count: int) -> Solutions:
         self.solves += count
         surface, points = self.surface, self.surface.widen(self._draw("held", count))
-        found = self.runner.solve(self.engine, surface.rows, points, "sampling", self.gradients)
+        found = self.runner._solve(self.engine, surface.rows, points, "sampling", self.gradients)
         self.held.append(found)
         return surface.narrow(found)
 

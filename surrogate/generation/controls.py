@@ -80,7 +80,7 @@ def solve_scenarios(
     layout = engine.layout
     if not (options.is_global and layout.inputs):
         return None
-    optima = runner.solve(engine, None, scenario_points(layout, options), "scenarios", gradients)
+    optima = runner._solve(engine, None, scenario_points(layout, options), "scenarios", gradients)
     if not optima.solved.all():
         raise SolveError(
             f"{layout.name!r} has no optimum in {(~optima.solved).sum()} of {len(optima)} "

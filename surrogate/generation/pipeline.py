@@ -47,8 +47,10 @@ def build(model: Model, *, runner: Runner | None = None, **options: Any) -> Buil
     if parsed.skip_failed is None:
         parsed = parsed.model_copy(update={"skip_failed": engine.fallible})
     _log.info("Building a surrogate of %r", model.name)
+    runner = runner or Runner()
+    runner._prepare(engine)
     route = _build_on_design if parsed.tolerance is None else build_to_tolerance
-    built = route(engine, parsed, runner or Runner())
+    built = route(engine, parsed, runner)
     validation = built.surrogate.validation or Validation()
     notes = tuple(dict.fromkeys([*validation.warnings, *_caveats(built, validation)]))
     for note in notes:

@@ -81,7 +81,7 @@ def _compare(surface: Surface, surrogate: Surrogate, points: Array, name: str) -
     engine, layout, columns = surface.engine, surface.layout, surface.responses
     d = points[:, : len(layout.disturbances)]
     d = d[np.sort(np.unique(d, axis=0, return_index=True)[1])] if d.shape[1] else d[:1]
-    optima = surface.runner.solve(engine, None, d, f"validating, {name} optima")
+    optima = surface.runner._solve(engine, None, d, f"validating, {name} optima")
     if surface.optimal or not layout.inputs:
         held, beside = optima, optima.take(optima.solved)
     else:

@@ -1,4 +1,8 @@
-"""Evaluating a CasADi function on many points without copying through CasADi's matrices."""
+"""Evaluating a CasADi function on many points, and letting other threads work meanwhile."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import casadi as ca
 import numpy as np
@@ -6,21 +10,61 @@ from scipy import sparse
 
 from surrogate._arrays import Array
 
+# CasADi's symbols and Ipopt are not safe in threads. A solving thread therefore holds this lock,
+# and lets go of it only while a function is evaluated, which is where most of the time goes.
+_TURN = threading.Lock()
+_own = threading.local()
+_BLOCK = 64
+
+
+@contextmanager
+def exclusive() -> Iterator[None]:
+    if getattr(_own, "turn", False):
+        yield
+        return
+    with _TURN:
+        _own.turn = True
+        try:
+            yield
+        finally:
+            _own.turn = False
+
+
+@contextmanager
+def _yielding() -> Iterator[None]:
+    """Inside `exclusive`, a stretch during which another thread may have the turn."""
+    if not getattr(_own, "turn", False):
+        yield
+        return
+    _TURN.release()
+    try:
+        yield
+    finally:
+        _TURN.acquire()
+
 
 def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
     """Each result's nonzeros, one row for each row of the arguments."""
     count = len(arguments[0])
     results = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
-    if count == 0:
-        return results
-    mapped = function.map(count)
-    buffer, run = mapped.buffer()
     inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
-    for bind, arrays in ((buffer.set_arg, inputs), (buffer.set_res, results)):
-        for index, array in enumerate(arrays):
-            if array.size:
-                bind(index, array.data)
-    run()
+    # Mapping a function costs about as much as running it, so a few fixed sizes are kept.
+    maps = vars(function).setdefault("_maps", {})
+    calls, first = [], 0
+    for size in (_BLOCK, 8, 1):
+        while first + size <= count:
+            if size > 1 and size not in maps:
+                maps[size] = function.map(size)
+            buffer, run = maps.get(size, function).buffer()
+            for bind, arrays in ((buffer.set_arg, inputs), (buffer.set_res, results)):
+                for index, array in enumerate(arrays):
+                    if array.size:
+                        bind(index, array[first : first + size].data)
+            calls.append((buffer, run))
+            first += size
+    with _yielding():
+        for _, run in calls:
+            run()
     return results
 
 

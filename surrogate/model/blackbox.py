@@ -11,7 +11,7 @@ from surrogate.model.blackbox_engine import BlackBoxEngine
 from surrogate.model.declarations import Bounds, Model, check_name, check_noise
 from surrogate.model.layout import Layout, Signal
 from surrogate.model.probing import Probe
-from surrogate.model.simulators import Command, Function, InProcess, Isolated
+from surrogate.model.simulators import Command, Function, InProcess, Isolated, Simulator
 
 _COMMAND_SECONDS = 3600.0
 
@@ -42,7 +42,7 @@ class BlackBox(Model):
         for key, value in (("timeout", timeout), ("noise", noise)):
             if value is not None and not numbers(value, f"The {key} of {name!r}") > 0:
                 raise InputError(f"The {key} of {name!r} must be above zero, or left out.")
-        self._simulator: Command | InProcess | Isolated
+        self._simulator: Simulator
         if callable(simulator):
             if folder is not None:
                 raise InputError(f"{name!r} is a function, so it has no folder to run in.")
@@ -57,7 +57,7 @@ class BlackBox(Model):
                 "['program', 'argument']. No shell is used, so a single string will not do."
             )
         self._noise, self._revision = noise, str(revision)
-        self._parallel = parallel and not isinstance(self._simulator, InProcess)
+        self._parallel = parallel and type(self._simulator) is not InProcess
         self._named: dict[str, dict[str, tuple[str, float | None]]] = {
             kind: {} for kind in ("measurement", "output", "constraint")
         }

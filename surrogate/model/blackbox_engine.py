@@ -12,6 +12,7 @@ from surrogate.errors import InputError, SolveError, listing
 from surrogate.model.engine import (
     Engine,
     Expansion,
+    Memory,
     Nominal,
     free_inputs,
     independent_rows,
@@ -69,6 +70,20 @@ class BlackBoxEngine(Engine):
         )
         self.accuracy = max(1e-9, float((noise / scales).max()))
         return _Centre(x, noise, steps, taylor, scales)
+
+    def fingerprint(self, memory: Memory) -> bytes:
+        """The set-up's runs are replayed from `memory`: with noise, new ones would give a new H."""
+        probe, identity = self.probe, self.probe.fingerprint()
+        if "_centre" not in vars(self):
+            own, probe.cache = probe.cache, memory(identity)
+            try:
+                if probe.has_changed():
+                    probe.cache.clear()
+                    probe.has_changed()  # records the two runs for next time
+                _ = self.nominal
+            finally:
+                probe.cache = own
+        return identity + self._centre.x.tobytes() + self._centre.taylor.slopes.tobytes()
 
     @property
     def noise(self) -> Array:

@@ -4,11 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from surrogate._arrays import Array
 from surrogate.model.system import System
 
 _NEWTON_ITERATIONS = 9
+_CHORD_ITERATIONS = 8
+_CHORD_RATE = 0.1
+_DIFFERENCE = 1e-6
+_NEAR = 0.01
+_LEAST_SPREAD = 200
+_POINTS_PER_ANCHOR = 10
 _SHORTEST_STEP = 2.0**-11
 _MOST_STEPS = 300
 _RESCUE_STEP = 0.01
@@ -20,10 +27,14 @@ Rescue = Callable[[Array, Array], Array | None]
 
 @dataclass(frozen=True)
 class Paths:
-    """Where each path ended. `reached` is the share of the way covered, so 1 is success."""
+    """Where each path ended. `reached` is the share of the way covered, so 1 is success.
+
+    `responses` (paths, pushes, unknowns) solves the Jacobian for the system's pushes.
+    """
 
     z: Array
     reached: Array
+    responses: Array
 
     @property
     def arrived(self) -> Array:
@@ -38,57 +49,114 @@ def follow(system: System, z: Array, start: Array, end: Array, slope: Array | No
     """
     z, direction = z.copy(), end - start
     if slope is None:
-        offset = system.residuals(z, start)
-        slope = system.step(z, start, direction, offset, np.ones(len(z)))[1]
+        offset, factors = system.linearize(z, start)
+        slope = factors.solve(-(direction[:, None] @ system.drifts(z, start)) - offset[:, None])[:, 0]
     else:
         offset, slope = np.zeros_like(z), slope.copy()
+    responses = np.full((len(z), *system.pushes.shape), np.nan)
     reached, stride = np.zeros(len(z)), np.ones(len(z))
     for _ in range(_MOST_STEPS):
         live = np.flatnonzero((reached < 1) & (stride >= _SHORTEST_STEP))
         if not live.size:
             break
         t = np.minimum(reached[live] + stride[live], 1.0)
-        h = (t - reached[live])[:, None]
-        here, p = z[live], end[live] - (1 - t)[:, None] * direction[live]
+        h, left = (t - reached[live])[:, None], (1 - t)[:, None]
+        here, p = z[live], end[live] - left * direction[live]
         with np.errstate(all="ignore"):
             guess = here + h * slope[live]
-            there, new_slope = _correct(system, guess, p, direction[live], offset[live], 1 - t)
+            there, rates = _correct(system, guess, p, direction[live], offset[live], left)
             # On one smooth branch the move is close to what the slopes at both ends foretell.
             move = system.length(there - here, here)
-            surprise = system.length(there - here - h * (slope[live] + new_slope) / 2, here)
+            surprise = system.length(there - here - h * (slope[live] + rates[:, 0]) / 2, here)
             good = surprise <= 0.1 * move + 1e-4
         done = live[good]
-        z[done], slope[done], reached[done] = there[good], new_slope[good], t[good]
+        z[done], reached[done] = there[good], t[good]
+        slope[done], responses[done] = rates[good, 0], rates[good, 1:]
         stride[live] = h[:, 0] * np.where(good, 2.0, 0.4)
-    arrived = np.flatnonzero(reached >= 1)
-    reached[arrived[~system.is_solved(z[arrived], end[arrived])]] = 1 - _SHORTEST_STEP
-    return Paths(z, reached)
+    return Paths(z, reached, responses)
 
 
 def _correct(
-    system: System, z: Array, p: Array, direction: Array, offset: Array, remaining: Array
+    system: System, z: Array, p: Array, direction: Array, offset: Array, left: Array
 ) -> tuple[Array, Array]:
-    """Newton's method on every row. A row whose steps do not shrink becomes NaN."""
-    z, slope = z.copy(), np.full_like(z, np.nan)
-    previous = np.full(len(z), np.inf)
+    """Newton's method on R = left * offset. Also the path's slope, followed by the responses.
+
+    Once its steps are short a row goes on with the factors that it has, so that a step costs only
+    a residual. It is done when a small residual confirms a small step; otherwise it becomes NaN.
+    """
+    z, target = z.copy(), left * offset
+    rates = np.full((len(z), 1 + len(system.pushes), z.shape[1]), np.nan)
+    previous, solved = np.full(len(z), np.inf), np.zeros(len(z), dtype=bool)
     live = np.arange(len(z))
-    for iteration in range(_NEWTON_ITERATIONS):
-        step, tangent = system.step(
-            z[live], p[live], direction[live], offset[live], remaining[live]
-        )
+    for _ in range(_NEWTON_ITERATIONS):
+        residuals, factors = system.linearize(z[live], p[live])
+        step = factors.solve((target[live] - residuals)[:, None])[:, 0]
         size = system.length(step, z[live])
         z[live] += step
-        contraction = size / previous[live]
-        converged = size <= 1e-9
-        if iteration:
-            converged |= (size <= 1e-5) & (contraction * size <= 1e-9)
-        slope[live[converged]] = tangent[converged]
-        previous[live] = size
-        live = live[~converged & (contraction <= 0.6)]
+        contracting, previous[live] = size <= np.maximum(0.6 * previous[live], 1e-9), size
+        near = contracting & (size <= _NEAR)
+        rows, factors, size = live[near], factors.take(near), size[near]
+        for chord in range(_CHORD_ITERATIONS if rows.size else 0):
+            residuals = system.residuals(z[rows], p[rows])
+            sides = (target[rows] - residuals)[:, None]
+            if not chord:
+                behind = system.residuals(z[rows], p[rows] - _DIFFERENCE * direction[rows])
+                drift = (behind - residuals) / _DIFFERENCE - offset[rows]
+                pushes = np.broadcast_to(system.pushes, (len(rows), *system.pushes.shape))
+                found = factors.solve(np.concatenate([sides, drift[:, None], pushes], axis=1))
+                step, rates[rows] = found[:, 0], found[:, 1:]
+            else:
+                step = factors.solve(sides)[:, 0]
+            last, size = size, system.length(step, z[rows])
+            fast = size <= np.maximum(_CHORD_RATE * last, 1e-11)
+            z[rows[fast]] += step[fast]
+            solved[rows] = fast & (size <= 1e-8) & system.is_negligible(sides[:, 0], z[rows])
+            going = fast & ~solved[rows]
+            rows, factors, size = rows[going], factors.take(going), size[going]
+            if not rows.size:
+                break
+        live = live[contracting & ~solved[live]]
         if not live.size:
             break
-    z[np.isnan(slope).any(axis=1)] = np.nan
-    return z, slope
+    z[~solved] = np.nan
+    return z, rates
+
+
+def spread_out(system: System, z: Array, start: Array, tangent: Array, end: Array) -> Paths:
+    """Follow one solution to many points: a few far-flung ones first, the rest from those."""
+    known, origins, tangents = z[None], start[None], tangent[None]
+    nearest = np.zeros(len(end), dtype=int)
+
+    def leave(anchors: Array, goals: Array) -> Paths:
+        slopes = (tangents[anchors] @ (goals - origins[anchors])[:, :, None])[:, :, 0]
+        return follow(system, known[anchors], origins[anchors], goals, slopes)
+
+    if len(end) >= _LEAST_SPREAD:
+        # Distance is measured by how far the solution moves.
+        weights = np.linalg.norm((tangent.T / system.scale)[:, : system.primal], axis=1)
+        places = (end - start) * weights
+        picks = _far_apart(places, len(end) // _POINTS_PER_ANCHOR)
+        first = leave(nearest[picks], end[picks])
+        picks, found = picks[first.arrived], first.z[first.arrived]
+        known, origins = np.vstack([known, found]), np.vstack([origins, end[picks]])
+        tangents = np.vstack([tangents, system.tangents(found, end[picks])])
+        nearest = cdist(places, (origins - start) * weights).argmin(axis=1)
+    paths = leave(nearest, end)
+    # A failure is only judged, and described, on the straight way from the start.
+    if (again := np.flatnonzero(~paths.arrived & (nearest > 0))).size:
+        direct = leave(0 * again, end[again])
+        paths.z[again], paths.reached[again] = direct.z, direct.reached
+        paths.responses[again] = direct.responses
+    return paths
+
+
+def _far_apart(places: Array, count: int) -> Array:
+    """Points that are each as far as possible from the origin and from those picked before."""
+    distances, picks = np.square(places).sum(axis=1), []
+    for _ in range(count):
+        picks.append(distances.argmax())
+        distances = np.minimum(distances, np.square(places - places[picks[-1]]).sum(axis=1))
+    return np.array(picks)
 
 
 def resume(
@@ -105,7 +173,10 @@ def resume(
         found = rescue(z, p)
         if found is None or system.length((found - z)[None], z[None])[0] > _RESCUE_JUMP:
             break
-        if t == 1.0 and system.is_solved(found[None], end[None])[0]:
+        if (
+            t == 1.0
+            and system.is_negligible(system.residuals(found[None], end[None]), found[None])[0]
+        ):
             return found, 1.0
         rest = follow(system, found[None], p[None], end[None])
         if rest.arrived[0]:

@@ -1,7 +1,7 @@
 """What the rest of the library asks of a model, however that model is solved."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, MutableMapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +41,9 @@ class Expansion:
         return self.Gsd - self.Gs @ np.linalg.solve(self.Juu, self.Jud)
 
 
+Memory = Callable[[bytes], MutableMapping[bytes, Array]]  # a lasting store for each key
+
+
 class Engine(ABC):
     """Solves one model. A result depends on the points alone, so batches may run anywhere."""
 
@@ -49,6 +52,7 @@ class Engine(ABC):
     accuracy = 1e-9  # of a solved signal, relative to its size
     validation_points = 500
     exact_gradients = True
+    chunk = 1  # how many points are solved together
     parallel = True  # whether batches may run at the same time
     fallible = False  # whether a point may fail by accident, and not because it has no solution
     setup_calls = 0  # of a simulator, for the nominal optimum and its sensitivities
@@ -68,6 +72,10 @@ class Engine(ABC):
     @abstractmethod
     def optimize(self, disturbances: Array, *, gradients: bool = False) -> Solutions:
         """Follow the nominal optimum to each row of disturbances."""
+
+    @abstractmethod
+    def fingerprint(self, memory: Memory) -> bytes:
+        """Bytes that change whenever the model's results could. `memory` may keep its set-up."""
 
     @property
     def noise(self) -> Array:

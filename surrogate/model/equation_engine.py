@@ -8,7 +8,9 @@ from scipy import sparse
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError
-from surrogate.model.engine import Engine, Expansion, Nominal, free_inputs
+from surrogate.model.batch import exclusive
+from surrogate.model.elimination import SingularError, factorize
+from surrogate.model.engine import Engine, Expansion, Memory, Nominal, free_inputs
 from surrogate.model.equations import Equations
 from surrogate.model.held import HeldProblem, collect
 from surrogate.model.layout import box
@@ -16,13 +18,22 @@ from surrogate.model.nominal import search
 from surrogate.model.optima import OptimumTracker
 from surrogate.model.optimality import null_basis
 from surrogate.model.solutions import ActiveSet, Solutions
-from surrogate.model.system import SingularError, factorize, row_scales
+from surrogate.model.system import row_scales
 
 
 class EquationEngine(Engine):
     def __init__(self, equations: Equations) -> None:
         self.equations, self.layout = equations, equations.layout
         self._held: dict[bytes, HeldProblem] = {}
+        self.chunk = int(np.clip(10**7 // (1 + equations.function.n_instructions()), 4, 512))
+
+    def __reduce__(self) -> tuple[type, tuple[Equations]]:
+        return EquationEngine, (self.equations,)
+
+    def fingerprint(self, memory: Memory) -> bytes:
+        # The nominal values cover what the graph only refers to, such as an external function.
+        graph = self.equations.function.serialize().encode()
+        return graph + self.layout.fingerprint() + self.nominal.values.tobytes()
 
     @cached_property
     def _tracker(self) -> OptimumTracker:
@@ -40,19 +51,22 @@ class EquationEngine(Engine):
         if not self.equations.size:
             return self._evaluate(points, gradients)
         key = rows.tobytes()
-        if key not in self._held:
-            self._held = {key: HeldProblem(self.equations, self.nominal, rows)}
-        return self._held[key].solve(points, gradients)
+        with exclusive():
+            problem = self._held.get(key) or HeldProblem(self.equations, self.nominal, rows)
+            self._held = {key: problem}
+            return problem.solve(points, gradients)
 
     def optimize(self, disturbances: Array, *, gradients: bool = False) -> Solutions:
         if not self.layout.inputs:
             return self.hold(np.zeros((0, self.layout.width)), disturbances, gradients=gradients)
-        return self._tracker.solve(disturbances, gradients)
+        with exclusive():
+            return self._tracker.solve(disturbances, gradients)
 
     def _evaluate(self, d: Array, gradients: bool) -> Solutions:
         """A model of explicit outputs has nothing to solve."""
         dz = np.zeros((len(d), 0, d.shape[1])) if gradients else None
-        return collect(self.equations, d, d[:, :0], dz, [""] * len(d), [()] * len(d))
+        with exclusive():
+            return collect(self.equations, d, d[:, :0], dz, [""] * len(d), [()] * len(d))
 
     def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> Expansion:
         layout, size = self.layout, self.equations.size

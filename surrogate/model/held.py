@@ -7,13 +7,14 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError
-from surrogate.model.continuation import follow, resume
+from surrogate.model.continuation import resume, spread_out
+from surrogate.model.elimination import SingularError
 from surrogate.model.engine import Nominal
 from surrogate.model.equations import Equations
 from surrogate.model.ipopt import Nlp
 from surrogate.model.layout import box
 from surrogate.model.solutions import Solutions
-from surrogate.model.system import SingularError, System
+from surrogate.model.system import System
 
 
 class HeldProblem:
@@ -45,9 +46,7 @@ class HeldProblem:
 
     def solve(self, points: Array, gradients: bool) -> Solutions:
         equations, count = self._equations, len(points)
-        start = np.tile(self._p, (count, 1))
-        slope = (points - start) @ self._tangent.T
-        paths = follow(self._system, np.tile(self._z, (count, 1)), start, points, slope)
+        paths = spread_out(self._system, self._z, self._p, self._tangent, points)
         z, failures = paths.z, [""] * count
         for i in np.flatnonzero(~paths.arrived):
             z[i], reached = resume(

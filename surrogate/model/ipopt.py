@@ -1,6 +1,5 @@
 """Nonlinear programs on CasADi's bundled Ipopt, scaled so that users need not."""
 
-import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.model.batch import evaluate_sparse
+from surrogate.model.batch import evaluate_sparse, exclusive
 
 _DEFAULTS = {
     "print_level": 0,
@@ -22,8 +21,6 @@ _DEFAULTS = {
     "bound_frac": 1e-4,
     "mu_init": 1e-3,
 }
-# MUMPS, Ipopt's linear solver, is not safe in threads.
-_LOCK = threading.Lock()
 
 Range = tuple[Array, Array]
 
@@ -89,7 +86,7 @@ class Nlp:
         lbx, ubx = (bound / self._scale for bound in x_range)
         lbg, ubg = (bound / self._rows for bound in g_range)
         p = self._parameters if parameters is None else parameters
-        with _LOCK:
+        with exclusive():
             raw = self._solver(x0=start / self._scale, p=p, lbx=lbx, ubx=ubx, lbg=lbg, ubg=ubg)
             stats = self._solver.stats()
         found = {key: value.full().ravel() for key, value in raw.items()}

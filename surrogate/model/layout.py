@@ -151,5 +151,16 @@ class Layout:
     def limit_names(self, indices: Sequence[int]) -> tuple[str, ...]:
         return tuple(self.limits[index].name for index in indices)
 
+    def fingerprint(self) -> bytes:
+        """All that a solve depends on here; names and units are not among it."""
+        variables = np.array(box(self.inputs + self.states + self.disturbances))
+        counts = [
+            len(self.inputs),
+            len(self.states),
+            self.width,
+            -1 if self.cost is None else self.cost,
+        ]
+        return np.r_[counts, self.limit_columns, variables.ravel()].tobytes()
+
     def describe(self, disturbances: Array) -> str:
         return ", ".join(f"{v.name} = {x:.6g}" for v, x in zip(self.disturbances, disturbances))

@@ -8,13 +8,13 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate.errors import InputError, SolveError
 from surrogate.model.batch import evaluate, evaluate_sparse
+from surrogate.model.elimination import SingularError
 from surrogate.model.engine import independent_rows
 from surrogate.model.equations import Equations
 from surrogate.model.ipopt import Nlp, NlpResult
 from surrogate.model.layout import box, magnitudes
 from surrogate.model.optimality import null_basis
 from surrogate.model.solutions import ActiveSet
-from surrogate.model.system import SingularError
 
 
 @dataclass(frozen=True)

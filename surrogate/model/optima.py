@@ -6,7 +6,8 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate.errors import SolveError
-from surrogate.model.continuation import follow
+from surrogate.model.continuation import Paths, follow, spread_out
+from surrogate.model.elimination import SingularError
 from surrogate.model.engine import require_curvature
 from surrogate.model.equations import Equations
 from surrogate.model.held import collect
@@ -14,9 +15,10 @@ from surrogate.model.layout import box
 from surrogate.model.nominal import LocalProblem, Stationary
 from surrogate.model.optimality import Lagrangian
 from surrogate.model.solutions import ActiveSet, Solutions
-from surrogate.model.system import SingularError, System
+from surrogate.model.system import System
 
 _MOST_SWITCHES = 8
+_TILT = 1e-3
 _LARGEST_IPOPT_MOVE = 0.2
 
 Found = tuple[Stationary, Array]  # an optimum and its dz/dd
@@ -46,6 +48,7 @@ class OptimumTracker:
         self.nominal = polished[0]
         self._require_minimum(self.nominal)
         z, system = self.nominal.point[: equations.size], self._systems[self.nominal.active]
+        self._tangent = system.tangents(self.nominal.point[None], self._d[None])[0]
         self.values = equations.signals(z[None], self._d[None])[0]
         self.scales = self._signal_scales(z, system.scale[: equations.size], self.values)
         self._limit_scales = self.scales[layout.limit_columns]
@@ -78,28 +81,37 @@ class OptimumTracker:
 
     def solve(self, d: Array, gradients: bool) -> Solutions:
         count, size = len(d), self._equations.size
-        found = self._settle([self.nominal] * count, np.tile(self._d, (count, 1)), d)
-        z, dz = np.full((count, size), np.nan), np.full((count, size, d.shape[1]), np.nan)
+        system, point = self._systems[self.nominal.active], self.nominal.point
+        paths = spread_out(system, point, self._d, self._tangent, d)
+        origin = self._d + paths.reached[:, None] * (d - self._d)
+        switches, done = self._judge(system, self.nominal.active, paths, origin)
+        z = np.where(done[:, None], paths.z[:, :size], np.nan)
+        dz = np.full((count, size, d.shape[1]), np.nan)
+        if gradients:
+            dz[done] = system.tangents(paths.z[done], d[done])[:, :size]
         failures, active = [""] * count, [self.nominal.active] * count
-        for i, result in enumerate(found):
-            result = result or self._walk(d[i])
-            if result is None:
-                failures[i] = "the nominal optimum cannot be followed to this point"
-            else:
+        rows = list(switches)
+        settled = dict(zip(rows, self._settle(list(switches.values()), origin[rows], d[rows])))
+        for i in np.flatnonzero(~done).tolist():
+            if result := settled.get(i) or self._walk(d[i]):
                 z[i], dz[i], active[i] = result[0].point[:size], result[1], result[0].active
+            else:
+                failures[i] = "the nominal optimum cannot be followed to this point"
         return collect(self._equations, d, z, dz if gradients else None, failures, active)
 
     def _system(self, start: Stationary, d: Array) -> System:
-        if start.active not in self._systems:
-            tilt = 1e-3 * self._problem.cost_scale / self._problem.scale[: self._inputs]
-            self._systems[start.active] = self.lagrangian(start.active).system(start.point, d, tilt)
-        return self._systems[start.active]
+        """Scaled at `start`, so that a result does not depend on which points came before."""
+        if start.active in self._systems:
+            return self._systems[start.active].referred_to(start.point, d)
+        tilt = _TILT * self._problem.cost_scale / self._problem.scale[: self._inputs]
+        system = self.lagrangian(start.active).system(start.point, d, tilt)
+        self._systems.setdefault(start.active, system)
+        return system
 
     def _settle(self, starts: list[Stationary], origin: Array, d: Array) -> list[Found | None]:
         """Follow each start to its d, switching limits until the conditions for a minimum hold."""
         results: list[Found | None] = [None] * len(d)
         pending, origin = dict(enumerate(starts)), origin.copy()
-        no_tilt = np.zeros((len(d), self._inputs))
         for _ in range(_MOST_SWITCHES):
             groups = defaultdict(list)
             for i, start in pending.items():
@@ -111,24 +123,30 @@ class OptimumTracker:
                     system = self._system(current[rows[0]], origin[rows[0]])
                 except SingularError:
                     continue
-                begin, end = (np.hstack([x[rows], no_tilt[rows]]) for x in (origin, d))
+                begin, end = origin[rows], d[rows]
                 paths = follow(system, np.array([current[i].point for i in rows]), begin, end)
                 origin[rows] += paths.reached[:, None] * (d[rows] - origin[rows])
-                switches = self._switches(system, active, paths.z, origin[rows])
+                switches, done = self._judge(system, active, paths, origin[rows])
                 pending.update({int(rows[k]): switch for k, switch in switches.items()})
-                done = [k for k in np.flatnonzero(paths.arrived) if k not in switches]
-                tangents = system.tangents(paths.z[done], end[done])
-                for k, tangent, ok in zip(done, tangents, self._is_minimum(tangents)):
-                    if ok:
-                        dz = tangent[: system.primal, : d.shape[1]]
-                        results[rows[k]] = Stationary(paths.z[k], active), dz
+                tangents = system.tangents(paths.z[done], end[done])[:, : system.primal]
+                for k, dz in zip(np.flatnonzero(done), tangents):
+                    results[rows[k]] = Stationary(paths.z[k], active), dz
         return results
 
-    def _is_minimum(self, tangents: Array) -> Array:
+    def _judge(
+        self, system: System, active: ActiveSet, paths: Paths, d: Array
+    ) -> tuple[dict[int, Stationary], Array]:
+        """The paths that need other limits, and those that have arrived at a minimum."""
+        switches = self._switches(system, active, paths.z, d)
+        done = paths.arrived & self._is_minimum(paths.responses)
+        done[list(switches)] = False
+        return switches, done
+
+    def _is_minimum(self, responses: Array) -> Array:
         scale = self._problem.scale[: self._inputs]
-        inverse = -tangents[:, : self._inputs, len(self._d) :] / np.outer(scale, scale)
+        inverse = responses[:, :, : self._inputs] / scale / _TILT
         finite = np.isfinite(inverse).all(axis=(1, 2))
-        spectrum = np.linalg.eigvalsh(np.nan_to_num(inverse)) * self._problem.cost_scale
+        spectrum = np.linalg.eigvalsh(np.nan_to_num(inverse))
         allowance = 1e-7 * np.maximum(spectrum.max(axis=1, initial=0.0), 1.0)
         return finite & (spectrum.min(axis=1, initial=0.0) >= -allowance)
 

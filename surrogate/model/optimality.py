@@ -6,9 +6,10 @@ from scipy import sparse
 
 from surrogate._arrays import Array
 from surrogate.model.batch import evaluate_sparse
+from surrogate.model.elimination import factorize
 from surrogate.model.equations import Equations
 from surrogate.model.solutions import ActiveSet
-from surrogate.model.system import System, factorize, row_scales
+from surrogate.model.system import System, row_scales
 
 
 class Lagrangian:
@@ -31,23 +32,21 @@ class Lagrangian:
         function = ca.Function("derivatives", symbols, [self.E_z, E_d, self.L_zz, L_zd])
         return evaluate_sparse(function, z, d, multipliers)
 
-    def system(self, point: Array, d: Array, tilt_spread: Array) -> System:
-        """The conditions as a square system in (z, multipliers).
+    def system(self, point: Array, d: Array, tilts: Array) -> System:
+        """The conditions as a square system in (z, multipliers), with the parameters d.
 
-        Its parameters are d and a tilt q that adds q'u to the cost. The tangent -du/dq is the
-        inverse of the reduced Hessian, which tells a minimum from a saddle at no extra set-up.
+        Its pushes each add a slope along one input to the cost. The inputs' response to them is
+        the inverse of the reduced Hessian, which tells a minimum from a saddle.
         """
-        equations = self.equations
-        tilt = ca.SX.sym("tilt", len(equations.layout.inputs))
-        gradient = self.L_z + ca.vertcat(tilt, ca.SX(len(equations.layout.states), 1))
-        corner = ca.SX(self.E.numel(), self.E.numel())
+        equations, corner = self.equations, ca.SX(self.E.numel(), self.E.numel())
         return System(
-            (ca.vertcat(equations.z, self.multipliers), ca.vertcat(equations.d, tilt)),
-            ca.vertcat(gradient, self.E),
+            (ca.vertcat(equations.z, self.multipliers), equations.d),
+            ca.vertcat(self.L_z, self.E),
             ca.blockcat([[self.L_zz, self.E_z.T], [self.E_z, corner]]),
-            (point, np.concatenate([d, 0 * tilt_spread])),
-            np.concatenate([equations.layout.Wd, tilt_spread]),
+            (point, d),
+            equations.layout.Wd,
             equations.size,
+            tilts[:, None] * np.eye(len(tilts), len(point)),
         )
 
 

@@ -1,9 +1,10 @@
 """A simulator's results as signals, with their noise and their finite differences."""
 
+import contextlib
 import itertools
 import math
 import threading
-from collections.abc import Callable, Mapping, MutableMapping, Sequence
+from collections.abc import MutableMapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate.errors import InputError, listing
 from surrogate.model.layout import Layout, box
-from surrogate.model.simulators import HangError, RunError
+from surrogate.model.simulators import HangError, RunError, Simulator
 
 _ROUND_OFF = 1e-14
 
@@ -33,7 +34,7 @@ class Probe:
         self,
         layout: Layout,
         names: Sequence[str],
-        simulator: Callable[[dict[str, float]], Mapping[str, Any]],
+        simulator: Simulator,
         relative_noise: float | None,
         revision: str,
     ) -> None:
@@ -44,7 +45,7 @@ class Probe:
         # Bounds far wider than the guess only say that the input is practically free.
         widths = self.upper - self.lower
         self.scale = np.where(widths <= 100 * size, widths, size)
-        self.cache: MutableMapping[bytes, Array | RunError] = {}
+        self.cache: MutableMapping[bytes, Array] = {}
         self.calls, self._lock, self._own = 0, threading.Lock(), threading.local()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
@@ -59,13 +60,7 @@ class Probe:
         self._own.requests = self.requests + 1
         key = (x + 0.0).tobytes()
         if (found := self.cache.get(key)) is None:
-            try:
-                found = self.run(x)
-            except RunError as error:
-                found = error
-            self.cache[key] = found
-        if isinstance(found, RunError):
-            raise found
+            found = self.cache[key] = self.run(x)
         return found
 
     def run(self, x: Array) -> Array:
@@ -86,6 +81,24 @@ class Probe:
             if not math.isfinite(values[-1]):
                 raise RunError(f"the simulator returned {answer[name]!r:.30} for {name!r}")
         return np.array(values)
+
+    def fingerprint(self) -> bytes:
+        settings = repr((self.names, self.relative_noise, self.revision)).encode()
+        return settings + self.layout.fingerprint() + self.simulator.fingerprint()
+
+    def has_changed(self) -> bool:
+        """Whether two runs now disagree with the cached ones by more than the noise."""
+        far = np.where(self.upper - self.start >= self.start - self.lower, 0.13, -0.13) * self.scale
+        with contextlib.suppress(RunError):
+            for x in (self.start, self.start + far):
+                if (before := self.cache.get((x + 0.0).tobytes())) is None:
+                    self(x)
+                elif (
+                    np.abs(self.run(x) - before)
+                    > 12 * self.noise(self.start) + 1e-12 * np.abs(before)
+                ).any():
+                    return True
+        return False
 
     def noise(self, x: Array) -> Array:
         """Each signal's noise, from fourth differences along a short line (after Moré and Wild)."""

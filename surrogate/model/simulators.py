@@ -1,16 +1,20 @@
 """Running a user's simulator once, so that a crash or a hang costs only that run."""
 
 import contextlib
+import hashlib
+import inspect
 import json
 import os
 import pickle
 import queue
+import shutil
 import signal
 import subprocess
 import sys
 import threading
 import weakref
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -68,11 +72,31 @@ def stop_all() -> None:
             _kill(process)
 
 
+def _contents(path: Path) -> bytes:
+    with contextlib.suppress(OSError, ValueError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").digest()
+    return b""
+
+
 class InProcess:
     """A Python function, called by one thread at a time."""
 
     def __init__(self, function: Function) -> None:
         self.function = function
+
+    def fingerprint(self) -> bytes:
+        """The function with the values that it closes over, and its source file."""
+        parts = []
+        with contextlib.suppress(Exception):
+            parts.append(cloudpickle.dumps(self.function))
+        inner = inspect.unwrap(getattr(self.function, "func", self.function))
+        with contextlib.suppress(TypeError):
+            parts.append(
+                _contents(Path(inspect.getfile(inner if inspect.isroutine(inner) else type(inner))))
+            )
+        return b"".join(parts) or os.urandom(16)
 
     def __call__(self, values: dict[str, float]) -> Mapping[str, Any]:
         try:
@@ -81,11 +105,12 @@ class InProcess:
             raise RunError(f"the simulator raised {type(error).__name__}: {error}") from None
 
 
-class Isolated:
+class Isolated(InProcess):
     """A Python function in helper processes, which are kept between runs."""
 
     def __init__(self, function: Function, timeout: float) -> None:
-        self.function, self.timeout = function, timeout
+        super().__init__(function)
+        self.timeout = timeout
         self._idle: queue.SimpleQueue[subprocess.Popen[bytes]] = queue.SimpleQueue()
         weakref.finalize(self, _close_all, self._idle)
 
@@ -161,6 +186,12 @@ class Command:
     def __init__(self, arguments: Sequence[str], timeout: float, folder: str) -> None:
         self.arguments, self.timeout, self.folder = list(arguments), timeout, folder
 
+    def fingerprint(self) -> bytes:
+        """The command, and the files that it names."""
+        named = [shutil.which(self.arguments[0]) or "", *self.arguments]
+        files = (_contents(Path(self.folder, name.rpartition("=")[2])) for name in named)
+        return repr(self.arguments).encode() + b"".join(files)
+
     def __call__(self, values: dict[str, float]) -> Mapping[str, Any]:
         try:
             process = _start(self.arguments, stderr=subprocess.PIPE, cwd=self.folder)
@@ -186,3 +217,6 @@ class Command:
                 if isinstance(answer := json.JSONDecoder().raw_decode(text)[0], dict):
                     return answer
         raise RunError(f"the simulator printed no JSON object, but {out[-80:]!r}")
+
+
+Simulator = InProcess | Command

@@ -12,12 +12,13 @@ from surrogate._arrays import Array
 from surrogate.errors import SolveError
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.model.batch import evaluate, evaluate_sparse
+from surrogate.model.elimination import SingularError, factorize
 from surrogate.model.engine import independent_rows
 from surrogate.model.equation_engine import EquationEngine
 from surrogate.model.layout import box
 from surrogate.model.optimality import null_basis
 from surrogate.model.solutions import Solutions
-from surrogate.model.system import SingularError, factorize, row_scales
+from surrogate.model.system import row_scales
 from surrogate.optimization.block import Pyomo
 from surrogate.optimization.program import Program, translate
 from surrogate.sampling.surface import Surface

@@ -61,7 +61,8 @@ def grid(
     if spacing not in ("uniform", "chebyshev"):
         raise unknown("spacing", spacing, ("uniform", "chebyshev"))
     check_size(math.prod(counts))
-    levels = np.meshgrid(*(np.linspace(0, 1, count) for count in counts), indexing="ij")
+    # Equal fractions are equal floats, so a refined grid finds the coarser one in a journal.
+    levels = np.meshgrid(*(np.arange(count) / (count - 1) for count in counts), indexing="ij")
     unit = np.stack(levels, axis=-1).reshape(-1, len(axes))
     return stretch(axes, _chebyshev(unit) if spacing == "chebyshev" else unit)
 

@@ -1,33 +1,103 @@
-"""Solving many points in bounded chunks."""
+"""Solving many points in bounded chunks, each recorded as it finishes."""
 
+import hashlib
+import logging
+import os
 from collections.abc import Callable
+from contextlib import closing
+from typing import Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._files import PathLike
+from surrogate.errors import InputError
 from surrogate.model.engine import Engine
 from surrogate.model.solutions import Solutions
+from surrogate.sampling.executors import Cluster, Threads, solve_task
+from surrogate.sampling.journal import Journal, Runs
+
+_log = logging.getLogger(__name__)
 
 Progress = Callable[[str, int, int], None]
 
 
 class Runner:
-    """How solves are carried out. `progress(label, done, total)` is called as they finish."""
+    """Where solves run, and where they are kept. Results do not depend on it.
 
-    def __init__(self, *, progress: Progress | None = None) -> None:
+    `workers` is the number of local cores, by default all; `scheduler` is the address of a Dask
+    cluster to use instead. With a `journal` file, every finished solve is recorded and never
+    repeated. `progress(label, done, total)` is called as solves finish. Afterwards, `solved` and
+    `reused` count the points. Use it in a ``with`` block to disconnect from a cluster.
+    """
+
+    def __init__(
+        self,
+        *,
+        workers: int | None = None,
+        scheduler: str | None = None,
+        journal: PathLike | None = None,
+        progress: Progress | None = None,
+    ) -> None:
+        if workers is not None and (scheduler or not isinstance(workers, int) or workers < 1):
+            raise InputError("Give a positive number of workers or a scheduler, but not both.")
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        self._executor = Cluster(scheduler) if scheduler else Threads(workers or cores or 1)
+        self._journal = None if journal is None else Journal(journal)
         self._progress = progress or (lambda label, done, total: None)
+        self._digests: WeakKeyDictionary[Engine, bytes] = WeakKeyDictionary()
+        self.solved = self.reused = 0
 
-    def solve(
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._executor.close()
+
+    def _prepare(self, engine: Engine) -> None:
+        """Find the nominal optimum before any thread needs it, with the journal's help."""
+        if (journal := self._journal) and engine not in self._digests:
+            self._digests[engine] = _digest(
+                engine.fingerprint(lambda key: Runs(journal, _digest(key)))
+            )
+        _ = engine.nominal
+
+    def _solve(
         self, engine: Engine, rows: Array | None, points: Array, label: str, gradients: bool = False
     ) -> Solutions:
         """Hold `rows` of signals at each point's targets, or without rows, optimize."""
-        label = f"{engine.layout.name}: {label}"
-        size = max(4, min(512, 100_000 // engine.layout.width))
-        parts = []
-        for first in range(0, max(len(points), 1), size):
-            self._progress(label, first, len(points))
-            chunk = points[first : first + size]
-            if rows is None:
-                parts.append(engine.optimize(chunk, gradients=gradients))
-            else:
-                parts.append(engine.hold(rows, chunk, gradients=gradients))
-        self._progress(label, len(points), len(points))
-        return Solutions.join(parts)
+        self._prepare(engine)
+        if not len(points):
+            return solve_task(engine, rows, points, gradients)
+        label, journal, pieces = f"{engine.layout.name}: {label}", self._journal, []
+        missing = np.ones(len(points), dtype=bool)
+        if journal:
+            problem = _digest(
+                self._digests[engine] + (b"optimum" if rows is None else rows.tobytes())
+            )
+            pieces = list(journal.recall(problem, points, gradients))
+            for known, _ in pieces:
+                missing[known] = False
+        new = np.flatnonzero(missing)
+        done = len(points) - len(new)
+        self.reused += done
+        _log.debug("%s: %d points to solve, %d recorded", label, len(new), done)
+        self._progress(label, done, len(points))
+        chunks = [new[first : first + engine.chunk] for first in range(0, len(new), engine.chunk)]
+        tasks = [(rows, points[chunk], gradients) for chunk in chunks]
+        with closing(self._executor.run(engine, tasks)) as finished:
+            for k, found in finished if tasks else ():
+                # A simulator's failure may be a passing one, so it is tried again next time.
+                lasting = found.take(found.solved) if engine.fallible else found
+                if journal and len(lasting):
+                    journal.record(problem, lasting)
+                pieces.append((chunks[k], found))
+                self.solved, done = self.solved + len(found), done + len(found)
+                self._progress(label, done, len(points))
+        order, parts = zip(*pieces)
+        return Solutions.join(parts).take(np.argsort(np.concatenate(order)))
+
+
+def _digest(content: bytes) -> bytes:
+    return hashlib.sha256(content).digest()

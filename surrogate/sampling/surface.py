@@ -49,8 +49,8 @@ class Surface:
 
     def solve(self, points: Array, label: str, *, gradients: bool = False) -> Solutions:
         if self.optimal:
-            return self.runner.solve(self.engine, None, points, label, gradients)
-        wide = self.runner.solve(self.engine, self.rows, self.widen(points), label, gradients)
+            return self.runner._solve(self.engine, None, points, label, gradients)
+        wide = self.runner._solve(self.engine, self.rows, self.widen(points), label, gradients)
         return self.narrow(wide)
 
     def beside(self, optima: Solutions) -> Array:

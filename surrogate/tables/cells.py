@@ -10,6 +10,7 @@ from surrogate._arrays import Array
 from surrogate.errors import InputError
 
 _SPACERS = " \u00a0\u202f\u2009'\u2019"
+_FULL_WIDTH = {0xFEE0 + ord(c): c for c in "0123456789+-.,"}
 _TAIL = r"(?:[eEdD][-+]?\d+)?"
 # "1.234" and "1,234" are a little over one or over a thousand, depending on who wrote them.
 _GROUP_OR_FRACTION = r"[1-9]\d{0,2}MARK\d{3}"
@@ -43,12 +44,12 @@ _CLEANING = {
 def join(cells: Sequence[str]) -> str:
     joined = "\n".join(cells)
     if joined.count("\n") >= len(cells):
-        return "\n".join(cell.replace("\n", " ") for cell in cells)
-    return joined
+        joined = "\n".join(cell.replace("\n", " ") for cell in cells)
+    return joined if joined.isascii() else joined.translate(_FULL_WIDTH)
 
 
 def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _VALID.values())
+    return any(pattern.fullmatch(join([cell])) for pattern in _VALID.values())
 
 
 def is_fault(cell: str) -> bool:

@@ -1,0 +1,127 @@
+"""Where chunks of points are solved: on this machine's cores, or on a Dask cluster."""
+
+import hashlib
+import itertools
+import pickle
+import threading
+from collections.abc import Generator, Sequence
+from concurrent import futures
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.errors import InputError, SolveError, warn
+from surrogate.model import simulators
+from surrogate.model.batch import exclusive
+from surrogate.model.engine import Engine
+from surrogate.model.solutions import Solutions
+
+_CONNECT_SECONDS = 10
+
+Task = tuple[Array | None, Array, bool]  # the held rows or None to optimize, points, gradients
+Finished = Generator[tuple[int, Solutions], None, None]
+
+
+def solve_task(engine: Engine, rows: Array | None, points: Array, gradients: bool) -> Solutions:
+    if rows is None:
+        return engine.optimize(points, gradients=gradients)
+    return engine.hold(rows, points, gradients=gradients)
+
+
+class Threads:
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+
+    def run(self, engine: Engine, tasks: Sequence[Task]) -> Finished:
+        """Each task's number and result, as they finish."""
+        if self._workers == 1 or len(tasks) == 1 or not engine.parallel:
+            yield from ((k, solve_task(engine, *task)) for k, task in enumerate(tasks))
+            return
+        with futures.ThreadPoolExecutor(self._workers) as pool:
+            numbers = {pool.submit(solve_task, engine, *task): k for k, task in enumerate(tasks)}
+            try:
+                for future in futures.as_completed(numbers):
+                    yield numbers[future], future.result()
+            finally:
+                running = [future for future in numbers if not future.cancel()]
+                while futures.wait(running, timeout=0.05).not_done:
+                    simulators.stop_all()
+
+    def close(self) -> None:
+        pass
+
+
+class Cluster:
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError(
+                "A scheduler needs Dask: pip install 'soc-surrogate[cluster]'."
+            ) from None
+        try:
+            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot reach a Dask scheduler at {address} ({error}). Start one with `dask "
+                "scheduler`, and give the address that it prints."
+            ) from None
+
+    def run(self, engine: Engine, tasks: Sequence[Task]) -> Finished:
+        from distributed import KilledWorker, as_completed
+
+        client = self._client
+        if not client.nthreads():
+            warn("The Dask scheduler has no workers yet. Waiting for one to join.")
+        parcel = cloudpickle.dumps((engine, engine.nominal.values))
+        # A task, not scattered data, so that the scheduler can send it again if a worker is lost.
+        shipped = client.submit(bytes, parcel, pure=False)
+        token, waiting = hashlib.sha256(parcel).hexdigest(), enumerate(tasks)
+        pending, numbers = as_completed(loop=client.loop), dict[Any, int]()
+
+        def submit(count: int) -> None:
+            for k, task in itertools.islice(waiting, count):
+                future = client.submit(_solve_remotely, token, shipped, *task, pure=False)
+                numbers[future] = k
+                pending.add(future)
+
+        try:
+            submit(len(tasks) if engine.parallel else 1)
+            for future in pending:
+                result = future.result()
+                yield numbers.pop(future), result
+                submit(1)
+        except (KilledWorker, futures.CancelledError, OSError, ImportError) as error:
+            raise SolveError(
+                f"The Dask cluster gave up ({type(error).__name__}: {error}). Check that its "
+                "workers have this package, the model's imports and enough memory, then run again."
+            ) from None
+        finally:
+            if numbers and client.status == "running":
+                client.cancel(list(numbers))
+
+    def close(self) -> None:
+        self._client.close()
+
+
+_ENGINES: dict[str, Engine] = {}
+_UNPACKING = threading.Lock()
+
+
+def _solve_remotely(token: str, parcel: bytes, *task: Any) -> Solutions:
+    """On a worker, which sets each model up once."""
+    with _UNPACKING, exclusive():
+        if token not in _ENGINES:
+            engine, nominal = pickle.loads(parcel)
+            if (np.abs(engine.nominal.values - nominal) > 1e-6 * engine.nominal.scales).any():
+                raise SolveError(
+                    f"A worker found another nominal optimum of {engine.layout.name!r}. Install "
+                    "the same versions everywhere, and give guesses nearer to the optimum."
+                )
+            if len(_ENGINES) >= 4:
+                del _ENGINES[next(iter(_ENGINES))]
+            _ENGINES[token] = engine
+        engine = _ENGINES[token]
+    return solve_task(engine, *task)
