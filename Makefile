@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test
+.PHONY: run test benchmark
 
 run: .venv/installed
 	$(BIN)/surrogate run ammonia-loop --out out/ammonia-loop
@@ -11,6 +11,17 @@ test: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+PROBLEM ?= ../shared/data/pb3_ny40_nu15_nd5.json
+
+benchmark: .venv/installed build/pysoc/installed
+	$(BIN)/python -m pipelines.benchmarks --problem $(PROBLEM) --pysoc build/pysoc/bin/python
+
+# pySOC runs only with these old versions, which need Python 3.11.
+build/pysoc/installed:
+	$(PYTHON) -m venv build/pysoc
+	build/pysoc/bin/pip install --quiet numpy==1.23.5 scipy==1.10.1 pysoc==0.0.3
+	touch $@
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -10,7 +10,7 @@ from typing import Any
 from pipelines.console import say
 from pipelines.study import Entry, Study, load_study
 from pipelines.user_code import blame
-from surrogate import Flowsheet, InputError, Runner, SurrogateError, build, write_report
+from surrogate import InputError, Runner, SurrogateError, build, write_report
 from surrogate._files import DRAFT_SUFFIX, make_folder, write_text
 from surrogate.generation import Build
 from surrogate.sampling import Samples, SamplingError
@@ -66,6 +66,8 @@ def _run(study: Study, out: Path, runner: Runner) -> Path:
         for key, entry in study.submodels.items():
             builds[key] = _build(entry, out, runner)
         if study.flowsheet:
+            from surrogate import Flowsheet  # Pyomo is slow to import
+
             connect, keys = study.flowsheet
             sheet = Flowsheet(study.title)
             for key, built in builds.items():

@@ -11,7 +11,6 @@ from typing import Any
 from pydantic import Field
 
 from pipelines.user_code import blame, find_function
-from surrogate import Flowsheet
 from surrogate._files import read_text, write_text
 from surrogate._formats import require_version
 from surrogate.errors import InputError, listing
@@ -58,7 +57,7 @@ class Entry:
 class Study:
     title: str
     submodels: dict[str, Entry]
-    flowsheet: tuple[Callable[[Flowsheet], object], FlowsheetKeys] | None
+    flowsheet: tuple[Callable[..., object], FlowsheetKeys] | None
 
 
 def load_study(name: str) -> Study:

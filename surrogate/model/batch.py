@@ -9,12 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array
+from surrogate.model.tape import Tape
 
 # CasADi's symbols and Ipopt are not safe in threads. A solving thread therefore holds this lock,
-# and lets go of it only while a function is evaluated, which is where most of the time goes.
+# and lets go only while CasADi evaluates a function, which is where a large model's time goes.
 _TURN = threading.Lock()
 _own = threading.local()
 _BLOCK = 64
+_LEAST_TAPED = 160
 
 
 @contextmanager
@@ -46,16 +48,24 @@ def _yielding() -> Iterator[None]:
 def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
     """Each result's nonzeros, one row for each row of the arguments."""
     count = len(arguments[0])
+    kept = vars(function).setdefault("_batch_forms", {})
+    if count >= _LEAST_TAPED:
+        if "tape" not in kept:
+            try:
+                kept["tape"] = Tape(function)
+            except NotImplementedError:
+                kept["tape"] = None
+        if kept["tape"]:
+            return list(kept["tape"].run(arguments))
     results = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
     inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
     # Mapping a function costs about as much as running it, so a few fixed sizes are kept.
-    maps = vars(function).setdefault("_maps", {})
     calls, first = [], 0
     for size in (_BLOCK, 8, 1):
         while first + size <= count:
-            if size > 1 and size not in maps:
-                maps[size] = function.map(size)
-            buffer, run = maps.get(size, function).buffer()
+            if size > 1 and size not in kept:
+                kept[size] = function.map(size)
+            buffer, run = kept.get(size, function).buffer()
             for bind, arrays in ((buffer.set_arg, inputs), (buffer.set_res, results)):
                 for index, array in enumerate(arrays):
                     if array.size:

@@ -15,7 +15,7 @@ _CHORD_RATE = 0.1
 _DIFFERENCE = 1e-6
 _NEAR = 0.01
 _LEAST_SPREAD = 200
-_POINTS_PER_ANCHOR = 10
+_POINTS_PER_ANCHOR = 32
 _SHORTEST_STEP = 2.0**-11
 _MOST_STEPS = 300
 _RESCUE_STEP = 0.01
@@ -50,7 +50,9 @@ def follow(system: System, z: Array, start: Array, end: Array, slope: Array | No
     z, direction = z.copy(), end - start
     if slope is None:
         offset, factors = system.linearize(z, start)
-        slope = factors.solve(-(direction[:, None] @ system.drifts(z, start)) - offset[:, None])[:, 0]
+        slope = factors.solve(-(direction[:, None] @ system.drifts(z, start)) - offset[:, None])[
+            :, 0
+        ]
     else:
         offset, slope = np.zeros_like(z), slope.copy()
     responses = np.full((len(z), *system.pushes.shape), np.nan)

@@ -1,10 +1,11 @@
 """LU factors of many sparse matrices that share a pattern and a pivot order.
 
-A large batch is eliminated in NumPy, one pivot at a time across all of its matrices, on fill that
+A large batch is eliminated in NumPy, one entry at a time across all of its matrices, on fill that
 is worked out once. Small batches, and matrices for which the fixed pivots prove unstable, go to
 SuperLU as one block-diagonal matrix.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,14 +14,21 @@ from scipy.sparse.linalg import splu
 
 from surrogate._arrays import Array
 
-_LEAST_BATCH = 40
-_MOST_UPDATES = 5_000_000
-_LARGEST_MULTIPLIER = 1e4
+_LEAST_BATCH = 100
+_MOST_UPDATES = 300_000
+_LARGEST_GROWTH = 1e5  # the sum of each pivot's largest multiplier
 _NONZEROS_PER_STACK = 40_000  # keeps one factorization in the processor's cache
 
-# The pivot's place; the rows and places of its column below; the places of its row to the right;
-# the places that those update; the rows and places of its column above.
-Pivot = tuple[int, Array, Array, Array, Array, Array, Array]
+
+@dataclass(frozen=True)
+class Pivot:
+    """One step, in places of the factors. `below` and `above` pair a row with its place in this
+    column; `updates` holds (changed, multiplier, entry of this row)."""
+
+    place: int
+    below: list[tuple[int, int]]
+    above: list[tuple[int, int]]
+    updates: list[tuple[int, int, int]]
 
 
 class SingularError(Exception):
@@ -40,6 +48,9 @@ class Plan:
     """The order of elimination for matrices like `reference`, scaled by rows and columns."""
 
     def __init__(self, reference: sparse.csc_array, row_scale: Array, scale: Array) -> None:
+        # A dense row that became an early pivot would fill the factors, so it is scaled down.
+        dense = np.bincount(reference.indices, minlength=len(scale)) > 5 * np.sqrt(len(scale))
+        row_scale = row_scale * np.where(dense, 1e6, 1.0)
         self.size, self.row_scale, self.scale = len(scale), row_scale, scale
         rows, columns = (
             reference.indices,
@@ -62,47 +73,52 @@ class Plan:
             in_row[i].append(j)
             in_column[j].append(i)
 
-        def places(rows: list[int], columns: list[int]) -> Array:
-            for i in rows:
-                for j in columns:
-                    if (i, j) not in place:
-                        place[i, j] = len(place)
-                        in_row[i].append(j)
-                        in_column[j].append(i)
-            return np.array([place[i, j] for i in rows for j in columns], dtype=np.intp)
+        def at(i: int, j: int) -> int:
+            if (i, j) not in place:
+                place[i, j] = len(place)
+                in_row[i].append(j)
+                in_column[j].append(i)
+            return place[i, j]
 
-        steps, updates = [], 0
+        steps, work = [], 0
         for k in range(self.size):
-            below, above = [i for i in in_column[k] if i > k], [i for i in in_column[k] if i < k]
+            below = [(i, place[i, k]) for i in in_column[k] if i > k]
+            above = [(i, place[i, k]) for i in in_column[k] if i < k]
             right = [j for j in in_row[k] if j > k]
-            if (updates := updates + len(below) * len(right)) > _MOST_UPDATES:
+            if (work := work + len(below) * len(right)) > _MOST_UPDATES:
                 return None
-            lower, upper = (np.array(rows, dtype=np.intp) for rows in (below, above))
-            steps.append(
-                (int(places([k], [k])[0]), lower, places(below, [k]), places([k], right),
-                 places(below, right), upper, places(above, [k]))
-            )  # fmt: skip
+            updates = [(at(i, j), factor, place[k, j]) for i, factor in below for j in right]
+            steps.append(Pivot(at(k, k), below, above, updates))
         return steps, len(place)
 
     def factor(self, nonzeros: Array) -> "Factors":
         """For one matrix in each row of `nonzeros`."""
-        pivots = self.pivots if len(nonzeros) >= _LEAST_BATCH else None
+        count = len(nonzeros)
+        pivots = self.pivots if count >= _LEAST_BATCH else None
         if pivots is None:
-            return Factors(self, nonzeros, None, np.ones(len(nonzeros), dtype=bool))
+            return Factors(self, nonzeros, None, np.ones(count, dtype=bool))
+        lu, product = np.empty((pivots[1], count)), np.empty(count)
+        rows, multiply, subtract = list(lu), np.multiply, np.subtract
+        lu[len(self.order) :] = 0.0
         with np.errstate(all="ignore"):
-            lu = np.zeros((pivots[1], len(nonzeros)))
-            np.multiply(nonzeros.T[self.order], self.weights[:, None], out=lu[: len(self.order)])
-            largest = np.zeros(len(nonzeros))
-            for pivot, _, column, row, updated, _, _ in pivots[0]:
-                if len(column):
-                    lu[column] = multipliers = lu[column] / lu[pivot]
-                    lu[updated] -= (multipliers[:, None] * lu[row]).reshape(-1, len(nonzeros))
-                    np.maximum(largest, np.abs(multipliers).max(axis=0), out=largest)
-        return Factors(self, nonzeros, lu, ~(largest < _LARGEST_MULTIPLIER))
+            for row, source, weight in zip(rows, self.order.tolist(), self.weights.tolist()):
+                multiply(nonzeros[:, source], weight, row)
+            growth = np.zeros(count)
+            for pivot in pivots[0]:
+                inverse = np.reciprocal(rows[pivot.place], rows[pivot.place])
+                for _, place in pivot.below:
+                    multiply(rows[place], inverse, rows[place])
+                for changed, factor, entry in pivot.updates:
+                    subtract(
+                        rows[changed], multiply(rows[factor], rows[entry], product), rows[changed]
+                    )
+                if pivot.below:
+                    growth += np.abs(lu[[place for _, place in pivot.below]]).max(axis=0)
+        return Factors(self, nonzeros, lu, ~(growth < _LARGEST_GROWTH))
 
 
 class Factors:
-    """`lu` has a column for each matrix, and is not used for those that are `unstable`."""
+    """`lu` has a column for each matrix, with its pivots inverted. The `unstable` do not use it."""
 
     def __init__(self, plan: Plan, nonzeros: Array, lu: Array | None, unstable: Array) -> None:
         self._plan, self._nonzeros, self._lu, self._unstable = plan, nonzeros, lu, unstable
@@ -110,7 +126,7 @@ class Factors:
     def take(self, kept: Array) -> "Factors":
         if kept.all():
             return self
-        lu = None if self._lu is None or kept.sum() < 8 else self._lu.compress(kept, axis=1)
+        lu = None if self._lu is None or kept.sum() < 30 else self._lu.compress(kept, axis=1)
         return Factors(self._plan, self._nonzeros[kept], lu, self._unstable[kept] | (lu is None))
 
     def solve(self, sides: Array) -> Array:
@@ -133,14 +149,16 @@ class Factors:
 
     def _substitute(self, sides: Array) -> Array:
         assert self._lu is not None and self._plan.pivots is not None
-        x, lu, steps = np.ascontiguousarray(sides.T), self._lu[:, None], self._plan.pivots[0]
-        for k, (_, below, column, *_) in enumerate(steps):
-            if len(below):
-                x[below] -= lu[column] * x[k]
-        for k, (pivot, *_, above, column) in reversed(list(enumerate(steps))):
-            x[k] /= lu[pivot]
-            if len(above):
-                x[above] -= lu[column] * x[k]
+        x, lu, pivots = np.ascontiguousarray(sides.T), list(self._lu), self._plan.pivots[0]
+        rows = list(x[:, 0] if x.shape[1] == 1 else x)
+        product, multiply, subtract = np.empty_like(rows[0]), np.multiply, np.subtract
+        for known, pivot in zip(rows, pivots):
+            for i, place in pivot.below:
+                subtract(rows[i], multiply(lu[place], known, product), rows[i])
+        for known, pivot in zip(rows[::-1], pivots[::-1]):
+            multiply(known, lu[pivot.place], known)
+            for i, place in pivot.above:
+                subtract(rows[i], multiply(lu[place], known, product), rows[i])
         return x.T
 
     def _stacked(self, data: Array, sides: Array) -> Array:

@@ -25,7 +25,7 @@ class EquationEngine(Engine):
     def __init__(self, equations: Equations) -> None:
         self.equations, self.layout = equations, equations.layout
         self._held: dict[bytes, HeldProblem] = {}
-        self.chunk = int(np.clip(10**7 // (1 + equations.function.n_instructions()), 4, 512))
+        self.chunk = int(np.clip(10**7 // (1 + equations.function.n_instructions()), 4, 1024))
 
     def __reduce__(self) -> tuple[type, tuple[Equations]]:
         return EquationEngine, (self.equations,)

@@ -91,12 +91,9 @@ class Probe:
         far = np.where(self.upper - self.start >= self.start - self.lower, 0.13, -0.13) * self.scale
         with contextlib.suppress(RunError):
             for x in (self.start, self.start + far):
-                if (before := self.cache.get((x + 0.0).tobytes())) is None:
-                    self(x)
-                elif (
-                    np.abs(self.run(x) - before)
-                    > 12 * self.noise(self.start) + 1e-12 * np.abs(before)
-                ).any():
+                known = (x + 0.0).tobytes() in self.cache
+                before, allowed = self(x), 12 * self.noise(x)
+                if known and (np.abs(self.run(x) - before) > allowed).any():
                     return True
         return False
 

@@ -37,7 +37,9 @@ class System:
         self.residual = residual = ca.densify(residual)
         self.primal, self._spread = primal, spread
         self.pushes = np.zeros((0, z.numel())) if pushes is None else pushes
-        shared = {"cse": True}
+        shared = {
+            "cse": z.numel() <= 500
+        }  # the search for common terms grows faster than the model
         self._residual = ca.Function("r", [z, p], [residual], shared)
         self._newton = ca.Function("newton", [z, p], [residual, jacobian], shared)
         self._R_p = ca.Function("R_p", [z, p], [ca.densify(ca.jacobian(residual, p))])
@@ -47,7 +49,8 @@ class System:
         matrix = evaluate_sparse(self._newton, z, p)[1]
         drifts = self.drifts(z[None], p[None])[0] * self._spread[:, None]
         self.scale = _natural_scale(matrix, z, np.vstack([drifts, self.pushes]))
-        self._plan = Plan(matrix, row_scales(matrix, self.scale), self.scale)
+        self._rows = row_scales(matrix, self.scale)
+        self._plan = Plan(matrix, self._rows, self.scale)
 
     def referred_to(self, z: Array, p: Array) -> "System":
         other = copy.copy(self)
@@ -71,7 +74,7 @@ class System:
 
     def is_negligible(self, residuals: Array, z: Array) -> Array:
         growth = np.maximum(1.0, np.abs(z / self.scale).max(axis=1))
-        return np.abs(residuals / self._plan.row_scale).max(axis=1) <= 1e-9 * growth
+        return np.abs(residuals / self._rows).max(axis=1) <= 1e-9 * growth
 
     def length(self, steps: Array, z: Array) -> Array:
         """The largest relative change of any primal unknown."""

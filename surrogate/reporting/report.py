@@ -3,7 +3,7 @@
 import json
 import math
 from dataclasses import asdict, is_dataclass
-from importlib import metadata, resources
+from importlib import import_module, metadata, resources
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,16 @@ import numpy as np
 
 from surrogate._files import PathLike, make_folder, write_text
 from surrogate.errors import InputError
-from surrogate.reporting import builds, checks, combinations, flowsheets  # noqa: F401
 from surrogate.reporting.document import chapter, show
 
-# Importing the modules above registers their chapters.
+# The module that registers the chapters on each package's results. It is imported when one turns
+# up, so that a report without a flowsheet does not load Pyomo.
+_CHAPTERS = {
+    "surrogate.fitting": "surrogates",
+    "surrogate.generation": "builds",
+    "surrogate.optimization": "flowsheets",
+    "surrogate.soc": "combinations",
+}
 _HEADLINES = {"failure": "Not achieved", "warning": "Done, with warnings", "ok": "Done"}
 
 
@@ -26,6 +32,10 @@ def write_report(folder: PathLike, *results: object, title: str = "Report") -> P
     """
     if not results:
         raise InputError("Give write_report at least one result.")
+    for package in {type(result).__module__.rpartition(".")[0] for result in results} & {
+        *_CHAPTERS
+    }:
+        import_module(f"surrogate.reporting.{_CHAPTERS[package]}")
     chapters = [chapter(result) for result in results]
     order = list(_HEADLINES)
     findings = sorted((f for c in chapters for f in c.findings), key=lambda f: f.level != "failure")

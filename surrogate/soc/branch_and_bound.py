@@ -5,50 +5,70 @@ remaining set bounds every subset of it. Upwards, each measurement added to the 
 only one more eigenvalue of its information. Nodes are bounded in batches.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.soc.subsets import Information, Search
 
+_PARTS = 2
+_RAMP = 8
 _MARGIN = 1 + 1e-7  # round-off in a bound must never cut off a better subset
 
 
 def branch_and_bound(search: Search) -> bool:
     """Complete the search's ranking. False if time ran out first."""
-    information, size = search.information, search.size
-    stack = [(search.forced[None].copy(), search.allowed[None].copy())]
-    while stack:
-        if search.out_of_time:
-            return False
-        fixed, remaining = _pop(stack, information.batch)
-        bar = search.bar * _MARGIN
-        surplus = remaining.sum(axis=1) - size
-        alive, essential, worth = _look_down(information, fixed, remaining, surplus, bar)
-        fixed |= essential & remaining
-        alive &= fixed.sum(axis=1) <= size
-        fixed, remaining, worth = fixed[alive], remaining[alive], worth[alive]
-
-        missing = size - fixed.sum(axis=1)
-        near = np.flatnonzero((missing >= 1) & (missing <= information.nu))
-        if near.size:
-            remaining[near] &= fixed[near] | ~_look_up(information, fixed[near], missing[near], bar)
-
-        surplus = remaining.sum(axis=1) - size
-        leaves, inner = _leaves(fixed, remaining, missing, surplus)
-        search.offer(leaves)
-        if inner.any():
-            stack.append(_branch(fixed[inner], remaining[inner], worth[inner]))
+    batch, visited = _PARTS * search.information.batch, 0
+    stack = [np.array([[search.forced, search.allowed, ~search.allowed]])]
+    # NumPy's linear algebra runs outside Python's lock. The split is fixed, and so is the result.
+    with ThreadPoolExecutor(_PARTS) as pool:
+        while stack:
+            if search.out_of_time:
+                return False
+            # Small batches dive, and find the good subsets that make later bounds bite.
+            nodes = _pop(stack, min(batch, 32 + visited // _RAMP))
+            visited, best = visited + len(nodes), search.ranking[:1]
+            parts = np.array_split(nodes, _PARTS if len(nodes) >= 16 * _PARTS else 1)
+            for leaves, children in list(
+                pool.map(partial(_expand, search, search.bar * _MARGIN), parts)
+            ):
+                search.offer(leaves)
+                stack += [children] * bool(len(children))
+            if search.ranking[:1] != best:
+                search.improve(np.isin(np.arange(len(search.allowed)), search.ranking[0][1]))
     return True
 
 
-def _pop(stack: list[tuple[Array, Array]], count: int) -> tuple[Array, Array]:
-    fixed, remaining = stack.pop()
-    while stack and len(fixed) < count:
-        older = stack.pop()
-        fixed, remaining = np.vstack([older[0], fixed]), np.vstack([older[1], remaining])
-    if len(fixed) > count:
-        stack.append((fixed[:-count], remaining[:-count]))
-    return fixed[-count:].copy(), remaining[-count:].copy()
+def _pop(stack: list[Array], count: int) -> Array:
+    nodes = stack.pop()
+    while stack and len(nodes) < count:
+        nodes = np.concatenate([stack.pop(), nodes])
+    if len(nodes) > count:
+        stack.append(nodes[:-count])
+    return nodes[-count:]
+
+
+def _expand(search: Search, bar: float, nodes: Array) -> tuple[Array, Array]:
+    """The complete subsets and the children of nodes, which each have three masks: the fixed
+    measurements, the remaining ones, and the fixed ones when the node last looked up."""
+    information, size = search.information, search.size
+    fixed, remaining, looked = nodes.transpose(1, 0, 2)
+    surplus = remaining.sum(axis=1) - size
+    alive, essential, worth = _look_down(information, fixed, remaining, surplus, bar)
+    fixed = fixed | (essential & remaining)
+    alive &= fixed.sum(axis=1) <= size
+    fixed, remaining, looked, worth = fixed[alive], remaining[alive], looked[alive], worth[alive]
+
+    missing = size - fixed.sum(axis=1)
+    near = np.flatnonzero(
+        (missing >= 1) & (missing <= information.nu) & (fixed != looked).any(axis=1)
+    )
+    if near.size:
+        remaining[near] &= fixed[near] | ~_look_up(information, fixed[near], missing[near], bar)
+    leaves, inner = _leaves(fixed, remaining, missing, remaining.sum(axis=1) - size)
+    return leaves, _branch(fixed[inner], remaining[inner], worth[inner])
 
 
 def _look_down(
@@ -124,8 +144,9 @@ def _leaves(fixed: Array, remaining: Array, missing: Array, surplus: Array) -> t
     return np.vstack(parts), (missing > 1) & (surplus > 1)
 
 
-def _branch(fixed: Array, remaining: Array, worth: Array) -> tuple[Array, Array]:
+def _branch(fixed: Array, remaining: Array, worth: Array) -> Array:
     """Split on the most valuable open measurement; the children that keep it come off first."""
     choice = np.where(remaining & ~fixed, worth, -1.0).argmax(axis=1)
     chosen = np.arange(fixed.shape[1]) == choice[:, None]
-    return np.vstack([fixed, fixed | chosen]), np.vstack([remaining & ~chosen, remaining])
+    dropping, keeping = (fixed, remaining & ~chosen, fixed), (fixed | chosen, remaining, fixed)
+    return np.concatenate([np.stack(dropping, axis=1), np.stack(keeping, axis=1)])
