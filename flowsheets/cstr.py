@@ -12,7 +12,7 @@ HEATING_PRICE = 1.657e-3  # sqrt($)/K
 
 
 def reactor() -> Submodel:
-    """The feed temperature trades conversion against the cost of heating."""
+    """The feed temperature trades conversion against the cost of heating. Time is in seconds."""
     m = Submodel("cstr")
     T_i = m.input("T_i", guess=420, bounds=(300, 500), unit="K")
     C_A_in = m.disturbance("C_A_in", nominal=1, bounds=(0.5, 1.5), unit="mol/l")
@@ -23,9 +23,9 @@ def reactor() -> Submodel:
 
     RT = GAS_CONSTANT * T
     rate = 5000 * ca.exp(-10000 / RT) * C_A - 1e6 * ca.exp(-15000 / RT) * C_B  # mol/(l s)
-    m.equation((C_A_in - C_A) / RESIDENCE_TIME - rate)
-    m.equation((C_B_in - C_B) / RESIDENCE_TIME + rate)
-    m.equation((T_i - T) / RESIDENCE_TIME + ADIABATIC_RISE * rate)
+    m.derivative(C_A, (C_A_in - C_A) / RESIDENCE_TIME - rate)
+    m.derivative(C_B, (C_B_in - C_B) / RESIDENCE_TIME + rate)
+    m.derivative(T, (T_i - T) / RESIDENCE_TIME + ADIABATIC_RISE * rate)
 
     m.measurement("C_A", C_A, noise=0.01)
     m.measurement("C_B", C_B, noise=0.01)

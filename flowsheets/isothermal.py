@@ -32,10 +32,10 @@ def reactor() -> Submodel:
         for species, guess in zip("ABCD", (0.5, 0.07, 0.45, 0.1))
     )
     r1, r2, dilution = k1 * c_A * c_B, k2 * c_B**2, (u_A + u_B) / VOLUME
-    m.equation(u_A / VOLUME * c_A_in - dilution * c_A - r1)
-    m.equation(u_B / VOLUME * C_B_IN - dilution * c_B - r1 - 2 * r2)
-    m.equation(r1 - dilution * c_C)
-    m.equation(r2 - dilution * c_D)
+    m.derivative(c_A, u_A / VOLUME * c_A_in - dilution * c_A - r1)
+    m.derivative(c_B, u_B / VOLUME * C_B_IN - dilution * c_B - r1 - 2 * r2)
+    m.derivative(c_C, r1 - dilution * c_C)
+    m.derivative(c_D, r2 - dilution * c_D)
 
     m.constraint("G1", VOLUME * (HEATS[0] * r1 + HEATS[1] * r2) / MOST_HEAT - 1)
     m.constraint("G2", c_D / (c_A + c_B + c_C + c_D) / MOST_BYPRODUCT - 1)

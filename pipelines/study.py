@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import Field
 
 from pipelines.user_code import blame, find_function
-from surrogate._files import read_text, write_text
+from surrogate._files import file_stem, read_text, write_text
 from surrogate._formats import require_version
 from surrogate.errors import InputError, listing
 from surrogate.generation.options import Checked, Count, Options, parse
@@ -101,7 +101,7 @@ def _entry(name: str, keys: _SubmodelKeys, path: Path) -> Entry:
         check(model, parse(Options, options))
     except InputError as error:
         raise InputError(f"{path}: submodels.{name}: {error}") from None
-    return Entry(model, options, re.sub(r'[\\/:*?"<>|]|^\.', "_", name)[:100])
+    return Entry(model, options, file_stem(name))
 
 
 def write_starter(folder: Path) -> Path:

@@ -3,6 +3,7 @@
 import codecs
 import errno
 import os
+import re
 import uuid
 from pathlib import Path
 
@@ -40,6 +41,11 @@ def read_text(path: PathLike) -> str:
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}, is not UTF-8 text. Save it as UTF-8.") from None
+
+
+def file_stem(name: str) -> str:
+    """A user's name as part of a file name that stays in its folder on any system."""
+    return re.sub(r'[\\/:*?"<>|]|^\.', "_", name)[:100]
 
 
 def make_folder(path: PathLike) -> Path:

@@ -56,7 +56,7 @@ def test_batched_elimination_equals_dense_solves(seed, count):
     nonzeros = reference.data * r.uniform(0.5, 1.5, (count, reference.nnz))
     nonzeros[1, plan.order[0]] = 1e-14  # the first pivot
     nonzeros[2] = np.nan
-    sides = r.normal(size=(count, 2, size))
+    sides = r.normal(size=(count, 1 + seed % 2, size))
     found = plan.factor(nonzeros).solve(sides)
     assert np.isnan(found[2]).all()
     for k in {*range(count)} - {2}:

@@ -148,7 +148,7 @@ def _with_limits_held(
     columns = layout.columns(names)
     centre, model = engine.nominal.values[columns], None
     if held == engine.nominal.active or optima is not None:
-        model = _loss_model(engine, options, optima, local, names)
+        model = loss_model(engine, options, optima, local, names)
         centre = model.centre if isinstance(model, GlobalModel) else centre
     if options.H or options.controlled:
         if options.H and {len(row) for row in options.H} != {len(names)}:
@@ -203,7 +203,7 @@ def record(
     return controlled, {v.name: float(value) for v, value in zip(setpoints, curvature)}
 
 
-def _loss_model(
+def loss_model(
     engine: Engine,
     options: ControlOptions,
     optima: Solutions | None,

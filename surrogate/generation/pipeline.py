@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate.dynamics.plant import growth_rates
 from surrogate.errors import InputError, unknown, warn
 from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.forms import Form, fit_form
@@ -22,7 +23,12 @@ from surrogate.model.engine import Engine
 from surrogate.model.layout import Variable
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner
-from surrogate.sampling.samples import describe_failures, describe_infeasible, label
+from surrogate.sampling.samples import (
+    describe_failures,
+    describe_infeasible,
+    describe_unstable,
+    label,
+)
 from surrogate.sampling.surface import Surface
 
 _log = logging.getLogger(__name__)
@@ -51,6 +57,8 @@ def build(model: Model, *, runner: Runner | None = None, **options: Any) -> Buil
     runner._prepare(engine)
     route = _build_on_design if parsed.tolerance is None else build_to_tolerance
     built = route(engine, parsed, runner)
+    rates = growth_rates(engine, built.samples._solutions.values)
+    built = replace(built, samples=replace(built.samples, growth_rates=rates))
     validation = built.surrogate.validation or Validation()
     notes = tuple(dict.fromkeys([*validation.warnings, *_caveats(built, validation)]))
     for note in notes:
@@ -128,6 +136,8 @@ def _caveats(built: Build, validation: Validation) -> list[str]:
         )
     if "infeasible" in status:
         notes.append(describe_infeasible(built.samples))
+    if unstable := describe_unstable(built.samples):
+        notes.append(unstable)
     if failed := sum(errors.failed for errors in validation.sets.values()):
         notes.append(
             f"{failed} validation points of {name!r} could not be solved, and its error figures do "

@@ -49,7 +49,9 @@ class Plan:
 
     def __init__(self, reference: sparse.csc_array, row_scale: Array, scale: Array) -> None:
         # A dense row that became an early pivot would fill the factors, so it is scaled down.
-        dense = np.bincount(reference.indices, minlength=len(scale)) > 5 * np.sqrt(len(scale))
+        dense = np.bincount(reference.indices, minlength=len(scale)) > max(
+            150, 5 * len(scale) ** 0.5
+        )
         row_scale = row_scale * np.where(dense, 1e6, 1.0)
         self.size, self.row_scale, self.scale = len(scale), row_scale, scale
         rows, columns = (
@@ -149,7 +151,7 @@ class Factors:
 
     def _substitute(self, sides: Array) -> Array:
         assert self._lu is not None and self._plan.pivots is not None
-        x, lu, pivots = np.ascontiguousarray(sides.T), list(self._lu), self._plan.pivots[0]
+        x, lu, pivots = sides.T.copy(), list(self._lu), self._plan.pivots[0]
         rows = list(x[:, 0] if x.shape[1] == 1 else x)
         product, multiply, subtract = np.empty_like(rows[0]), np.multiply, np.subtract
         for known, pivot in zip(rows, pivots):

@@ -1,5 +1,6 @@
 """A submodel's symbolic equations and their exact derivatives."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import casadi as ca
@@ -10,11 +11,37 @@ from surrogate.model.batch import evaluate
 from surrogate.model.layout import Layout
 
 
+@dataclass(frozen=True)
+class Loop:
+    """A PI loop: the state at `column` is its output, and the equation at `row` its error."""
+
+    column: int
+    row: int
+    gain: float
+    integral_time: float
+
+
+@dataclass(frozen=True)
+class TimeForm:
+    """What the equations mean in time.
+
+    `function` gives g from z, d and the readings of the measurements `sensors`. `rates` maps a
+    state's column to the row that is its derivative.
+    """
+
+    function: ca.Function
+    sensors: tuple[str, ...]
+    rates: dict[int, int]
+    loops: tuple[Loop, ...]
+
+
 class Equations:
     """g(z, d) = 0 and the signals s(z, d), where z holds the inputs and then the states."""
 
-    def __init__(self, layout: Layout, function: ca.Function) -> None:
-        self.layout = layout
+    def __init__(
+        self, layout: Layout, function: ca.Function, in_time: TimeForm | None = None
+    ) -> None:
+        self.layout, self.in_time = layout, in_time
         self.function = function
         self.z, self.d = function.sx_in()
         self.g, self.s = function(self.z, self.d)

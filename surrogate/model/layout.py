@@ -23,11 +23,12 @@ class Variable:
 
 @dataclass(frozen=True)
 class Signal:
-    """A named column of a model's results."""
+    """A named column of a model's results. An analyser has a `period` between its samples."""
 
     column: int
     unit: str = ""
     noise: float | None = None
+    period: float | None = None
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from surrogate._arrays import numbers
 from surrogate.errors import InputError, listing, unknown
 from surrogate.model.declarations import (
     Bounds,
@@ -16,7 +17,7 @@ from surrogate.model.declarations import (
     element_names,
 )
 from surrogate.model.equation_engine import EquationEngine
-from surrogate.model.equations import Equations
+from surrogate.model.equations import Equations, Loop, TimeForm
 from surrogate.model.layout import Layout, Signal
 
 Expression = Any  # a CasADi SX scalar or vector, a number, or a list of those
@@ -35,7 +36,10 @@ class Submodel(Model):
         self._owned: set[int] = set()
         self._equations: list[ca.SX] = []
         self._cost: ca.SX | None = None
-        self._named: dict[str, dict[str, tuple[ca.SX, str, float | None]]] = {
+        self._readings: dict[str, ca.SX] = {}
+        # By state: the row of its equation, and for a loop's output the gain and integral time.
+        self._in_time: dict[str, tuple[int, tuple[float, float] | None]] = {}
+        self._named: dict[str, dict[str, tuple[ca.SX, str, float | None, float | None]]] = {
             "measurement": {},
             "output": {},
             "constraint": {},
@@ -87,15 +91,61 @@ class Submodel(Model):
         """Require expression == 0."""
         self._equations.append(self._vector(expression, "An equation", comparison=False))
 
+    def derivative(self, state: ca.SX, expression: Expression) -> None:
+        """Give d state/dt. It stands for one equation an element, since at steady state it is 0."""
+        self._govern(state, self._vector(expression, "A derivative", comparison=False), None)
+
+    def control(
+        self, state: ca.SX, error: Expression, *, gain: float, integral_time: float
+    ) -> None:
+        """Let a PI loop move `state` to bring `error`, setpoint minus reading, to zero.
+
+        The state's bounds limit the loop, without wind-up. At steady state this is one equation.
+        """
+        tuning = numbers([gain, integral_time], f"The tuning of a loop of {self.name!r}")
+        if tuning[0] == 0 or tuning[1] <= 0:
+            raise InputError("A loop needs a gain other than zero and a positive integral time.")
+        self._govern(state, self._vector(error, "A loop's error", comparison=False), tuple(tuning))
+
+    def reading(self, name: str) -> ca.SX:
+        """A measurement as a loop sees it: in a simulation, with its noise and its period."""
+        if name not in self._named["measurement"]:
+            raise unknown(f"measurement of {self.name!r}:", name, self._named["measurement"])
+        return self._readings.setdefault(name, ca.SX.sym(f"reading of {name}"))
+
+    def _govern(self, state: ca.SX, rows: ca.SX, tuning: tuple[float, float] | None) -> None:
+        symbols = self._vector(state, "The state").nonzeros()
+        names = [s.name() if s.element_hash() in self._owned else "" for s in symbols]
+        states = {v.name for v in self._variables["state"]} - set(self._in_time)
+        if len(states.intersection(names)) != len(names) or len(names) != rows.numel():
+            raise InputError(
+                f"A derivative or loop of {self.name!r} needs states that have none yet, and one "
+                "expression for each. A loop's output is a state, not an input."
+            )
+        first = sum(part.numel() for part in self._equations)
+        self._in_time |= {name: (first + k, tuning) for k, name in enumerate(names)}
+        self._equations.append(rows)
+
     def constraint(self, name: str, expression: Expression, *, unit: str = "") -> None:
         """Require expression <= 0."""
         self._name("constraint", name, expression, unit)
 
     def measurement(
-        self, name: str, expression: Expression, *, noise: Numbers | None = None, unit: str = ""
+        self,
+        name: str,
+        expression: Expression,
+        *,
+        noise: Numbers | None = None,
+        unit: str = "",
+        period: float | None = None,
     ) -> None:
-        """Offer a candidate for c = H y. With none declared, every variable is a candidate."""
-        self._name("measurement", name, expression, unit, noise)
+        """Offer a candidate for c = H y. With none declared, every variable is a candidate.
+
+        An analyser with a `period` shows, in a simulation, the sample that it took a period ago.
+        """
+        if period is not None and not numbers(period, f"The period of {name!r}") > 0:
+            raise InputError(f"The period of {name!r} must be above zero, or left out.")
+        self._name("measurement", name, expression, unit, noise, period)
 
     def output(self, name: str, expression: Expression, *, unit: str = "") -> None:
         """Ask the surrogate to predict this. The inputs u are always predicted."""
@@ -135,7 +185,13 @@ class Submodel(Model):
         return vector
 
     def _name(
-        self, kind: str, name: str, expression: Expression, unit: str, noise: Numbers | None = None
+        self,
+        kind: str,
+        name: str,
+        expression: Expression,
+        unit: str,
+        noise: Numbers | None = None,
+        period: float | None = None,
     ) -> None:
         named, what = self._named[kind], f"one of the {kind}s of {self.name!r}"
         check_name(name, what)
@@ -144,7 +200,7 @@ class Submodel(Model):
         for element in names:
             check_name(element, what, named)
         for element, value, level in zip(names, vector.nonzeros(), check_noise(noise, names)):
-            named[element] = (value, str(unit), level)
+            named[element] = (value, str(unit), level, period)
 
     def _compile(self) -> EquationEngine:
         inputs, states, disturbances = (tuple(found) for found in self._variables.values())
@@ -154,14 +210,14 @@ class Submodel(Model):
 
         def signals(kind: str) -> dict[str, Signal]:
             found = {}
-            for name, (value, unit, noise) in self._named[kind].items():
+            for name, (value, unit, noise, period) in self._named[kind].items():
                 # A plain variable keeps its column and lends its unit.
                 column = None if kind == "constraint" else position.get(value.element_hash())
                 if column is None:
-                    found[name] = Signal(len(columns), unit, noise)
+                    found[name] = Signal(len(columns), unit, noise, period)
                     columns.append(value)
                 else:
-                    found[name] = Signal(column, unit or variables[column].unit, noise)
+                    found[name] = Signal(column, unit or variables[column].unit, noise, period)
             return found
 
         measurements, outputs, constraints = (signals(kind) for kind in self._named)
@@ -173,11 +229,26 @@ class Submodel(Model):
             self.name, inputs, states, disturbances, measurements, outputs, constraints, cost,
             len(columns),
         )  # fmt: skip
-        residuals, values = _stack(self._equations), _stack(columns)
+        sensed = residuals = _stack(self._equations)
+        values = _stack(columns)
+        readings = _stack(list(self._readings.values()))
+        if self._readings:
+            exact = _stack([self._named["measurement"][name][0] for name in self._readings])
+            residuals, values = ca.substitute([residuals, values], [readings], [exact])
         self._check(layout, residuals, values)
         unknowns = len(inputs) + len(states)
         arguments = [_stack(columns[:unknowns]), _stack(columns[unknowns : len(variables)])]
-        return EquationEngine(Equations(layout, ca.Function("f", arguments, [residuals, values])))
+        in_time = None
+        if self._in_time:
+            rows = [(layout.variables[name].column, *rest) for name, rest in self._in_time.items()]
+            in_time = TimeForm(
+                ca.Function("g", [*arguments, readings], [sensed]),
+                tuple(self._readings),
+                {column: row for column, row, tuning in rows if not tuning},
+                tuple(Loop(column, row, *tuning) for column, row, tuning in rows if tuning),
+            )
+        function = ca.Function("f", arguments, [residuals, values])
+        return EquationEngine(Equations(layout, function, in_time))
 
     def _check(self, layout: Layout, residuals: ca.SX, values: ca.SX) -> None:
         used = ca.symvar(ca.vertcat(residuals, values))

@@ -10,6 +10,7 @@ from surrogate.generation.record import Build, Round
 from surrogate.reporting import surrogates
 from surrogate.reporting.document import Chapter, Grid, Heading, Part, chapter, labelled, show
 from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, panels
+from surrogate.sampling.samples import describe_unstable
 from surrogate.soc.controlled import ControlledVariables
 
 _MOST_ROWS = 40
@@ -45,6 +46,10 @@ def _build(built: Build) -> Chapter:
             [(*key, count) for key, count in statuses.most_common(_MOST_ROWS)],
         ),
     ]
+    if samples.growth_rates is not None:
+        parts.append(
+            describe_unstable(samples) or "No sample that was checked is open-loop unstable."
+        )
     if len(validation.regions) > 1:
         rows = [(", ".join(r.active) or "none", r.points, r.where) for r in validation.regions]
         parts += [Heading("Active constraints"), Grid(("Active", "Optima", "Where"), rows)]
@@ -68,6 +73,7 @@ def _build(built: Build) -> Chapter:
         "samples": {
             key: samples.status.count(key) for key in ("converged", "infeasible", "failed")
         },
+        "unstable": None if samples.growth_rates is None else (samples.growth_rates > 0).sum(),
         "nominal_optimum": built.optimum,
         "history": built.history,
     }

@@ -20,6 +20,7 @@ _CHAPTERS = {
     "surrogate.fitting": "surrogates",
     "surrogate.generation": "builds",
     "surrogate.optimization": "flowsheets",
+    "surrogate.retrofit": "retrofits",
     "surrogate.soc": "combinations",
 }
 _HEADLINES = {"failure": "Not achieved", "warning": "Done, with warnings", "ok": "Done"}

@@ -19,13 +19,18 @@ from surrogate.soc.controlled import ControlledVariables
 
 @dataclass(frozen=True, repr=False)
 class Samples:
-    """The rigorous model's answers at `points`, whose columns are `axes`."""
+    """The rigorous model's answers at `points`, whose columns are `axes`.
+
+    For a model with derivatives, `growth_rates` has the largest real part of each point's
+    eigenvalues with the inputs fixed, which is positive where the point is open-loop unstable.
+    """
 
     axes: tuple[Variable, ...]
     controlled: ControlledVariables
     _layout: Layout
     _solutions: Solutions
     _violated: Array
+    growth_rates: Array | None = None
 
     def __len__(self) -> int:
         return len(self._solutions)
@@ -59,10 +64,12 @@ class Samples:
 
     def table(self) -> dict[str, Any]:
         """Columns by name, as `pandas.DataFrame` takes them. A repeated name gets a suffix."""
+        verdicts: dict[str, Any] = {"status": self.status, "reason": self.reasons}
+        if self.growth_rates is not None:
+            verdicts["growth rate"] = self.growth_rates
         columns: dict[str, Any] = {a.name: x for a, x in zip(self.axes, self.points.T)}
-        for name, values in [*self.outputs.items(), ("status", self.status)]:
+        for name, values in [*self.outputs.items(), *verdicts.items()]:
             columns[name + " (result)" * (name in columns)] = values
-        columns["reason" + " (result)" * ("reason" in columns)] = self.reasons
         return columns
 
 
@@ -125,6 +132,17 @@ def describe_failures(samples: Samples) -> str:
         f"{failed.sum()} of {len(samples)} samples of {samples._layout.name!r} failed. They lie "
         f"{locate(samples.axes, samples.points, failed)}. At the first, "
         f"{samples.reasons[int(failed.argmax())]}."
+    )
+
+
+def describe_unstable(samples: Samples) -> str | None:
+    if samples.growth_rates is None or not (unstable := samples.growth_rates > 0).any():
+        return None
+    return (
+        f"{unstable.sum()} of {np.isfinite(samples.growth_rates).sum()} samples of "
+        f"{samples._layout.name!r} that were checked are open-loop unstable. They lie "
+        f"{locate(samples.axes, samples.points, unstable)}. There the inputs cannot simply be set: "
+        "they need feedback."
     )
 
 

@@ -1,0 +1,97 @@
+"""The four steps in one call."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from surrogate.dynamics.layer import Layer
+from surrogate.dynamics.plant import Plant
+from surrogate.dynamics.simulation import Schedule, Trajectory, simulate
+from surrogate.errors import InputError, listing, warn
+from surrogate.model.declarations import Model, engine_of
+from surrogate.retrofit.assessment import Assessment, Scenarios, Weights, assess, optima_of
+from surrogate.retrofit.selection import Choice, choose
+from surrogate.retrofit.tuning import design_layer
+from surrogate.sampling.runner import Runner
+from surrogate.sampling.surface import Surface
+
+
+@dataclass(frozen=True)
+class Retrofit:
+    """The existing structure (`before`, `run_before`) beside the retrofitted one."""
+
+    name: str
+    before: Assessment
+    choice: Choice = field(repr=False)
+    layer: Layer = field(repr=False)
+    after: Assessment
+    run_before: Trajectory
+    run_after: Trajectory
+    units: dict[str, str] = field(repr=False)
+    warnings: tuple[str, ...]
+
+    @property
+    def saving(self) -> float:
+        """The cost that the layer saves over the simulated schedule."""
+        return self.run_before.cost - self.run_after.cost
+
+
+def retrofit(
+    model: Model,
+    scenarios: Scenarios,
+    size: int,
+    *,
+    schedule: Schedule,
+    duration: float,
+    existing: Mapping[str, float] | None = None,
+    measurements: Sequence[str] | None = None,
+    weights: Weights = None,
+    limits: Mapping[str, tuple[float, float]] | None = None,
+    step: float | None = None,
+    seed: int | None = None,
+    name: str | None = None,
+    runner: Runner | None = None,
+) -> Retrofit:
+    """Assess, choose c, design its layer, and validate it at steady state and in time.
+
+    `existing` gives today's values of the model's inputs, which are otherwise nominally optimal.
+    The other arguments are those of `assess`, `choose`, `design_layer` and `simulate`.
+    """
+    engine = engine_of(model)
+    layout, _ = engine.layout, Plant(engine)  # a model without dynamics is refused before any work
+    today = {v.name: float(x) for v, x in zip(layout.inputs, engine.nominal.values)}
+    if strange := set(existing or ()) - set(today):
+        raise InputError(
+            f"'existing' holds {listing(sorted(strange))}; the inputs are {listing(today)}."
+        )
+    today |= existing or {}
+    run_before = simulate(model, duration, {**today, **schedule}, step=step, seed=seed)
+    before = assess(model, scenarios, today, weights=weights, runner=runner)
+    choice = choose(
+        model, scenarios, size, measurements=measurements, weights=weights, runner=runner
+    )
+    layer = design_layer(model, choice.controlled, scenarios, limits=limits, runner=runner)
+    after = assess(model, scenarios, choice.controlled, weights=weights, runner=runner)
+    run_after = simulate(model, duration, {**today, **schedule}, layer=layer, step=step, seed=seed)
+
+    points = optima_of(engine, scenarios, runner).points
+    needed = Surface(engine, choice.controlled, runner).solve(points, "assessing").values
+    needed = needed[:, [layout.variables[key].column for key in layer.inputs]]
+    outside = np.any((needed < layer.lower) | (needed > layer.upper), axis=1)
+    notes = []
+    if cramped := [key for key, out in zip(scenarios, outside) if out]:
+        notes.append(
+            f"In {listing(cramped)} the layer's limits keep c from its setpoints, so the loss "
+            "there is larger than assessed. Widen the limits if that is safe."
+        )
+    if run_after.cost > run_before.cost:
+        notes.append("Over this schedule the layer costs more than it saves.")
+    for note in notes:
+        warn(note)
+    for label, found in (("existing structure", before), ("layer", after)):
+        notes += [f"The {label} fails in {key!r}: {text}." for key, text in found.problems.items()]
+    units = {key: signal.unit for key, signal in layout.signals.items()}
+    return Retrofit(
+        name or model.name, before, choice, layer, after, run_before, run_after, units, tuple(notes)
+    )
