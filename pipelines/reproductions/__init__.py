@@ -7,7 +7,14 @@ from surrogate import Runner, write_report
 from surrogate._files import make_folder
 from surrogate.errors import unknown
 
-NAMES = ("ammonia", "optimal-data", "plant-data", "tennessee-eastman")
+NAMES = (
+    "ammonia",
+    "optimal-data",
+    "plant-data",
+    "rto-cstr",
+    "rto-hydroformylation",
+    "tennessee-eastman",
+)
 
 
 def reproduce(name: str, out: Path, runner: Runner) -> Path:

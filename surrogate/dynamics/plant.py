@@ -1,13 +1,14 @@
 """A submodel as a differential-algebraic system, with its loops closed."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
-from surrogate._arrays import Array
+from surrogate._arrays import Array, numbers
 from surrogate.dynamics.layer import Layer
-from surrogate.errors import InputError
+from surrogate.errors import InputError, unknown
 from surrogate.model.batch import evaluate
 from surrogate.model.engine import Engine
 from surrogate.model.equation_engine import EquationEngine
@@ -66,6 +67,18 @@ class Plant:
         self.a, self.w = z[self.a_columns, 0], ca.vertcat(z[fixed, 0], d)
         self.ode, self.signals = ca.vertcat(*rates), s
         self.algebraic = ca.vertcat(g[[k for k in range(g.numel()) if k not in timed], 0], *laws)
+
+    def starting_from(self, values: Array, states: Mapping[str, float]) -> Array:
+        """The signals `values`, with some of the states that have derivatives replaced."""
+        known = {
+            k: s.column for k, s in self.layout.variables.items() if s.column in self.x_columns
+        }
+        size, variables = self.engine.equations.size, values[: len(self.layout.variables)].copy()
+        for name, value in states.items():
+            if name not in known:
+                raise unknown("state with a derivative", name, known)
+            variables[known[name]] = numbers(value, f"The initial {name!r}")
+        return self.engine.equations.signals(variables[None, :size], variables[None, size:])[0]
 
     @cached_property
     def _jacobian(self) -> ca.Function:

@@ -99,6 +99,7 @@ def simulate(
     schedule: Schedule | None = None,
     *,
     layer: Layer | None = None,
+    initial: Mapping[str, float] | None = None,
     step: float | None = None,
     seed: int | None = None,
 ) -> Trajectory:
@@ -106,9 +107,10 @@ def simulate(
 
     `schedule` gives inputs and disturbances a constant, or (time, value) points that are joined by
     ramps; two points at one time make a step. The others stay at the nominal optimum, and the run
-    starts at the steady state of the first values. A `layer` moves its inputs from there on.
-    Results are recorded every `step`, by default 500 times. With a `seed`, readings get Gaussian
-    noise that is drawn anew every `step`, or for an analyser with every sample.
+    starts at the steady state of the first values, apart from any `initial` states. A `layer` moves
+    its inputs from there on. Results are recorded every `step`, by default 500 times. With a
+    `seed`, readings get Gaussian noise that is drawn anew every `step`, or for an analyser with
+    every sample.
     """
     engine = engine_of(model)
     plant, layout, nominal = (
@@ -130,7 +132,8 @@ def simulate(
     times = _times(duration, [step, *set(periods[periods > 0])], breaks)
 
     starts = np.array([course[0, 1] for course in courses.values()])
-    stepper = Stepper(plant, steady_state(engine, *np.split(starts, [len(layout.inputs)])))
+    steady = steady_state(engine, *np.split(starts, [len(layout.inputs)]))
+    stepper = Stepper(plant, plant.starting_from(steady, initial or {}))
     leaving, arriving = (
         np.array([_along(courses[k], times, side) for k in plant.w_columns])
         .reshape(-1, len(times))

@@ -9,12 +9,14 @@ from pyomo.common.collections import ComponentMap
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError, SolveError, listing
+from surrogate.optimization import refinement
 from surrogate.optimization.block import Pyomo
-from surrogate.optimization.result import FlowsheetResult
+from surrogate.optimization.result import FlowsheetResult, Refinement
 from surrogate.optimization.rigorous import Frame, Member, State
 from surrogate.sampling.runner import Runner
 from surrogate.sampling.surface import Surface
 
+_EDGE = "The optimum rests on the edge of the sampled range of"
 _NOTABLE_GAP = 0.01
 _NOTABLE_VIOLATION = 1e-5  # of the limited signal's size
 
@@ -36,12 +38,7 @@ def examine(
     real = [f"{m.name}.{o.name}" for m in members for o in m.surrogate.outputs if o.manipulated]
     inlets = [v for m in members for v in m.block.inputs.values() if not v.fixed]
     chosen = [v for v in inlets if names[v] not in model.connections]
-    notes = []
-    if edges := [key for member in members for key in member.edges()]:
-        notes.append(
-            f"The optimum rests on the edge of the sampled range of {listing(edges)}. Unless that "
-            "edge is a real limit, the true optimum lies beyond it: sample a wider range."
-        )
+    notes = _edge_notes([key for member in members for key in member.edges()])
     result = FlowsheetResult(
         float(pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))),
         decisions={names[v]: float(v.value) for v in (*declared, *chosen)},
@@ -63,7 +60,16 @@ def examine(
     try:
         frame = Frame(model, known)
         decisions = frame.decisions([*chosen, *declared, *inlets])
-        state = frame.simulate(frame.program.start, decisions)
+        shown = {names.get(v := frame.variables[i], v.name): i for i in decisions}
+        x, history = frame.program.start, list[Refinement]()
+        if refine:
+            x, history, trouble = refinement.refine(frame, shown)
+            # The refined point may have left an edge, or reached one.
+            edges = [key for member in members for key in member.edges(lambda v: frame.value(v, x))]
+            notes = [*_edge_notes(edges), *(note for note in notes if _EDGE not in note)]
+            if trouble:
+                notes.append(f"Refining stopped short, at its last good point: {trouble}.")
+        state = frame.simulate(x, decisions)
     except (SolveError, InputError) as error:
         notes.append(f"The optimum could not be checked. {error}")
         return replace(result, warnings=tuple(notes))
@@ -71,11 +77,18 @@ def examine(
     def named(x: Array) -> dict[str, float]:
         return {key: frame.value(v, x) for key, v in ports.items()}
 
-    held = [frame.variables[i] for i in decisions]
+    released = {
+        f"{m.name}.{v.name}": float(target)
+        for m in (frame.members if refine else ())
+        if m.surface
+        for v, target in zip(m.surface.controlled.setpoints, m.surface.targets)
+        if v.lower == v.upper
+    }
     result = replace(
         result,
         objective_rigorous_at_point=frame.objective(state.x),
-        decisions={names.get(v, v.name): frame.value(v, state.x) for v in held},
+        decisions={key: float(state.x[i]) for key, i in shown.items()} | released,
+        refinement=tuple(history),
         inputs={key: frame.value(ports[key], state.x) for key in real},
         values_at_point=named(state.x),
     )
@@ -95,6 +108,13 @@ def examine(
             "optimum. Refine it, give setpoints a range, or sample wider or finer."
         )
     return replace(result, warnings=tuple(notes))
+
+
+def _edge_notes(edges: Sequence[str]) -> list[str]:
+    return [
+        f"{_EDGE} {listing(edges)}. Unless that edge is a real limit, the true optimum lies beyond "
+        "it: sample a wider range."
+    ] * bool(edges)
 
 
 def _violations(frame: Frame, state: State) -> list[str]:

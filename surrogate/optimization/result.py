@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class Refinement:
-    """One evaluation of the rigorous submodels, and the corrected optimum that followed from it.
+    """An optimum of the corrected surrogates, at which each rigorous submodel was then solved.
 
-    `move` is the largest change of a submodel's input, as a share of its sampled range.
+    `move` is the largest change of a submodel's input, as a share of its sampled range, and
+    `violation` the largest breach of a submodel's limit, as a share of the limited value's size.
     """
 
     objective: float
@@ -23,7 +24,8 @@ class FlowsheetResult:
     `values` belong to the surrogates. `values_at_point` are the rigorous submodels' answer to the
     same `decisions`, and `values_at_optimum` their own optimum with all inputs free. These and the
     two rigorous objectives are empty or None where the check could not be made. `inputs` holds the
-    real inputs u to apply, from the rigorous submodels if there are any.
+    real inputs u to apply, from the rigorous submodels if there are any. After a `refinement`, the
+    decisions are the refined ones, and only `values` and `objective_surrogate` are as before it.
     """
 
     objective_surrogate: float

@@ -1,6 +1,6 @@
 """A solved flowsheet with its surrogates taken out, and the rigorous submodels put in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -35,7 +35,7 @@ class Member:
     block: Pyomo
     surface: Surface | None
 
-    def edges(self) -> list[str]:
+    def edges(self, value: Callable[[Pyomo], float] = lambda variable: variable.value) -> list[str]:
         """Free inputs that sit where the sampled range ends, and not at a real limit."""
         real = self.surrogate.controlled.real_ends if self.surrogate.controlled else ()
         return [
@@ -43,9 +43,16 @@ class Member:
             for v in self.surrogate.inputs
             for end in (v.lower, v.upper)
             if not (x := self.block.inputs[v.name]).fixed
-            and abs(x.value - end) <= 1e-5 * (v.upper - v.lower)
+            and abs(value(x) - end) <= 1e-5 * (v.upper - v.lower)
             and (v.name, end) not in real
         ]
+
+    def linearize(self, point: Array) -> tuple[Array, Array]:
+        """The surrogate's outputs and their slopes, also just outside its ranges."""
+        count, evaluate = len(self.surrogate.outputs), self.surrogate._evaluate
+        orders = np.eye(len(point), dtype=int).tolist()
+        slopes = np.array([evaluate(point[None], order)[0, :count] for order in orders])
+        return evaluate(point[None])[0, :count], slopes.T
 
     def enforced(self) -> list[int]:
         """The rigorous model's limits, less any that the user deactivated in Pyomo."""
@@ -112,6 +119,15 @@ class Frame:
     def value(self, variable: Pyomo, x: Array) -> float:
         return float(x[self._place[variable]] if variable in self._place else variable.value)
 
+    def margins(self, x: Array, rows: Pyomo) -> dict[str, float]:
+        """For the inequalities in an indexed constraint, values that are positive if broken."""
+        g, (lower, upper) = evaluate(self._function, x[None])[1][0], self.program.g_range
+        return {
+            row.index(): float(max(lower[k] - g[k], g[k] - upper[k]))
+            for k, row in enumerate(self.constraints)
+            if row.parent_component() is rows and lower[k] < upper[k]
+        }
+
     def excesses(self, x: Array) -> dict[str, float]:
         """By how much each of the flowsheet's own inequalities and bounds is broken."""
         g = evaluate(self._function, x[None])[1][0]
@@ -132,15 +148,13 @@ class Frame:
         """With rigorous values where `found` has them, and rigorous slopes where it has those."""
         maps = []
         for k, (member, (point,)) in enumerate(zip(self.members, self.points(x))):
-            count, unit = len(member.surrogate.outputs), np.eye(len(point), dtype=int)
-            values = member.surrogate._evaluate(point[None])[0, :count]
-            slopes = np.array([member.surrogate._evaluate(point[None], list(e))[0] for e in unit]).T
+            values, slopes = member.linearize(point)
             if found:
                 assert member.surface is not None
                 columns, gradients = member.surface.responses, found[k].gradients
                 values = found[k].values[0, columns]
                 slopes = slopes if gradients is None else gradients[0, columns]
-            maps.append(np.c_[values - slopes[:count] @ point, slopes[:count]].ravel())
+            maps.append(np.c_[values - slopes @ point, slopes].ravel())
         residual, jacobian = evaluate_sparse(self._linear, x, np.concatenate(maps))
         return residual.toarray().ravel(), jacobian
 

@@ -15,6 +15,7 @@ from surrogate.reporting.document import (
     percent,
     show,
 )
+from surrogate.reporting.figures import BLUE, Axes, panels
 
 
 @chapter.register
@@ -24,12 +25,13 @@ def _flowsheet(result: FlowsheetResult) -> Chapter:
         text += ". It was not checked on rigorous models."
     else:
         text += f" and {show(result.objective_rigorous_at_point, 6)} on the rigorous models"
+        text += f" after {len(result.refinement)} refining iterations" * bool(result.refinement)
         text += "." if result.gap is None else f", {percent(result.gap)} from their own optimum."
 
     def table(keys: list[str]) -> Grid:
         sources = {
             "Surrogates": result.values,
-            "Rigorous, same decisions": result.values_at_point,
+            "Rigorous, at the decisions": result.values_at_point,
             "Rigorous optimum": result.values_at_optimum,
         }
         shown = {title: values for title, values in sources.items() if values}
@@ -41,7 +43,7 @@ def _flowsheet(result: FlowsheetResult) -> Chapter:
 
     objectives = [
         ("On the surrogates", result.objective_surrogate),
-        ("On the rigorous models, with the same decisions", result.objective_rigorous_at_point),
+        ("On the rigorous models, at the decisions below", result.objective_rigorous_at_point),
         ("At the rigorous optimum, with all inputs free", result.objective_rigorous_optimum),
     ]
     parts: list[Part] = [Grid(("Objective", "Value"), objectives, 8)]
@@ -52,8 +54,32 @@ def _flowsheet(result: FlowsheetResult) -> Chapter:
                 for key, value in values.items()
             ]
             parts += [Heading(title), Grid(("", "Value", "At the rigorous optimum"), rows, 6)]
+    if result.refinement:
+        parts += _refinement(result)
     parts += [Heading("All ports and variables"), table(list(result.values))]
     findings = [Finding("ok", text), *caveats(result.warnings)]
     return Chapter(
         "Flowsheet", findings, parts, {"flowsheet": asdict(result) | {"gap": result.gap}}
     )
+
+
+def _refinement(result: FlowsheetResult) -> list[Part]:
+    steps = result.refinement
+    curves = [("objective", [s.objective for s in steps])]
+    curves += [
+        (labelled(key, result.units.get(key)), [s.decisions[key] for s in steps])
+        for key in list(steps[0].decisions)[:8]
+    ]
+
+    def draw(axes: Axes, curve: tuple[str, list[float]]) -> None:
+        axes.plot(range(1, len(steps) + 1), curve[1], "o-", color=BLUE, ms=4)
+        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.set(xlabel="iteration", ylabel=curve[0])
+
+    rows = [(k, s.objective, show(s.move, 2), show(s.violation, 2)) for k, s in enumerate(steps, 1)]
+    return [
+        Heading("Refinement"),
+        "Each iteration solves every rigorous submodel once, and corrects its surrogate there.",
+        Grid(("Iteration", "Objective", "Largest move", "Largest violation"), rows, 9),
+        panels(curves, draw, "The optimum of the corrected surrogates."),
+    ]

@@ -21,6 +21,7 @@ _CHAPTERS = {
     "surrogate.generation": "builds",
     "surrogate.optimization": "flowsheets",
     "surrogate.retrofit": "retrofits",
+    "surrogate.rto": "courses",
     "surrogate.soc": "combinations",
 }
 _HEADLINES = {"failure": "Not achieved", "warning": "Done, with warnings", "ok": "Done"}

@@ -1,0 +1,206 @@
+"""Chapters 3 to 5 of Cadavid's thesis, on the isothermal reactor."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from flowsheets import isothermal, toy
+from flowsheets.isothermal import PLANT, SPECIES
+from pipelines.reproductions.rto_scores import Score, score
+from surrogate import Runner, SurrogateWarning, rto
+from surrogate.dynamics import simulate
+from surrogate.model import optimize
+from surrogate.reporting import Check
+from surrogate.rto.records import Plant
+
+TITLE = "Cadavid: iterative real-time optimization of the isothermal reactor"
+SETTLING = 60.0  # min
+SEEDS = 3  # for the tables with noise; the thesis has 100 and 50
+
+# Table 4.3, by interval and noise: the profit loss (mol) and the time to within 1 % (min).
+_TABLE_4_3 = {
+    (5, 1e-3): (68.8, 30.3), (5, 1e-2): (604.7, 79.2), (10, 1e-3): (123.9, 55.9),
+    (10, 1e-2): (172.3, 63.8), (20, 1e-3): (228.3, 105.1), (20, 1e-2): (227.5, 104.3),
+}  # fmt: skip
+# Table 5.3, by window: the profit loss (mol) and the time to stay within 1 % (min).
+_TABLE_5_3 = {20: (2376.7, 1084.2), 30: (2311.8, 1101.1), None: (2106.1, 1996.8)}
+_CAUSES = {"c_A": ["c_B"], "c_B": ["c_A"], "c_C": ["c_A", "c_B"], "c_D": ["c_B"]}
+
+
+class _Case:
+    def __init__(self) -> None:
+        self.model = isothermal.reactor()
+        self.nominal, self.true = optimize(self.model), optimize(self.model, PLANT)
+        self.start = {key: self.nominal.values[key] for key in ("u_A", "u_B")}
+        self.steady, self.empty = rto.SteadyPlant(self.model, PLANT), dict.fromkeys(SPECIES, 0.0)
+        run = simulate(self.model, 50, self.start | PLANT, initial=self.empty, step=1)
+        self._start_up = {"time": run.times, **run.values}
+        samples = np.array([self.start_up(1e-3, 0)[key] for key in SPECIES]).T
+        quadratic = rto.polynomial_structure(SPECIES, 2, causes=_CAUSES)
+        self.structures = {
+            "linear": rto.polynomial_structure(SPECIES, causes=_CAUSES),
+            "nonlinear": rto.select_by_bootstrap(samples, quadratic),
+        }
+
+    def start_up(self, noise: float, seed: int) -> dict[str, np.ndarray]:
+        random, data = np.random.default_rng(seed), self._start_up
+        return data | {key: random.normal(data[key], noise) for key in SPECIES}
+
+    def plant(self, noise: float, seed: int) -> rto.DynamicPlant:
+        return rto.DynamicPlant(
+            self.model, PLANT, start=self.start, period=1, noise=noise, seed=seed
+        )
+
+    def estimating(
+        self, interval: float, noise: float = 0.0, seed: int = 0, visits: int = 16
+    ) -> rto.Course:
+        plant = rto.estimating(
+            self.plant(noise, seed), rto.ParameterEstimator(self.model, 1), patience=interval
+        )
+        optimizer = rto.Optimizer(
+            self.model, gradients="exact", input_filter=0.5, tolerance=0.01 * (not noise)
+        )
+        return optimizer.run(plant, visits, name="linearized dynamic model")
+
+    def predicting(
+        self, kinds: list[str], length: int = 6, noise: float = 0.0, seed: int = 0
+    ) -> rto.Course:
+        structures = {kind: self.structures[kind] for kind in kinds}
+        window = rto.MovingWindow(
+            SPECIES, structures, length=length, consistent=isothermal.is_consistent,
+            method="instrumental-variables" if noise else "least-squares",
+        )  # fmt: skip
+        plant = rto.predicting(
+            self.plant(noise, seed), isothermal.observe, patience=SETTLING, window=window
+        )
+        return self._mawqa(plant, "mixed" if len(kinds) > 1 else kinds[0])
+
+    def waiting(self, noise: float = 0.0, seed: int = 0) -> rto.Course:
+        """As in the thesis: true steady states, each charged the average settling time."""
+        random = np.random.default_rng(seed)
+
+        def plant(inputs: dict[str, float]) -> rto.Observation:
+            read = {k: random.normal(x, noise) for k, x in self.steady(inputs).measurements.items()}
+            return replace(isothermal.observe(inputs, read), duration=SETTLING)
+
+        return self._mawqa(plant, "static")
+
+    def _mawqa(self, plant: Plant, name: str) -> rto.Course:
+        optimizer = rto.Optimizer(self.model, method="mawqa", step=0.1, tolerance=0.005)
+        return optimizer.run(plant, 30, name=f"MAWQA, {name}")
+
+    def score(self, course: rto.Course) -> Score:
+        assert self.true.cost is not None
+        return score(course, self.steady, self.true.cost)
+
+
+def compute(runner: Runner) -> list[object]:
+    case = _Case()
+    estimated = case.estimating(5, visits=40)
+    static, mixed = case.waiting(), case.predicting(["linear", "nonlinear"])
+    checks = [*_table_4_2(case), *_mismatch(case), _toy(), *_estimation(case, estimated)]
+    checks += [
+        Check.between(
+            "MAWQA: steady-state iterations to converge", 13, len(static.costs), None, 16
+        ),
+        Check("Static scheme: plant time (min)", 780, static.times[-1]),
+        Check("Linear prediction: plant time (min)", 385, case.predicting(["linear"]).times[-1]),
+        Check(
+            "Nonlinear prediction: plant time (min)", 352, case.predicting(["nonlinear"]).times[-1]
+        ),
+        Check.between(
+            "Mixed scheme: plant time (min)", 225, mixed.times[-1], None, static.times[-1] / 2
+        ),
+    ]
+    for course in (static, mixed):
+        name = f"{course.name}: final distance from the optimum (%)"
+        checks.append(Check.between(name, None, 100 * case.score(course).gap, None, 1))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", SurrogateWarning)  # noise makes some iterations fail
+        checks += _noisy_tables(case)
+    return [checks, estimated, static, mixed]
+
+
+def _table_4_2(case: _Case) -> Iterator[Check]:
+    # The thesis prints G1 = -0.48 at the model's optimum, which its own equations do not give.
+    published = {"model": (14.52, 14.9, 4.51, -0.525, 0), "plant": (17.2, 30.3, 15.42, 0, -0.19)}
+    for (name, row), found in zip(published.items(), (case.nominal, case.true)):
+        for key, value in zip(("u_A", "u_B", "J", "G1", "G2"), row):
+            corrected = " (corrected)" * (value == -0.525)
+            yield Check.near(f"Table 4.2, {name}: {key}{corrected}", value, found.values[key], 0.01)
+
+
+def _mismatch(case: _Case) -> Iterator[Check]:
+    def rejections(noise: float, seeds: range, parameters: list[str] | None = None) -> int:
+        levels = dict.fromkeys(SPECIES, noise)
+        return sum(
+            rto.check_mismatch(
+                case.model,
+                case.start_up(noise, seed),
+                levels,
+                parameters=parameters,
+                initial=case.empty,
+            ).rejected
+            for seed in seeds
+        )
+
+    # 1 to 11 in 100 holds 99 % of the outcomes of a test at 5 %.
+    for k, (noise, published) in enumerate({1e-3: 4, 5e-3: 3, 1e-2: 7}.items()):
+        found = rejections(noise, range(100 * k, 100 * (k + 1)))
+        yield Check.between(
+            f"Table 3.2: false rejections in 100, noise {noise:g}", published, found, 1, 11
+        )
+    found = sum(rejections(1e-3, range(5), list(pair)) for pair in itertools.combinations(PLANT, 2))
+    yield Check.between("Rejections in 15 with a wrong parameter left out", 15, found, 15, None)
+
+
+def _toy() -> Check:
+    model = toy.reactor()
+    plant, estimator = (
+        rto.DynamicPlant(model, toy.PLANT, start={"u_A": 1}, period=1),
+        rto.ParameterEstimator(model, 1),
+    )
+    *_, found = (estimator.add({"u_A": 3}, plant.sample({"u_A": 3})) for _ in range(10))
+    return Check.near("Toy example: k after 10 min", 0.1, (found or {})["k"], 1e-4)
+
+
+def _estimation(case: _Case, course: rto.Course) -> Iterator[Check]:
+    errors = np.max(
+        [np.abs(x / case.true.values[key] - 1) for key, x in course.inputs.items()], axis=0
+    )
+    for share, published, latest in ((0.1, 30, 30), (0.01, 60, 70)):
+        time = course.times[np.flatnonzero(errors > share).max()] if errors[-1] <= share else np.inf
+        name = f"Linearized dynamic model: inputs within {100 * share:g} % from (min)"
+        yield Check.between(name, published, time, None, latest)
+
+
+def _noisy_tables(case: _Case) -> Iterator[Check]:
+    def figures(
+        name: str, run: Callable[[int], rto.Course], time: str, published: tuple[float, float]
+    ) -> list[Check]:
+        scores = [case.score(run(seed)) for seed in range(SEEDS)]
+        loss, minutes = (
+            float(np.mean([getattr(s, key) for s in scores])) for key in ("loss", time)
+        )
+        verb = "reach" if time == "first" else "stay within"
+        return [
+            Check(f"{name}: profit loss (mol)", published[0], loss),
+            Check(f"{name}: time to {verb} 1 % (min)", published[1], minutes),
+        ]
+
+    for (interval, noise), published in _TABLE_4_3.items():
+        run = partial(case.estimating, interval, noise)
+        yield from figures(
+            f"Table 4.3, every {interval} min, noise {noise:g}", run, "first", published
+        )
+    for length, published in _TABLE_5_3.items():
+        run = partial(case.waiting, 1e-3)
+        if length:
+            run = partial(case.predicting, list(case.structures), length, 1e-3)
+        yield from figures(
+            f"Table 5.3, {f'window of {length}' if length else 'static'}", run, "last", published
+        )

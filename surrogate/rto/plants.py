@@ -1,0 +1,90 @@
+"""Rigorous models that stand in for a plant at steady state."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from surrogate.errors import InputError, SolveError
+from surrogate.model.declarations import Model
+from surrogate.rto.problem import Problem
+from surrogate.rto.records import Observation
+
+if TYPE_CHECKING:
+    from surrogate.optimization import Flowsheet
+
+
+class SteadyPlant:
+    """A Submodel or a BlackBox at the true `disturbances`, taking `duration` to settle.
+
+    It reports gradients if the model has exact ones, and as measurements those that it declares,
+    or else its states.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        disturbances: Mapping[str, float] | None = None,
+        *,
+        duration: float = 0.0,
+    ) -> None:
+        self._problem, self._duration = Problem(model, disturbances), duration
+
+    def __call__(self, inputs: Mapping[str, float]) -> Observation:
+        problem, layout = self._problem, self._problem.layout
+        try:
+            found = problem.solve(problem.to_unit(inputs), gradients=problem.engine.exact_gradients)
+        except SolveError as error:
+            return Observation(np.nan, duration=self._duration, note=str(error))
+        cost, *margins = found.values[0, problem.columns].tolist()
+        measured = list(layout.measurements) or [v.name for v in layout.states]
+        return Observation(
+            cost,
+            dict(zip(layout.constraints, margins)),
+            dict(zip(measured, found.values[0, layout.columns(measured)].tolist())),
+            None
+            if found.gradients is None
+            else found.gradients[0, problem.columns, len(problem.d) :],
+            self._duration,
+        )
+
+
+class FlowsheetPlant:
+    """A solved Flowsheet whose recycles are converged on its rigorous submodels.
+
+    The optimizer's inputs are named like the flowsheet's decisions, and its constraints like
+    inequalities of the flowsheet. The cost is the objective, negated if that is maximized.
+    """
+
+    def __init__(self, flowsheet: "Flowsheet", *, duration: float = 0.0) -> None:
+        from surrogate.optimization.rigorous import Frame
+
+        members = [member for member in flowsheet._members if member.surface]
+        if not members:
+            raise InputError(
+                "A flowsheet is a plant only with rigorous models: pass model=... to add."
+            )
+        self._sheet, self._frame, self._duration = (
+            flowsheet,
+            Frame(flowsheet.model, members),
+            duration,
+        )
+        self._x = self._frame.program.start
+
+    def __call__(self, inputs: Mapping[str, float]) -> Observation:
+        frame, x = self._frame, self._x.copy()
+        given = [self._sheet[name] for name in inputs]
+        decisions = frame.decisions(given)
+        if [id(frame.variables[i]) for i in decisions] != [id(variable) for variable in given]:
+            names = [frame.variables[i].name for i in decisions]
+            raise InputError(f"The inputs must be the flowsheet's decisions, such as {names}.")
+        x[decisions] = list(inputs.values())
+        try:
+            self._x = frame.simulate(x, decisions).x
+        except SolveError as error:
+            return Observation(np.nan, duration=self._duration, note=str(error))
+        return Observation(
+            frame.program.sense * frame.objective(self._x),
+            frame.margins(self._x, self._sheet.model.constraints),
+            duration=self._duration,
+        )

@@ -1,0 +1,66 @@
+"""Steady-state data reconciliation (eq. 5.15)."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.special import chdtrc
+
+from surrogate._arrays import numbers, positive_or
+from surrogate.errors import InputError, SolveError, listing
+from surrogate.model.ipopt import Nlp
+
+
+@dataclass(frozen=True)
+class Reconciled:
+    """A small `p_value` says that noise alone cannot explain the corrections: suspect a sensor."""
+
+    values: dict[str, float]
+    statistic: float
+    p_value: float | None
+
+
+def reconcile(
+    measured: Mapping[str, float],
+    noise: Mapping[str, float] | float,
+    balances: Callable[[dict[str, Any]], Sequence[Any]],
+    *,
+    unmeasured: Mapping[str, float] | None = None,
+) -> Reconciled:
+    """The values closest to `measured`, weighted by their `noise`, that make all `balances` zero.
+
+    `balances` gets a CasADi symbol for each name. `unmeasured` values are estimated from guesses.
+    """
+    given = {**measured, **(unmeasured or {})}
+    levels = noise if isinstance(noise, Mapping) else dict.fromkeys(measured, noise)
+    if set(levels) != set(measured) or len(given) != len(measured) + len(unmeasured or ()):
+        raise InputError(
+            f"Give a noise for each of {listing(measured)}, and other names to the unmeasured."
+        )
+    start, sigma = (
+        numbers(list(given.values()), "The values"),
+        numbers([levels[k] for k in measured], "The noise"),
+    )
+    if (sigma <= 0).any():
+        raise InputError("The noise must be above zero. Write an exact value into the balances.")
+    x, count = ca.SX.sym("x", len(given)), len(measured)
+    g = ca.vertcat(*balances(dict(zip(given, ca.vertsplit(x)))))
+    scale = np.r_[sigma, positive_or(np.abs(start[count:]))]
+    nlp = Nlp({"x": x, "f": ca.sumsqr((x[:count] - start[:count]) / sigma), "g": g}, start, scale)
+    free, zero = np.full(len(start), np.inf), np.zeros(g.numel())
+    found = nlp.solve(start, (-free, free), (zero, zero))
+    if not found.ok:
+        raise SolveError(
+            f"The balances cannot all be met (Ipopt: {found.status}). Check that they agree."
+        )
+    slopes = ca.Function("slopes", [x], [ca.jacobian(g, x)])(found.x).full() * scale
+    slopes /= positive_or(np.abs(slopes).max(axis=1, keepdims=True))
+    if count < len(given) and np.linalg.matrix_rank(slopes[:, count:]) < len(given) - count:
+        raise InputError(
+            f"The balances do not determine {listing(unmeasured or ())}. Add one, or measure more."
+        )
+    spare = int(np.linalg.matrix_rank(slopes)) - (len(given) - count)
+    p_value = float(chdtrc(spare, found.objective)) if spare else None
+    return Reconciled(dict(zip(given, found.x.tolist())), found.objective, p_value)

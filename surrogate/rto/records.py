@@ -1,0 +1,109 @@
+"""What a plant reports, an optimizer's settings and memory, and the course that it took."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from surrogate._arrays import Array
+from surrogate._formats import Strict
+from surrogate.generation.options import Checked, Positive
+
+Share = Annotated[float, Field(gt=0, le=1, strict=True)]
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The plant's steady state at the inputs that were asked for.
+
+    `constraints` has the model's constraints by name. `measurements` are needed by neighbouring
+    extremals, and `gradients` by exact modifiers: a row for the cost, then one a constraint, with a
+    column an input. `duration` is the plant time that this took.
+    """
+
+    cost: float
+    constraints: Mapping[str, float] = field(default_factory=dict)
+    measurements: Mapping[str, float] = field(default_factory=dict)
+    gradients: Array | None = None
+    duration: float = 0.0
+    note: str = ""
+
+
+Plant = Callable[[dict[str, float]], Observation | None]
+
+
+class Settings(Checked):
+    """Lengths are shares of the inputs' ranges. docs/rto.md describes each."""
+
+    method: Literal["modifier-adaptation", "mawqa"] = "modifier-adaptation"
+    gradients: Literal[
+        "finite-differences", "past-setpoints", "broyden", "neighbouring-extremals", "exact"
+    ] = "finite-differences"
+    parameters: list[str] | None = None
+    step: Annotated[float, Field(gt=0, le=0.5, strict=True)] = 0.02
+    input_filter: Share = 1.0
+    modifier_filter: Share = 1.0
+    largest_move: Share = 1.0
+    radius: Share = 0.1
+    trust: Positive = 3.0
+    tolerance: Annotated[float, Field(ge=0, strict=True)] = 1e-3
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.method == "mawqa":
+            self.refuse("with MAWQA", "gradients", "input_filter", "modifier_filter")
+        else:
+            self.refuse("without method 'mawqa'", "radius", "trust")
+        if self.gradients != "neighbouring-extremals":
+            self.refuse("without neighbouring extremals", "parameters")
+        return self
+
+
+class Visit(Strict):
+    """One stay of the plant at `u`, on the unit cube. `values` are the cost and the constraints."""
+
+    u: list[float]
+    role: Literal["iterate", "probe"]
+    values: list[float] | None = None
+    slopes: list[list[float]] | None = None
+    duration: float = 0.0
+    note: str = ""
+
+
+class Memory(Strict):
+    """All that an optimizer knows. `current` indexes the visit that is its present setpoint."""
+
+    visits: list[Visit] = []
+    queue: list[Visit] = []
+    current: int | None = None
+    converged: bool = False
+    stuck: bool = False
+    slopes: list[list[float]] | None = None
+    slopes_at: int | None = None
+    modifiers: list[list[float]] | None = None
+    forecasts: list[list[float]] | None = None
+    quadratic_is_better: bool = False
+    warnings: list[str] = []
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Course:
+    """Each visit of the plant in order, NaN where it failed. `times` is when each one ended."""
+
+    name: str
+    inputs: dict[str, Array]
+    costs: Array
+    constraints: dict[str, Array]
+    times: Array
+    roles: tuple[str, ...]
+    notes: tuple[str, ...]
+    units: dict[str, str]
+    setpoint: dict[str, float]
+    cost: float | None
+    converged: bool
+    warnings: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "not converged"
+        return f"Course({len(self.costs)} visits, {state}, cost {self.cost}, at {self.setpoint})"
