@@ -2,7 +2,8 @@
 
 import contextlib
 import io
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,34 +83,8 @@ def check_mismatch(
     v = ca.MX.sym("v", len(fitted))
     values = ca.MX(ca.DM(start))
     values[fitted] = v * scales[fitted]
-    d, zero = values[plant.w_columns[len(inputs) :], 0], np.zeros(len(plant.sensors))
-    ode, algebraic = ca.substitute(
-        [plant.ode, plant.algebraic], [plant.offsets], [ca.SX(ca.DM(zero))]
-    )
-    problem = {
-        "x": plant.x,
-        "z": plant.a,
-        "u": plant.w[: len(inputs), 0],
-        "p": plant.w[len(inputs) :, 0],
-    }
-    options = {
-        "reltol": 1e-8,
-        "abstol": 1e-9 * scales[plant.x_columns].min(),
-        "disable_internal_warnings": True,
-    }
-    method = "idas" if plant.a_columns else "cvodes"
-    integrator = ca.integrator(
-        "fit", method, problem | {"ode": ode, "alg": algebraic}, times[0], times.tolist(), options
-    )
-    before = np.vstack([u[:1], u[:-1]]).T  # what was held up to each time
-    run = integrator(x0=values[plant.x_columns, 0], z0=start[plant.a_columns], p=d, u=before)
-    read = ca.Function(
-        "y", [plant.x, plant.a, plant.w], [plant.signals[layout.columns(measured), 0]]
-    )
-    w = ca.vertcat(ca.DM(before), ca.repmat(d, 1, len(times)))
-    misfit = ca.vec(
-        (read.map(len(times))(run["xf"], run["zf"], w) - y.T) / np.tile(sigma[:, None], len(times))
-    )
+    simulated = _simulate(plant, values, times, u, layout.columns(measured))
+    misfit = ca.vec((simulated - y.T) / np.tile(sigma[:, None], len(times)))
     function = ca.Function("misfit", [v], [misfit])
 
     def residuals(point: Array) -> Array:
@@ -141,6 +116,29 @@ def check_mismatch(
     )
 
 
-def _slopes(residuals: Any, x: Array) -> Array:
+def _simulate(plant: Plant, start: ca.MX, times: Array, u: Array, columns: list[int]) -> ca.MX:
+    """Signals at `times`, each as it is just before the inputs move. The integrator is restarted
+    at every move, since it cannot step over one at a tight tolerance."""
+    exact = ca.SX(ca.DM.zeros(len(plant.sensors)))
+    ode, algebraic = ca.substitute([plant.ode, plant.algebraic], [plant.offsets], [exact])
+    problem = {"x": plant.x, "z": plant.a, "p": plant.w, "ode": ode, "alg": algebraic}
+    smallest = plant.engine.nominal.scales[plant.x_columns].min()
+    options = {"reltol": 1e-8, "abstol": 1e-9 * smallest, "disable_internal_warnings": True}
+    read = ca.Function("y", [plant.x, plant.a, plant.w], [plant.signals[columns, 0]])
+    x, a, d = (
+        start[k, 0] for k in (plant.x_columns, plant.a_columns, plant.w_columns[u.shape[1] :])
+    )
+    moves = 1 + np.flatnonzero(np.diff(u[:-1], axis=0).any(axis=1))
+    parts = []
+    for first, last in itertools.pairwise([0, *moves, len(times) - 1]):
+        grid, w = times[first + bool(first) : last + 1].tolist(), ca.vertcat(ca.DM(u[first]), d)
+        kind = "idas" if plant.a_columns else "cvodes"
+        run = ca.integrator("fit", kind, problem, times[first], grid, options)(x0=x, z0=a, p=w)
+        parts.append(read.map(len(grid))(run["xf"], run["zf"], w))
+        x, a = run["xf"][:, -1], run["zf"][:, -1]
+    return ca.horzcat(*parts)
+
+
+def _slopes(residuals: Callable[[Array], Array], x: Array) -> Array:
     """Differences with a step well above the integrator's tolerance."""
     return np.array([residuals(x + h) - residuals(x - h) for h in 1e-3 * np.eye(len(x))]).T / 2e-3
