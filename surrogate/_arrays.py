@@ -1,5 +1,6 @@
 """Array types and the conversion of users' numbers."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,16 @@ def numbers(value: object, what: str, *, infinite: bool = False) -> Array:
     if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
         raise InputError(f"{what} must be finite, but holds NaN or infinity.")
     return array
+
+
+def is_frame(table: object) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(table, pandas.DataFrame)
+
+
+def like(table: Any, columns: dict[str, Array]) -> Any:
+    """Results for the rows of `table`: a DataFrame with its index if it is one, else the dict."""
+    return type(table)(columns, index=table.index) if is_frame(table) else columns
 
 
 def table_columns(table: Any, names: Sequence[str]) -> Array:

@@ -1,8 +1,8 @@
 """A fitted submodel, with the names and ranges that give its numbers a meaning."""
 
+import html
 import itertools
 import re
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,11 +10,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from surrogate._arrays import Array, numbers
+from surrogate._arrays import Array, is_frame, like, numbers
 from surrogate._files import PathLike
 from surrogate.errors import InputError, listing, unknown, warn
 from surrogate.fitting import storage
 from surrogate.fitting.accuracy import Pair, Validation
+from surrogate.fitting.c_source import c_source
 from surrogate.fitting.polynomial import Polynomial
 from surrogate.fitting.spline import Spline
 from surrogate.fitting.storage import Output
@@ -50,6 +51,11 @@ class Surrogate:
             lines.append(f"  out  {output.name}{f' ({output.unit})' * bool(output.unit)}{figure}")
         return "\n".join(line.rstrip() for line in lines)
 
+    def _repr_html_(self) -> str:
+        title, *lines = (html.escape(line) for line in repr(self).splitlines())
+        rows = "".join(f"<tr><th>{x[:7].strip()}</th><td>{x[7:]}</td></tr>" for x in lines)
+        return f"<table><caption>{title}</caption>{rows}</table>"
+
     @property
     def description(self) -> str:
         if isinstance(self._fit, Polynomial):
@@ -66,8 +72,7 @@ class Surrogate:
         the sampled ranges is refused, or with `extrapolate` only warned about.
         """
         x, shape = self._points(points, extrapolate)
-        found = self._by_output(self._evaluate(x), shape)
-        return type(points)(found, index=points.index) if _is_frame(points) else found
+        return like(points, self._by_output(self._evaluate(x), shape))
 
     def margins(self, points: Points, *, extrapolate: bool = False) -> dict[str, Array]:
         """Each limit's value at `points`; positive where the submodel would break it."""
@@ -109,6 +114,10 @@ class Surrogate:
 
         return make_block(self)
 
+    def to_c(self, name: str = "surrogate") -> str:
+        """The source of a standalone ``int name(const double* in, double* out)``."""
+        return c_source(self.to_casadi(), self.inputs, self.outputs, name)
+
     def save(self, path: PathLike) -> None:
         """Write a JSON file that `load` reads."""
         storage.write(path, vars(self))
@@ -143,7 +152,7 @@ class Surrogate:
 
     def _points(self, points: Points, extrapolate: bool) -> tuple[Array, tuple[int, ...]]:
         names = [v.name for v in self.inputs]
-        if not (isinstance(points, Mapping) or _is_frame(points)):
+        if not (isinstance(points, Mapping) or is_frame(points)):
             raise InputError(f"Give the points as a mapping from {listing(names)} to values.")
         setpoints = self.controlled.setpoints if self.controlled else ()
         defaults = {v.name: v.value for v in setpoints}
@@ -154,7 +163,7 @@ class Surrogate:
                         f"The setpoint {name!r} is fixed at {defaults[name]:.12g}. To vary it, "
                         "generate the surrogate with a range for it in `setpoints`."
                     )
-            elif name not in names and not _is_frame(points):
+            elif name not in names and not is_frame(points):
                 raise unknown(f"input of {self.name!r}:", name, names)
         if missing := [name for name in names if name not in points and name not in defaults]:
             raise InputError(f"{self.name!r} also needs values of {listing(missing)}.")
@@ -185,8 +194,3 @@ class Surrogate:
 def load(path: PathLike) -> Surrogate:
     """Read a file written by `Surrogate.save`. It holds only data, and nothing in it is run."""
     return Surrogate(**storage.read(path))
-
-
-def _is_frame(points: object) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(points, pandas.DataFrame)

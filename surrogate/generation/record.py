@@ -18,17 +18,20 @@ class Round:
     action: str
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Build:
     """`solves` counts the points solved or optimized for building, validation aside."""
 
     surrogate: Surrogate
     samples: Samples
-    optimum: Optimum = field(repr=False)
+    optimum: Optimum
     solves: int
-    history: tuple[Round, ...] = field(default=(), repr=False)
-    _comparisons: dict[str, Comparison] = field(default_factory=dict, repr=False)
-    setup_calls: int = field(default=0, repr=False)
+    history: tuple[Round, ...] = ()
+    _comparisons: dict[str, Comparison] = field(default_factory=dict)
+    setup_calls: int = 0
+
+    def __repr__(self) -> str:
+        return f"Build from {self.solves} solves\n{self.surrogate!r}\n{self.samples!r}"
 
     @property
     def calls_per_point(self) -> float | None:

@@ -9,14 +9,15 @@ from scipy.spatial.distance import cdist
 from surrogate._arrays import Array
 from surrogate.model.system import System
 
-_NEWTON_ITERATIONS = 9
+_NEWTON_ITERATIONS = 14
+_PATIENCE, _WANDER = 9, 0.1
 _CHORD_ITERATIONS = 8
 _CHORD_RATE = 0.1
 _DIFFERENCE = 1e-6
 _NEAR = 0.01
 _LEAST_SPREAD = 200
 _POINTS_PER_ANCHOR = 32
-_SHORTEST_STEP = 2.0**-11
+_SHORTEST_STEP = 2.0**-13
 _MOST_STEPS = 300
 _RESCUE_STEP = 0.01
 _RESCUE_JUMP = 0.05
@@ -90,13 +91,15 @@ def _correct(
     rates = np.full((len(z), 1 + len(system.pushes), z.shape[1]), np.nan)
     previous, solved = np.full(len(z), np.inf), np.zeros(len(z), dtype=bool)
     live = np.arange(len(z))
-    for _ in range(_NEWTON_ITERATIONS):
+    for iteration in range(_NEWTON_ITERATIONS):
         residuals, factors = system.linearize(z[live], p[live])
         step = factors.solve((target[live] - residuals)[:, None])[:, 0]
         size = system.length(step, z[live])
         z[live] += step
         contracting, previous[live] = size <= np.maximum(0.6 * previous[live], 1e-9), size
         near = contracting & (size <= _NEAR)
+        # On an ill-conditioned model the first steps may overshoot and still converge.
+        contracting |= (iteration < _PATIENCE) & (size <= _WANDER)
         rows, factors, size = live[near], factors.take(near), size[near]
         for chord in range(_CHORD_ITERATIONS if rows.size else 0):
             residuals = system.residuals(z[rows], p[rows])

@@ -1,12 +1,14 @@
 """The optimum of a submodel at one point by Ipopt, and the limits that bind there."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.errors import InputError, SolveError
+from surrogate.errors import InputError, SolveError, warn
 from surrogate.model.batch import evaluate, evaluate_sparse
 from surrogate.model.elimination import SingularError
 from surrogate.model.engine import independent_rows
@@ -15,6 +17,8 @@ from surrogate.model.ipopt import Nlp, NlpResult
 from surrogate.model.layout import box, magnitudes
 from surrogate.model.optimality import null_basis
 from surrogate.model.solutions import ActiveSet
+
+_RESTARTS = 16
 
 
 @dataclass(frozen=True)
@@ -84,17 +88,23 @@ def search(equations: Equations) -> tuple[LocalProblem, Stationary]:
     layout = equations.layout
     unknowns = layout.inputs + layout.states
     guess, d = box(unknowns)[0], box(layout.disturbances)[0]
-    _check_guess(equations, guess, d)
     statuses = []
-    for scale in (magnitudes(unknowns), np.maximum(np.abs(guess), 1.0)):
-        problem = LocalProblem(equations, guess, scale, warm=False)
-        # Starting from a steady state keeps the optimizer on the branch that the guess describes.
-        steady = problem.solve(guess, d, simulate=True) if layout.states else None
-        for start in [steady.x, guess] if steady and steady.ok else [guess]:
-            result = problem.solve(start, d)
-            statuses.append(result.status)
-            if result.ok:
-                return _identify(equations, problem, result, d)
+    for attempt, first in enumerate(_starts(equations, guess, d)):
+        for scale in (magnitudes(unknowns), np.maximum(np.abs(guess), 1.0))[: 1 if attempt else 2]:
+            problem = LocalProblem(equations, first, scale, warm=False)
+            # From a steady state, the optimizer stays on the branch that the guess describes.
+            steady = problem.solve(first, d, simulate=True) if layout.states else None
+            for start in [steady.x, first] if steady and steady.ok else [first]:
+                result = problem.solve(start, d)
+                statuses.append(result.status)
+                if result.ok and attempt:
+                    warn(
+                        f"The guesses of {layout.name!r} led to no optimum, but other starting "
+                        "values did. If it has several steady states, check that this is the one "
+                        "you mean."
+                    )
+                if result.ok:
+                    return _identify(equations, problem, result, d)
     hint = {
         "Infeasible_Problem_Detected": "Check that the equations, constraints and bounds can all "
         "be met, and give guesses nearer to a steady state.",
@@ -125,18 +135,42 @@ def _identify(
         ) from None
 
 
-def _check_guess(equations: Equations, guess: Array, d: Array) -> None:
-    layout = equations.layout
+def _starts(equations: Equations, guess: Array, d: Array) -> Iterator[Array]:
+    """The guesses, and then seeded variations of them, as far as the model is defined there."""
+    layout, random = equations.layout, np.random.default_rng(0)
     _, lower, upper = box(layout.inputs + layout.states)
-    push = 1e-4 * np.minimum(magnitudes(layout.inputs + layout.states), upper - lower)
-    inside = np.clip(guess, lower + push, upper - push)
-    g, s = evaluate(equations.function, inside[None], d[None])
-    bad = [f"equation {i + 1}" for i in np.flatnonzero(~np.isfinite(g[0]))]
-    if layout.cost is not None and not np.isfinite(s[0, layout.cost]):
-        bad.append("the cost")
-    if bad:
+    sizes = magnitudes(layout.inputs + layout.states)
+    push, is_input = (
+        1e-4 * np.minimum(sizes, upper - lower),
+        np.arange(len(guess)) < len(layout.inputs),
+    )
+    slopes = ca.Function("slopes", [equations.z, equations.d], [equations.g_z])
+
+    def fault(point: Array) -> str | None:
+        g, s = evaluate(equations.function, point[None], d[None])
+        rows = np.flatnonzero(~np.isfinite(g[0] + evaluate_sparse(slopes, point, d)[0].sum(axis=1)))
+        if layout.cost is not None and not np.isfinite(s[0, layout.cost]):
+            return "the cost"
+        return f"equation {rows[0] + 1}" if rows.size else None
+
+    # Equal guesses make 0 / 0 of a mean temperature difference, which the smallest change mends.
+    nudged = (
+        guess + share * sizes * random.uniform(-1, 1, len(guess))
+        for share in np.geomspace(1e-3, 0.1, 100)
+    )
+    for point in itertools.chain([guess], nudged):
+        if not fault(base := np.clip(point, lower + push, upper - push)):
+            yield guess if point is guess else base
+            break
+    else:
+        culprit = fault(np.clip(guess, lower + push, upper - push))
         raise InputError(
-            f"At the guesses of {layout.name!r}, {bad[0]} is not a finite number. Look for a "
-            "division by zero or the root or logarithm of a negative value, and for functions of "
-            "the math module, which turn symbols into NaN: use casadi.exp and the like."
+            f"At the guesses of {layout.name!r}, {culprit} or its slope is not a finite number. "
+            "Look for a division by zero or the root or logarithm of a negative value, and for "
+            "functions of the math module, which turn symbols into NaN: use casadi.exp and the "
+            "like."
         )
+    for _ in range(_RESTARTS if layout.inputs and len(guess) < 2000 else 0):
+        moved = np.where(base == 0, sizes, base) * np.exp(random.uniform(-1.2, 1.2, len(guess)))
+        if not fault(point := np.clip(np.where(is_input, moved, base), lower + push, upper - push)):
+            yield point

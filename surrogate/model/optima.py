@@ -38,7 +38,7 @@ class OptimumTracker:
         z = rough.point[None, : equations.size]
         values = equations.signals(z, self._d[None])[0]
         self._limit_scales = self._signal_scales(z[0], problem.scale, values)[layout.limit_columns]
-        (polished,) = self._settle([rough], self._d[None], self._d[None])
+        polished = self._polish(rough, self._d)
         if polished is None:
             raise SolveError(
                 f"The nominal optimum of {layout.name!r} does not satisfy the optimality "
@@ -133,6 +133,18 @@ class OptimumTracker:
                     results[rows[k]] = Stationary(paths.z[k], active), dz
         return results
 
+    def _polish(self, rough: Stationary, d: Array) -> Found | None:
+        """Ipopt's answer made exact. To Ipopt a state that is a trace away from its bound looks
+        like one that is on it, so such bounds are released if they lead nowhere."""
+        states, limits = range(self._inputs, self._equations.size), self._equations.layout.limits
+        real = [k for k, j in enumerate(rough.active) if limits[j].column not in states]
+        point = np.r_[rough.point[: self._fixed], rough.point[self._fixed :][real]]
+        freed = Stationary(point, tuple(rough.active[k] for k in real))
+        found = self._settle([rough], d[None], d[None])[0]
+        return found or (
+            self._settle([freed], d[None], d[None])[0] if len(real) < len(rough.active) else None
+        )
+
     def _judge(
         self, system: System, active: ActiveSet, paths: Paths, d: Array
     ) -> tuple[dict[int, Stationary], Array]:
@@ -207,5 +219,5 @@ class OptimumTracker:
                     rough = self._problem.stationary(result, d)
                 except SingularError:
                     return None
-                return self._settle([rough], d[None], d[None])[0]
+                return self._polish(rough, d)
         return None

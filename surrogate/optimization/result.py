@@ -17,7 +17,7 @@ class Refinement:
     decisions: dict[str, float]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class FlowsheetResult:
     """The optimum. Values are keyed by "unit.port" or by a variable's name.
 
@@ -34,11 +34,22 @@ class FlowsheetResult:
     decisions: dict[str, float] = field(default_factory=dict)
     inputs: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-    values: dict[str, float] = field(default_factory=dict, repr=False)
-    values_at_point: dict[str, float] = field(default_factory=dict, repr=False)
-    values_at_optimum: dict[str, float] = field(default_factory=dict, repr=False)
-    units: dict[str, str] = field(default_factory=dict, repr=False)
-    refinement: tuple[Refinement, ...] = field(default=(), repr=False)
+    values: dict[str, float] = field(default_factory=dict)
+    values_at_point: dict[str, float] = field(default_factory=dict)
+    values_at_optimum: dict[str, float] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    refinement: tuple[Refinement, ...] = ()
+
+    def __repr__(self) -> str:
+        figures = {
+            "objective on the surrogates": self.objective_surrogate,
+            "on the rigorous models": self.objective_rigorous_at_point,
+            "at the rigorous optimum": self.objective_rigorous_optimum,
+            **{f"decision {key}": value for key, value in self.decisions.items()},
+            **{f"input {key}": value for key, value in self.inputs.items()},
+        }
+        lines = [f"  {key}: {value:.7g}" for key, value in figures.items() if value is not None]
+        return "\n".join(["FlowsheetResult", *lines, *(f"  warning: {w}" for w in self.warnings)])
 
     @property
     def gap(self) -> float | None:

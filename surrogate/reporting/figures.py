@@ -12,7 +12,7 @@ from surrogate.reporting.document import Picture
 T = TypeVar("T")
 Axes = Any
 
-BLUE, ORANGE, GREEN, GREY = "#1f6fb2", "#d9730d", "#2a8a57", "#7a7f87"
+BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#7a7f87"
 _STYLE: Any = {
     "font.size": 9,
     "font.family": "sans-serif",

@@ -1,11 +1,17 @@
 """The variables that replace a submodel's inputs."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.model.layout import Variable
+
+
+def formula(row: Iterable[float], names: Iterable[str]) -> str:
+    terms = [f"{h:+.4g} {name}" for h, name in zip(row, names) if h]
+    return " ".join(terms[:8]) + f" and {len(terms) - 8} more terms" * (len(terms) > 8)
 
 
 @dataclass(frozen=True)
@@ -17,7 +23,7 @@ class Alternative:
     loss: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class ControlledVariables:
     """c = H y, one row for each of `setpoints`, while the limits `held` stay at their bounds.
 
@@ -38,6 +44,13 @@ class ControlledVariables:
     proven: bool | None = None
     ranking: tuple[Alternative, ...] = ()
     real_ends: tuple[tuple[str, float], ...] = ()
+
+    def __repr__(self) -> str:
+        lines = [f"ControlledVariables ({self.method})"]
+        for v, row in zip(self.setpoints, self.coefficients):
+            span = f"{v.lower:.6g} to {v.upper:.6g}" if v.lower < v.upper else f"{v.value:.6g}"
+            lines.append(f"  {v.name} = {span}: {formula(row, self.measurements)}")
+        return "\n".join([*lines, *(f"  held: {name}" for name in self.held)])
 
     @property
     def H(self) -> Array:

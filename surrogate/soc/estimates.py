@@ -5,10 +5,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from surrogate._arrays import Array, table_columns
+from surrogate._arrays import Array, like, table_columns
 from surrogate._files import PathLike
 from surrogate._formats import Strict, load_json, require, save_json
 from surrogate.errors import InputError, listing, warn
+from surrogate.soc.controlled import formula
 
 KIND, VERSION = "combination", 1
 WIDEST_ANGLE = 10.0  # degrees
@@ -49,13 +50,13 @@ class DataCombination:
     def __repr__(self) -> str:
         lines = [f"H from {self.method}, {'' if self.determined else 'NOT '}determined by the data"]
         for i, (row, setpoint) in enumerate(zip(self.H, self.setpoints), 1):
-            terms = " ".join(f"{h:+.4g} {name}" for h, name in zip(row, self.measurements))
-            lines.append(f"  c{i} = {terms}, setpoint {setpoint:.6g}")
+            lines.append(f"  c{i} = {setpoint:.6g}: {formula(row, self.measurements)}")
         return "\n".join(lines)
 
-    def monitor(self, table: Any) -> dict[str, Array]:
+    def monitor(self, table: Any) -> Any:
         """For new rows: each c, its distance from its setpoint, and the estimated loss.
 
+        A DataFrame gives a DataFrame, and anything else a dict.
         The loss is left out unless the data showed a minimum of the cost.
         """
         y = table_columns(table, self.measurements)
@@ -71,7 +72,7 @@ class DataCombination:
         found |= {f"c{i + 1} - setpoint": column for i, column in enumerate(errors.T)}
         if self.curvature is not None:
             found["loss"] = 0.5 * np.sum(errors @ self.curvature * errors, axis=1)
-        return found
+        return like(table, found)
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file that `load_combination` reads."""

@@ -1,0 +1,51 @@
+"""A surrogate as one C file that needs only the C standard library."""
+
+import json
+import re
+from collections.abc import Sequence
+
+import casadi as ca
+
+from surrogate.errors import InputError
+from surrogate.fitting.storage import Output
+from surrogate.model.layout import Variable
+
+
+def c_source(
+    function: ca.Function, inputs: Sequence[Variable], outputs: Sequence[Output], name: str
+) -> str:
+    if not re.fullmatch(r"[A-Za-z](_?[A-Za-z0-9])*", name):
+        raise InputError(f"{name!r} cannot name a C function. Use letters, digits and single _.")
+    x = function.sx_in(0)
+    core = ca.Function(f"{name}_core", [x], [function(x)])
+    generator = ca.CodeGenerator(name, {"with_export": False})
+    generator.add(core)
+
+    def literal(v: Variable | Output) -> str:
+        """In a comment, a name must not be able to end it."""
+        return json.dumps(f"{v.name} {v.unit}".strip()).replace("*", "\\u002a")
+
+    legend = [
+        f" *   in[{i}]  {literal(v)}, {v.lower!r} to {v.upper!r}" for i, v in enumerate(inputs)
+    ]
+    legend += [f" *   out[{i}] {literal(v)}" for i, v in enumerate(outputs)]
+    inside = " &&\n    ".join(
+        f"in[{i}] >= {v.lower!r} && in[{i}] <= {v.upper!r}" for i, v in enumerate(inputs)
+    )
+    return "\n".join([
+        generator.dump(),
+        "/* Returns 0, or 1 if an input is outside its sampled range and `out` is extrapolated.",
+        *legend,
+        " */",
+        f"int {name}(const double* in, double* out) {{",
+        f"  const double* arguments[{core.sz_arg()}] = {{0}};",
+        f"  double* results[{core.sz_res()}] = {{0}};",
+        f"  casadi_int indices[{core.sz_iw() + 1}];",
+        f"  double work[{core.sz_w() + 1}];",
+        "  arguments[0] = in;",
+        "  results[0] = out;",
+        f"  {name}_core(arguments, results, indices, work, 0);",
+        f"  return !({inside});",
+        "}",
+        "",
+    ])  # fmt: skip

@@ -1,0 +1,79 @@
+import ctypes
+import shutil
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from conftest import DATA, parabola
+from test_fitting import wave
+
+from surrogate import InputError, build, generate
+from surrogate.soc import load_combination
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+@pytest.mark.parametrize("options", [{"points": 8}, {"design": "sobol", "points": 40}])
+def test_the_c_export_compiles_alone_and_agrees(options, tmp_path):
+    m = wave()
+    m.output("*/ #error \\", m["p"])
+    s = generate(m, validation=0, **options)
+    (tmp_path / "wave.c").write_text(s.to_c("wave"))
+    line = [
+        "cc",
+        "-std=c99",
+        "-Wall",
+        "-Werror",
+        "-shared",
+        "-fPIC",
+        "wave.c",
+        "-o",
+        "wave.so",
+        "-lm",
+    ]
+    subprocess.run(line, cwd=tmp_path, check=True)
+    function, out = ctypes.CDLL(str(tmp_path / "wave.so")).wave, (ctypes.c_double * 3)()
+    for p, w in np.random.default_rng(0).uniform((1e5, 0), (4e5, 3e-6), (20, 2)):
+        assert function((ctypes.c_double * 2)(p, w), out) == 0
+        expected = np.concatenate(list(s.predict({"p": p, "w": w}).values()))
+        np.testing.assert_allclose(list(out), expected, rtol=1e-9, atol=1e-10)
+    assert function((ctypes.c_double * 2)(5e5, 0), out) == 1
+    with pytest.raises(InputError, match="cannot name a C function"):
+        s.to_c("my wave")
+
+
+def test_a_surrogate_solves_inside_an_idaes_flowsheet(tmp_path):
+    pytest.importorskip("idaes")
+    from idaes.core import FlowsheetBlock
+    from idaes.core.surrogate.surrogate_block import SurrogateBlock
+
+    from surrogate.idaes import IdaesSurrogate
+
+    IdaesSurrogate(generate(parabola(), method="null-space")).save_to_file(tmp_path / "s.json")
+    adapter, model = IdaesSurrogate.load_from_file(tmp_path / "s.json"), pyo.ConcreteModel()
+    model.fs = fs = FlowsheetBlock(dynamic=False)
+    fs.a, fs.b, fs.unit = pyo.Var(units=pyo.units.kg), pyo.Var(), SurrogateBlock()
+    fs.a.fix(1)
+    fs.unit.build_model(adapter, input_vars=[fs.a, fs.b])
+    fs.cost = pyo.Objective(expr=fs.unit.outputs["J"] - 4 * fs.b)
+    pyo.assert_optimal_termination(pyo.SolverFactory("casadi_ipopt").solve(model))
+    assert (fs.b.value, fs.unit.outputs["u"].value) == pytest.approx((3, 1))
+    assert adapter.evaluate_surrogate(pd.DataFrame({"a": [1], "b": [3]}))["J"][0] == pytest.approx(
+        8
+    )
+
+
+def test_dataframes_and_representations():
+    m = parabola()
+    m.output("<b>", m["x"])
+    built = build(m, points=4)
+    frame = pd.DataFrame(built.samples.table())
+    assert frame["J"].to_numpy() == pytest.approx((frame["a"] + frame["b"]) ** 2 / 2, rel=1e-6)
+    rows = pd.DataFrame({"u": [1], "x": [2], "b": [2]}, index=["noon"])
+    assert load_combination(DATA / "combination-v1.json").monitor(rows)["loss"][
+        "noon"
+    ] == pytest.approx(0.5)
+    assert "in   a: 0 to 2 kg" in repr(built)
+    assert "c1_sp = " in repr(built.surrogate.controlled)
+    assert "<td>&lt;b&gt;: largest error" in built.surrogate._repr_html_()
