@@ -24,6 +24,14 @@ def test_a_trace_from_a_bound_is_not_mistaken_for_being_on_it():
     )
 
 
+def test_an_ill_conditioned_column_is_solved_accurately():
+    m = user_models.column(impurity=1e-6)
+    # Every flow is proportional to the feed.
+    there = {"z": 0.46055717, "pressure": 1.3747039e5}
+    small, large = (optimize(m, there | {"feed": x}).values["boil-up"] / x for x in (87.239, 115))
+    assert small == pytest.approx(large, rel=1e-6)
+
+
 def test_guesses_without_a_steady_state_are_varied():
     with pytest.warns(SurrogateWarning, match="other starting values"):
         found = optimize(user_models.column(reflux=50))

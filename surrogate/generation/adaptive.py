@@ -175,6 +175,9 @@ class _Refinement:
         action = "validated" if error <= 1 else "more samples"
         if self.free_c and (loss > _LOSS_SHARE or self._kink()):
             action = self._improve_c()
+        unheld = not all(batch.solved.all() for batch in self.held)
+        if self.free_c and unheld and self.layout.inputs and not self.engine.fallible:
+            action = self._give_up_c()
         self.history.append(Round(self.solves, error, loss, action))
 
     def _allowed(self, over: Solutions | None = None) -> Array:
@@ -204,6 +207,9 @@ class _Refinement:
             if self._loss(good) <= _LOSS_SHARE and (self.gradients or not self.held):
                 self.held = [improving.move_onto(self.surface, batch) for batch in self.held]
                 return "H refitted"
+        return self._give_up_c()
+
+    def _give_up_c(self) -> str:
         optimal = ControlledVariables("optimal", held=self.surface.controlled.held)
         self.surface, self.held = Surface(self.engine, optimal, self.runner), []
         return "switched to the optimal surface"
@@ -236,9 +242,15 @@ class _Refinement:
     def _learn(self, built: Build) -> bool:
         """Add the validation's worst optima to the data. False if more data cannot help."""
         count = min(self.first, self.options.max_solves - self.solves)
+        checked = built._comparisons.values()
+        # The optima are sound, and only a c that the user never asked for cannot be held.
+        unheld = any(c.failed for c in checked) and all(c.optima.solved.all() for c in checked)
+        if count >= 1 and self.free_c and unheld and not self._kink():
+            self.history.append(Round(self.solves, _excess(built), 0.0, self._give_up_c()))
+            return True
         if count < 1 or _validation(built).warnings:
             return False
-        pairs = [comparison.total for comparison in built._comparisons.values()]
+        pairs = [comparison.total for comparison in checked]
         errors = np.vstack([np.abs(p.values - p.reference) for p in pairs]) / self._allowed()
         points = np.vstack([p.points for p in pairs])[:, : len(self.layout.Wd)]
         worst = self._add_optima(points[np.argsort(-errors.max(axis=1))[:count]])

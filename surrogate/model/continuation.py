@@ -12,6 +12,7 @@ from surrogate.model.system import System
 _NEWTON_ITERATIONS = 14
 _PATIENCE, _WANDER = 9, 0.1
 _CHORD_ITERATIONS = 8
+_CONVERGED = 1e-8
 _CHORD_RATE = 0.1
 _DIFFERENCE = 1e-6
 _NEAR = 0.01
@@ -96,7 +97,7 @@ def _correct(
         step = factors.solve((target[live] - residuals)[:, None])[:, 0]
         size = system.length(step, z[live])
         z[live] += step
-        contracting, previous[live] = size <= np.maximum(0.6 * previous[live], 1e-9), size
+        contracting, previous[live] = size <= np.maximum(0.6 * previous[live], _CONVERGED), size
         near = contracting & (size <= _NEAR)
         # On an ill-conditioned model the first steps may overshoot and still converge.
         contracting |= (iteration < _PATIENCE) & (size <= _WANDER)
@@ -113,9 +114,9 @@ def _correct(
             else:
                 step = factors.solve(sides)[:, 0]
             last, size = size, system.length(step, z[rows])
-            fast = size <= np.maximum(_CHORD_RATE * last, 1e-11)
+            fast = size <= np.maximum(_CHORD_RATE * last, _CONVERGED)
             z[rows[fast]] += step[fast]
-            solved[rows] = fast & (size <= 1e-8) & system.is_negligible(sides[:, 0], z[rows])
+            solved[rows] = fast & (size <= _CONVERGED) & system.is_negligible(sides[:, 0], z[rows])
             going = fast & ~solved[rows]
             rows, factors, size = rows[going], factors.take(going), size[going]
             if not rows.size:

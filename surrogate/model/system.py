@@ -48,7 +48,7 @@ class System:
     def _refer(self, z: Array, p: Array) -> None:
         matrix = evaluate_sparse(self._newton, z, p)[1]
         drifts = self.drifts(z[None], p[None])[0] * self._spread[:, None]
-        self.scale = _natural_scale(matrix, z, np.vstack([drifts, self.pushes]))
+        self.scale = _natural_scale(matrix, z, drifts, self.pushes)
         self._rows = row_scales(matrix, self.scale)
         self._plan = Plan(matrix, self._rows, self.scale)
 
@@ -82,13 +82,20 @@ class System:
         return (np.abs(steps[:, :n]) / np.maximum(self.scale[:n], np.abs(z[:, :n]))).max(axis=1)
 
 
-def _natural_scale(matrix: sparse.csc_array, z: Array, drifts: Array) -> Array:
+def _natural_scale(matrix: sparse.csc_array, z: Array, drifts: Array, pushes: Array) -> Array:
     """Each unknown's size: its value, its expected movement, or what round-off allows."""
     rows = row_scales(matrix, positive_or(np.abs(z)))
     factors = factorize(sparse.diags_array(1 / rows) @ matrix)
-    movement = np.abs(factors.solve(np.nan_to_num(drifts / rows).T)).sum(axis=1)
+    movement, pushed = (
+        np.abs(factors.solve(np.nan_to_num(sides / rows).T)).sum(axis=1)
+        for sides in (drifts, pushes)
+    )
+    # A push can move a flat optimum very far, so it only sizes what is otherwise zero.
     size = np.maximum(np.abs(z), movement)
+    size = np.where(size < 1e-7 * pushed, pushed, size)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(z), 4))
     round_off = np.abs(factors.solve((abs(matrix) @ size / rows)[:, None] * signs)).max(axis=1)
-    size = np.maximum(size, 1e-4 * round_off)
+    # Steps of 1e-8 of a size count as converged, and must stay above round-off. A larger share
+    # would let an ill-conditioned model pass for solved too early.
+    size = np.maximum(size, 1e-7 * round_off)
     return np.where(size > 1e-30, size, 1.0)
