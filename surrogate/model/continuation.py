@@ -43,11 +43,18 @@ class Paths:
         return self.reached >= 1.0
 
 
-def follow(system: System, z: Array, start: Array, end: Array, slope: Array | None = None) -> Paths:
+def follow(
+    system: System,
+    z: Array,
+    start: Array,
+    end: Array,
+    slope: Array | None = None,
+    bend: Array | float = 0.0,
+) -> Paths:
     """Move each row of `z` from the parameters `start` to `end`.
 
     With `slope`, dz/dt at the start, `z` must solve the system. Without it, `z` may be a rough
-    point, and its residual is taken away along the path.
+    point, and its residual is taken away along the path. `bend` estimates half of d²z/dt².
     """
     z, direction = z.copy(), end - start
     if slope is None:
@@ -67,7 +74,7 @@ def follow(system: System, z: Array, start: Array, end: Array, slope: Array | No
         h, left = (t - reached[live])[:, None], (1 - t)[:, None]
         here, p = z[live], end[live] - left * direction[live]
         with np.errstate(all="ignore"):
-            guess = here + h * slope[live]
+            guess = here + h * (slope[live] + h * np.broadcast_to(bend, z.shape)[live])
             there, rates = _correct(system, guess, p, direction[live], offset[live], left)
             # On one smooth branch the move is close to what the slopes at both ends foretell.
             move = system.length(there - here, here)
@@ -131,11 +138,15 @@ def _correct(
 def spread_out(system: System, z: Array, start: Array, tangent: Array, end: Array) -> Paths:
     """Follow one solution to many points: a few far-flung ones first, the rest from those."""
     known, origins, tangents = z[None], start[None], tangent[None]
-    nearest = np.zeros(len(end), dtype=int)
+    nearest, curvature = np.zeros(len(end), dtype=int), np.zeros((len(start) ** 2, len(z)))
 
     def leave(anchors: Array, goals: Array) -> Paths:
-        slopes = (tangents[anchors] @ (goals - origins[anchors])[:, :, None])[:, :, 0]
-        return follow(system, known[anchors], origins[anchors], goals, slopes)
+        moves = goals - origins[anchors]
+        slopes = (tangents[anchors] @ moves[:, :, None])[:, :, 0]
+        bends = (
+            (moves[:, :, None] * moves[:, None]).reshape(len(moves), len(curvature)) @ curvature / 2
+        )
+        return follow(system, known[anchors], origins[anchors], goals, slopes, bends)
 
     if len(end) >= _LEAST_SPREAD:
         # Distance is measured by how far the solution moves.
@@ -146,10 +157,15 @@ def spread_out(system: System, z: Array, start: Array, tangent: Array, end: Arra
         picks, found = picks[first.arrived], first.z[first.arrived]
         known, origins = np.vstack([known, found]), np.vstack([origins, end[picks]])
         tangents = np.vstack([tangents, system.tangents(found, end[picks])])
+        # How the tangents change across the anchors gives a mean curvature, for a closer guess.
+        changes = np.nan_to_num(tangents - tangent).transpose(0, 2, 1).reshape(len(known), -1)
+        curvature = np.linalg.lstsq((origins - start) * weights, changes, rcond=1e-3)[0]
+        curvature = (weights[:, None] * curvature).reshape(-1, len(z))
         nearest = cdist(places, (origins - start) * weights).argmin(axis=1)
     paths = leave(nearest, end)
     # A failure is only judged, and described, on the straight way from the start.
     if (again := np.flatnonzero(~paths.arrived & (nearest > 0))).size:
+        curvature = 0 * curvature
         direct = leave(0 * again, end[again])
         paths.z[again], paths.reached[again] = direct.z, direct.reached
         paths.responses[again] = direct.responses

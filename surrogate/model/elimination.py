@@ -64,6 +64,7 @@ class Plan:
         rows, columns = factors.perm_r[rows], factors.perm_c[columns]
         self.order = np.lexsort((rows, columns))
         self.rows, self.columns, self.weights = (x[self.order] for x in (rows, columns, weights))
+        self.column_lengths = np.bincount(columns, minlength=self.size)
 
     @cached_property
     def pivots(self) -> tuple[list[Pivot], int] | None:
@@ -98,7 +99,7 @@ class Plan:
         count = len(nonzeros)
         pivots = self.pivots if count >= _LEAST_BATCH else None
         if pivots is None:
-            return Factors(self, nonzeros, None, np.ones(count, dtype=bool))
+            return Factors(self, nonzeros, np.arange(count), None, np.ones(count, dtype=bool))
         lu, product = np.empty((pivots[1], count)), np.empty(count)
         rows, multiply, subtract = list(lu), np.multiply, np.subtract
         lu[len(self.order) :] = 0.0
@@ -116,20 +117,25 @@ class Plan:
                     )
                 if pivot.below:
                     growth += np.abs(lu[[place for _, place in pivot.below]]).max(axis=0)
-        return Factors(self, nonzeros, lu, ~(growth < _LARGEST_GROWTH))
+        return Factors(self, nonzeros, np.arange(count), lu, ~(growth < _LARGEST_GROWTH))
 
 
 class Factors:
     """`lu` has a column for each matrix, with its pivots inverted. The `unstable` do not use it."""
 
-    def __init__(self, plan: Plan, nonzeros: Array, lu: Array | None, unstable: Array) -> None:
+    def __init__(
+        self, plan: Plan, nonzeros: Array, rows: Array, lu: Array | None, unstable: Array
+    ) -> None:
         self._plan, self._nonzeros, self._lu, self._unstable = plan, nonzeros, lu, unstable
+        self._rows = rows  # of `nonzeros`, which is too large to copy
 
     def take(self, kept: Array) -> "Factors":
         if kept.all():
             return self
         lu = None if self._lu is None or kept.sum() < 30 else self._lu.compress(kept, axis=1)
-        return Factors(self._plan, self._nonzeros[kept], lu, self._unstable[kept] | (lu is None))
+        return Factors(
+            self._plan, self._nonzeros, self._rows[kept], lu, self._unstable[kept] | (lu is None)
+        )
 
     def solve(self, sides: Array) -> Array:
         """For sides (matrices, k, equations); NaN where a matrix is singular."""
@@ -140,7 +146,7 @@ class Factors:
             rest = np.flatnonzero(self._unstable) if sides.size else np.zeros(0, dtype=int)
             if not rest.size:
                 return solved[:, :, plan.column_place] * plan.scale
-            data = self._nonzeros[rest][:, plan.order] * plan.weights
+            data = self._nonzeros[self._rows[rest]][:, plan.order] * plan.weights
             finite = np.isfinite(data.sum(axis=1) + sides[rest].sum(axis=(1, 2)))
             solved[rest], rest, data = np.nan, rest[finite], data[finite]
             size = max(1, _NONZEROS_PER_STACK // len(plan.order))
@@ -166,7 +172,7 @@ class Factors:
     def _stacked(self, data: Array, sides: Array) -> Array:
         (count, k, size), plan = sides.shape, self._plan
         rows = (plan.rows + size * np.arange(count)[:, None]).ravel().astype(np.int32)
-        lengths = np.tile(np.bincount(plan.columns, minlength=size), count)
+        lengths = np.tile(plan.column_lengths, count)
         starts = np.r_[0, np.cumsum(lengths)].astype(np.int32)
         matrix = sparse.csc_array((data.ravel(), rows, starts), shape=(count * size,) * 2)
         matrix.has_canonical_format = True

@@ -20,12 +20,14 @@ from surrogate.model.optimality import null_basis
 from surrogate.model.solutions import ActiveSet, Solutions
 from surrogate.model.system import row_scales
 
+_CHUNK_WORK = 36_000_000  # points times instructions, which bounds a chunk's memory
+
 
 class EquationEngine(Engine):
     def __init__(self, equations: Equations) -> None:
         self.equations, self.layout = equations, equations.layout
         self._held: dict[bytes, HeldProblem] = {}
-        self.chunk = int(np.clip(10**7 // (1 + equations.function.n_instructions()), 4, 1024))
+        self.chunk = int(np.clip(_CHUNK_WORK // (1 + equations.function.n_instructions()), 4, 1024))
 
     def __reduce__(self) -> tuple[type, tuple[Equations]]:
         return EquationEngine, (self.equations,)

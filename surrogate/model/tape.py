@@ -67,5 +67,5 @@ class Tape:
                 if second < 0:
                     ufunc(rows[first], rows[target])
                 else:
-                    ufunc(rows[first], rows[second], out=rows[target])
+                    ufunc(rows[first], rows[second], rows[target])
         return [result.T for result in results]
