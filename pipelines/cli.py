@@ -1,5 +1,7 @@
 """The `surrogate` command. Commands import what they need when they run, so --help is quick."""
 
+import atexit
+import gc
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -181,5 +183,8 @@ def reproduce(
 
 
 def main() -> None:
+    # The scientific imports make a million lasting objects, which collections would only rescan.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     with console.plain_errors():
         app()

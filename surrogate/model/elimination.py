@@ -94,10 +94,27 @@ class Plan:
             steps.append(Pivot(at(k, k), below, above, updates))
         return steps, len(place)
 
+    def stack(self, data: Array) -> sparse.linalg.SuperLU | None:
+        """SuperLU's factors of scaled and ordered rows of nonzeros; None if one is singular."""
+        count = len(data)
+        rows = (self.rows + self.size * np.arange(count)[:, None]).ravel().astype(np.int32)
+        starts = np.r_[0, np.cumsum(np.tile(self.column_lengths, count))].astype(np.int32)
+        matrix = sparse.csc_array((data.ravel(), rows, starts), shape=(count * self.size,) * 2)
+        matrix.has_canonical_format = True
+        try:
+            return splu(matrix, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+        except RuntimeError:
+            return None
+
     def factor(self, nonzeros: Array) -> "Factors":
         """For one matrix in each row of `nonzeros`."""
         count = len(nonzeros)
         pivots = self.pivots if count >= _LEAST_BATCH else None
+        small = pivots is None and count and (count == 1 or nonzeros.size <= _NONZEROS_PER_STACK)
+        if small and np.abs(nonzeros).max() < 1e200:  # and so finite
+            together = self.stack(nonzeros[:, self.order] * self.weights)
+            if together:
+                return _Stack(self, together, np.arange(count))
         if pivots is None:
             return Factors(self, nonzeros, np.arange(count), None, np.ones(count, dtype=bool))
         lu, product = np.empty((pivots[1], count)), np.empty(count)
@@ -170,18 +187,33 @@ class Factors:
         return x.T
 
     def _stacked(self, data: Array, sides: Array) -> Array:
-        (count, k, size), plan = sides.shape, self._plan
-        rows = (plan.rows + size * np.arange(count)[:, None]).ravel().astype(np.int32)
-        lengths = np.tile(plan.column_lengths, count)
-        starts = np.r_[0, np.cumsum(lengths)].astype(np.int32)
-        matrix = sparse.csc_array((data.ravel(), rows, starts), shape=(count * size,) * 2)
-        matrix.has_canonical_format = True
-        try:
-            factors = splu(matrix, "NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
-        except RuntimeError:
-            if count == 1:
-                return np.full_like(sides, np.nan)
-            halves = (slice(0, count // 2), slice(count // 2, count))
-            return np.concatenate([self._stacked(data[half], sides[half]) for half in halves])
-        solved = factors.solve(sides.transpose(1, 0, 2).reshape(k, count * size).T)
-        return np.asarray(solved).T.reshape(k, count, size).transpose(1, 0, 2)
+        if factors := self._plan.stack(data):
+            return _solve_stack(factors, sides)
+        if len(data) == 1:
+            return np.full_like(sides, np.nan)
+        halves = (slice(0, len(data) // 2), slice(len(data) // 2, None))
+        return np.concatenate([self._stacked(data[half], sides[half]) for half in halves])
+
+
+class _Stack(Factors):
+    """A few matrices that SuperLU has factorized together, of which `rows` are still wanted."""
+
+    def __init__(self, plan: Plan, factors: sparse.linalg.SuperLU, rows: Array) -> None:
+        self._plan, self._factors, self._rows = plan, factors, rows
+
+    def take(self, kept: Array) -> Factors:
+        return _Stack(self._plan, self._factors, self._rows[kept])
+
+    def solve(self, sides: Array) -> Array:
+        plan = self._plan
+        padded = np.zeros((self._factors.shape[0] // plan.size, *sides.shape[1:]))
+        with np.errstate(all="ignore"):
+            padded[self._rows] = (sides / plan.row_scale)[:, :, plan.row_order]
+            solved = _solve_stack(self._factors, padded) if padded.size else padded
+            return solved[self._rows][:, :, plan.column_place] * plan.scale
+
+
+def _solve_stack(factors: sparse.linalg.SuperLU, sides: Array) -> Array:
+    count, k, size = sides.shape
+    solved = factors.solve(sides.transpose(1, 0, 2).reshape(k, count * size).T)
+    return np.asarray(solved).T.reshape(k, count, size).transpose(1, 0, 2)
