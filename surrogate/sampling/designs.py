@@ -68,6 +68,7 @@ def grid(
 
 
 def latin_hypercube(axes: Sequence[Variable], points: int, *, seed: int = 0) -> Array:
+    """One point in each of `points` equal strata of every axis."""
     check_size(points)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
