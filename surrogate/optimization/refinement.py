@@ -20,7 +20,7 @@ from surrogate.optimization.rigorous import Frame, Member
 
 _MOST_ITERATIONS = 20
 _SETTLED = 1e-4  # of a range; the objective is then off by about its square
-_INPUT_MOVE = 0.05  # of a real input's size, for a released setpoint in one iteration
+_INPUT_MOVE = 0.05  # of a real input's size, for a released setpoint at first
 
 
 class _Correction:
@@ -154,7 +154,7 @@ def refine(frame: Frame, shown: dict[str, int]) -> tuple[Array, list[Refinement]
             if reach < 0.01:
                 break
             continue
-        x, good = found.x[:size], goals
+        x, good, reach = found.x[:size], goals, 2 * reach if move > 0.99 * reach else reach
         values = {name: float(x[i]) for name, i in shown.items()}
         history.append(
             Refinement(frame.objective(x), move, max(c.violation for c in corrections), values)

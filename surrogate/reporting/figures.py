@@ -37,7 +37,7 @@ def panels(
     """One plot for each item. The first gets the legend."""
     import matplotlib
     from matplotlib.figure import Figure
-    from matplotlib.ticker import AutoLocator
+    from matplotlib.ticker import AutoLocator, LogLocator
 
     width, height = _PANEL[0] * 3 / columns, _PANEL[1]
     columns = min(columns, len(items))
@@ -56,7 +56,9 @@ def panels(
                 if axis.get_scale() == "log":  # the usual labels are mathematical text
                     low, high = axis.get_view_interval()
                     axis.set_major_formatter("{x:g}")
-                    axis.set_minor_formatter("{x:g}" if high < 8 * low else "")
+                    axis.set_minor_formatter("{x:g}" if high < 50 * low else "")
+                    if 4 * low < high < 50 * low:
+                        axis.set_minor_locator(LogLocator(subs=(2, 5)))
                 elif isinstance(locator := axis.get_major_locator(), AutoLocator):
                     locator.set_params(nbins=round(size[0] * columns * width * 1.6))
             if k == 0 and axes.get_legend_handles_labels()[1]:
