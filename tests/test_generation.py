@@ -164,12 +164,19 @@ def test_a_claimed_tolerance_holds_on_fresh_points(seed):
     assert np.abs(errors).max() <= tolerance * np.ptp(truth(d))
 
 
+def corner():
+    m = Submodel("corner")
+    m.output("y", ca.fabs(m.disturbance("d", nominal=1, bounds=(0, 2)) - 0.77))
+    return m
+
+
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
         (cstr.reactor, {"tolerance": 1e-9, "max_solves": 30}, "budget of 30 solves"),
         (cstr.reactor, {"tolerance": 1e-4, "controlled": ["T"]}, "Holding the chosen c"),
         (lambda: parabola(upper=1.5), {"tolerance": 0.1}, "kink"),
+        (corner, {"tolerance": 1e-5}, "reached its largest size"),
     ],
 )
 def test_a_missed_tolerance_is_explained(model, options, message):

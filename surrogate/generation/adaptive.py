@@ -13,6 +13,7 @@ from surrogate._arrays import Array
 from surrogate.errors import InputError
 from surrogate.fitting.accuracy import Pair, Validation, spans
 from surrogate.fitting.forms import Form, fit_form
+from surrogate.fitting.polynomial import HIGHEST_DEGREE, MOST_TERMS
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation import controls, improving
 from surrogate.generation.options import LOCAL, STRUCTURE, Options
@@ -33,6 +34,7 @@ _GROWTH = 0.3
 _CLAIM_MARGIN = 1.5  # fresh points may be worse than the validation's by this factor
 _ROUNDS_AT_A_KINK = 8
 _ROUNDS_WITHOUT_GAIN = 6
+_ROUNDS_AT_THE_LIMIT = 3
 _OWN_C = ("method", "controlled", "H", "setpoints", "active_set", *STRUCTURE, *LOCAL)
 
 Fitted = tuple[Surrogate, Samples, Surface]
@@ -64,6 +66,7 @@ class _Refinement:
         self.optima = self._optimize(box(layout.disturbances)[0][None])
         self.held: list[Solutions] = []  # with gradients to all targets, so that they can be moved
         self.history: list[Round] = []
+        self.rounds_at_limit = 0
         found = controls.solve_scenarios(engine, options, runner, self.gradients)
         if found is not None:
             self.solves += len(found)
@@ -104,6 +107,12 @@ class _Refinement:
             return (
                 f"Holding the chosen c alone causes about {last[0].loss:.2g} times the tolerance, "
                 "and no fit can remove that. Use more measurements, or leave the choice of c open."
+            )
+        if self.rounds_at_limit >= _ROUNDS_AT_THE_LIMIT and last[0].error > 3:
+            return (
+                "The polynomial has reached its largest size, so more solves will not help. The "
+                "response has a kink or a narrow feature: narrow the ranges, or fit a spline to a "
+                "grid with many points on that axis."
             )
         if self.options.max_solves - self.solves < 2:
             return (
@@ -220,6 +229,10 @@ class _Refinement:
         importance = {name: 1 / value for name, value in self.tolerance.items()}
         form = Form(self.surface.axes, "polynomial")
         surrogate = fit_form(samples, form, bool(self.options.skip_failed), importance)
+        exponents = surrogate._fit.terms()[0]
+        # Few points can chance on high degrees too, so only well-supported fits count.
+        full = exponents.max() >= HIGHEST_DEGREE - 2 or len(exponents) >= 0.95 * MOST_TERMS
+        self.rounds_at_limit += bool(full and len(samples) > max(200, len(exponents) / 2))
         return surrogate, samples, self.surface
 
     def _validate(self, fitted: Fitted) -> Build:

@@ -66,7 +66,7 @@ def _kill(process: "subprocess.Popen[bytes]") -> None:
 
 
 def stop_all() -> None:
-    """End the runs in hand. They have their own sessions, so Ctrl-C does not reach them."""
+    """End the runs in hand. Each leads its own process group, so Ctrl-C does not reach them."""
     for process in list(_RUNNING):
         if process.poll() is None:
             _kill(process)
