@@ -129,6 +129,11 @@ class Surrogate:
         return ca.densify(ca.vertcat(*(ca.dot(a, ca.sparsify(ca.DM(core)) @ b) for core in cores)))
 
     @property
+    def _main_outputs(self) -> list[Output]:
+        """Those that it is judged by. Near an optimum the real inputs may differ at no cost."""
+        return [output for output in self.outputs if not output.manipulated] or list(self.outputs)
+
+    @property
     def _widths(self) -> Array:
         return np.array([v.upper - v.lower for v in self.inputs])
 

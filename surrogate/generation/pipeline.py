@@ -143,10 +143,7 @@ def _caveats(built: Build, validation: Validation) -> list[str]:
             f"{failed} validation points of {name!r} could not be solved, and its error figures do "
             "not cover them. Narrow the ranges, or relax a constraint that cannot be met."
         )
-    # Near an optimum the real inputs may differ widely at no cost, so they are not judged here.
-    outputs = built.surrogate.outputs
-    judged = [v.name for v in outputs if not v.manipulated] or [v.name for v in outputs]
-    errors = {key: validation.largest(key) or 0.0 for key in judged}
+    errors = {v.name: validation.largest(v.name) or 0.0 for v in built.surrogate._main_outputs}
     worst = max(errors, key=errors.__getitem__)
     if errors[worst] > _POOR and validation.tolerance is None and not validation.warnings:
         notes.append(

@@ -94,6 +94,12 @@ class Plan:
             steps.append(Pivot(at(k, k), below, above, updates))
         return steps, len(place)
 
+    def to_pivot_order(self, sides: Array) -> Array:
+        return (sides / self.row_scale)[:, :, self.row_order]
+
+    def from_pivot_order(self, solved: Array) -> Array:
+        return solved[:, :, self.column_place] * self.scale
+
     def stack(self, data: Array) -> sparse.linalg.SuperLU | None:
         """SuperLU's factors of scaled and ordered rows of nonzeros; None if one is singular."""
         count = len(data)
@@ -158,11 +164,11 @@ class Factors:
         """For sides (matrices, k, equations); NaN where a matrix is singular."""
         plan = self._plan
         with np.errstate(all="ignore"):
-            sides = (sides / plan.row_scale)[:, :, plan.row_order]
+            sides = plan.to_pivot_order(sides)
             solved = np.full_like(sides, np.nan) if self._lu is None else self._substitute(sides)
             rest = np.flatnonzero(self._unstable) if sides.size else np.zeros(0, dtype=int)
             if not rest.size:
-                return solved[:, :, plan.column_place] * plan.scale
+                return plan.from_pivot_order(solved)
             data = self._nonzeros[self._rows[rest]][:, plan.order] * plan.weights
             finite = np.isfinite(data.sum(axis=1) + sides[rest].sum(axis=(1, 2)))
             solved[rest], rest, data = np.nan, rest[finite], data[finite]
@@ -170,7 +176,7 @@ class Factors:
             for first in range(0, len(rest), size):
                 part = rest[first : first + size]
                 solved[part] = self._stacked(data[first : first + size], sides[part])
-            return solved[:, :, plan.column_place] * plan.scale
+            return plan.from_pivot_order(solved)
 
     def _substitute(self, sides: Array) -> Array:
         assert self._lu is not None and self._plan.pivots is not None
@@ -208,9 +214,9 @@ class _Stack(Factors):
         plan = self._plan
         padded = np.zeros((self._factors.shape[0] // plan.size, *sides.shape[1:]))
         with np.errstate(all="ignore"):
-            padded[self._rows] = (sides / plan.row_scale)[:, :, plan.row_order]
+            padded[self._rows] = plan.to_pivot_order(sides)
             solved = _solve_stack(self._factors, padded) if padded.size else padded
-            return solved[self._rows][:, :, plan.column_place] * plan.scale
+            return plan.from_pivot_order(solved[self._rows])
 
 
 def _solve_stack(factors: sparse.linalg.SuperLU, sides: Array) -> Array:

@@ -16,7 +16,6 @@ from surrogate.optimization.rigorous import Frame, Member, State
 from surrogate.sampling.runner import Runner
 from surrogate.sampling.surface import Surface
 
-_EDGE = "The optimum rests on the edge of the sampled range of"
 _NOTABLE_GAP = 0.01
 _NOTABLE_VIOLATION = 1e-5  # of the limited signal's size
 
@@ -38,7 +37,7 @@ def examine(
     real = [f"{m.name}.{o.name}" for m in members for o in m.surrogate.outputs if o.manipulated]
     inlets = [v for m in members for v in m.block.inputs.values() if not v.fixed]
     chosen = [v for v in inlets if names[v] not in model.connections]
-    notes = _edge_notes([key for member in members for key in member.edges()])
+    edges, notes = [key for member in members for key in member.edges()], list[str]()
     result = FlowsheetResult(
         float(pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))),
         decisions={names[v]: float(v.value) for v in (*declared, *chosen)},
@@ -54,7 +53,7 @@ def examine(
     if refine and not known:
         raise InputError("Refining needs the rigorous models: pass model=... to Flowsheet.add.")
     if not (known and (check or refine)):
-        return replace(result, warnings=tuple(notes))
+        return _with_warnings(result, edges, notes)
     if others := [m.name for m in members if not m.surface]:
         notes.append(f"The rigorous checks still use the surrogates of {listing(others)}.")
     try:
@@ -66,13 +65,12 @@ def examine(
             x, history, trouble = refinement.refine(frame, shown)
             # The refined point may have left an edge, or reached one.
             edges = [key for member in members for key in member.edges(lambda v: frame.value(v, x))]
-            notes = [*_edge_notes(edges), *(note for note in notes if _EDGE not in note)]
             if trouble:
                 notes.append(f"Refining stopped short, at its last good point: {trouble}.")
         state = frame.simulate(x, decisions)
     except (SolveError, InputError) as error:
         notes.append(f"The optimum could not be checked. {error}")
-        return replace(result, warnings=tuple(notes))
+        return _with_warnings(result, edges, notes)
 
     def named(x: Array) -> dict[str, float]:
         return {key: frame.value(v, x) for key, v in ports.items()}
@@ -107,14 +105,19 @@ def examine(
             f"The rigorous objective here is {100 * (result.gap or 0):.3g} % from the rigorous "
             "optimum. Refine it, give setpoints a range, or sample wider or finer."
         )
+    return _with_warnings(result, edges, notes)
+
+
+def _with_warnings(
+    result: FlowsheetResult, edges: Sequence[str], notes: Sequence[str]
+) -> FlowsheetResult:
+    if edges:
+        on_edge = (
+            f"The optimum rests on the edge of the sampled range of {listing(edges)}. Unless that "
+            "edge is a real limit, the true optimum lies beyond it: sample a wider range."
+        )
+        notes = [on_edge, *notes]
     return replace(result, warnings=tuple(notes))
-
-
-def _edge_notes(edges: Sequence[str]) -> list[str]:
-    return [
-        f"{_EDGE} {listing(edges)}. Unless that edge is a real limit, the true optimum lies beyond "
-        "it: sample a wider range."
-    ] * bool(edges)
 
 
 def _violations(frame: Frame, state: State) -> list[str]:

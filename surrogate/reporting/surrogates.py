@@ -49,8 +49,7 @@ def verdict(surrogate: Surrogate, origin: str) -> list[Finding]:
         return caveats(
             [f"{name} was not validated, so its error is unknown.", *validation.warnings]
         )
-    main = [o for o in surrogate.outputs if not o.manipulated] or list(surrogate.outputs)
-    errors = {o.name: validation.largest(o.name) or 0.0 for o in main}
+    errors = {o.name: validation.largest(o.name) or 0.0 for o in surrogate._main_outputs}
     worst = sorted(errors, key=errors.__getitem__, reverse=True)[:3]
     figures = ", ".join(f"{percent(errors[key])} in {key}" for key in worst)
     text = f"{name}: the largest error, as a share of the output's range, is {figures}."
@@ -142,8 +141,8 @@ def input_parts(surrogate: Surrogate, found: Mapping[str, Mapping[str, Any]]) ->
     ]  # fmt: skip
     header = ("Input", "Lower", "Nominal", "Upper", "Largest effect", "Not linear", "Acts as")
     nominal = box(surrogate.inputs)[0]
-    main = [pair for pair in enumerate(surrogate.outputs) if not pair[1].manipulated]
-    outputs = (main or list(enumerate(surrogate.outputs)))[: max(1, 12 // len(nominal))]
+    main = surrogate._main_outputs[: max(1, 12 // len(nominal))]
+    outputs = [(surrogate.outputs.index(output), output) for output in main]
 
     def draw(axes: Axes, item: Any) -> None:
         (k, output), (axis, v) = item

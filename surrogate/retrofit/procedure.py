@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from surrogate.dynamics.layer import Layer
-from surrogate.dynamics.plant import Plant
 from surrogate.dynamics.simulation import Schedule, Trajectory, simulate
 from surrogate.errors import InputError, listing, warn
+from surrogate.model.analysis import disturbance_row
 from surrogate.model.declarations import Model, engine_of
-from surrogate.retrofit.assessment import Assessment, Scenarios, Weights, assess, optima_of
+from surrogate.retrofit.assessment import Assessment, Scenarios, Weights, assess
 from surrogate.retrofit.selection import Choice, choose
 from surrogate.retrofit.tuning import design_layer
 from surrogate.sampling.runner import Runner
@@ -59,13 +59,14 @@ def retrofit(
     The other arguments are those of `assess`, `choose`, `design_layer` and `simulate`.
     """
     engine = engine_of(model)
-    layout, _ = engine.layout, Plant(engine)  # a model without dynamics is refused before any work
+    layout = engine.layout
     today = {v.name: float(x) for v, x in zip(layout.inputs, engine.nominal.values)}
     if strange := set(existing or ()) - set(today):
         raise InputError(
             f"'existing' holds {listing(sorted(strange))}; the inputs are {listing(today)}."
         )
     today |= existing or {}
+    # First, so that a model without dynamics or a bad schedule is refused before the long steps.
     run_before = simulate(model, duration, {**today, **schedule}, step=step, seed=seed)
     before = assess(model, scenarios, today, weights=weights, runner=runner)
     choice = choose(
@@ -75,7 +76,7 @@ def retrofit(
     after = assess(model, scenarios, choice.controlled, weights=weights, runner=runner)
     run_after = simulate(model, duration, {**today, **schedule}, layer=layer, step=step, seed=seed)
 
-    points = optima_of(engine, scenarios, runner).points
+    points = np.array([disturbance_row(layout, given) for given in scenarios.values()])
     needed = Surface(engine, choice.controlled, runner).solve(points, "assessing").values
     needed = needed[:, [layout.variables[key].column for key in layer.inputs]]
     outside = np.any((needed < layer.lower) | (needed > layer.upper), axis=1)
