@@ -9,6 +9,7 @@ from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Layout
 
 SHARE_OF_GUESS = 0.3  # a variable near zero keeps this much of its guess as its size
+SHARE_OF_CHANGE = 0.1  # and a signal near zero this much of what a move of one size makes of it
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,14 @@ class Site:
 
 
 class UnitError(Exception):
-    """A unit has no steady state at some point. It `reached` this share of the way there."""
+    """A unit has no steady state at some point. It `reached` this share of the way there.
 
-    def __init__(self, reason: str, reached: float = 0.0) -> None:
+    Where the cause is known, `advice` says what to change.
+    """
+
+    def __init__(self, reason: str, reached: float = 0.0, *, advice: str = "") -> None:
         super().__init__(reason)
-        self.reached = reached
+        self.reached, self.advice = reached, advice
 
 
 class Explorer(ABC):
@@ -72,7 +76,7 @@ def signal_sizes(layout: Layout, site: Site) -> Array:
     """How large the terms of each signal are; a margin near zero still has a size."""
     widths = variable_sizes(layout, site.values)[list(site.coordinates)]
     changes = np.nan_to_num(np.abs(site.slopes) * widths).max(axis=1, initial=0.0)
-    sizes = np.fmax(np.abs(site.values), 0.1 * changes)
+    sizes = np.fmax(np.abs(site.values), SHARE_OF_CHANGE * changes)
     variables = variable_sizes(layout, site.values)
     sizes[: len(variables)] = np.maximum(sizes[: len(variables)], variables)
     return positive_or(sizes)

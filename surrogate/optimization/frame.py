@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar, cast
 
 import casadi as ca
 import numpy as np
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 
 from surrogate._arrays import Array, positive_or
 from surrogate.algebraic.answers import set_values
@@ -21,6 +21,7 @@ from surrogate.algebraic.program import Program, join_ranges
 from surrogate.algebraic.snapshot import Snapshot
 from surrogate.algebraic.translation import translate
 from surrogate.engines.sites import SHARE_OF_GUESS
+from surrogate.fitting.function import CLEARANCE
 from surrogate.fitting.surrogate import function_of
 from surrogate.numerics.batch import evaluate
 from surrogate.numerics.nlp import Range
@@ -169,6 +170,13 @@ class Frame:
         found = positive_or(np.abs(np.array(guesses, dtype=float)), self.program.scale)
         return np.where(is_output, 0.0, SHARE_OF_GUESS * found)
 
+    def is_chosen(self) -> Array:
+        """For each variable, False if it is a unit's output or is set by a connection."""
+        wiring = self.wiring
+        following = ComponentSet(v for part in wiring.parts.values() for v in part.outputs.values())
+        following.update(wiring.inlets[key] for key in wiring.sources if key in wiring.inlets)
+        return np.array([v not in following for v in self.variables], dtype=bool)
+
     # Its own functions
 
     def objective(self, x: Array) -> float:
@@ -215,7 +223,10 @@ class Frame:
                 entries.append((margin, -np.inf, 0.0, row))
         for name, coordinate in function.region(ca.vertsplit(inputs), CASADI).items():
             key = f"{member.name}.{name}"
-            entries.append((coordinate, 0.0, 1.0, Row(f"the sampled range of {key}", range_of=key)))
+            row = Row(f"the sampled range of {key}", range_of=key)
+            if name == CLEARANCE:
+                row = Row(f"{member.name}: {name}")
+            entries.append((coordinate, 0.0, 1.0, row))
         g, lower, upper, rows = zip(*entries)
         return ca.vertcat(*g), (np.array(lower), np.array(upper)), list(rows)
 

@@ -27,14 +27,22 @@ from surrogate.optimization.worth import Worth, limit_prices, sloped_parameters
 
 _VARIED_STARTS = 3
 _MET = 1e-6  # the slack below which an elastic solve has found a feasible point
+_MAKE_AGAIN = "pass refine=True, or make the surrogates again for the flowsheet as it is now"
 
 
 class NoOptimumError(SolveError):
-    """`x` is the least infeasible point that was found, and `blocking` what is in the way there."""
+    """`x` is the least infeasible point that was found, and `blocking` what is in the way there.
 
-    def __init__(self, message: str, x: Array, blocking: list[Blocker]) -> None:
+    That is None if the flowsheet does not seem to be infeasible.
+    """
+
+    def __init__(self, message: str, x: Array, blocking: list[Blocker] | None = None) -> None:
         super().__init__(message)
         self.x, self.blocking = x, blocking
+
+    @property
+    def is_infeasible(self) -> bool:
+        return self.blocking is not None
 
 
 @dataclass(frozen=True)
@@ -150,33 +158,31 @@ class SurrogateProblem:
         given = self.instance(frame)
         program = replace(self._program, x_range=given.x_range, g_range=given.g_range)
         elastic = frame.kept(
-            "elastic", frame.limits_key, lambda: Subproblem(program, [], frame.least_sizes())
+            "elastic",
+            frame.limits_key,
+            lambda: Subproblem(program, [], frame.least_sizes(), frame.is_chosen()),
         )
-        x = np.clip(x, *given.x_range)
-        setting = Setting(x, given.parameters, [], elastic.yardsticks(x, given.parameters))
+        setting = elastic.setting_at([], [], np.clip(x, *given.x_range), given.parameters)
         return _Elastic(setting, elastic.restore(setting, persist=True))
 
     def _explain(self, frame: Frame, found: NlpResult, closest: _Elastic | None) -> NoOptimumError:
         head = f"No optimum of {frame.wiring.name!r} was found on its surrogates"
-        surrogates = {m.name: m.surrogate for m in frame.members if m.surrogate}
+        x = found.x if closest is None else closest.step.x
+        if found.status == "Not_Enough_Degrees_Of_Freedom":
+            cause = "they leave fewer decisions than it has equations and fixed values"
+            advice = _likely_cause(frame, []) or f" Drop one of those, or {_MAKE_AGAIN}."
+            return NoOptimumError(f"{head}: {cause}.{advice}", x, [])
         if closest is None or closest.step.slack <= _MET:
             advice = "Check that the objective is bounded and smooth."
-            if any(function_of(surrogate).has_kinks for surrogate in surrogates.values()):
+            if any(function_of(m.surrogate).has_kinks for m in frame.members if m.surrogate):
                 advice += (
                     " A spline of degree 1 has kinks, which solvers stall on: raise the degree."
                 )
-            x = found.x if closest is None else closest.step.x
-            return NoOptimumError(f"{head} (Ipopt: {found.status}). {advice}", x, [])
-        is_limit = np.not_equal(*self.instance(frame).g_range).tolist()
+            return NoOptimumError(f"{head} (Ipopt: {found.status}). {advice}", x)
+        is_limit = np.not_equal(*self.instance(frame).g_range)
         blocking = blocking_limits(frame, self.rows, is_limit, [], closest.setting, closest.step)
-        message = f"{head}: {describe_infeasibility(blocking)}."
-        if pinned := [name for name, s in surrogates.items() if _follows_a_local_cost(s)]:
-            message += (
-                f" Or the local costs of {listing(pinned)} hold them where the flowsheet cannot "
-                "be: give their setpoints a range, pass refine=True, or add their models alone and "
-                "let the flowsheet build them."
-            )
-        return NoOptimumError(message, closest.step.x, blocking)
+        message = f"{head}: {describe_infeasibility(blocking)}.{_likely_cause(frame, blocking)}"
+        return NoOptimumError(message, x, blocking)
 
 
 def range_ends(frame: Frame) -> list[tuple[str, int, Variable, float]]:
@@ -188,9 +194,32 @@ def range_ends(frame: Frame) -> list[tuple[str, int, Variable, float]]:
     ]
 
 
-def _follows_a_local_cost(surrogate: Surrogate) -> bool:
-    controlled = surrogate.controlled
-    if controlled is None or surrogate.prices is not None:
+def _likely_cause(frame: Frame, blocking: list[Blocker]) -> str:
+    """A sentence on why the surrogates may be infeasible where the plant is not, or nothing."""
+    fixed = [
+        f"{member.name}.{name}"
+        for member in frame.members
+        for name, output in member.block.outputs.items()
+        if output.fixed
+    ]
+    if fixed:
+        return (
+            f" The likely cause is that {listing(fixed)} is fixed, which a surrogate sets by "
+            f"itself: unfix it, {_MAKE_AGAIN}."
+        )
+    if pinned := [m.name for m in frame.members if _follows_a_local_cost(m.surrogate)]:
+        return (
+            f" Or the local costs of {listing(pinned)} hold them where the flowsheet cannot be: "
+            "give their setpoints a range, pass refine=True, or add their models alone and let the "
+            "flowsheet build them."
+        )
+    if any(blocker.port for blocker in blocking):
+        return f" A sampled range is no limit of the plant: {_MAKE_AGAIN}."
+    return ""
+
+
+def _follows_a_local_cost(surrogate: Surrogate | None) -> bool:
+    if surrogate is None or surrogate.controlled is None or surrogate.prices is not None:
         return False
-    free = len(controlled.gridded)
+    free = len(surrogate.controlled.gridded)
     return sum(output.manipulated for output in surrogate.outputs) > free

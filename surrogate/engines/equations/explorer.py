@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.linalg import qr
 
 from surrogate._arrays import Array
+from surrogate.engines.equations.starts import NOT_A_NUMBER
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
 from surrogate.engines.sites import Explorer, Site, UnitError, variable_sizes
@@ -27,6 +28,7 @@ from surrogate.numerics.system import System
 
 # An input is given up as a coordinate when some state moves this many times as fast, by size.
 _INPUT_PREFERENCE = 30.0
+_LAST_PREFERENCE = 2.0  # likewise for the last coordinates, so that two do not take turns
 _OTHER_GUESSES = 8
 _KINK_STEPS = 25
 _SETTLED_STEP = 1e-9  # of each variable's size
@@ -40,6 +42,7 @@ class EquationExplorer(Explorer):
         self._variables = layout.inputs + layout.states + layout.disturbances
         self._inputs, self._size = len(layout.inputs), equations.size
         self._disturbances = tuple(range(self._size, len(self._variables)))
+        self._ports = [*range(self._inputs), *self._disturbances]
         self._v = ca.vertcat(equations.z, equations.d)
         self._g_v = ca.horzcat(equations.g_z, ca.jacobian(equations.g, equations.d))
         self._jacobian = ca.Function("g_v", [self._v], [self._g_v])
@@ -59,6 +62,9 @@ class EquationExplorer(Explorer):
                 if found.ok and self._is_regular(found.x):
                     return self._finite_signals(found.x)
                 status = status or ("its equations are singular" if found.ok else found.status)
+        if status == "Invalid_Number_Detected":
+            reason = "an equation or its slope is not a finite number at its guesses"
+            raise UnitError(reason, advice=NOT_A_NUMBER)
         raise UnitError(f"no steady state was found near its guesses ({status})")
 
     def expand(self, values: Array, previous: Site | None = None) -> Site:
@@ -66,7 +72,7 @@ class EquationExplorer(Explorer):
 
     def expand_in_ports(self, values: Array) -> Site:
         """With the inputs as coordinates even near a fold, which a move then cannot pass."""
-        return self._expand(values, (*range(self._inputs), *self._disturbances))
+        return self._expand(values, tuple(self._ports))
 
     def _expand(
         self, values: Array, coordinates: tuple[int, ...] | None, previous: Site | None = None
@@ -139,9 +145,8 @@ class EquationExplorer(Explorer):
         layout, random = self.layout, np.random.default_rng(0)
         states = slice(self._inputs, self._size)
         declared, lower, upper = box(layout.states)
-        families = np.unique(
-            [v.name.partition("[")[0] for v in layout.states], return_inverse=True
-        )[1]
+        vectors = [v.name.partition("[")[0] for v in layout.states]
+        families = np.unique(vectors, return_inverse=True)[1]
         uniform = (np.bincount(families, declared) / np.bincount(families))[families]
         shifts = random.uniform(-1, 1, (_OTHER_GUESSES, len(declared)))
         # Equal guesses make 0 / 0 of a mean temperature difference, which a small change mends.
@@ -157,17 +162,16 @@ class EquationExplorer(Explorer):
     def _closest(self) -> Nlp:
         """The steady state whose inputs and disturbances are closest to the parameters."""
         sizes, guess = self.layout.sizes, box(self._variables)[0]
-        ports, wanted = [*range(self._inputs), *self._disturbances], ca.SX.sym("w", len(sizes))
-        distance = ca.sumsqr(((self._v - wanted) / ca.DM(sizes))[ports, 0])
+        wanted = ca.SX.sym("w", len(sizes))
+        distance = ca.sumsqr(((self._v - wanted) / ca.DM(sizes))[self._ports, 0])
         functions = Functions(self._v, distance, self._equations.g, p=wanted, jacobian=self._g_v)
         return Nlp(functions, guess, sizes, guess)
 
     def _steady_state(self, guess: Array, *, keep_ports: bool) -> NlpResult:
         _, lower, upper = box(self._variables)
         lower, upper = np.minimum(lower, guess), np.maximum(upper, guess)
-        ports = [*range(self._inputs), *self._disturbances]
         if keep_ports:
-            lower[ports] = upper[ports] = guess[ports]
+            lower[self._ports] = upper[self._ports] = guess[self._ports]
         zero = np.zeros(len(self.layout.states))
         sizes = variable_sizes(self.layout, guess)
         sizes = np.where(guess == 0, self.layout.sizes, sizes)
@@ -188,12 +192,12 @@ class EquationExplorer(Explorer):
     ) -> tuple[int, ...]:
         """Those that span the surface best, with a preference for the inputs and the last ones."""
         if not (self._inputs and self.layout.states):
-            return (*range(self._inputs), *self._disturbances)
+            return tuple(self._ports)
         sizes = sizes[: self._size]
         moves = null_basis(jacobian[:, : self._size], sizes) / sizes[:, None]
         moves[: self._inputs] *= _INPUT_PREFERENCE
         if previous is not None:
-            moves[list(previous.coordinates[: self._inputs])] *= 2
+            moves[list(previous.coordinates[: self._inputs])] *= _LAST_PREFERENCE
         chosen = qr(moves.T, mode="r", pivoting=True)[1][: self._inputs]
         return (*sorted(chosen.tolist()), *self._disturbances)
 
@@ -234,7 +238,7 @@ class EquationExplorer(Explorer):
         values = self._equations.signals(v[None, : self._size], v[None, self._size :])[0]
         for name, signal in {**self.layout.outputs, **self.layout.constraints}.items():
             if not np.isfinite(values[signal.column]):
-                raise UnitError(f"{name!r} is not a finite number")
+                raise UnitError(f"{name!r} is not a finite number", advice=NOT_A_NUMBER)
         return np.where(np.isfinite(values), values, 0.0)  # a measurement is not needed here
 
 

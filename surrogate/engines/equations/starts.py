@@ -16,6 +16,10 @@ _NUDGES = np.geomspace(1e-3, 0.1, 100)  # of each variable's size, the smallest 
 _RESTARTS = 16
 _RESTART_SPREAD = 1.2  # in the logarithm, so inputs move by a factor of up to 3.3
 _TOO_LARGE_TO_RESTART = 2000  # variables
+NOT_A_NUMBER = (
+    "Look for a division by zero or the root or logarithm of a negative value, and for functions "
+    "of the math module, which turn symbols into NaN: use casadi.exp and the like"
+)
 
 
 class _Domain:
@@ -60,9 +64,7 @@ def starts(equations: Equations, guess: Array, d: Array) -> Iterator[Array]:
         if nudged is None:
             raise InputError(
                 f"At the guesses of {layout.name!r}, {culprit} or its slope is not a finite "
-                "number. Look for a division by zero or the root or logarithm of a negative "
-                "value, and for functions of the math module, which turn symbols into NaN: use "
-                "casadi.exp and the like."
+                f"number. {NOT_A_NUMBER}."
             )
         base = nudged
         yield base

@@ -60,7 +60,7 @@ class Bench:
         try:
             found = self._problem.solve(frame, frame.program.start)
         except NoOptimumError as error:
-            return Trial(scenario, np.inf, failure=str(error), blocking=error.blocking)
+            return Trial(scenario, np.inf, failure=str(error), blocking=error.blocking or [])
         points = {member: frame.values(member.axes, found.x) for member in frame.members}
         try:
             if self._decisions is None:

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from surrogate._arrays import Array
 from surrogate.errors import listing
 from surrogate.optimization.frame import Frame, Row
-from surrogate.optimization.search.subproblem import Setting, Step
+from surrogate.optimization.search.subproblem import LIMIT_WEIGHT, Setting, Step
 from surrogate.optimization.search.units import SearchedUnit
 
 _NOTABLE = 0.01  # of the largest multiplier, and of a slack's weight: above the pull to the start
@@ -25,10 +26,37 @@ class Blocker:
     port: str = ""
 
 
+@dataclass(frozen=True)
+class Pressure:
+    """Relaxing a unit's limit by `size` would gain this `share` of what a subproblem minimizes."""
+
+    label: str
+    share: float
+    size: float
+
+
+def pressures_in_units(
+    units: Sequence[SearchedUnit], setting: Setting, step: Step
+) -> list[Pressure]:
+    """On their constraints and bounds. A trust region is no limit, and is left out."""
+    found: list[Pressure] = []
+    for k, (unit, model) in enumerate(zip(units, setting.models)):
+        shares, sizes = np.abs(step.multipliers[k][model.ties :]), model.sizes[model.ties :]
+        found += map(Pressure, model.labels, shares.tolist(), sizes.tolist())
+        for axis, multiplier in enumerate(step.move_multipliers[k].tolist()):
+            side = int(multiplier > 0)
+            if model.reach[side][axis] == model.physical[side][axis]:
+                v = unit.variable_at(model.site.coordinates[axis])
+                bound = bound_label(v.name, (v.lower, v.upper)[side], multiplier)
+                label = f"{unit.member.name}: {bound}"
+                found.append(Pressure(label, abs(multiplier), float(model.widths[axis])))
+    return found
+
+
 def blocking_limits(
     frame: Frame,
     rows: Sequence[Row],
-    is_limit: Sequence[bool],
+    is_limit: Array,
     units: Sequence[SearchedUnit],
     setting: Setting,
     step: Step,
@@ -47,16 +75,8 @@ def blocking_limits(
         if name in sampled and bound in (sampled[name].lower, sampled[name].upper):
             blocker = Blocker(f"the sampled range {blocker.label}", name)
         found[blocker] = abs(multiplier)
-    for k, (unit, model) in enumerate(zip(units, setting.models)):
-        found |= dict(zip(map(Blocker, model.labels), np.abs(step.multipliers[k][model.ties :])))
-        for axis, multiplier in enumerate(step.move_multipliers[k]):
-            side = int(multiplier > 0)
-            if model.reach[side][axis] == model.physical[side][axis]:
-                v = unit.variable_at(model.site.coordinates[axis])
-                bound = (v.lower, v.upper)[side]
-                label = f"{unit.member.name}: {bound_label(v.name, bound, multiplier)}"
-                found[Blocker(label)] = abs(multiplier)
-    least = _NOTABLE * max([*found.values(), 0.3])
+    found |= {Blocker(p.label): p.share for p in pressures_in_units(units, setting, step)}
+    least = _NOTABLE * max([*found.values(), LIMIT_WEIGHT])
     return sorted((name for name in found if found[name] > least), key=found.__getitem__)[::-1]
 
 

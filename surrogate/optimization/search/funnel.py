@@ -34,6 +34,13 @@ _SWITCH = 1e-3  # a step serves the objective if it gains this times the squared
 _STUCK = 1e-4  # the share of the mismatch below which restoring has nothing more to offer
 _LONG_RESTORATION = 12  # steps, over which the mismatch must fall by...
 _SLOW = 0.02  # ... this share
+_FUNNEL_ROOM = 1.25  # times the mismatch at which steps begin to serve the objective
+_DOUBTFUL = 0.02  # of the narrowest trust region: a larger mismatch may not be met inside it
+_MODEL_ERRORS = 3.0  # so many of the largest excuse an inlet that passes its bound
+_NEAR_THE_END, _PUSHING = 0.9, 1e-6  # of a move's reach, and of the objective for one width more
+_GUILTY = 0.3  # of the largest error of any unit's model
+_STANDING_STILL = 0.01 * _FEASIBLE  # a move this short changes no row by anything that counts
+_UNEXPLAINED = "a unit has a kink, or more noise than it shows"
 
 Ending = Literal["optimal", "infeasible", "stalled", "unfinished"]
 
@@ -56,6 +63,15 @@ class Iteration:
 
 
 @dataclass(frozen=True)
+class Trouble:
+    """What last went wrong, in words. A unit may have `failed`, or Ipopt may have `diverged`."""
+
+    text: str
+    failed: bool = False
+    diverged: bool = False
+
+
+@dataclass(frozen=True)
 class Run:
     """How a search ended: at `point`, after the subproblem `step` in `setting`."""
 
@@ -63,7 +79,7 @@ class Run:
     point: Point
     setting: Setting
     step: Step
-    trouble: str
+    trouble: Trouble | None
     iterations: list[Iteration]
 
 
@@ -90,7 +106,7 @@ class Funnel:
         self._subproblem, self._units, self._parameters = subproblem, units, parameters
         self._progress = progress
         self._width = np.inf
-        self._trouble = ""
+        self._trouble: Trouble | None = None
         self._iterations: list[Iteration] = []
         self._restored: list[float] = []  # the share of the mismatch that each such step removed
 
@@ -105,22 +121,22 @@ class Funnel:
             step = self._propose(setting)
             failures = 0 if step.found.ok else failures + 1
             if failures:
-                self._trouble = f"Ipopt: {step.found.status}"
+                status = step.found.status
+                self._trouble = Trouble(f"Ipopt: {status}", diverged="Diverging" in status)
                 for unit in self._units:
                     unit.shrink(np.array([unit.radius]))
             elif self._is_infeasible(setting, step):
                 return self._end("infeasible", point, setting, step)
             elif trial := self._try(setting, step):
                 settled = self._has_settled(setting, trial)
-                if (settled or self._accepts(setting, trial)) and (
-                    new := self._advance(point, trial)
-                ):
+                is_taken = settled or self._accepts(setting, trial)
+                if is_taken and (new := self._advance(point, trial)):
                     point = new
-                    if settled:
+                    if settled and not stretch(self._units, setting, step):
                         return self._end("optimal", point, setting, step)
             is_pinned = any(unit.radius < _LEAST_RADIUS for unit in self._units)
             if is_pinned or failures >= _MOST_SUBPROBLEM_FAILURES:
-                self._trouble = self._trouble or "a unit has a kink, or more noise than it shows"
+                self._trouble = self._trouble or Trouble(_UNEXPLAINED)
                 return self._end("stalled", point, setting, step)
         return self._end("unfinished", point, setting, step)
 
@@ -135,7 +151,7 @@ class Funnel:
         """Ipopt is slow to find a problem infeasible, so in doubt restoring comes first."""
         subproblem, restored = self._subproblem, None
         narrowest = min((unit.radius for unit in self._units), default=1.0)
-        if self._misses_now(setting).max(initial=0.0) > 0.02 * narrowest:
+        if self._misses_now(setting).max(initial=0.0) > _DOUBTFUL * narrowest:
             restored = subproblem.restore(setting)
             if restored.found.ok and restored.slack > _COMPATIBLE:
                 return restored
@@ -169,13 +185,14 @@ class Funnel:
             return None
         # A model that is off can feed the next unit a negative trace, which is no real limit.
         worst = max((m.error(move, found) for (_, m, move), found in zip(parts, values)), default=0)
-        if sum(unit.watch_inlets(model, move, 3 * worst) for unit, model, move in parts):
+        excused = _MODEL_ERRORS * worst
+        if sum(unit.watch_inlets(model, move, excused) for unit, model, move in parts):
             return None
         after = self._subproblem.misses(setting, step.x, values)
         return _Trial(step, values, self._misses_now(setting), after)
 
     def _fail(self, unit: SearchedUnit, move: Array, error: UnitError) -> None:
-        self._trouble = f"{unit.member.name!r} fails on the way: {error}"
+        self._trouble = Trouble(f"{unit.member.name!r} fails on the way: {error}", failed=True)
         unit.avoid(move, error.reached)
 
     def _has_settled(self, setting: Setting, trial: _Trial) -> bool:
@@ -184,19 +201,21 @@ class Funnel:
             return False
         if self._is_cramped(setting, step):
             return False
-        gain = abs(
-            self._subproblem.cost(setting, setting.x) - self._subproblem.cost(setting, step.x)
-        )
+        gain = abs(self._gain(setting, step))
         blur = sum(np.abs(w) @ model.noise for w, model in zip(step.multipliers, setting.models))
         return _longest(step.moves) <= _SETTLED_MOVE or gain <= _SETTLED_GAIN + blur
+
+    def _gain(self, setting: Setting, step: Step) -> float:
+        return self._subproblem.cost(setting, setting.x) - self._subproblem.cost(setting, step.x)
 
     def _is_cramped(self, setting: Setting, step: Step) -> bool:
         """Whether the step would have gone on but for a trust region or a cut."""
         for model, move, pushes in zip(setting.models, step.moves, step.move_multipliers):
             ends = np.where(pushes > 0, model.reach[1], model.reach[0])
             physical = ends == np.where(pushes > 0, model.physical[1], model.physical[0])
-            pressing = (np.abs(move) > 0.9 * np.abs(ends)) & (np.abs(pushes) > 1e-6) & ~physical
-            if pressing.any() or (model.cuts[:, :-1] @ move > 0.9 * model.cuts[:, -1]).any():
+            pressing = (np.abs(move) > _NEAR_THE_END * np.abs(ends)) & (np.abs(pushes) > _PUSHING)
+            at_a_cut = model.cuts[:, :-1] @ move > _NEAR_THE_END * model.cuts[:, -1]
+            if (pressing & ~physical).any() or at_a_cut.any():
                 return True
         return False
 
@@ -205,13 +224,13 @@ class Funnel:
         weights, step = self._subproblem.weights(setting), trial.step
         before, after = float(weights @ trial.before), float(weights @ trial.after)
         if step.restoring:
-            quality = (before - after) / max(before - step.slack, 1e-300)
+            quality = (before - after) / max(before - step.slack, np.finfo(float).tiny)
             accepted = quality >= _ACCEPTED
             if accepted:
                 self._restored.append(1 - after / before)
         else:
             self._restored = []
-            self._width = min(self._width, max(_FIRST_FUNNEL, 1.25 * before))
+            self._width = min(self._width, max(_FIRST_FUNNEL, _FUNNEL_ROOM * before))
             quality, serves_objective = self._merit(setting, trial, before)
             if serves_objective:
                 accepted = quality >= _ACCEPTED and after <= self._width
@@ -228,9 +247,9 @@ class Funnel:
 
         The merit is the objective plus each miss at twice its price, which makes it exact.
         """
-        step, subproblem = trial.step, self._subproblem
+        step = trial.step
         prices = 2 * np.abs(np.concatenate([step.row_multipliers, *step.multipliers]))
-        gain = subproblem.cost(setting, setting.x) - subproblem.cost(setting, step.x)
+        gain = self._gain(setting, step)
         promised = gain + prices @ trial.before
         if not gain > _SWITCH * mismatch**2:
             return 0.0, False
@@ -241,7 +260,7 @@ class Funnel:
         moves = trial.step.moves
         errors = np.array([m.error(*rest) for m, *rest in zip(setting.models, moves, trial.values)])
         for unit, move, error in zip(self._units, moves, errors):
-            guilty = error >= 0.3 * errors.max()
+            guilty = error >= _GUILTY * errors.max()
             if accepted:
                 unit.succeed(move, accurate=accurate or not guilty)
             elif guilty:
@@ -262,9 +281,15 @@ class Funnel:
         return moved
 
 
+def stretch(units: Sequence[SearchedUnit], setting: Setting, step: Step) -> bool:
+    """Whether any unit was measured too finely for this step to be trusted. That is now mended."""
+    stretched = list(map(SearchedUnit.stretch, units, setting.models, step.multipliers))
+    return any(stretched)
+
+
 def _solve(unit: SearchedUnit, model: LocalModel, move: Array) -> Array:
     """A unit that the step leaves where it is needs no solve."""
-    if np.abs(move).max(initial=0.0) <= 0.01 * _FEASIBLE:
+    if np.abs(move).max(initial=0.0) <= _STANDING_STILL:
         return model.site.values
     return unit.explorer.move(model.site, model.position(move))
 

@@ -14,7 +14,7 @@ from surrogate.optimization.frame import Frame
 from surrogate.optimization.members import Member
 from surrogate.optimization.monolith import Joint
 from surrogate.optimization.search.blame import Blocker, blocking_limits, describe_infeasibility
-from surrogate.optimization.search.funnel import Funnel, Iteration, Point, Run
+from surrogate.optimization.search.funnel import Funnel, Iteration, Point, Run, stretch
 from surrogate.optimization.search.shortcut import Shortcut
 from surrogate.optimization.search.subproblem import Setting, Step, Subproblem
 from surrogate.optimization.search.units import FIRST_RADIUS, Holds, SearchedUnit
@@ -28,8 +28,8 @@ _EXPECTED_ITERATIONS = 15  # for the progress bar
 _WARM_RADIUS = 1.0
 _RUNAWAY = 1e12  # times the largest value at the start
 _PULL = 1e-5  # of the objective; what it costs is about the square of that
-# Steps of the funnel, with the shortcut tried after each stretch of them.
-_STRETCHES = (15, 25, 40, 120)
+# Steps of the funnel, with the shortcut tried after each leg of them.
+_LEGS = (15, 25, 40, 120)
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,9 @@ class Optimum:
 class SearchError(SolveError):
     """`cause` completes a sentence on the flowsheet."""
 
-    def __init__(self, name: str, cause: str) -> None:
+    def __init__(self, name: str, cause: str, *, is_infeasible: bool = False) -> None:
         super().__init__(f"No optimum of {name!r} was found: {cause}.")
-        self.cause = cause
+        self.cause, self.is_infeasible = cause, is_infeasible
 
 
 class Search:
@@ -77,9 +77,13 @@ class Search:
         self.units = [SearchedUnit(m, explorers[m.engine], frame) for m in members if m.engine]
         base, self.rows = frame.with_surrogates([m for m in frame.members if m not in members])
         self._base = replace(base, x_range=frame.unsampled_range(members))
-        ports = [unit.places for unit in self.units]
         self._subproblem = Subproblem(
-            self._base, ports, frame.least_sizes(), options, firm_equations=frame.wiring.is_adopted
+            self._base,
+            [unit.places for unit in self.units],
+            frame.least_sizes(),
+            frame.is_chosen(),
+            options,
+            firm_equations=frame.wiring.is_adopted,
         )
         self._shortcut = Shortcut(frame, self.units, self._base.x_range)
         self._off_branch: Joint | None = None
@@ -97,7 +101,7 @@ class Search:
             try:
                 found = self._descend(frame, self._first_point(frame, *start), shown=True)
             except UnitError as error:
-                cause = cause or f"{error}. Give it guesses nearer to a steady state"
+                cause = cause or str(error)
                 continue
             if isinstance(found, Optimum):
                 return found
@@ -110,7 +114,7 @@ class Search:
         if not runs:
             raise SearchError(frame.wiring.name, cause)
         closest = runs[-1] if _runs_away(runs[-1]) else min(runs, key=self._remaining_mismatch)
-        raise SearchError(frame.wiring.name, self._cause(frame, closest))
+        raise self._failure(frame, closest)
 
     def follow(self, frame: Frame, known: Optimum) -> Optimum:
         """From the optimum for other parameters. Where it is not unique, the inputs stay put."""
@@ -118,7 +122,7 @@ class Search:
             return nearby
         found = self._descend(frame, known.point, radius=_WARM_RADIUS)
         if isinstance(found, Run):
-            raise SearchError(frame.wiring.name, self._cause(frame, found))
+            raise self._failure(frame, found)
         return found
 
     def holding(self, optimum: Optimum, holds: Mapping[Member, Holds]) -> tuple[Setting, Step]:
@@ -128,7 +132,10 @@ class Search:
         point, parameters = optimum.point, optimum.frame.program.parameters
         held = [holds.get(member) for member in self.members]
         setting = self._subproblem.setting_at(self.units, point.sites, point.x, parameters, held)
-        return setting, self._subproblem.optimize(setting)
+        step = self._subproblem.optimize(setting)
+        if not holds and step.found.ok and stretch(self.units, setting, step):
+            return self.holding(optimum, holds)
+        return setting, step
 
     def parameter_slopes(self, setting: Setting, step: Step) -> Array:
         """Of the minimum that `holding` found."""
@@ -161,7 +168,9 @@ class Search:
             try:
                 sites.append(unit.explorer.expand(unit.explorer.start(near[unit.member])))
             except UnitError as error:
-                raise UnitError(f"{unit.member.name!r} cannot be solved alone: {error}") from None
+                advice = error.advice or "Give it guesses nearer to a steady state"
+                name = unit.member.name
+                raise UnitError(f"{name!r} cannot be solved alone: {error}. {advice}") from None
             unit.watch_limits(sites[-1], sites[-1].values)
             x = frame.with_values(x, unit.variables, unit.port_rows @ sites[-1].values)
         x = consistent_start(frame, x, settled=self.members)
@@ -182,7 +191,7 @@ class Search:
         for unit in self.units:
             unit.reset(radius)
         funnel = Funnel(self._subproblem, self.units, frame.program.parameters, progress)
-        for proposals in _STRETCHES:
+        for proposals in _LEGS:
             run = funnel.run(point, proposals)
             point = run.point
             found = self._optimum(frame, run) if run.ending == "optimal" else None
@@ -236,27 +245,31 @@ class Search:
         return float(subproblem.weights(setting) @ misses)
 
     def _blocking(self, frame: Frame, run: Run) -> list[Blocker]:
-        is_limit = np.not_equal(*self._base.g_range).tolist()
-        return blocking_limits(frame, self.rows, is_limit, self.units, run.setting, run.step)
+        return blocking_limits(frame, self.rows, self.is_limit, self.units, run.setting, run.step)
 
-    def _cause(self, frame: Frame, run: Run) -> str:
+    def _failure(self, frame: Frame, run: Run) -> SearchError:
+        name = frame.wiring.name
         if run.ending == "infeasible":
             blocking = self._blocking(frame, run)
-            if blocking or "fails on the way" not in run.trouble:
-                return describe_infeasibility(blocking)
+            if blocking or not (run.trouble and run.trouble.failed):
+                return SearchError(name, describe_infeasibility(blocking), is_infeasible=True)
         if _runs_away(run):
-            return "the objective seems unbounded. Bound the decisions, or give them a price"
-        trouble = run.trouble or f"it had not settled after {sum(_STRETCHES)} steps"
-        return (
-            f"the search stalled ({trouble}). If the optimum lies where a unit stops working, "
-            "keep it away with a constraint; otherwise give other guesses"
+            return SearchError(
+                name, "the objective seems unbounded. Bound the decisions, or give them a price"
+            )
+        unsettled = f"it had not settled after {sum(_LEGS)} steps"
+        return SearchError(
+            name,
+            f"the search stalled ({run.trouble.text if run.trouble else unsettled}). If the "
+            "optimum lies where a unit stops working, keep it away with a constraint; otherwise "
+            "give other guesses",
         )
 
 
 def _runs_away(run: Run) -> bool:
     if run.ending == "infeasible":
         return False
-    if "Diverging" in run.trouble:
+    if run.trouble and run.trouble.diverged:
         return True
     first = run.iterations[0].point.x if run.iterations else run.point.x
     return bool(np.abs(run.point.x).max() > _RUNAWAY * max(np.abs(first).max(), 1.0))

@@ -24,12 +24,14 @@ from surrogate.optimization.search.units import MOST_CUTS, Holds, LocalModel, Se
 
 # What a slack costs. The flowsheet's equations are the last to give way, and limits the first, so
 # that an infeasible flowsheet ends with its recycles closed and the guilty limit broken.
-_EQUATION_WEIGHT, _TIE_WEIGHT, _LIMIT_WEIGHT = 10.0, 1.0, 0.3
+_EQUATION_WEIGHT, _TIE_WEIGHT, LIMIT_WEIGHT = 10.0, 1.0, 0.3
 # The pull towards the present point picks the nearest of equally good ones.
 _PULL_IF_RESTORING, _PULL_IF_OPTIMIZING = 1e-3, 1e-6
 
-_SPARE_ROWS = 3
+_SPARE_ROWS = 3  # so that a limit which is taken up does not call for a new program
 _NOTICEABLE = 0.1  # of the size of a row, or of the objective
+_REACHED = 1e-2  # of a width: a move that ends further from a bound is not held by it
+_LEAST_PORT = 0.1  # of the size that a port has inside its unit
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,8 @@ class Subproblem:
     """`ports` has the places of each unit's ports among the base's variables and parameters.
 
     A variable that is below its `least_sizes` is a trace, whose relative changes do not matter.
+    Only one that `is_chosen`, and follows from no others, is pulled towards its present value. An
+    output that happens to be nearly zero would otherwise hold its inputs where they are.
     With `firm_equations`, restoring first tries to do without slack in the base's equations. Those
     of a whole plant have kinks that only slack leads to, such as the least of equal pressures.
     """
@@ -88,11 +92,12 @@ class Subproblem:
         base: Program,
         ports: Sequence[Array],
         least_sizes: Array,
+        is_chosen: Array,
         options: Mapping[str, Any] | None = None,
         *,
         firm_equations: bool = False,
     ) -> None:
-        self._firm_equations = firm_equations
+        self._firm_equations, self._is_chosen = firm_equations, is_chosen
         self._base, self._ports, self._least_sizes = base, ports, least_sizes
         self._options = {"mu_init": 1e-4, "max_iter": 200, **(options or {})}
         self._both = compose(base.x, 0.0, ca.vertcat(base.f, base.g), p=base.p, calls=base.calls)
@@ -102,8 +107,8 @@ class Subproblem:
 
     # Measuring a point
 
-    def yardsticks(self, x: Array, parameters: Array) -> Yardsticks:
-        sizes = np.maximum(np.abs(x), self._least_sizes)
+    def _yardsticks(self, x: Array, parameters: Array, port_sizes: Array) -> Yardsticks:
+        sizes = np.max([np.abs(x), self._least_sizes, _LEAST_PORT * port_sizes], axis=0)
         slopes = abs(evaluate_sparse(self._both.jacobian, x, parameters)[1])
         terms = positive_or((slopes * sizes).max(axis=1).toarray().ravel())
         gains = (slopes / terms[:, None]).max(axis=0).toarray().ravel()
@@ -124,9 +129,9 @@ class Subproblem:
 
     def weights(self, setting: Setting) -> Array:
         """In the order of `misses`."""
-        weights = [np.where(self._is_equation, _EQUATION_WEIGHT, _LIMIT_WEIGHT)]
+        weights = [np.where(self._is_equation, _EQUATION_WEIGHT, LIMIT_WEIGHT)]
         for model in setting.models:
-            weights += [np.full(model.ties, _TIE_WEIGHT), np.full(len(model.lower), _LIMIT_WEIGHT)]
+            weights += [np.full(model.ties, _TIE_WEIGHT), np.full(len(model.lower), LIMIT_WEIGHT)]
         return np.concatenate(weights)
 
     def _evaluate(self, setting: Setting, x: Array) -> Array:
@@ -140,7 +145,10 @@ class Subproblem:
         parameters: Array,
         holds: Sequence[Holds | None] = (),
     ) -> Setting:
-        yardsticks, everything = self.yardsticks(x, parameters), np.r_[x, parameters]
+        everything, port_sizes = np.r_[x, parameters], np.zeros(len(x) + len(parameters))
+        for unit, site in zip(units, sites):
+            port_sizes[unit.places] = unit.port_sizes(site)
+        yardsticks = self._yardsticks(x, parameters, port_sizes[: len(x)])
         leverage = np.r_[yardsticks.leverage, np.zeros(len(parameters))]
         models = [
             unit.model_at(site, everything[unit.places], leverage[unit.places], held)
@@ -236,7 +244,7 @@ class Subproblem:
             moves=moves,
             slack=float(np.tile(weights, 2) @ slacks),
             multipliers=[part[: len(model.rows)] for part, model in zip(of_models, models)],
-            move_multipliers=of_moves,
+            move_multipliers=list(map(_without_idle_bounds, of_moves, moves, models)),
             row_multipliers=of_rows * yardsticks.rows,
             bound_multipliers=of_bounds * yardsticks.x,
         )
@@ -283,17 +291,13 @@ class Subproblem:
             cuts.append(cut)
             coefficients.append(symbols)
         g = ca.vertcat(*rows)
-        above, below, weights = (
-            ca.SX.sym(name, g.numel()) for name in ("above", "below", "weight")
-        )
-        centre, sizes = (ca.SX.sym(name, base.x.numel()) for name in ("centre", "size"))
-        share, pull, row_sizes = (
-            ca.SX.sym("share"),
-            ca.SX.sym("pull"),
-            ca.SX.sym("r", base.g.numel()),
-        )
+        above, below = ca.SX.sym("above", g.numel()), ca.SX.sym("below", g.numel())
+        weights, row_sizes = ca.SX.sym("weight", g.numel()), ca.SX.sym("row", base.g.numel())
+        centre, sizes = ca.SX.sym("centre", base.x.numel()), ca.SX.sym("size", base.x.numel())
+        share, pull = ca.SX.sym("share"), ca.SX.sym("pull")
         slack_sizes = ca.vertcat(row_sizes, ca.DM.ones(g.numel() - base.g.numel()))
-        distance = ca.sumsqr(ca.vertcat((base.x - centre) / sizes, *moves))
+        shifts = ((base.x - centre) / sizes)[np.flatnonzero(self._is_chosen).tolist(), 0]
+        distance = ca.sumsqr(ca.vertcat(shifts, *moves))
         return compose(
             ca.vertcat(base.x, *moves, above, below),
             share * base.f + ca.dot(weights, above + below) + pull * distance,
@@ -301,6 +305,12 @@ class Subproblem:
             p=ca.vertcat(base.p, share, pull, centre, sizes, row_sizes, weights, *coefficients),
             calls=base.calls,
         )
+
+
+def _without_idle_bounds(multipliers: Array, move: Array, model: LocalModel) -> Array:
+    """Ipopt's barrier leaves a little on the bounds that a move does not reach."""
+    ends = np.where(multipliers > 0, model.reach[1], model.reach[0])
+    return np.where(np.abs(move - ends) <= _REACHED, multipliers, 0.0)
 
 
 def _local_rows(move: ca.SX, ports: ca.SX, room: int) -> tuple[ca.SX, ca.SX, ca.SX]:
@@ -311,8 +321,5 @@ def _local_rows(move: ca.SX, ports: ca.SX, room: int) -> tuple[ca.SX, ca.SX, ca.
     table = ca.SX.sym("coefficient", terms.numel(), ports.numel() + room)
     directions = ca.SX.sym("direction", move.numel(), MOST_CUTS)
     rows = table.T @ terms - ca.vertcat(ports / sizes, ca.SX(room, 1))
-    return (
-        rows,
-        ca.densify(directions.T @ move),
-        ca.vertcat(sizes, ca.vec(table), ca.vec(directions)),
-    )
+    symbols = ca.vertcat(sizes, ca.vec(table), ca.vec(directions))
+    return rows, ca.densify(directions.T @ move), symbols
