@@ -14,6 +14,7 @@ from surrogate import (
     Flowsheet,
     InputError,
     Runner,
+    SolveError,
     Submodel,
     SurrogateWarning,
     load,
@@ -311,3 +312,39 @@ def test_a_build_runs_on_a_cluster():
     ):
         assert sheet.build(tolerance=1e-3, validation=8, runner=runner).tolerance_met
     assert runner.solved > 10
+
+
+def test_c_does_not_lean_on_a_trace_that_the_surrogate_takes_as_constant():
+    m = Submodel("unit")
+    u = m.input("u", guess=1, bounds=(0, 5))
+    load, trace = m.inlet("load", guess=1), m.inlet("trace", guess=0, bounds=(0, None))
+    x = m.state("x", guess=1)
+    m.equation(x - u * load)
+    m.output("cost", 1 + (u - load**2) ** 2 + 0.1 * x + trace)
+    sheet = Flowsheet()
+    sheet.add("unit", m)
+    feed = sheet.disturbance("feed", 1, bounds=(0.8, 1.2))
+    sheet.connect(feed, "unit.load")
+    sheet.connect(1e-9 * feed**6, "unit.trace")
+    sheet.minimize(sheet["unit.cost"])
+    built = sheet.build(validation=8)
+    assert built.tolerance_met
+    assert "trace" not in built.surrogates["unit"].controlled.measurements
+    feed.fix(1.2)
+    assert sheet.solve().inputs["unit.u"] == pytest.approx(1.2**2 - 0.05 * 1.2, abs=0.03)
+
+
+def test_a_real_input_that_is_fixed_after_the_build_is_named_as_the_cause():
+    sheet = recycle_plant.plant()
+    sheet.build(validation=8)
+    sheet["reactor.holdup"].fix(2000)
+    with pytest.raises(SolveError, match=r"'reactor\.holdup' is fixed") as caught:
+        sheet.solve()
+    assert caught.value.is_infeasible
+    unbuilt = recycle_plant.plant()
+    unbuilt["reactor.holdup"].fix(2000)
+    best = unbuilt.solve().objective
+    with quiet():
+        assert sheet.solve(refine=True).objective == pytest.approx(best, rel=1e-6)
+    assert sheet.build(validation=8).tolerance_met
+    assert sheet.solve().objective == pytest.approx(best, rel=1e-3)

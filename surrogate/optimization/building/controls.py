@@ -22,12 +22,15 @@ from surrogate.errors import InputError
 from surrogate.generation.controls import design
 from surrogate.generation.options import STRUCTURE, ControlOptions
 from surrogate.numerics.linear import independent_rows
+from surrogate.optimization.building.ranges import CONSTANT
 from surrogate.optimization.members import Member
 from surrogate.optimization.search.optimum import Optimum
 from surrogate.soc.controlled import ControlledVariables
 
 _BINDING = 1e-6  # of the limited signal's size
 _ROUND_OFF = 1e-12  # of an inlet's size
+_NOISE_LEVELS = 10  # a limit within so many of them is reached
+_PARALLEL = 1e-4  # the angle within which two limits are one to the inputs
 _LEAST_GAIN = 1e-6  # a limit that the inputs move less than this, by size, is not theirs to hold
 
 
@@ -56,12 +59,15 @@ def choose_c(
 
     options, engine = member.options, member.engine.anchored(anchor)
     has_minimum = anchor.has_minimum(layout)
-    if is_open(options) and (plain or not has_minimum):
-        options = options.model_copy(update={"controlled": "inputs"})
+    is_ours = is_open(options)
+    if is_ours and (plain or not has_minimum):
+        options, is_ours = options.model_copy(update={"controlled": "inputs"}), False
+    elif is_ours:
+        options = options.model_copy(update={"measurements": _telling(layout, values)})
     is_local = options.method in ("exact-local", "null-space")
     is_local |= options.method is None and layout.cost is not None
     found = Solutions(inlets, values, ("",) * len(sites), tuple(binding))
-    controlled = _with_switching_limits(engine, options, found) if is_open(options) else None
+    controlled = _with_switching_limits(engine, options, found) if is_ours else None
     controlled = controlled or design(engine, options, None if is_local else found)
     if not has_minimum:  # the losses are then in no cost's units
         controlled = replace(controlled, average_loss=None, worst_loss=None)
@@ -83,9 +89,8 @@ def with_plain_axes(
     own = list(site.coordinates[:count])
     rows = np.delete(layout.combine(H, controlled.measurements), replaced, axis=0)
     held = site.slopes[layout.limit_columns[list(layout.limit_indices(controlled.held))]]
-    gains = (
-        np.vstack([rows @ site.slopes, held])[:, :count] * variable_sizes(layout, site.values)[own]
-    )
+    sizes = variable_sizes(layout, site.values)[own]
+    gains = np.vstack([rows @ site.slopes, held])[:, :count] * sizes
     lengths = positive_or(np.linalg.norm(gains, axis=1, keepdims=True))
     free = null_space(gains / lengths) if len(gains) else np.eye(count)
     chosen = sorted(qr(free.T, mode="r", pivoting=True)[1][: len(replaced)])
@@ -96,10 +101,8 @@ def with_plain_axes(
     names = list(dict.fromkeys([*controlled.measurements, *(v.name for v in variables)]))
     H, setpoints = np.pad(H, [(0, 0), (0, len(names) - H.shape[1])]), list(controlled.setpoints)
     for k, v in zip(replaced, variables):
-        H[k], setpoints[k] = (
-            np.eye(len(names))[names.index(v.name)],
-            replace(v, name=f"{v.name}_sp"),
-        )
+        H[k] = np.eye(len(names))[names.index(v.name)]
+        setpoints[k] = replace(v, name=f"{v.name}_sp")
     used = np.flatnonzero(H.any(axis=0)).tolist()
     return replace(
         controlled,
@@ -110,6 +113,22 @@ def with_plain_axes(
         average_loss=None,
         worst_loss=None,
     )
+
+
+def _telling(layout: Layout, values: Array) -> list[str]:
+    """The candidates for c, less the inlets that never move and whatever is a mere trace.
+
+    A surrogate takes such an inlet as constant. But c weighs each signal by its own size, so a
+    trace of 1e-9 that doubles would move the real inputs without the surrogate's knowing.
+    """
+    least = CONSTANT * variable_sizes(layout, values[0])
+    variables = values[:, : len(least)]
+    first_state, first_inlet = len(layout.inputs), len(layout.inputs + layout.states)
+    is_mute = np.abs(variables).max(axis=0) <= least
+    is_mute[:first_state] = False
+    is_mute[first_inlet:] |= (np.ptp(variables, axis=0) <= least)[first_inlet:]
+    mute, names = set(np.flatnonzero(is_mute).tolist()), layout.candidates
+    return [n for n, column in zip(names, layout.columns(names)) if column not in mute] or names
 
 
 def _cost(member: Member, optimum: Optimum) -> Array:
@@ -141,7 +160,9 @@ def _binding(layout: Layout, site: Site) -> ActiveSet:
     """The limits that are reached, and that the unit's own inputs have a say in."""
     count, columns = len(layout.inputs), layout.limit_columns
     sizes = signal_sizes(layout, site)[columns]
-    reached = layout.margins(site.values) >= -(_BINDING * sizes + 10 * site.noise[columns])
+    reached = layout.margins(site.values) >= -(
+        _BINDING * sizes + _NOISE_LEVELS * site.noise[columns]
+    )
     gains = np.abs(_gains(layout, site)[:, :count]).max(axis=1, initial=0.0)
     return tuple(np.flatnonzero(reached & (gains > _LEAST_GAIN)).tolist())
 
@@ -150,7 +171,7 @@ def _holdable(layout: Layout, site: Site, limits: Sequence[int]) -> ActiveSet:
     """As many as the inputs can hold together. The flowsheet's optimizer meets the others."""
     gains = _gains(layout, site)[list(limits), : len(layout.inputs)]
     directions = gains / np.linalg.norm(gains, axis=1, keepdims=True)
-    return tuple(limits[k] for k in independent_rows(directions, 1e-4))
+    return tuple(limits[k] for k in independent_rows(directions, _PARALLEL))
 
 
 def _gains(layout: Layout, site: Site) -> Array:

@@ -17,13 +17,16 @@ from surrogate.sampling.domain import Domain, Slant
 
 _SEVERALFOLD, _PROPORTIONAL = 2.0, 1.3  # the ratios of extremes that call for logarithms
 _TRACE = 0.03  # of its size: what falls below this may as well be zero, and has no logarithm
+_POINTS_PER_LEADER, _SPARE_POINTS = 2, 5  # with fewer, a regression explains anything
 # Shares of a value's size
-_CONSTANT = 1e-6
+CONSTANT = 1e-6
+_BAND = 3 * CONSTANT  # on either side of a constant, within which a surrogate accepts it
 _LEAST_HALF_RANGE = 0.005
 _UNSEEN_HALF_RANGE = 0.03  # of an inlet that must be an axis although it never moved
 # Shares of its range over the optima
 _EXPLAINED = 0.4  # an inlet follows the leading ones if they leave no more than this
 _MARGIN = 0.12
+_LOWEST = 0.3  # of the least value, for a range that must stay clear of zero
 _LEAST_THICKNESS = 0.03  # on either side of a follower, beside a share of its own scatter
 
 
@@ -42,7 +45,7 @@ class Observed:
 
     @property
     def is_constant(self) -> bool:
-        return bool(np.ptp(self.values) <= _CONSTANT * self.size)
+        return bool(np.ptp(self.values) <= CONSTANT * self.size)
 
 
 @dataclass(frozen=True)
@@ -122,14 +125,14 @@ def _within_limits(observed: Observed, low: float, high: float) -> Variable:
     """What was always clearly positive stays so: zero flows make most models singular."""
     v, values = observed.variable, observed.values
     if values.min() > _TRACE * observed.size and not observed.may_cross_zero:
-        low = max(low, 0.3 * values.min())
+        low = max(low, _LOWEST * values.min())
     low, high = float(max(low, v.lower)), float(min(high, v.upper))
     return replace(v, value=float(np.clip(values[0], low, high)), lower=low, upper=high)
 
 
 def _band(observed: Observed) -> Variable:
     value = float(observed.values[0])
-    half = 3 * _CONSTANT * observed.size
+    half = _BAND * observed.size
     return replace(observed.variable, value=value, lower=value - half, upper=value + half)
 
 
@@ -153,7 +156,7 @@ def _leaders(inlets: Sequence[Observed]) -> list[int]:
         return []
     given = [k for k in left if inlets[k].is_given]
     leaders = [max(given or left, key=lambda k: np.ptp(inlets[k].values) / inlets[k].size)]
-    while 2 * len(leaders) + 5 <= len(inlets[0].values):
+    while _POINTS_PER_LEADER * len(leaders) + _SPARE_POINTS <= len(inlets[0].values):
         known = [inlets[k].values for k in leaders]
         unexplained = {
             k: np.ptp(_regress(inlets[k].values, known)[1]) / np.ptp(inlets[k].values) for k in left
