@@ -194,7 +194,9 @@ class Submodel(Model):
             ) from None
         tests = (ca.OP_EQ, ca.OP_NE, ca.OP_LE, ca.OP_LT)
         if not comparison and any(e.op() in tests for e in vector.nonzeros()):
-            raise InputError(f"{what} is a comparison. Write a == b and a <= b as a - b.")
+            raise InputError(
+                f"{what} is a comparison. Write a == b and a <= b as a - b, and a >= b as b - a."
+            )
         self._compiled = None
         return vector
 

@@ -24,12 +24,29 @@ class EquationUnit:
     required: list[str]
 
 
+class _Vector(np.ndarray):
+    """NumPy would ask whether each comparison is true. This keeps them, as constraints."""
+
+    def __le__(self, other: Any) -> Any:
+        return np.less_equal(self, other, dtype=object)
+
+    def __ge__(self, other: Any) -> Any:
+        return np.greater_equal(self, other, dtype=object)
+
+    def __eq__(self, other: Any) -> Any:
+        return np.equal(self, other, dtype=object)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        """A sum is a plain expression."""
+        return array.view(_Vector) if array.ndim else array[()]
+
+
 def vector_of(variables: Sequence[Pyomo]) -> Array:
-    """An array that takes arithmetic, slices and sums."""
+    """An array that takes arithmetic, comparisons, slices and sums."""
     vector = np.empty(len(variables), dtype=object)
     for k, variable in enumerate(variables):
         vector[k] = variable
-    return vector
+    return vector.view(_Vector)
 
 
 def is_vector(value: object) -> bool:
@@ -66,9 +83,10 @@ def _call(
 ) -> Any:
     try:
         return function(**arguments)
-    except (TypeError, AttributeError, IndexError, PyomoException) as error:
+    except (TypeError, AttributeError, IndexError, NotImplementedError, PyomoException) as error:
         advice = (
-            "Use pyomo.environ.exp and the like, one element at a time, and no `if` on a variable."
+            "Use pyomo.environ.exp and the like, one element at a time, and no `if` on a variable. "
+            "For CasADi's functions, write the unit as a Submodel."
         )
         if required:
             advice += f" A vector needs a default of its length, such as {required[0]}=(1.0, 1.0)."

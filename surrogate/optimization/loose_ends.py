@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from functools import lru_cache
+from collections.abc import Callable
+from functools import cache, lru_cache
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentSet
@@ -13,13 +14,14 @@ from surrogate.optimization.wiring import Wiring
 
 _SIMILAR = 0.75  # difflib's ratio for one slip in a name of four letters
 _SHORTEST_ABBREVIATION = 4
+_ELEMENT = re.compile(r"\[\d+\]$")
 
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def are_spellings(first: str, second: str) -> bool:
+def _are_spellings(first: str, second: str) -> bool:
     """Whether two names differ only in case and punctuation."""
     return _plain(first) == _plain(second)
 
@@ -36,29 +38,74 @@ def are_similar(first: str, second: str) -> bool:
 
 
 def near_misses(wiring: Wiring) -> list[str]:
-    """A warning for each unconnected inlet that is named nearly like a source on offer to it.
+    """A warning for each unconnected inlet that a source seems to be meant for.
 
     An inlet that the user has given a value is unconnected on purpose. A source that feeds
     something else is no suspect, unless only its spelling differs.
     """
-    warnings, used = [], None
-    for inlet in (k for k, x in wiring.unconnected.items() if x == wiring.guesses.get(k)):
-        unit = wiring.owner(inlet)
-        port = inlet.removeprefix(f"{unit}.")
-        for source, variable in _sources_on_offer(wiring, unit).items():
-            name = source.rpartition(".")[2]
-            if not are_similar(port, name):
-                continue
-            used = _used_variables(wiring.model) if used is None else used
-            misspelt = name != port and "." in source and are_spellings(port, name)
-            if misspelt or variable not in used:
-                warnings.append(
-                    f"{inlet!r} is not connected and keeps its own value, although {source!r} is "
-                    f"named nearly alike. If that should feed {unit!r}, rename one of them or call "
-                    f"connect({source!r}, {inlet!r})."
-                )
-                break
-    return warnings
+    loose = [key for key, x in wiring.unconnected.items() if x == wiring.guesses.get(key)]
+    used = cache(lambda: _used_variables(wiring.model))
+    pairs = {}
+    for inlet in loose:
+        if source := _namesake(wiring, inlet, used) or _look_alike(wiring, inlet, used):
+            pairs[inlet] = source
+    return [
+        f"{inlet!r} is not connected and keeps its own value, although {source!r} is named "
+        f"{'alike' if _port(source) == _port(inlet) else 'nearly alike'}. If that should feed "
+        f"{inlet.rpartition('.')[0]!r}, call connect({source!r}, {inlet!r}). If not, rename one of "
+        "them, or connect a disturbance."
+        for inlet, source in _by_vector(wiring, pairs).items()
+    ]
+
+
+def _port(key: str) -> str:
+    return key.rpartition(".")[2]
+
+
+def _look_alike(wiring: Wiring, inlet: str, used: Callable[[], ComponentSet]) -> str | None:
+    unit = wiring.owner(inlet)
+    port = inlet.removeprefix(f"{unit}.")
+    for source, variable in _sources_on_offer(wiring, unit).items():
+        name = _port(source)
+        if are_similar(port, name):
+            misspelt = name != port and "." in source and _are_spellings(port, name)
+            if misspelt or variable not in used():
+                return source
+    return None
+
+
+def _namesake(wiring: Wiring, inlet: str, used: Callable[[], ComponentSet]) -> str | None:
+    """For what a model declares as an inlet, the unit that a whole connection was left out from.
+
+    That makes a stream of this name which goes nowhere, as when a recycle is not closed. Or it has
+    a real input of this name which other units share already, such as a loop's pressure.
+    """
+    members = [member for member in wiring.members if member.engine]
+    unit = wiring.owner(inlet)
+    port = inlet.removeprefix(f"{unit}.")
+    if not any(member.name == unit and port in member.layout.inlets for member in members):
+        return None
+    shared = ComponentSet(x for key, x in wiring.sources.items() if _port(key) == _port(inlet))
+    for name, part in wiring.parts.items():
+        if name == unit or port not in part.outputs or port in part.inputs:
+            continue
+        source, variable = f"{name}.{port}", part.outputs[port]
+        if variable in shared if source in wiring.real_inputs else variable not in used():
+            return source
+    return None
+
+
+def _by_vector(wiring: Wiring, pairs: dict[str, str]) -> dict[str, str]:
+    """One pair for a whole vector, if none of its elements is connected."""
+    found = {}
+    for inlet, source in pairs.items():
+        vector = _ELEMENT.sub("", inlet)
+        is_whole = all(key in pairs for key in wiring.inlets if _ELEMENT.sub("", key) == vector)
+        if is_whole and vector != inlet:
+            found[vector] = _ELEMENT.sub("", source)
+        else:
+            found[inlet] = source
+    return found
 
 
 def _sources_on_offer(wiring: Wiring, unit: str) -> dict[str, Pyomo]:

@@ -4,6 +4,7 @@ import pytest
 
 from surrogate import (
     Flowsheet,
+    Submodel,
     SurrogateWarning,
     write_report,
 )
@@ -43,3 +44,36 @@ def test_a_disturbance_that_feeds_nothing_warns():
     sheet.disturbance("T1", 350)
     with pytest.warns(SurrogateWarning, match=r"connect\('T1', 'sink.T1'\)"):
         sheet.solve()
+
+
+def loop(*connections):
+    """Three units that share the pressure which the first one sets."""
+    first, second, third = Submodel("first"), Submodel("second"), Submodel("third")
+    P = first.input("P", guess=1, bounds=(1, 2))
+    first.output("gas", 1 + P * first.inlet("recycle", guess=[1, 1]))
+    second.output("crude", second.inlet("gas", guess=[1, 1]) / second.inlet("P", guess=1))
+    third.output("recycle", third.inlet("crude", guess=[1, 1]) / (2 * third.inlet("P", guess=1)))
+    sheet = Flowsheet()
+    for m in (first, second, third):
+        sheet.add(m.name, m)
+    for pair in (("first", "second"), ("second", "third"), *connections):
+        sheet.connect(*pair)
+    sheet.minimize(sum(sheet["second.crude"]))
+    return sheet
+
+
+@pytest.mark.parametrize(
+    ("made", "missing"),
+    [
+        (("first.P", "third.P"), r"connect\('third.recycle', 'first.recycle'\)"),
+        (("third", "first"), r"connect\('first.P', 'third.P'\)"),
+    ],
+)
+def test_a_whole_connection_that_was_left_out_warns_once(made, missing):
+    with pytest.warns(SurrogateWarning, match=missing):
+        assert len(loop(made).solve().warnings) == 1
+
+
+def test_the_closed_loop_does_not_warn():
+    found = loop(("first.P", "third.P"), ("third", "first")).solve()
+    assert not found.warnings and found.objective == pytest.approx(4 / 3)

@@ -1,5 +1,7 @@
 """Flowsheets of rigorous units, solved from rough guesses."""
 
+import math
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -300,3 +302,41 @@ def test_mistakes_with_vectors_are_explained(change, message):
     sheet.unit("f", lambda n=(1.0, 2.0): {"total": sum(n)})
     with pytest.raises(InputError, match=message):
         change(sheet)
+
+
+@pytest.mark.parametrize(
+    ("relate", "best"),
+    [
+        (lambda x: x <= 2, [1, 2]),
+        (lambda x: 2 * x >= np.array([4, 1]), [2, 3]),
+        (lambda x: np.array([0.5, 9]) >= x, [0.5, 3]),
+        (lambda x: x[::-1] == [4, 5], [5, 4]),
+        (lambda x: x.sum() <= 2, [0, 2]),
+        (lambda x: np.ones(2) @ x <= 2, [0, 2]),
+    ],
+)
+def test_a_vector_is_compared_element_by_element(relate, best):
+    sheet = Flowsheet()
+    x = sheet.variable("x", guess=[0, 0])
+    sheet.constraint("limit", relate(x))
+    sheet.minimize(((x - [1, 3]) ** 2).sum())
+    assert list(sheet.solve().decisions.values()) == pytest.approx(best, abs=1e-6)
+
+
+def test_a_casadi_function_in_an_algebraic_unit_is_explained():
+    with pytest.raises(InputError, match="write the unit as a Submodel"):
+        Flowsheet().unit("u", lambda x=1.0: {"y": ca.exp(x)})
+
+
+@pytest.mark.parametrize("in_equation", [True, False])
+def test_the_math_module_is_named_where_it_spoils_a_unit(in_equation):
+    m = Submodel("m")
+    u, x = m.input("u", guess=1), m.state("x", guess=1)
+    m.equation(x - (math.exp(u) if in_equation else u))
+    m.output("y", x if in_equation else math.exp(x))
+    sheet = Flowsheet()
+    sheet.add("m", m)
+    sheet.minimize(sheet["m.y"])
+    with pytest.raises(SolveError, match=r"not a finite number.*math module") as caught:
+        sheet.solve()
+    assert not caught.value.is_infeasible
