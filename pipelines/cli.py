@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from pipelines import console
+from pipelines.progress import progress_line
 from soc_surrogate import bundled
 
 app = typer.Typer(
@@ -71,7 +72,7 @@ def run(
     """
     from pipelines.running import run_study
 
-    with console.progress() as progress:
+    with progress_line() as progress:
         page = run_study(study, out, workers=workers, scheduler=scheduler, progress=progress)
     console.conclude(page)
 
@@ -105,11 +106,10 @@ def sweep(
         "scheduler": scheduler,
         "journal": out / "journal.sqlite",
     }
-    with console.progress() as progress, Runner(**running, progress=progress) as runner:
-        text, has_optimum = sweep_study(study, file, out, runner, check)
+    with progress_line() as progress, Runner(**running, progress=progress) as runner:
+        text, page = sweep_study(study, file, out, runner, check)
     console.emit(text)
-    if not has_optimum:
-        raise SystemExit(1)
+    console.conclude(page)
 
 
 @app.command()
@@ -221,7 +221,7 @@ def reproduce(
     from pipelines.reproductions import reproduce
     from surrogate import Runner
 
-    with console.progress() as progress:
+    with progress_line() as progress:
         page = reproduce(name, out, Runner(progress=progress))
     console.conclude(page)
 

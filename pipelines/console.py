@@ -1,10 +1,10 @@
-"""What the command line shows: progress, warnings and errors on standard error."""
+"""What the command line shows: verdicts, warnings and errors on standard error."""
 
 import json
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -30,48 +30,13 @@ def conclude(page: Path) -> None:
             say(f"Failed: {finding['text']}")
         elif finding["level"] == "ok":
             say(finding["text"])
+    if sheet := report.get("flowsheet"):
+        for key, value in (sheet["choices"] | sheet["decisions"] | sheet["inputs"]).items():
+            figure = f"{value:.6g}" if isinstance(value, float) else value
+            say(f"  {key} = {figure} {sheet['units'].get(key, '')}".rstrip())
     say(f"Report: {page}")
     if report["verdict"] == "failure":
         raise SystemExit(1)
-
-
-@contextmanager
-def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar for each stage in a terminal; elsewhere, one line as each stage ends."""
-    from rich.console import Console
-    from rich.progress import (
-        BarColumn,
-        MofNCompleteColumn,
-        Progress,
-        TextColumn,
-        TimeRemainingColumn,
-    )
-
-    terminal = Console(stderr=True)
-    bars = Progress(
-        TextColumn("{task.description}", markup=False),
-        BarColumn(),
-        MofNCompleteColumn(),
-        TimeRemainingColumn(elapsed_when_finished=True),
-        console=terminal,
-        disable=not terminal.is_terminal,
-    )
-    tasks: dict[str, Any] = {}
-
-    def update(label: str, done: int, total: int) -> None:
-        if total <= 1:
-            return
-        if label not in tasks:
-            tasks[label] = bars.add_task(label)
-        bars.update(tasks[label], completed=done, total=total)
-        if bars.disable and done == total:
-            say(f"{label}: {total} done")
-
-    if bars.disable:
-        yield update
-        return
-    with bars:
-        yield update
 
 
 @contextmanager

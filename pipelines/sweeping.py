@@ -9,10 +9,12 @@ import numpy as np
 
 from pipelines.running import built_flowsheet, sole_use
 from pipelines.study import load_study
-from surrogate import InputError, Runner, read_table
+from surrogate import InputError, Runner, read_table, write_report
+from surrogate._arrays import Array
 from surrogate._files import discard, read_bytes, write_text
 from surrogate.errors import listing, warn
 from surrogate.optimization.flowsheet import wiring_of
+from surrogate.optimization.sweeps.table import sweep_table
 from surrogate.tables import Table
 from surrogate.tables.sources import open_source
 from surrogate.tables.writer import to_csv
@@ -43,33 +45,47 @@ class ScenarioFile:
 
 def sweep_study(
     name: str, file: ScenarioFile, out: Path, runner: Runner, check: int
-) -> tuple[str, bool]:
-    """The table as CSV, which is also kept in `out`, and whether any row has an optimum."""
+) -> tuple[str, Path]:
+    """The table as CSV, which is also kept in `out`, and the page of its report.
+
+    That has a folder of its own, so that it does not replace the report of a run.
+    """
     study = load_study(name)
     if study.flowsheet is None:
         raise InputError(f"The study {name} has no [flowsheet] to sweep. Add one.")
     read_bytes(file.path)  # a wrong name should not cost a build
     with sole_use(out):
-        discard(out / "sweep.csv")
-        sheet = built_flowsheet(study, out, runner, [])
+        for earlier in ("sweep.csv", "sweep/report.html", "sweep/report.json"):
+            discard(out / earlier)
+        builds: list[object] = []
+        sheet = built_flowsheet(study, out, runner, builds)
         if not (names := list(wiring_of(sheet).given)):
             raise InputError(f"{sheet.name!r} has no given value to sweep. Declare a disturbance.")
         table = file.read(names)
         found = sheet.sweep(table, check=check, runner=runner)
-        text = to_csv(_with_every_line(table, found, wiring_of(sheet).units))
+        columns, units = _with_every_line(table, found), found.attrs["units"]
+        text = to_csv({f"{k} [{units[k]}]" if k in units else k: v for k, v in columns.items()})
         write_text(out / "sweep.csv", text)
-    return text, bool(np.isfinite(found["objective"]).any())
+        arrays = {key: _as_array(columns[key], like=found[key]) for key in found}
+        title = f"{study.title}: {file.path.name}"
+        page = write_report(out / "sweep", sweep_table(found, arrays, units), *builds, title=title)
+    return text, page
 
 
-def _with_every_line(
-    table: Table, found: Mapping[str, Any], units: Mapping[str, str]
-) -> dict[str, list[Any]]:
+def _as_array(cells: list[Any], *, like: Array) -> Array:
+    """With NaN or an empty text in the lines that were not read."""
+    if like.dtype.kind == "f":
+        return np.array(cells, dtype=float)
+    return np.array([cell or "" for cell in cells], dtype=object)
+
+
+def _with_every_line(table: Table, found: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The lines that could not be read come back as invalid rows, in their places."""
     unread = {line: reason for reason, lines in table.dropped.items() for line in lines}
     lines = sorted([*table.lines.tolist(), *unread])
     columns: dict[str, Any] = {"line": table.lines}
     columns |= {f"{k} (label)" if k in {"line", *found} else k: v for k, v in table.text.items()}
-    columns |= {f"{key} [{units[key]}]" if units.get(key) else key: v for key, v in found.items()}
+    columns |= found
     result = {}
     for key, column in columns.items():
         cells = dict(zip(table.lines.tolist(), np.asarray(column).tolist()))

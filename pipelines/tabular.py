@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pipelines import console
+from pipelines.progress import progress_line
 from surrogate import InputError, fit_table, load, read_table, soc
 from surrogate.tables import Table
 from surrogate.tables.reader import MissingColumnError, rejoin_names
@@ -64,7 +65,7 @@ def fit_file(
         raise InputError(f"{out} is a folder or the table itself. Give --out a new file's name.")
     table, (inputs, outputs) = _read(path, [inputs, outputs], reading)
     name = out.name.removesuffix(".json").removesuffix(".surrogate") or "table"
-    with console.progress() as progress:
+    with progress_line() as progress:
         surrogate = fit_table(table, inputs, outputs, name=name, kind=kind, progress=progress)
     surrogate.save(out)
     assert surrogate.validation is not None

@@ -1,10 +1,12 @@
 """A starter plant: a reactor for A -> B -> C, and a separator that returns the unreacted A.
 
-fresh A -> reactor -> separator -> product
-              ^-----------+
+feed -> mixer -> reactor -> separator -> product
+          ^--------------------+
 
-Flows are in kmol/h and money is in $/h. No unit needs a range or a cost, and rough guesses will do.
+No unit needs a range or a cost, and rough guesses will do.
 """
+
+from typing import Any
 
 import casadi as ca
 
@@ -14,35 +16,49 @@ from surrogate import Flowsheet, Submodel
 def reactor() -> Submodel:
     m = Submodel("reactor")
     T = m.input("T", guess=350, bounds=(300, 420), unit="K")  # yours to set
-    fresh = m.inlet("fresh", guess=1, bounds=(0, None))  # fed by the flowsheet
-    recycle = m.inlet("recycle", guess=1, bounds=(0, None))
-    n = m.state("n", guess=[1, 1, 1], bounds=(0, None))  # the flows of A, B and C
+    F = m.inlet("F", guess=1, bounds=(0, None), unit="m3/h")  # fed by the flowsheet
+    A_in = m.inlet("A_in", guess=2, bounds=(0, None), unit="kmol/m3")
+    A = m.state("A", guess=0.5, bounds=(0, None), unit="kmol/m3")
+    B = m.state("B", guess=1, bounds=(0, None), unit="kmol/m3")
 
-    x = n / ca.sum1(n)
-    r1 = 3.0 * ca.exp(5000 * (1 / 350 - 1 / T)) * x[0]
-    r2 = 0.3 * ca.exp(8000 * (1 / 350 - 1 / T)) * x[1]
-    m.equation(ca.vertcat(fresh + recycle - r1, r1 - r2, r2) - n)  # == 0, one for each state
-    m.output("effluent", n)
+    r1 = 3.0 * ca.exp(5000 * (1 / 350 - 1 / T)) * A  # kmol/h
+    r2 = 0.3 * ca.exp(8000 * (1 / 350 - 1 / T)) * B
+    m.equation(F * (A_in - A) - r1)  # == 0, one for each state
+    m.equation(r1 - r2 - F * B)
+    m.output("unreacted", F * A, unit="kmol/h")
+    m.output("product", F * B, unit="kmol/h")
     return m
 
 
 def separator() -> Submodel:
     m = Submodel("separator")
     effort = m.input("effort", guess=1, bounds=(0, 10))
-    effluent = m.inlet("effluent", guess=[1, 1, 1], bounds=(0, None))
-    m.output("recycle", effluent[0] * (1 - ca.exp(-effort)))
-    m.output("product", effluent[1])
-    m.output("steam", effort * ca.sum1(effluent))
+    unreacted = m.inlet("unreacted", guess=1, bounds=(0, None), unit="kmol/h")
+    product = m.inlet("product", guess=1, bounds=(0, None), unit="kmol/h")
+    m.output("recycle", unreacted * (1 - ca.exp(-effort)), unit="kmol/h")
+    m.output("steam", effort * (unreacted + product), unit="kmol/h")
+    m.output("sold", product, unit="kmol/h")
     return m
 
 
+def mixer(feed: Any = 1.0, recycle: Any = 1.0) -> dict[str, Any]:
+    """A plain function is a unit too. The feed has 2 kmol/m3 of A, and the recycle 10."""
+    F = feed + recycle / 10
+    return {"F": F, "A_in": (2 * feed + recycle) / F}
+
+
 def flowsheet(sheet: Flowsheet) -> None:
-    """`sheet` already holds the study's units, under the study's names."""
-    sheet.connect("reactor", "separator")  # outputs feed the inlets of the same name
-    sheet.connect("separator", "reactor")
+    """`sheet` already holds the study's submodels, under the study's names. More may be added."""
+    sheet.add("separator", separator())
+    sheet.unit("mixer", mixer)
+    sheet.connect("mixer", "reactor")  # outputs feed the inlets of the same name
+    sheet.connect("reactor", "separator")
+    sheet.connect("separator", "mixer")
+
     # The surrogates will serve these ranges.
-    feed = sheet.disturbance("feed", 1.0, bounds=(0.8, 1.2), unit="kmol/h")
+    feed = sheet.disturbance("feed", 1.0, bounds=(0.8, 1.2), unit="m3/h")
     steam_price = sheet.disturbance("steam price", 0.2, bounds=(0.15, 0.25), unit="$/kmol")
-    sheet.connect(feed, "reactor.fresh")
-    income = 10 * sheet["separator.product"]
-    sheet.maximize(income - 3 * feed - steam_price * sheet["separator.steam"])
+    sheet.connect(feed, "mixer.feed")
+    sheet.constraint("boiler", sheet["separator.steam"] <= 8.5)
+    income = 10 * sheet["separator.sold"]
+    sheet.maximize(income - 6 * feed - steam_price * sheet["separator.steam"], unit="$/h")

@@ -2,7 +2,8 @@
 
 There are two questions. What do the decisions really give? For that, the recycles are converged on
 the rigorous submodels with the decisions held. And what is the best that they could give? For that,
-all equations are optimized at once from there.
+all equations are optimized at once from there. Each answer can be traced to the units: the first to
+their fits, and the second to the setpoints that they hold.
 """
 
 from dataclasses import replace
@@ -11,15 +12,18 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError, SolveError, listing
+from surrogate.optimization.describing import at_rigorous_point
 from surrogate.optimization.frame import Frame
 from surrogate.optimization.members import Member
-from surrogate.optimization.monolith import Monolith
+from surrogate.optimization.monolith import Joint, Monolith
 from surrogate.optimization.recycles import Recycles
-from surrogate.optimization.result import FlowsheetResult, warned
+from surrogate.optimization.result import FlowsheetResult, UnitGap, warned
 from surrogate.sampling.surface import Surface
 
 PARTLY_CHECKED = "The rigorous checks still use the surrogates of"
+_ONLY_INSIDE = "The rigorous optimum was only found inside the sampled ranges."
 _NOTABLE_GAP = 0.01
+_NO_GAP = 1e-8  # of the objective: about the accuracy of Ipopt's optimum
 _NOTABLE_VIOLATION = 1e-5  # of the limited value's size
 _RUNAWAY = 10.0  # times a variable's size: an optimum that far away is not this plant's
 
@@ -34,9 +38,18 @@ def decisions_of(frame: Frame, recycles: Recycles, x: Array) -> list[int]:
 
 
 def checked(
-    result: FlowsheetResult, frame: Frame, x: Array, surfaces: dict[Member, Surface], slack: float
+    result: FlowsheetResult,
+    frame: Frame,
+    x: Array,
+    surfaces: dict[Member, Surface],
+    slack: float,
+    *,
+    by_unit: bool = False,
 ) -> FlowsheetResult:
-    """`result` with both answers. A limit may be broken by the share `slack` without a word."""
+    """`result` with both answers. A limit may be broken by the share `slack` without a word.
+
+    Finding the gaps `by_unit` may take one more optimization for each.
+    """
     if others := [member.name for member in frame.members if member not in surfaces]:
         result = warned(result, f"{PARTLY_CHECKED} {listing(others)}.")
     try:
@@ -46,13 +59,9 @@ def checked(
         state = recycles.converge(frame, x, decisions)
     except (SolveError, InputError) as error:
         return warned(result, f"The optimum could not be checked. {error}")
-    values = frame.named(state.x)
     result = replace(
-        result,
-        objective_rigorous_at_point=frame.objective(state.x),
+        at_rigorous_point(result, frame, state.x),
         decisions={frame.name_of(place): float(state.x[place]) for place in decisions},
-        inputs={key: values[key] for key in frame.wiring.real_inputs},
-        values_at_point=values,
     )
     notable = max(_NOTABLE_VIOLATION, slack)
     if broken := [b for b in recycles.breaches(frame, state) if b.share > notable]:
@@ -63,7 +72,14 @@ def checked(
             "surrogates to a tolerance, or back off from these limits.",
         )
     solved = {member: found.values[0] for member, found in state.solutions.items()}
-    return with_rigorous_optimum(result, frame, state.x, solved)
+    result = with_rigorous_optimum(result, frame, state.x, solved)
+    if not by_unit:
+        return result
+    gaps = {
+        member.name: UnitGap(error, _loss_of(member, result, frame, state.x, solved))
+        for member, error in recycles.fit_errors(frame, x, decisions, state).items()
+    }
+    return replace(result, gaps=gaps)
 
 
 def with_rigorous_optimum(
@@ -79,8 +95,9 @@ def with_rigorous_optimum(
         return result
     result = replace(
         result,
-        objective_rigorous_optimum=frame.objective(best),
-        values_at_optimum=frame.named(best),
+        objective_rigorous_optimum=frame.objective(best.x),
+        values_at_optimum=frame.named(best.x),
+        prices=_prices_of_hidden_limits(best) | result.prices,
     )
     if result.gap is not None and result.gap > _NOTABLE_GAP:
         return warned(
@@ -91,18 +108,53 @@ def with_rigorous_optimum(
     return result
 
 
-def _rigorous_optimum(
-    frame: Frame, x: Array, solved: dict[Member, Array]
-) -> tuple[Array | None, str | None]:
+def _monolith(frame: Frame, solved: dict[Member, Array]) -> Monolith:
+    """With the sampled ranges lifted."""
     free = frame.unsampled_range(list(solved), of_decisions=True)
     key = frame.limits_key, list(solved)
-    found = frame.kept("monolith", key, lambda: Monolith(frame, solved, free)).solve(
-        frame, x, solved
-    )
+    return frame.kept("monolith", key, lambda: Monolith(frame, solved, free))
+
+
+def _is_near(found: Joint, frame: Frame, x: Array) -> bool:
     jumps = np.abs(found.x - x) / np.maximum(frame.program.scale, np.abs(x))
-    if found.ok and jumps.max(initial=0.0) < _RUNAWAY:
-        return found.x, None
+    return found.ok and bool(jumps.max(initial=0.0) < _RUNAWAY)
+
+
+def _rigorous_optimum(
+    frame: Frame, x: Array, solved: dict[Member, Array]
+) -> tuple[Joint | None, str | None]:
+    found = _monolith(frame, solved).solve(frame, x, solved)
+    if _is_near(found, frame, x):
+        return found, None
     found = Monolith(frame, solved, frame.program.x_range).solve(frame, x, solved)
     if found.ok:
-        return found.x, "The rigorous optimum was only found inside the sampled ranges."
+        return found, _ONLY_INSIDE
     return None, f"The rigorous flowsheet's own optimum was not found (Ipopt: {found.status})."
+
+
+def _prices_of_hidden_limits(best: Joint) -> dict[str, float]:
+    """A surrogate cannot price the limits that it holds, nor those inside an optimal surface."""
+    return {
+        f"{member.name}: {limit}": price
+        for member, prices in best.limit_prices.items()
+        if (surface := member.surface) is not None
+        for limit, price in prices.items()
+        if surface.optimal or limit in surface.controlled.held
+    }
+
+
+def _loss_of(
+    member: Member, result: FlowsheetResult, frame: Frame, x: Array, solved: dict[Member, Array]
+) -> float | None:
+    """What the rigorous optimum loses if this member alone holds what its surrogate holds."""
+    best, surface = result.objective_rigorous_optimum, member.surface
+    if best is None or surface is None or surface.optimal or _ONLY_INSIDE in result.warnings:
+        return None
+    holds_nothing = len(surface.rows) == len(surface.gridded)
+    if holds_nothing or abs(result.objective - best) <= _NO_GAP * abs(best):
+        return 0.0
+    held = _monolith(frame, solved).solve(frame, x, solved, holding=member)
+    if not _is_near(held, frame, x):
+        return None
+    loss = frame.program.sense * (frame.objective(held.x) - best)
+    return loss if abs(loss) > _NO_GAP * abs(best) else 0.0

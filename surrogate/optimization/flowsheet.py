@@ -7,27 +7,30 @@ from typing import Any, Self
 
 import pyomo.environ as pyo
 
-from surrogate._arrays import like
 from surrogate._settings import parse
 from surrogate.algebraic.block import Pyomo
+from surrogate.algebraic.ports import is_variable
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, explained_algebra, listing, warn
 from surrogate.fitting.surrogate import Surrogate
-from surrogate.generation.controls import check_names
 from surrogate.generation.options import ControlOptions
-from surrogate.generation.pairing import surface_of
 from surrogate.model.declarations import (
     Bounds,
     Model,
     Numbers,
     check_name,
     make_variables,
-    unit_engine_of,
 )
 from surrogate.optimization import solving
 from surrogate.optimization.adoption.loading import load_optimum
 from surrogate.optimization.adoption.plant import Plant, install, take_apart
-from surrogate.optimization.building.options import BuildOptions, check_unit_options
+from surrogate.optimization.assembly import (
+    add_model,
+    add_surrogate,
+    add_variables,
+    require_complete,
+)
+from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.record import FlowsheetBuild
 from surrogate.optimization.building.rounds import build_flowsheet
 from surrogate.optimization.choices import add_choice
@@ -35,10 +38,12 @@ from surrogate.optimization.equation_units import equation_unit, is_vector
 from surrogate.optimization.frames import Frames
 from surrogate.optimization.given import beyond_the_envelope, require_sampled
 from surrogate.optimization.loose_ends import near_misses
-from surrogate.optimization.members import Member, rigorous_block
+from surrogate.optimization.members import Member
+from surrogate.optimization.request import Request
 from surrogate.optimization.result import FlowsheetResult
 from surrogate.optimization.sweeps.scenarios import read_scenarios
 from surrogate.optimization.sweeps.sweep import sweep
+from surrogate.optimization.sweeps.table import sweep_table
 from surrogate.optimization.wiring import Wiring
 from surrogate.sampling.runner import Runner
 
@@ -97,6 +102,7 @@ class Flowsheet:
         sheet = cls(plant.name)
         for unit in plant.units:
             sheet.add(unit.name, unit.imported.model)
+            sheet._wiring.replaced[unit.name] = next(iter((unit.outputs | unit.inputs).values()))
         install(plant, sheet._wiring)
         sheet._plant = plant
         return sheet
@@ -140,43 +146,14 @@ class Flowsheet:
         if isinstance(surrogate, Model):
             if model is not None:
                 raise InputError(f"The unit {name!r} is a model already. Leave out model=.")
-            self._add_model(name, surrogate, parse(ControlOptions, options, f"The unit {name!r}"))
+            parsed = parse(ControlOptions, options, f"The unit {name!r}")
+            self._models[add_model(self._wiring, name, surrogate, parsed)] = surrogate
         elif options:
             raise InputError(
                 f"The unit {name!r} has its surrogate, so {listing(options)} would have no effect."
             )
         else:
-            self._add_surrogate(name, surrogate, model)
-
-    def _add_model(self, name: str, model: Model, options: ControlOptions) -> None:
-        engine = unit_engine_of(model)
-        layout = engine.layout
-        if not layout.responses:
-            raise InputError(f"{layout.name!r} has no port to connect. Call output(...).")
-        check_unit_options(options)
-        check_names(layout, options)
-        member = Member(name, rigorous_block(layout), engine, options=options)
-        units = {v.name: v.unit for v in layout.disturbances}
-        self._register(member, units | {key: s.unit for key, s in layout.responses.items()})
-        self._models[member] = model
-
-    def _add_surrogate(self, name: str, surrogate: Surrogate, model: Model | None) -> None:
-        engine = None if model is None else unit_engine_of(model)
-        surface = None if engine is None else surface_of(engine, surrogate)
-        block = surrogate.to_pyomo()
-        for output in block.outputs.values():  # a rigorous model may go where its fit cannot
-            output.bounds = None, None
-        setpoints = surrogate.controlled.setpoints if surrogate.controlled else ()
-        for v in surrogate.inputs + surrogate.constants:
-            block.inputs[v.name].fixed = v not in setpoints
-        units = {v.name: v.unit for v in surrogate.inputs + surrogate.constants}
-        units |= {output.name: output.unit for output in surrogate.outputs}
-        self._register(Member(name, block, engine, surrogate, surface), units)
-
-    def _register(self, member: Member, units: Mapping[str, str]) -> None:
-        self._wiring.register(member.name, member.block, units)
-        self.model.parts[member.name].surrogate = member.block
-        self._wiring.members.append(member)
+            add_surrogate(self._wiring, name, surrogate, model)
 
     def unit(self, name: str, function: Callable[..., Mapping[str, Pyomo]]) -> None:
         """Add an algebraic unit: a function of named inputs that returns {output: expression}.
@@ -204,7 +181,7 @@ class Flowsheet:
         An `integer` with the bounds (0, 1) is a binary.
         """
         variables = make_variables(name, guess, bounds, unit, None, "guess")
-        self._declare(name, variables)
+        add_variables(self._wiring, name, variables)
         for v in variables if integer else ():
             self._wiring.ports[v.name].domain = pyo.Integers
         return self[name]
@@ -227,21 +204,13 @@ class Flowsheet:
         variables = make_variables(name, value, bounds, unit, None, "value")
         if bounds is not None and not all(v.upper - v.lower < float("inf") for v in variables):
             raise InputError(f"The bounds of {name!r} are the range to build for. Give both.")
-        self._declare(name, [Variable(v.name, v.value, unit=v.unit) for v in variables])
+        unbounded = [Variable(v.name, v.value, unit=v.unit) for v in variables]
+        add_variables(self._wiring, name, unbounded)
         for v in variables:
             self._wiring.ports[v.name].fix()
             if bounds is not None:
                 self._wiring.envelope[v.name] = v
         return self[name]
-
-    def _declare(self, name: str, variables: list[Variable]) -> None:
-        wiring = self._wiring
-        for key in (name, *(v.name for v in variables)):
-            wiring.claim(key)
-        for v in variables:
-            variable = wiring.ports[v.name] = self.model.variables[v.name]
-            variable.value, variable.bounds = v.value, (v.lower, v.upper)
-            wiring.units[v.name], wiring.guesses[v.name] = v.unit, v.value
 
     def connect(self, source: str | Pyomo, *targets: str) -> None:
         """Feed the inputs `targets` from a port, a variable or any Pyomo expression.
@@ -272,16 +241,18 @@ class Flowsheet:
         relational = relation.is_expression_type() and relation.is_logical_type()
         self.model.constraints[name] = relation if relational else relation <= 0
 
-    def minimize(self, expression: Pyomo) -> None:
-        """Set the objective, replacing an earlier one."""
+    def minimize(self, expression: Pyomo, *, unit: str = "") -> None:
+        """Set the objective, replacing an earlier one. A report shows its `unit`, such as "$/h"."""
         if is_vector(expression):
             raise InputError(f"The objective has {len(expression)} elements. Sum them.")
         self.model.del_component("objective")
         self.model.objective = pyo.Objective(expr=expression)
+        port = self._wiring.names.get(expression) if is_variable(expression) else None
+        self._wiring.objective_unit = str(unit) or self._wiring.units.get(port or "", "")
 
-    def maximize(self, expression: Pyomo) -> None:
+    def maximize(self, expression: Pyomo, *, unit: str = "") -> None:
         """Like `minimize`."""
-        self.minimize(expression)
+        self.minimize(expression, unit=unit)
         self.model.objective.sense = pyo.maximize
 
     @explained_algebra()
@@ -305,7 +276,7 @@ class Flowsheet:
         _require_count("starts", starts, least=1)
         slips = self._check_wiring()
         require_sampled(self._wiring)
-        request = solving.Request(
+        request = Request(
             solver=solver,
             options=options or {},
             check=check,
@@ -334,17 +305,20 @@ class Flowsheet:
 
         The result is a table of the same kind, with the "status", the "objective", the decisions,
         the limits that are "binding" and their prices. A row without an optimum has NaN and a
-        "message". `check` random rows are solved on the rigorous models too.
+        "message". `check` random rows are solved on the rigorous models too. `write_report` takes
+        the table, and plots it.
         """
         _require_count("check", check, least=0)
         self._check_wiring()
         rows = read_scenarios(self._wiring, scenarios)
         require_sampled(self._wiring, but=rows.names)
-        request = solving.Request(runner or self._frames.runner, self._tolerance, check=False)
+        request = Request(runner or self._frames.runner, self._tolerance, check=False)
         ledger = sweep(self._frames, rows, request, _CHECKED_ROWS if check is True else check)
         if note := ledger.summary():
             warn(note)
-        return like(scenarios, ledger.columns(dict(zip(rows.names, rows.values.T))))
+        columns = ledger.columns(dict(zip(rows.names, rows.values.T)))
+        units = self._wiring.units | {"objective": self._wiring.objective_unit}
+        return sweep_table(scenarios, columns, units)
 
     @explained_algebra()
     def build(
@@ -381,20 +355,8 @@ class Flowsheet:
 
     def _check_wiring(self) -> list[str]:
         """Refuse what is missing, and warn of slips now, since they may well make a solve fail."""
-        wiring = self._wiring
-        required = [
-            f"{n}.{key}" for n, part in wiring.equation_units.items() for key in part.required
-        ]
-        if missing := [key for key in required if key not in wiring.sources]:
-            raise InputError(f"Connect {listing(missing)}, or give each a default in its function.")
-        if not any(True for _ in self.model.component_data_objects(pyo.Objective, active=True)):
-            raise InputError(f"{self.name!r} has no objective. Call minimize or maximize.")
-        for member, model in self._models.items():
-            if unit_engine_of(model) is not member.engine:
-                raise InputError(
-                    f"The model of {member.name!r} has changed since it was added. Finish it first."
-                )
-        slips = near_misses(wiring)
+        require_complete(self._wiring, self._models)
+        slips = near_misses(self._wiring)
         for note in slips:
             warn(note)
         return slips

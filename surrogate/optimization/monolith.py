@@ -1,16 +1,17 @@
 """A flowsheet with all of its rigorous equations in one program."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
-from surrogate._arrays import Array
+from surrogate._arrays import Array, positive_or
 from surrogate.algebraic.program import Program
 from surrogate.engines.equations.engine import EquationEngine
-from surrogate.engines.layout import box
+from surrogate.engines.layout import Limit, box
 from surrogate.engines.sites import variable_sizes
+from surrogate.numerics.ipopt import NlpResult
 from surrogate.numerics.nlp import Range
 from surrogate.optimization.frame import Frame
 from surrogate.optimization.members import Member
@@ -22,22 +23,29 @@ _LEEWAY = 1e-7  # of its size: an inlet that is always zero would leave Ipopt no
 @dataclass(frozen=True)
 class Joint:
     """Ipopt's answer. For each member it has the inputs, states and disturbances as `variables`,
-    and the objective's slope in each output as `prices`."""
+    the objective's slope in each output as `prices`, and in `limit_prices` what relaxing each of
+    its binding limits would gain."""
 
     ok: bool
     status: str
     x: Array
     variables: dict[Member, Array]
     prices: dict[Member, Array]
+    limit_prices: dict[Member, dict[str, float]]
 
 
 @dataclass(frozen=True)
 class _Places:
-    """Of a member's inputs and states among the variables, and of its outputs among the rows."""
+    """Of a member's inputs and states among the variables, and of its outputs among the rows.
+
+    Its constraints are the rows `margins`, and its fixed setpoints the variables `setpoints`.
+    """
 
     z: slice
     outputs: slice
     inlets: Array
+    margins: dict[Limit, int]
+    setpoints: slice
 
 
 class Monolith:
@@ -49,14 +57,7 @@ class Monolith:
         program = frame.with_surrogates([m for m in frame.members if m not in solved])[0]
         program = replace(program, x_range=_with_physical_limits(frame, solved, x_range))
         for member, values in solved.items():
-            layout, first = member.layout, len(program.start)
-            first_output = program.g.numel() + len(layout.states)
-            program = _with_equations(program, frame, member, values)
-            self._places[member] = _Places(
-                z=slice(first, len(program.start)),
-                outputs=slice(first_output, first_output + len(layout.responses)),
-                inlets=frame.places(member.held_inputs[: len(layout.disturbances)]),
-            )
+            program, self._places[member] = _with_equations(program, frame, member, values)
         # The inputs' places, and a pull on them that is zero unless it is asked for.
         self._inputs = [
             at.z.start + k for m, at in self._places.items() for k in range(len(m.layout.inputs))
@@ -76,9 +77,18 @@ class Monolith:
         return all(isinstance(member.engine, EquationEngine) for member in members)
 
     def solve(
-        self, frame: Frame, x: Array, solved: Mapping[Member, Array], *, pull: float = 0.0
+        self,
+        frame: Frame,
+        x: Array,
+        solved: Mapping[Member, Array],
+        *,
+        pull: float = 0.0,
+        holding: Member | None = None,
     ) -> Joint:
-        """`pull` is what moving an input by its size costs. It chooses among equal optima."""
+        """`pull` is what moving an input by its size costs. It chooses among equal optima.
+
+        The member `holding` keeps the setpoints and the limits that its surrogate holds fixed.
+        """
         program, parameters = self.program, frame.program.parameters
         start, sizes = program.start.copy(), program.scale.copy()
         start[: self._size] = x
@@ -87,9 +97,11 @@ class Monolith:
             count = places.z.stop - places.z.start
             start[places.z] = solved[member][:count]
             sizes[places.z] = variable_sizes(member.layout, solved[member])[:count]
-        start = np.clip(start, *program.x_range)
+            start[places.setpoints] = _fixed_setpoints(member)[0] @ solved[member]
+        x_range, g_range = self._ranges(holding)
+        start = np.clip(start, *x_range)
         given = np.r_[parameters, start[self._inputs], pull / sizes[self._inputs] ** 2]
-        found = self._nlp.solve(start, program.x_range, program.g_range, given, sizes=sizes)
+        found = self._nlp.solve(start, x_range, g_range, given, sizes=sizes)
         x = found.x[: self._size]
         everything, members = np.r_[x, parameters], self._places.items()
         return Joint(
@@ -98,7 +110,40 @@ class Monolith:
             x=x,
             variables={m: np.r_[found.x[at.z], everything[at.inlets]] for m, at in members},
             prices={m: found.multipliers[at.outputs] for m, at in members},
+            limit_prices={m: dict(_limit_prices(m, at, found)) for m, at in members},
         )
+
+    def _ranges(self, holding: Member | None) -> tuple[Range, Range]:
+        if holding is None or holding.surface is None:
+            return self.program.x_range, self.program.g_range
+        lower, upper = (bound.copy() for bound in self.program.x_range)
+        least, at = self.program.g_range[0].copy(), self._places[holding]
+        lower[at.setpoints] = upper[at.setpoints] = _fixed_setpoints(holding)[1]
+        for limit in (holding.layout.limits[j] for j in holding.surface.held):
+            if limit in at.margins:
+                least[at.margins[limit]] = 0.0
+            elif (place := at.z.start + limit.column) < at.z.stop:
+                lower[place] = upper[place] = limit.bound
+        return (lower, upper), (least, self.program.g_range[1])
+
+
+def _fixed_setpoints(member: Member) -> tuple[Array, Array]:
+    """The rows of signals that its surrogate holds at fixed values, and those values."""
+    if (surface := member.surface) is None:
+        return np.zeros((0, member.layout.width)), np.zeros(0)
+    fixed = [k for k in range(len(surface.controlled.setpoints)) if k not in surface.gridded]
+    return surface.rows[fixed], surface.targets[fixed]
+
+
+def _limit_prices(member: Member, at: _Places, found: NlpResult) -> Iterator[tuple[str, float]]:
+    for limit in member.layout.limits:
+        if (row := at.margins.get(limit)) is not None:
+            if found.pressure_g[row] > 0:
+                yield limit.name, abs(float(found.multipliers[row]))
+        elif (place := at.z.start + limit.column) < at.z.stop:
+            is_pressed = limit.sign * found.pressure_x[place] > 0
+            if is_pressed:
+                yield limit.name, abs(float(found.bound_multipliers[place]))
 
 
 def _with_physical_limits(frame: Frame, solved: Mapping[Member, Array], x_range: Range) -> Range:
@@ -114,7 +159,9 @@ def _with_physical_limits(frame: Frame, solved: Mapping[Member, Array], x_range:
     return lower, upper
 
 
-def _with_equations(program: Program, frame: Frame, member: Member, values: Array) -> Program:
+def _with_equations(
+    program: Program, frame: Frame, member: Member, values: Array
+) -> tuple[Program, _Places]:
     assert isinstance(member.engine, EquationEngine)
     layout, equations = member.layout, member.engine.equations
     size, count = equations.size, len(layout.disturbances)
@@ -127,10 +174,27 @@ def _with_equations(program: Program, frame: Frame, member: Member, values: Arra
     margins = []
     for limit in layout.limits:
         if limit.column >= size and member.is_enforced(limit.name):
-            margins.append(s[limit.column])
+            margins.append(limit)
         elif limit.column < size and not member.is_enforced(limit.name):
             (upper if limit.sign > 0 else lower)[limit.column] = limit.sign * np.inf
+    first, first_output = len(program.start), program.g.numel() + len(layout.states)
     sizes = variable_sizes(layout, values)[:size]
     program = program.with_variables(z, values[:size], sizes, (lower, upper))
     program = program.with_rows(ca.vertcat(g, ties), equal=True)
-    return program.with_rows(ca.vertcat(ca.SX(0, 1), *margins), equal=False)
+    first_margin = program.g.numel()
+    program = program.with_rows(s[[limit.column for limit in margins], 0], equal=False)
+
+    # The setpoints are free variables, so that holding them takes no more than other bounds.
+    H = _fixed_setpoints(member)[0]
+    c, free = ca.SX.sym("c", len(H)), np.full(len(H), np.inf)
+    terms = positive_or(np.abs(H) @ np.abs(values))
+    program = program.with_variables(c, H @ values, terms, (-free, free))
+    if len(H):
+        program = program.with_rows(ca.sparsify(ca.DM(H)) @ s - c, equal=True)
+    return program, _Places(
+        z=slice(first, first + size),
+        outputs=slice(first_output, first_output + len(layout.responses)),
+        inlets=frame.places(member.held_inputs[:count]),
+        margins={limit: row for row, limit in enumerate(margins, first_margin)},
+        setpoints=slice(first + size, len(program.start)),
+    )

@@ -35,11 +35,15 @@ _LEAST_FREEDOM = 1e-6  # a variable that can move less than this, by size, is no
 
 @dataclass(frozen=True)
 class State:
-    """The frame's variables, and the rigorous solution at them of each member that has one."""
+    """The frame's variables, and the rigorous solution at them of each member that has one.
+
+    `first` has those solutions at the point from which the recycles were converged.
+    """
 
     x: Array
     solutions: dict[Member, Solutions]
-    solves: int = 0
+    first: dict[Member, Solutions]
+    solves: int
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,21 @@ class Breach:
     amount: float
     share: float
     member: Member | None = None
+
+
+class _Newton:
+    """Steps in all variables but the `decisions`. `rows` has the size of each equation."""
+
+    def __init__(self, jacobian: sparse.csc_array, scale: Array, decisions: Sequence[int]) -> None:
+        self.rows, self._scale = row_scales(jacobian, scale), scale
+        free = self._free = np.setdiff1d(np.arange(len(scale)), decisions)
+        scaled = sparse.diags_array(1 / self.rows) @ (jacobian[:, free] * scale[free])
+        self._factors = factorize(scaled)
+
+    def step(self, residual: Array) -> Array:
+        step = np.zeros(len(self._scale))
+        step[self._free] = self._factors.solve(-residual / self.rows)
+        return step * self._scale
 
 
 class Recycles:
@@ -90,22 +109,40 @@ class Recycles:
 
     def converge(self, frame: Frame, x: Array, decisions: Sequence[int]) -> State:
         """From x, with the `decisions` held."""
-        scale, free = frame.program.scale, np.setdiff1d(np.arange(len(x)), decisions)
         accuracy = 10 * max(surface.engine.accuracy for surface in self._surfaces.values())
-        x, solves = x.copy(), 0
+        first: dict[Member, Solutions] = {}
+        solves = 0
         for _ in range(_MOST_ITERATIONS):
             found = self._solve_members(frame, x)
+            first = first or found
             solves += sum(sum(solution.calls) or 1 for solution in found.values())
             residual, jacobian = self._linearize(frame, x, found)
-            rows = row_scales(jacobian, scale)
             try:
-                matrix = sparse.diags_array(1 / rows) @ (jacobian[:, free] * scale[free])
-                x[free] += factorize(matrix).solve(-residual / rows) * scale[free]
+                newton = _Newton(jacobian, frame.program.scale, decisions)
+                x = x + newton.step(residual)
             except SingularError:
                 break
-            if np.abs(residual / rows).max() <= accuracy:
-                return State(x, found, solves)
+            if np.abs(residual / newton.rows).max() <= accuracy:
+                return State(x, found, first, solves)
         raise SolveError("The recycles do not converge on the rigorous models.")
+
+    def fit_errors(
+        self, frame: Frame, x: Array, decisions: Sequence[int], state: State
+    ) -> dict[Member, float]:
+        """By how much each surrogate raises the objective at x, from where `state` was converged.
+
+        At x only the members' own rows have a residual. So the first Newton step is the sum of one
+        part for each member, which carries its error round all the recycles.
+        """
+        residual, jacobian = self._linearize(frame, x, state.first)
+        newton, stated = _Newton(jacobian, frame.program.scale, decisions), frame.objective(x)
+        errors, end = {}, len(residual)
+        for member in reversed(self._members):
+            start, own = end - len(member.block.outputs), np.zeros(len(residual))
+            own[start:end], end = residual[start:end], start
+            if member.surrogate is not None and member in self._surfaces:
+                errors[member] = stated - frame.objective(x + newton.step(own))
+        return dict(reversed(errors.items()))
 
     def _solve_members(self, frame: Frame, x: Array) -> dict[Member, Solutions]:
         found = {}

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field, replace
 
+from surrogate.optimization.outline import Scene
+
 
 @dataclass(frozen=True)
 class Refinement:
@@ -26,6 +28,19 @@ class LocalOptimum:
     starts: int
 
 
+@dataclass(frozen=True)
+class UnitGap:
+    """What one unit's surrogate does to the objective, in the objective's own unit.
+
+    `fit_error` is by how much its fit raises the objective that the surrogates state, to first
+    order. `loss` is what the rigorous optimum loses if this unit alone holds its fixed setpoints
+    and its limits. That is None where it could not be computed, as for a black box.
+    """
+
+    fit_error: float
+    loss: float | None
+
+
 @dataclass(frozen=True, repr=False)
 class FlowsheetResult:
     """The optimum. Values are keyed by "unit.port" or by a variable's name.
@@ -40,6 +55,7 @@ class FlowsheetResult:
     `slopes` has the optimal objective's slope in each given value. `prices` has, for each limit
     that binds, what the objective would gain if it were relaxed by one of its own units. `choices`
     names the option taken in each choice. `optima` lists what several starts found, best first.
+    After a check, `gaps` says what each unit's surrogate contributes to the error.
 
     If no unit has a surrogate, there is no `objective_surrogate`, and all values are rigorous.
     """
@@ -60,34 +76,29 @@ class FlowsheetResult:
     prices: dict[str, float] = field(default_factory=dict)
     choices: dict[str, str] = field(default_factory=dict)
     optima: tuple[LocalOptimum, ...] = ()
+    gaps: dict[str, UnitGap] = field(default_factory=dict)
+    _scene: Scene | None = None
 
     def __repr__(self) -> str:
-        figures: dict[str, float | None] = (
-            {"objective": self.objective}
-            if self.objective_surrogate is None
-            else {
-                "objective on the surrogates": self.objective_surrogate,
-                "on the rigorous models": self.objective_rigorous_at_point,
-                "at the rigorous optimum": self.objective_rigorous_optimum,
-            }
-        )
-        figures |= {
-            **{f"decision {key}": value for key, value in self.decisions.items()},
-            **{
-                f"input {key}": value
-                for key, value in self.inputs.items()
-                if key not in self.decisions
-            },
-            **{f"unconnected {key}": value for key, value in self.unconnected.items()},
-            **{f"price of {key}": value for key, value in self.prices.items()},
-            **{
-                f"optimum from {o.starts} starts, no. {k}": o.objective
-                for k, o in enumerate(self.optima, 1)
-            },
+        unit = self._scene.outline.objective_unit if self._scene else ""
+        objectives = {
+            "objective on the surrogates": self.objective_surrogate,
+            "on the rigorous models": self.objective_rigorous_at_point,
+            "at the rigorous optimum": self.objective_rigorous_optimum,
         }
-        lines = [f"  {key}: {value:.7g}" for key, value in figures.items() if value is not None]
-        lines += [f"  choice {name}: {option}" for name, option in self.choices.items()]
-        return "\n".join(["FlowsheetResult", *lines, *(f"  warning: {w}" for w in self.warnings)])
+        if self.objective_surrogate is None or (self._scene and self._scene.outline.is_exact):
+            objectives = {"objective": self.objective}
+        lines = [f"{key}: {x:.7g} {unit}" for key, x in objectives.items() if x is not None]
+        others = {key: x for key, x in self.inputs.items() if key not in self.decisions}
+        groups = {"decision": self.decisions, "input": others, "unconnected": self.unconnected}
+        for kind, values in groups.items():
+            lines += [f"{kind} {k}: {x:.7g} {self.units.get(k, '')}" for k, x in values.items()]
+        lines += [f"price of {key}: {price:.7g}" for key, price in self.prices.items()]
+        for k, found in enumerate(self.optima, 1):
+            lines.append(f"optimum from {found.starts} starts, no. {k}: {found.objective:.7g}")
+        lines += [f"choice {name}: {option}" for name, option in self.choices.items()]
+        lines += [f"warning: {note}" for note in self.warnings]
+        return "\n  ".join(["FlowsheetResult", *map(str.rstrip, lines)])
 
     @property
     def objective(self) -> float:
@@ -104,3 +115,8 @@ class FlowsheetResult:
 
 def warned(result: FlowsheetResult, note: str) -> FlowsheetResult:
     return replace(result, warnings=(*result.warnings, note))
+
+
+def scene_of(result: FlowsheetResult) -> Scene | None:
+    """The units and the streams, for a report. They are rigorous if the result was checked."""
+    return result._scene

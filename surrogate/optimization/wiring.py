@@ -24,7 +24,9 @@ class Wiring:
     `units` are units of measure. `envelope` has the given values that have a range, `guesses` the
     first value of each variable and inlet, and `upstream` the units that feed each unit.
     `choices` has the binary of each option of each choice. If it was made from a Pyomo model,
-    `adopted` has the decisions in that model, and `sizes` a typical size of all its variables.
+    `adopted` has the decisions in that model, `replaced` a variable from inside each block that a
+    member stands for, `sizes` a typical size of all its variables, and `labels` a
+    shorter name of some.
     """
 
     name: str
@@ -41,7 +43,10 @@ class Wiring:
     guesses: dict[str, float] = field(default_factory=dict)
     choices: dict[str, dict[str, Pyomo]] = field(default_factory=dict)
     adopted: list[Pyomo] = field(default_factory=list)
+    replaced: dict[str, Pyomo] = field(default_factory=dict)
     sizes: ComponentMap = field(default_factory=ComponentMap)
+    labels: ComponentMap = field(default_factory=ComponentMap)
+    objective_unit: str = ""
 
     # Names
 
@@ -73,6 +78,11 @@ class Wiring:
 
     def find(self, name: str) -> Pyomo:
         """A variable, or an array of a vector's."""
+        if not isinstance(name, str):
+            raise InputError(
+                "A flowsheet's variables go by their names, such as 'unit.port', and not by a "
+                f"{type(name).__name__}. It has {listing(self.ports, 6)}."
+            )
         keys = self._elements(name, self.ports, "port or variable")
         return self.ports[name] if keys == [name] else vector_of([self.ports[k] for k in keys])
 
@@ -100,6 +110,8 @@ class Wiring:
 
     def path_of(self, component: Pyomo) -> str:
         """Its name in Pyomo, and for a part of an adopted model, its name in that."""
+        if component in self.labels:
+            return str(self.labels[component])
         return str(component.name).removeprefix("plant." if self.is_adopted else "")
 
     def owner(self, port: str) -> str:

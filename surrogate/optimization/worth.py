@@ -46,7 +46,10 @@ def limit_label(frame: Frame, rows: Sequence[Row], place: int, side: int) -> str
     if place >= len(frame.variables):
         return rows[place - len(frame.variables)].label
     bound = frame.program.x_range[int(side > 0)][place]
-    return bound_label(frame.name_of(place), bound, side)
+    label, variable = bound_label(frame.name_of(place), bound, side), frame.variables[place]
+    ends = (pair for member in frame.members for _, *pair in member.range_ends())
+    is_sampled = any(other is variable and end == bound for other, end in ends)
+    return f"the sampled range {label}" if is_sampled else label
 
 
 def limit_prices(

@@ -10,7 +10,18 @@ from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation.record import Build, Round, comparisons_of
 from surrogate.reporting import surrogates
-from surrogate.reporting.document import Chapter, Grid, Heading, Part, chapter, labelled, show
+from surrogate.reporting.document import (
+    Chapter,
+    Fold,
+    Grid,
+    Heading,
+    Part,
+    Rank,
+    chapter,
+    labelled,
+    show,
+)
+from surrogate.reporting.explorers import explorer_parts
 from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, panel
 from surrogate.sampling.samples import Samples, describe_unstable
 from surrogate.soc.controlled import ControlledVariables
@@ -33,26 +44,23 @@ def _build(built: Build) -> Chapter:
     surrogate = built.surrogate
     validation = surrogate.validation or Validation()
     influence = surrogates.influence(surrogate)
-    parts = [
-        _introduction(built),
-        *controlled_parts(built.samples.controlled),
-        *_sample_parts(built.samples),
-    ]
-    if surrogate.prices is not None:
-        parts += _flowsheet_parts(surrogate)
-    if len(validation.regions) > 1:
-        rows = [(", ".join(r.active) or "none", r.points, r.where) for r in validation.regions]
-        parts += [Heading("Active constraints"), Grid(("Active", "Optima", "Where"), rows)]
+    parts = [_introduction(built), *explorer_parts(surrogate)]
+    parts += controlled_parts(built.samples.controlled)
     if validation.sets:
         parts += _accuracy_parts(built)
-    if built.history:
-        parts += _history(built.history)
     parts += surrogates.input_parts(surrogate, influence)
-    data = surrogates.surrogate_data(surrogate, influence) | _build_data(built)
+    if len(validation.regions) > 1:
+        rows = [(", ".join(r.active) or "none", r.points, r.where) for r in validation.regions]
+        parts.append(Fold("Active constraints", [Grid(("Active", "Optima", "Where"), rows)]))
+    if surrogate.prices is not None:
+        parts.append(Fold("From the flowsheet", _flowsheet_parts(surrogate)))
+    parts.append(Fold("Samples", _sample_parts(built.samples)))
+    if built.history:
+        parts.append(Fold("Error against solves", _history(built.history)))
+    data = {surrogate.name: surrogates.surrogate_data(surrogate, influence) | _build_data(built)}
     findings = surrogates.verdict(surrogate, f"{built.solves:,} solves")
-    return Chapter(
-        f"Submodel {surrogate.name}", findings, parts, {"submodels": {surrogate.name: data}}
-    )
+    title = f"Submodel {surrogate.name}"
+    return Chapter(title, findings, parts, {"submodels": data}, rank=Rank.UNIT)
 
 
 def _introduction(built: Build) -> str:
@@ -67,7 +75,6 @@ def _introduction(built: Build) -> str:
 
 def _flowsheet_parts(surrogate: Surrogate) -> list[Part]:
     parts: list[Part] = [
-        Heading("From the flowsheet"),
         "A price is what one more unit of an output would add to the flowsheet's cost, at nominal.",
         Grid(("Output", "Price"), list((surrogate.prices or {}).items())),
     ]
@@ -80,7 +87,7 @@ def _flowsheet_parts(surrogate: Surrogate) -> list[Part]:
 def _sample_parts(samples: Samples) -> list[Part]:
     counts = Counter(zip(samples.status, samples.reasons)).most_common(_MOST_ROWS)
     rows = [(status, reason, count) for (status, reason), count in counts]
-    parts: list[Part] = [Heading("Samples"), Grid(("Status", "Reason", "Points"), rows)]
+    parts: list[Part] = [Grid(("Status", "Reason", "Points"), rows)]
     if samples.growth_rates is not None:
         parts.append(
             describe_unstable(samples) or "No sample that was checked is open-loop unstable."
@@ -181,7 +188,6 @@ def _history(rounds: Sequence[Round]) -> list[Part]:
 
     rows = [(r.solves, r.error, r.loss, r.action) for r in rounds]
     return [
-        Heading("Error against solves"),
         panel(draw, "Each round's error and loss on its fresh points."),
         Grid(("Solves", "Error / tolerance", "Loss / tolerance", "Then"), rows, digits=3),
     ]

@@ -1,18 +1,18 @@
-"""Rows of small plots, embedded in the page as SVG images."""
+"""Small plots. Each is an SVG image of its own, so that the page can fit them to its width."""
 
 import base64
 import io
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from surrogate.reporting.document import Picture
+from surrogate.reporting.document import Picture, Plot
 
 T = TypeVar("T")
 Axes = Any
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9730d", "#7a7f87"
+PALETTE = (BLUE, ORANGE, "#2a8a57", "#9b4dca", "#c0392b", "#17a2b8", "#8c6d31", "#e377c2")
 _STYLE: Any = {
     "font.size": 9,
     "font.family": "sans-serif",
@@ -22,7 +22,7 @@ _STYLE: Any = {
     "text.usetex": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
+    "axes.formatter.offset_threshold": 5,  # with more leading digits alike, labels would not fit
     "axes.formatter.limits": (-4, 6),
     "legend.frameon": False,
     "legend.fontsize": 8,
@@ -34,6 +34,7 @@ _TICKS_PER_INCH = 1.6
 # labels its minor ticks: those at 2 and 5, or on the narrowest axes all.
 _NARROW, _NARROWEST = 50, 4
 _MANY_DOTS = 100
+_ROUND_OFF = 1e-9  # of its values: a narrower axis shows a constant
 
 
 def panels(
@@ -44,29 +45,37 @@ def panels(
     from matplotlib.figure import Figure
 
     width, height = _PAGE_WIDTH / columns, _PANEL_HEIGHT
-    columns = min(columns, len(items))
-    rows = math.ceil(len(items) / columns)
     left, right, bottom, top = _MARGINS
+    # Fixed margins, because matplotlib's layout engines take longer than the drawing.
+    place = left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height
+    plots: list[Plot] = []
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text with its own fonts
-        figure = Figure((width * columns, height * rows))
-        for k, item in enumerate(items):
-            # Fixed margins, because matplotlib's layout engines take longer than the drawing.
-            row, column = divmod(k, columns)
-            x = (column + left / width) / columns
-            y = (rows - 1 - row + bottom / height) / rows
-            across = (1 - (left + right) / width) / columns
-            up = (1 - (bottom + top) / height) / rows
-            axes = figure.add_axes((x, y, across, up))
+        for item in items:
+            axes = Figure((width, height)).add_axes(place)
             draw(axes, item)
+            _flatten_round_off(axes)
             for axis in (axes.xaxis, axes.yaxis):
                 _set_ticks(axis, most=round((width - left - right) * _TICKS_PER_INCH))
-            if k == 0 and axes.get_legend_handles_labels()[1]:
+            if not plots and axes.get_legend_handles_labels()[1]:
                 axes.legend()
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator")))
+            plots.append(_embedded(axes))
+    return Picture(plots, caption, columns)
+
+
+def _embedded(axes: Axes) -> Plot:
+    buffer = io.BytesIO()
+    axes.figure.savefig(buffer, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator")))
     encoded = base64.b64encode(buffer.getvalue()).decode()
-    return Picture(f"data:image/svg+xml;base64,{encoded}", caption)
+    description = " against ".join(filter(None, (axes.get_ylabel(), axes.get_xlabel())))
+    return Plot(f"data:image/svg+xml;base64,{encoded}", description)
+
+
+def _flatten_round_off(axes: Axes) -> None:
+    for limits, set_limits in ((axes.get_xlim(), axes.set_xlim), (axes.get_ylim(), axes.set_ylim)):
+        low, high = limits
+        if high - low < _ROUND_OFF * abs(high):
+            set_limits(high - abs(high) / 100, high + abs(high) / 100)
 
 
 def panel(draw: Callable[[Axes], None], caption: str) -> Picture:

@@ -9,8 +9,11 @@ from surrogate.reporting.document import (
     Grid,
     Heading,
     Part,
+    Rank,
+    Tile,
     caveats,
     chapter,
+    error_share,
     percent,
 )
 
@@ -36,6 +39,8 @@ def _flowsheet_build(built: FlowsheetBuild) -> Chapter:
         parts,
         {"flowsheet_build": data},
         details=list(built.builds.values()),
+        rank=Rank.METHOD,
+        tiles=[_tile(built)],
     )
 
 
@@ -48,6 +53,11 @@ def _verdict(built: FlowsheetBuild) -> Finding:
     if built.tolerance_met:
         return Finding("ok", f"{text} met.")
     return Finding("failure", f"{text} not confirmed.")
+
+
+def _tile(built: FlowsheetBuild) -> Tile:
+    note = f"in {built.scenarios} scenarios"
+    return Tile("Largest error over the envelope", error_share(built.error), note)
 
 
 def _unit_rows(built: FlowsheetBuild) -> list[tuple[object, ...]]:

@@ -1,105 +1,189 @@
-"""The chapter on a flowsheet's optimum."""
+"""The chapter on a flowsheet's optimum: what to set, what it earns, and whether to believe it."""
 
-from collections.abc import Collection
-from dataclasses import asdict
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
 
-from surrogate.optimization.result import FlowsheetResult
+from surrogate.optimization.outline import Outline, Scene
+from surrogate.optimization.result import FlowsheetResult, scene_of
+from surrogate.reporting.diagrams import diagram, flow_order
 from surrogate.reporting.document import (
     Chapter,
+    Columns,
     Finding,
+    Fold,
     Grid,
     Heading,
+    Note,
     Part,
+    Rank,
+    Tile,
     caveats,
     chapter,
+    error_share,
+    is_setpoint_of,
     labelled,
-    percent,
     show,
+    with_unit,
 )
 from surrogate.reporting.figures import BLUE, Axes, panels
+from surrogate.reporting.gaps import gap_parts
+from surrogate.reporting.streams import stream_data, stream_tables
 
-
-def _verdict(result: FlowsheetResult) -> str:
-    on_surrogates, rigorous = result.objective_surrogate, result.objective_rigorous_at_point
-    if on_surrogates is None:
-        return f"The flowsheet's optimum is {show(rigorous, 6)} on the rigorous models."
-    text = f"The flowsheet's optimum is {show(on_surrogates, 6)} on the surrogates"
-    if rigorous is None:
-        return f"{text}. It was not checked on rigorous models."
-    text += f" and {show(rigorous, 6)} on the rigorous models"
-    if result.refinement:
-        text += f" after {len(result.refinement)} refining iterations"
-    if result.gap is None:
-        return f"{text}."
-    return f"{text}, {percent(result.gap)} from their own optimum."
+_MOST_ABOVE_THE_LIMITS = 8  # settings; with more, the limits get a column of their own
+_MOST_PLOTTED = 8
+# Of a result that was not made by solving
+_NO_SCENE = Scene(Outline("", False, "", {}, (), (), (), is_exact=False), ())
 
 
 @chapter.register
 def _flowsheet(result: FlowsheetResult) -> Chapter:
-    text = _verdict(result)
-
-    def table(keys: list[str]) -> Grid:
-        sources = {
-            "Surrogates": result.values,
-            "Rigorous, at the decisions": result.values_at_point,
-            "Rigorous optimum": result.values_at_optimum,
-        }
-        if result.objective_surrogate is None:
-            sources = {"Value": result.values}
-        shown = {title: values for title, values in sources.items() if values}
-        rows = [
-            [labelled(key, result.units.get(key)), *(values.get(key) for values in shown.values())]
-            for key in keys
-        ]
-        return Grid(["", *shown], rows, 6)
-
-    objectives = [
-        ("On the surrogates", result.objective_surrogate),
-        ("On the rigorous models, at the decisions below", result.objective_rigorous_at_point),
-        ("At the rigorous optimum, with all inputs free", result.objective_rigorous_optimum),
-    ]
-    objectives = [row for row in objectives if row[1] is not None]
-    parts: list[Part] = [Grid(("Objective", "Value"), objectives, 8)]
-    for title, values in (("Decisions", result.decisions), ("Real inputs to apply", result.inputs)):
-        if values:
-            rows = [
-                (labelled(key, result.units.get(key)), value, result.values_at_optimum.get(key))
-                for key, value in values.items()
-            ]
-            parts += [Heading(title), Grid(("", "Value", "At the rigorous optimum"), rows, 6)]
-    parts += _margins(result)
-    if result.unconnected:
-        loose = [(labelled(key, result.units.get(key)), x) for key, x in result.unconnected.items()]
-        parts += [Heading("Inlets that are not connected"), Grid(("", "Stayed at"), loose, 6)]
+    scene = scene_of(result) or _NO_SCENE
+    outline, order = scene.outline, flow_order(scene.outline)
+    settings, limits = _settings(result), _limits(result, outline)
+    is_long = len(result.decisions | result.inputs) > _MOST_ABOVE_THE_LIMITS
+    columns = [settings, limits] if is_long else [settings + limits]
+    if order:
+        columns.append([Heading("Flowsheet"), diagram(outline, order, result.choices)])
+    parts: list[Part] = [Columns(columns)]
+    if outline.streams:
+        parts += [Heading(f"Streams, {_source(result, outline)}"), *stream_tables(scene, order)]
+    parts += gap_parts(result, outline)
+    parts += _given_values(result, scene)
+    if result.optima:
+        rows = [(k, found.objective, found.starts) for k, found in enumerate(result.optima, 1)]
+        parts += [Heading("Local optima"), Grid(("", "Objective", "Starts"), rows, 6)]
     if result.refinement:
-        parts += _refinement(result)
-    parts += [Heading("All ports and variables"), table(list(result.values))]
-    findings = [Finding("ok", text), *caveats(result.warnings)]
+        parts.append(Fold("Refinement", _refinement(result)))
+    parts.append(Fold("All ports and variables", [_all_values(result)]))
     return Chapter(
         "Flowsheet",
-        findings,
+        [Finding("ok", _verdict(result, outline)), *caveats(result.warnings)],
         parts,
-        {"flowsheet": asdict(result) | {"gap": result.gap, "objective": result.objective}},
+        {"flowsheet": _data(result, outline) | {"streams": stream_data(scene, order)}},
+        rank=Rank.ANSWER,
+        tiles=_tiles(result, outline),
     )
 
 
-def _margins(result: FlowsheetResult) -> list[Part]:
-    """The choices, and what a change in a limit or a given value would be worth."""
-    tables: dict[tuple[str, str], Collection[tuple[str, object]]] = {
-        ("Choices", "Taken"): result.choices.items(),
-        ("Limits that bind", "Gain for each unit by which it is relaxed"): result.prices.items(),
-        ("Given values", "Slope of the objective"): [
-            (labelled(key, result.units.get(key)), slope) for key, slope in result.slopes.items()
-        ],
-        ("Optima, by the starts that reached them", "Objective"): [
-            (f"{optimum.starts} starts", optimum.objective) for optimum in result.optima
-        ],
+def _data(result: FlowsheetResult, outline: Outline) -> dict[str, Any]:
+    public = (field.name for field in fields(result) if not field.name.startswith("_"))
+    return {name: getattr(result, name) for name in public} | {
+        "gap": result.gap,
+        "objective": result.objective,
+        "objective_unit": outline.objective_unit,
     }
-    parts: list[Part] = []
-    for (title, column), rows in tables.items():
-        if rows:
-            parts += [Heading(title), Grid(("", column), list(rows), 6)]
-    return parts
+
+
+def _verdict(result: FlowsheetResult, outline: Outline) -> str:
+    figure = with_unit(result.objective, outline.objective_unit)
+    head = f"These settings give an objective of {figure}"
+    if outline.is_exact:
+        return f"{head}, which is a local optimum of the flowsheet's equations."
+    if result.objective_rigorous_at_point is None:
+        return f"{head} on the surrogates, which was not checked on rigorous models."
+    if result.objective_surrogate is None:
+        return f"{head}, which is a local optimum of the rigorous models."
+    head += " on the rigorous models"
+    if result.refinement:
+        head += f", after {len(result.refinement)} refining iterations"
+    if result.gap is None:
+        return f"{head}, where the surrogates gave {show(result.objective_surrogate, 6)}."
+    return f"{head}, within {error_share(result.gap).removeprefix('< ')} of their optimum."
+
+
+def _source(result: FlowsheetResult, outline: Outline) -> str:
+    if outline.is_exact:
+        return "from the equations"
+    if result.objective_rigorous_at_point is None:
+        return "on the surrogates, unchecked"
+    return "on the rigorous models"
+
+
+def _tiles(result: FlowsheetResult, outline: Outline) -> list[Tile]:
+    aim = "maximized" if outline.is_maximized else "minimized"
+    source = _source(result, outline)
+    figure = with_unit(result.objective, outline.objective_unit)
+    tiles = [Tile(f"Objective, {aim}" if outline.name else "Objective", figure, source)]
+    if result.objective_surrogate is not None and result.gap is not None:
+        best = with_unit(result.objective_rigorous_optimum, outline.objective_unit)
+        tiles.append(Tile("Gap", error_share(result.gap), f"to the optimum of {best}"))
+    return tiles
+
+
+def _settings(result: FlowsheetResult) -> list[Part]:
+    """The real inputs come last: they follow from the decisions, unless they are among those."""
+    compared = {} if result.objective_surrogate is None else result.values_at_optimum
+    others = {
+        key: x
+        for key, x in result.decisions.items()
+        if key not in result.inputs and not is_setpoint_of(key, result.inputs)
+    }
+
+    def table(title: str, values: Mapping[str, float]) -> Grid:
+        header = [title, "Value", "Unit"]
+        rows: list[list[object]] = [[k, x, result.units.get(k, "")] for k, x in values.items()]
+        if compared:
+            header.append("Rigorous optimum")
+            rows = [[*row, compared.get(key)] for key, row in zip(values, rows)]
+        return Grid(header, rows, 6)
+
+    parts: list[Part] = [Heading("What to set")]
+    if result.choices:
+        parts.append(Grid(("Choice", "Take"), list(result.choices.items())))
+    if others:
+        parts.append(table("Decision", others))
+    if result.inputs:
+        parts.append(table("Real input", result.inputs))
+    return parts if parts[1:] else [*parts, "Nothing is left to choose."]
+
+
+def _limits(result: FlowsheetResult, outline: Outline) -> list[Part]:
+    heading = Heading("Limits that bind")
+    prices: dict[str, float | None] = dict.fromkeys(outline.held) | dict(result.prices)
+    if not prices:
+        return [heading, "None is known to."]
+    note = "A price is what the objective gains if the limit is relaxed by one of its own units."
+    if None in prices.values():
+        note += " A limit without one is held by a surrogate."
+    header = "Limit", labelled("Price", outline.objective_unit)
+    return [heading, Grid(header, list(prices.items())), Note(note)]
+
+
+def _given_values(result: FlowsheetResult, scene: Scene) -> list[Part]:
+    binaries = tuple(f"{choice}." for choice in result.choices)
+    given = [
+        (quantity.name, scene.value(quantity), quantity.unit, result.slopes.get(quantity.name))
+        for quantity in scene.outline.given
+        if quantity.name not in result.decisions and not quantity.name.startswith(binaries)
+    ]
+    header = "", "Value", "Unit", "Slope of the objective"
+    tables = {
+        "Given values": [row for row in given if row[0] not in result.unconnected],
+        "Inlets that are not connected": [row for row in given if row[0] in result.unconnected],
+    }
+    return [
+        part
+        for title, rows in tables.items()
+        if rows
+        for part in (Heading(title), Grid(header, rows, 6))
+    ]
+
+
+def _all_values(result: FlowsheetResult) -> Grid:
+    sources = {
+        "Surrogates": result.values,
+        "Rigorous, at the decisions": result.values_at_point,
+        "Rigorous optimum": result.values_at_optimum,
+    }
+    if result.objective_surrogate is None:
+        sources = {"Value": result.values}
+    shown = {title: values for title, values in sources.items() if values}
+    rows = [
+        [labelled(key, result.units.get(key)), *(values.get(key) for values in shown.values())]
+        for key in result.values
+    ]
+    return Grid(["", *shown], rows, 6)
 
 
 def _refinement(result: FlowsheetResult) -> list[Part]:
@@ -107,7 +191,7 @@ def _refinement(result: FlowsheetResult) -> list[Part]:
     curves = [("objective", [s.objective for s in steps])]
     curves += [
         (labelled(key, result.units.get(key)), [s.decisions[key] for s in steps])
-        for key in list(steps[0].decisions)[:8]
+        for key in list(steps[0].decisions)[:_MOST_PLOTTED]
     ]
 
     def draw(axes: Axes, curve: tuple[str, list[float]]) -> None:
@@ -117,7 +201,6 @@ def _refinement(result: FlowsheetResult) -> list[Part]:
 
     rows = [(k, s.objective, show(s.move, 2), show(s.violation, 2)) for k, s in enumerate(steps, 1)]
     return [
-        Heading("Refinement"),
         "Each iteration optimizes on local models, and then solves every rigorous submodel there.",
         Grid(("Iteration", "Objective", "Largest move", "Largest violation"), rows, 9),
         panels(curves, draw, "The optimum on the local models."),

@@ -6,22 +6,26 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.layout import Variable, box
+from surrogate.engines.layout import box
 from surrogate.fitting.accuracy import ErrorSet, Pair, Validation
 from surrogate.fitting.storage import Output
 from surrogate.fitting.surrogate import Surrogate, function_of, main_outputs, withheld_rows
 from surrogate.reporting.document import (
     Chapter,
     Finding,
+    Fold,
     Grid,
     Heading,
+    Note,
     Part,
+    Rank,
     caveats,
     chapter,
     labelled,
     percent,
     show,
 )
+from surrogate.reporting.explorers import explorer_parts
 from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, dots, panels
 from surrogate.reporting.regions import feasible_reach, region_data, region_parts
 
@@ -31,7 +35,6 @@ _LARGE = 0.05  # of a real input's range
 _SET_NAMES = {"random": "random points", "corners": "corners", "borders": "points near borders"}
 _NEGLIGIBLE = 1e-3  # of an output's range, unless a tolerance is tighter
 _MOST_DOTS = 20_000
-_MOST_SLICES, _SLICE_POINTS = 12, 41
 _LINES, _LINE_POINTS = 64, 9  # along each axis, to measure its influence
 _ROUND_OFF, _TINY = 1e-12, 1e-300  # keep a range above zero
 
@@ -42,15 +45,14 @@ def _surrogate(surrogate: Surrogate) -> Chapter:
     origin = (surrogate.validation or Validation()).origin
     found = influence(surrogate)
     source = f", from {origin}" if origin else ""
-    parts: list[Part] = [f"A {surrogate.description}{source}."]
+    parts: list[Part] = [f"A {surrogate.description}{source}.", *explorer_parts(surrogate)]
     parts += [Heading("Accuracy"), *error_tables(surrogate)]
     if withheld := withheld_rows(surrogate):
         parts += error_plots(surrogate, {"withheld": withheld}, "table")
+    parts += input_parts(surrogate, found)
     data = {"submodels": {surrogate.name: surrogate_data(surrogate, found)}}
     findings = verdict(surrogate, "cross-validated" if origin else surrogate.description)
-    return Chapter(
-        f"Surrogate {surrogate.name}", findings, parts + input_parts(surrogate, found), data
-    )
+    return Chapter(f"Surrogate {surrogate.name}", findings, parts, data, rank=Rank.UNIT)
 
 
 def verdict(surrogate: Surrogate, origin: str) -> list[Finding]:
@@ -156,10 +158,11 @@ def error_plots(surrogate: Surrogate, pairs: Mapping[str, Pair], reference: str)
     more = ""
     if len(surrogate.outputs) > _MOST_PLOTTED:
         more = f" The first {_MOST_PLOTTED} outputs are shown."
-    return [
+    plots = [
         panels(shown, parity, f"Parity on points not fitted.{more}"),
         panels(shown, error, f"Surrogate minus {reference}.{more}"),
     ]
+    return [Fold("Plots of the error", plots)]
 
 
 def influence(surrogate: Surrogate) -> dict[str, dict[str, Any]]:
@@ -211,25 +214,8 @@ def input_parts(surrogate: Surrogate, found: Mapping[str, Mapping[str, Any]]) ->
     for v, acts in zip(surrogate.inputs, found.values()):
         shares = percent(acts["effect"]), percent(acts["nonlinear"])
         rows.append((labelled(v.name, v.unit), v.lower, v.value, v.upper, *shares, acts["kind"]))
-
-    def draw(axes: Axes, pair: tuple[Output, Variable]) -> None:
-        output, v = pair
-        axis = surrogate.inputs.index(v)
-        x = np.tile(box(surrogate.inputs)[0], (_SLICE_POINTS, 1))
-        x[:, axis] = np.linspace(*feasible_reach(function_of(surrogate), x[:1], axis), len(x))[:, 0]
-        y = function_of(surrogate).evaluate(x)[:, surrogate.outputs.index(output)]
-        axes.plot(x[:, axis], y, color=BLUE)
-        axes.set(xlabel=labelled(v.name, v.unit), ylabel=labelled(output.name, output.unit))
-
-    outputs = main_outputs(surrogate)[: max(1, _MOST_SLICES // len(surrogate.inputs))]
-    slices = [(output, v) for output in outputs for v in surrogate.inputs]
-    return [
-        *region_parts(surrogate),
-        Heading("Inputs"),
-        "Effects are shares of the range of the output that responds most.",
-        Grid(header, rows, digits=5),
-        panels(slices, draw, "Slices of the surrogate, with the other inputs at nominal."),
-    ]
+    note = Note("Effects are shares of the range of the output that responds most.")
+    return [*region_parts(surrogate), Fold("Inputs", [Grid(header, rows, digits=5), note])]
 
 
 def surrogate_data(surrogate: Surrogate, found: Mapping[str, Any]) -> dict[str, Any]:

@@ -132,7 +132,9 @@ def test_a_state_of_version_1_opens_whole_and_reports(tmp_path):
     optimizer.save(tmp_path / "again.json")
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(stored.read_text())
     assert optimizer.run(bowl).setpoint == pytest.approx(BEST, abs=0.01)
-    assert write_report(tmp_path, optimizer.course).read_text(encoding="utf-8").count("<img") == 2
+    assert (
+        write_report(tmp_path, optimizer.course).read_text(encoding="utf-8").count("<figure") == 2
+    )
     with pytest.raises(InputError, match="other inputs"):
         rto.load_optimizer(stored, isothermal.reactor())
 

@@ -9,6 +9,7 @@ from surrogate._arrays import Array
 from surrogate.errors import InputError, SolveError
 from surrogate.optimization.on_surrogates import NoOptimumError
 from surrogate.optimization.search.optimum import SearchError
+from surrogate.optimization.sweeps.table import LIMIT_SEPARATOR
 
 OPTIMAL, DOUBTFUL = "optimal", "doubtful"
 INFEASIBLE, FAILED, INVALID = "infeasible", "failed", "invalid"
@@ -82,7 +83,7 @@ class Ledger:
         messages = [" ".join(self._notes.get(row, ())) for row in range(self._count)]
         head = {"status": np.array(self.status(), dtype=str), "objective": self.objective}
         tail = {
-            "binding": np.array(["; ".join(labels) for labels in binding], dtype=str),
+            "binding": np.array([LIMIT_SEPARATOR.join(labels) for labels in binding], dtype=str),
             **{f"slope in {name}": column for name, column in groups["slopes"].items()},
             **{f"price of {k}": np.where(is_solved, price, np.nan) for k, price in prices.items()},
             **groups["checks"],

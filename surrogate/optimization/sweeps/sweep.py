@@ -13,11 +13,14 @@ from surrogate.numerics.following import Optima
 from surrogate.numerics.warm import as_result
 from surrogate.optimization import solving
 from surrogate.optimization.checks import PARTLY_CHECKED, checked
+from surrogate.optimization.describing import free_variables
 from surrogate.optimization.frame import Frame
 from surrogate.optimization.frames import Frames
 from surrogate.optimization.members import ON_THE_EDGE
 from surrogate.optimization.on_surrogates import SurrogateProblem, range_ends
+from surrogate.optimization.request import Request
 from surrogate.optimization.result import FlowsheetResult
+from surrogate.optimization.streams import held_limits
 from surrogate.optimization.sweeps.batch import Batch
 from surrogate.optimization.sweeps.ledger import INFEASIBLE, Ledger
 from surrogate.optimization.sweeps.scenarios import Scenarios, screen
@@ -29,10 +32,10 @@ _CLAIM_SLACK = 1.5  # times the tolerance of a build
 _LEAST_OBJECTIVE = 0.02  # of the sweep's largest: near zero, an objective is no yardstick
 
 
-def sweep(frames: Frames, scenarios: Scenarios, request: solving.Request, checks: int) -> Ledger:
+def sweep(frames: Frames, scenarios: Scenarios, request: Request, checks: int) -> Ledger:
     """`checks` rows are put to the rigorous models. The Pyomo variables are left as they were."""
     frame = frames.current()
-    ledger = Ledger(len(scenarios), _held_limits(frame))
+    ledger = Ledger(len(scenarios), held_limits(frame.wiring))
     screen(frames.wiring, scenarios, ledger, is_built=request.tolerance > 0)
     if not any(member.surrogate and member.engine for member in frame.members):
         checks = 0
@@ -44,16 +47,6 @@ def sweep(frames: Frames, scenarios: Scenarios, request: solving.Request, checks
         with _restoring(frame):
             _one_by_one(frames, scenarios, ledger, request, checks)
     return ledger
-
-
-def _held_limits(frame: Frame) -> list[str]:
-    options = {option for choice in frame.wiring.choices.values() for option in choice}
-    return [
-        f"{member.name}: {limit}"
-        for member in frame.members
-        if member.surrogate and member.surrogate.controlled and member.name not in options
-        for limit in member.surrogate.controlled.held
-    ]
 
 
 # On surrogates alone
@@ -71,7 +64,7 @@ def _refuse_settled_rows(frame: Frame, scenarios: Scenarios, ledger: Ledger) -> 
 
 
 def _in_a_batch(
-    frame: Frame, scenarios: Scenarios, ledger: Ledger, request: solving.Request, checks: int
+    frame: Frame, scenarios: Scenarios, ledger: Ledger, request: Request, checks: int
 ) -> None:
     rows, problem = ledger.open_rows, SurrogateProblem.of(frame, request.options)
     parameters = np.tile(frame.program.parameters, (len(rows), 1))
@@ -85,7 +78,7 @@ def _in_a_batch(
 
     (costs,) = evaluate(problem.functions.objective, found.x, parameters)
     ledger.objective[rows] = frame.program.sense * costs[:, 0]
-    settings = solving.free_variables(frame, [])
+    settings = free_variables(frame, [])
     settings |= {key: frame.wiring.ports[key] for key in frame.wiring.real_inputs}
     values = np.hstack([found.x, parameters])[:, frame.places(list(settings.values()))]
     ledger.enter(rows, "settings", dict(zip(settings, values.T)))
@@ -117,7 +110,7 @@ def _at_an_edge(frame: Frame, problem: SurrogateProblem, found: Optima) -> list[
 
 
 def _one_by_one(
-    frames: Frames, scenarios: Scenarios, ledger: Ledger, request: solving.Request, checks: int
+    frames: Frames, scenarios: Scenarios, ledger: Ledger, request: Request, checks: int
 ) -> None:
     rows, frame, points = ledger.open_rows, frames.current(), {}
     label, last = f"{frames.wiring.name}: sweeping", frame.present()
@@ -163,7 +156,7 @@ def _restoring(frame: Frame) -> Iterator[None]:
 # The rigorous check
 
 
-def _sample(count: int, checks: int, request: solving.Request, frame: Frame) -> Iterator[int]:
+def _sample(count: int, checks: int, request: Request, frame: Frame) -> Iterator[int]:
     chosen: Array = np.random.default_rng(0).permutation(count)[:checks]
     for done, k in enumerate(chosen.tolist(), 1):
         yield k

@@ -1,0 +1,116 @@
+"""One line on standard error that says what a long job is doing, and how long that will take.
+
+A job is a series of stages, and how many there will be depends on what the earlier ones find. So
+the time left is that of the present stage, from its own pace so far.
+"""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from pipelines.console import say
+
+Progress = Callable[[str, int, int], None]
+
+_LOG_INTERVAL = 30.0  # seconds between lines, where the last one cannot be overwritten
+_SILENT_STEPS = 3.0  # a stage that is silent for so many of its steps has been given up
+
+
+@dataclass
+class _Stage:
+    """It had got to `first` when it `began`, as when solves come from a journal."""
+
+    label: str
+    first: int
+    began: float
+    done: int = 0
+    total: int = 0
+    updated: float = 0.0
+    steps: int = 0
+
+    def is_running(self, now: float) -> bool:
+        if self.done >= self.total or not self.steps:
+            return False
+        return now - self.updated <= _SILENT_STEPS * (self.updated - self.began) / self.steps
+
+    def describe(self, now: float) -> str:
+        text = f"{self.label}: {self.done:,} of {self.total:,}"
+        if not self.first < self.done < self.total:
+            return text
+        pace = (self.updated - self.began) / (self.done - self.first)
+        overdue = min(now - self.updated, pace)
+        return f"{text}, about {_duration(pace * (self.total - self.done) - overdue)} left"
+
+
+class Stages:
+    """Of nested stages, such as a sweep and the search in one row, the outer one is shown."""
+
+    def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
+        self._clock, self._began = clock, clock()
+        self._open: list[_Stage] = []
+
+    def update(self, label: str, done: int, total: int) -> None:
+        if total <= 1:
+            return
+        now = self._clock()
+        known = [s for s in self._open if s.label == label and s.done <= done and s.done < s.total]
+        stage = known[0] if known else _Stage(label, done, now, done)
+        stage.steps += done > stage.done
+        stage.done, stage.total, stage.updated = done, total, now
+        others = [s for s in self._open if s.label != label and s.done < s.total]
+        # One that began later has ended, since the stage around it has moved on.
+        self._open = [*(s for s in others if s.began <= stage.began), stage]
+
+    @property
+    def elapsed(self) -> float:
+        return self._clock() - self._began
+
+    def line(self) -> str:
+        now, stages = self._clock(), self._open
+        shown = next((s for s in stages if s.is_running(now)), stages[-1] if stages else None)
+        text = "Working" if shown is None else " ".join(shown.describe(now).split())
+        return f"{text} ({_duration(self.elapsed)} so far)"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    if seconds < 90 * 60:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h"
+
+
+def logged(stages: Stages, write: Callable[[str], None]) -> Progress:
+    """For a log file: a line now and then, and so none from a short job."""
+    last = 0.0
+
+    def update(label: str, done: int, total: int) -> None:
+        nonlocal last
+        stages.update(label, done, total)
+        if stages.elapsed - last >= _LOG_INTERVAL:
+            last = stages.elapsed
+            write(stages.line())
+
+    return update
+
+
+@contextmanager
+def progress_line() -> Iterator[Progress]:
+    """In a terminal the line is redrawn in place, below any warnings, and gone at the end."""
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    terminal, stages = Console(stderr=True), Stages()
+    if not terminal.is_terminal or terminal.is_dumb_terminal:
+        yield logged(stages, say)
+        return
+
+    def line() -> Text:
+        text = stages.line()
+        excess = len(text) - terminal.width
+        return Text(text if excess <= 0 else f"\u2026{text[excess + 1 :]}", no_wrap=True)
+
+    with Live(get_renderable=line, console=terminal, transient=True, redirect_stdout=False):
+        yield stages.update

@@ -1,0 +1,57 @@
+"""The table that a sweep returns, and how a report reads it back."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from surrogate._arrays import Array, is_frame, like
+
+LIMIT_SEPARATOR = "; "
+_ALWAYS = ("status", "objective", "binding", "message")
+
+
+class SweptColumns(dict[str, Array]):
+    """Columns by name. Like a DataFrame, it keeps their units of measure in `attrs`."""
+
+    attrs: dict[str, Any]
+
+
+def sweep_table(scenarios: Any, columns: Mapping[str, Array], units: Mapping[str, str]) -> Any:
+    """A DataFrame if the `scenarios` are one."""
+    table = like(scenarios, SweptColumns(columns))
+    table.attrs = {"units": {key: units[key] for key in columns if units.get(key)}}
+    return table
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """A sweep's columns by their roles. `settings` are the decisions and the real inputs."""
+
+    columns: dict[str, Array]
+    units: Mapping[str, str]
+    given: list[str]
+    settings: list[str]
+    choices: list[str]
+
+
+def read_sweep(table: object) -> Sweep | None:
+    """None for anything else. The roles follow from the order of the columns."""
+    if not (isinstance(table, Mapping) or is_frame(table)):
+        return None
+    mapping: Any = table
+    if not all(name in mapping for name in _ALWAYS):
+        return None
+    columns = {str(name): np.asarray(mapping[name]) for name in mapping}
+    names = list(columns)
+    numbers = [name for name in names if columns[name].dtype.kind in "fiu"]
+    before = names[: names.index("status")]
+    between = names[names.index("objective") + 1 : names.index("binding")]
+    return Sweep(
+        columns=columns,
+        units=getattr(table, "attrs", {}).get("units", {}),
+        given=[name for name in before if name in numbers],
+        settings=[name for name in between if name in numbers],
+        choices=[name for name in between if name not in numbers],
+    )

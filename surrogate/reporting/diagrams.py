@@ -1,0 +1,199 @@
+"""Drawing a flowsheet, in one column so that it fits a phone as well as half a page.
+
+The units stand in the order of flow. A stream to the next unit goes straight down, and feeds and
+products are on the left. Any other stream takes a lane on the right, so no line crosses a box.
+Those that lead back up are the recycles.
+"""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import networkx as nx
+
+from surrogate.optimization.outline import OUTSIDE, Outline, Stream
+from surrogate.reporting.drawing import Arrow, Box, Diagram, Label, Point
+
+# In pixels
+_LEFT, _STUB, _BOX_WIDTH, _LEAST_HEIGHT = 165, 48, 140, 38
+_GAP, _PITCH, _LANE, _MARGIN = 32, 19, 21, 4
+# In characters
+_NAME_LENGTH, _LABEL_LENGTH, _SHORT_LABEL_LENGTH = 19, 19, 12
+
+
+def flow_order(outline: Outline) -> list[str]:
+    """Upstream first. A loop starts where that leaves the fewest streams leading back."""
+    graph = nx.DiGraph()
+    graph.add_nodes_from(outline.units)
+    graph.add_edges_from((s.source, s.target) for s in outline.streams if _is_inner(s))
+    declared = list(outline.units)
+    loops = nx.condensation(graph)
+    members = {k: sorted(loops.nodes[k]["members"], key=declared.index) for k in loops}
+    order: list[str] = []
+    for k in nx.lexicographical_topological_sort(loops, lambda k: declared.index(members[k][0])):
+        order += _order_in_loop(graph, members[k], outline.streams)
+    return order
+
+
+def _order_in_loop(graph: nx.DiGraph, members: list[str], streams: Sequence[Stream]) -> list[str]:
+    loop = nx.DiGraph()
+    loop.add_nodes_from(members)
+    loop.add_edges_from((a, b) for a, b in graph.edges if a in members and b in members)
+    entering = [stream for stream in streams if stream.source not in members]
+
+    def faults(order: list[str]) -> tuple[int, ...]:
+        """Among equals, it starts where another unit feeds it, or where most enters."""
+        back = sum(order.index(a) >= order.index(b) for a, b in loop.edges)
+        feeds = [stream for stream in entering if stream.target == order[0]]
+        return back, -sum(map(_is_inner, feeds)), -sum(len(feed.quantities) for feed in feeds)
+
+    return min((list(nx.dfs_postorder_nodes(loop, first))[::-1] for first in members), key=faults)
+
+
+def numbered_streams(outline: Outline, order: Sequence[str]) -> dict[int, Stream]:
+    """Unit by unit: its feeds, its products, and the streams that it sends on."""
+
+    def place(stream: Stream) -> tuple[int, int]:
+        if stream.source == OUTSIDE:
+            return order.index(stream.target), -2
+        target = -1 if stream.target == OUTSIDE else order.index(stream.target)
+        return order.index(stream.source), target
+
+    return dict(enumerate(sorted(outline.streams, key=place), 1))
+
+
+def is_recycle(stream: Stream, order: Sequence[str]) -> bool:
+    return _is_inner(stream) and order.index(stream.target) <= order.index(stream.source)
+
+
+def stream_title(stream: Stream) -> str:
+    """Its own name, or those of what it carries, with a vector's only once."""
+    names = (re.sub(r"\[\d+\]$", "", quantity.name) for quantity in stream.quantities)
+    return stream.name or ", ".join(dict.fromkeys(names))
+
+
+def stream_route(stream: Stream) -> str:
+    return f"{stream.source or 'in'} \u2192 {stream.target or 'out'}"
+
+
+def _is_inner(stream: Stream) -> bool:
+    return OUTSIDE not in (stream.source, stream.target)
+
+
+@dataclass(frozen=True)
+class _Lane:
+    """A stream on the right, between the units in these rows. Lane 1 is next to the boxes."""
+
+    stream: int
+    top: int
+    bottom: int
+    number: int
+
+
+def diagram(outline: Outline, order: Sequence[str], chosen: Mapping[str, str]) -> Diagram:
+    """`chosen` has the option taken in each choice."""
+    streams = numbered_streams(outline, order)
+    rows = {unit: k for k, unit in enumerate(order)}
+    stubs = {number: s for number, s in streams.items() if not _is_inner(s)}
+    straight = _straight({n: s for n, s in streams.items() if n not in stubs}, rows)
+    lanes = _lanes({n: s for n, s in streams.items() if n not in stubs | straight}, rows)
+
+    on_left = Counter(rows[stream.source or stream.target] for stream in stubs.values())
+    on_right = Counter(row for lane in lanes for row in (lane.top, lane.bottom))
+    boxes, y = [], _MARGIN
+    for row, unit in enumerate(order):
+        height = max(_LEAST_HEIGHT, _PITCH * max(on_left[row], on_right[row]))
+        kind = outline.units[unit]
+        note = _shortened(f"chosen: {chosen[unit]}", _NAME_LENGTH) if unit in chosen else kind
+        label = _shortened(unit, _NAME_LENGTH)
+        boxes.append(Box(_LEFT, y, _BOX_WIDTH, height, unit, label, note, kind))
+        y += height + _GAP
+
+    arrows = [_down(number, s, boxes[rows[s.source]]) for number, s in straight.items()]
+    for box in boxes:
+        own = {n: s for n, s in stubs.items() if box.name in (s.source, s.target)}
+        arrows += map(_stub, own, own.values(), _heights(box, len(own)))
+    ends = _lane_ends(lanes, boxes)
+    for lane in lanes:
+        stream = streams[lane.stream]
+        arrows.append(_around(lane, stream, ends[lane], is_recycle=is_recycle(stream, order)))
+
+    width = _LEFT + _BOX_WIDTH + _LANE * (1 + max((lane.number for lane in lanes), default=0))
+    caption = "The numbers are those of the stream table."
+    if any(is_recycle(stream, order) for stream in streams.values()):
+        caption = f"Recycles are dashed. {caption}"
+    return Diagram(width + _LANE, y - _GAP + _MARGIN, boxes, arrows, caption)
+
+
+def _straight(streams: Mapping[int, Stream], rows: Mapping[str, int]) -> dict[int, Stream]:
+    """There is room for one between two neighbours."""
+    below: dict[str, int] = {}
+    for number, stream in streams.items():
+        if rows[stream.target] == rows[stream.source] + 1:
+            below.setdefault(stream.source, number)
+    return {number: streams[number] for number in below.values()}
+
+
+def _lanes(streams: Mapping[int, Stream], rows: Mapping[str, int]) -> list[_Lane]:
+    """Short ones first, so that they lie inside the long ones."""
+    spans = {n: sorted((rows[s.source], rows[s.target])) for n, s in streams.items()}
+    lanes: list[_Lane] = []
+    for stream in sorted(spans, key=lambda number: spans[number][1] - spans[number][0]):
+        top, bottom = spans[stream]
+        taken = {lane.number for lane in lanes if lane.top <= bottom and top <= lane.bottom}
+        free = next(number for number in itertools.count(1) if number not in taken)
+        lanes.append(_Lane(stream, top, bottom, free))
+    return lanes
+
+
+def _lane_ends(lanes: Sequence[_Lane], boxes: Sequence[Box]) -> dict[_Lane, list[float]]:
+    """The heights of each lane's upper and lower end, arranged so that few lines cross."""
+    ends: dict[_Lane, list[float]] = {lane: [] for lane in lanes}
+    inside_out = sorted(lanes, key=lambda lane: lane.number)
+    for row, box in enumerate(boxes):
+        from_above = [lane for lane in inside_out if lane.bottom == row]
+        from_below = [lane for lane in reversed(inside_out) if lane.top == row]
+        meeting = from_above + from_below
+        for lane, y in zip(meeting, _heights(box, len(meeting))):
+            ends[lane].append(y)
+    return ends
+
+
+def _heights(box: Box, count: int) -> list[float]:
+    return [round(box.y + box.height * (k + 0.5) / count, 1) for k in range(count)]
+
+
+def _down(number: int, stream: Stream, source: Box) -> Arrow:
+    x, top = _LEFT + _BOX_WIDTH / 2, source.y + source.height
+    badge = x, top + 0.4 * _GAP
+    label = Label(_shortened(stream_title(stream), _SHORT_LABEL_LENGTH), x + 12, badge[1], "start")
+    return Arrow(number, _describe(stream), [(x, top), (x, top + _GAP)], badge, "onward", label)
+
+
+def _stub(number: int, stream: Stream, y: float) -> Arrow:
+    outer = _LEFT - _STUB
+    points: list[Point] = [(outer, y), (_LEFT, y)]
+    if stream.target == OUTSIDE:
+        points.reverse()
+    label = Label(_shortened(stream_title(stream), _LABEL_LENGTH), outer - 4, y, "end")
+    return Arrow(number, _describe(stream), points, (outer + _STUB / 2, y), "onward", label)
+
+
+def _around(lane: _Lane, stream: Stream, ends: Sequence[float], *, is_recycle: bool) -> Arrow:
+    edge, (top, bottom) = _LEFT + _BOX_WIDTH, ends
+    x = edge + _LANE * (lane.number + 0.2)
+    points: list[Point] = [(edge, top), (x, top), (x, bottom), (edge, bottom)]
+    if is_recycle:
+        points.reverse()
+    kind = "recycle" if is_recycle else "onward"
+    return Arrow(lane.stream, _describe(stream), points, (x, (top + bottom) / 2), kind)
+
+
+def _describe(stream: Stream) -> str:
+    return f"{stream_route(stream)}: {stream_title(stream)}"
+
+
+def _shortened(text: str, length: int) -> str:
+    return text if len(text) <= length else f"{text[: length - 1]}\u2026"

@@ -1,0 +1,93 @@
+"""A surrogate to try out in the page. The scripts in page/ evaluate its stored coefficients."""
+
+from typing import Any
+
+import numpy as np
+
+from surrogate.engines.layout import Variable, box
+from surrogate.fitting.accuracy import Validation
+from surrogate.fitting.storage import Output
+from surrogate.fitting.surrogate import Surrogate, function_of, main_outputs, walls_of
+from surrogate.reporting.document import Explorer, Heading, Note, Part, Picture, labelled
+from surrogate.reporting.figures import BLUE, Axes, panels
+from surrogate.reporting.regions import feasible_reach
+
+_MOST_SLICES, _SLICE_POINTS = 12, 41
+_MOST_NUMBERS = 500_000  # about 10 MB of page
+_ON_THE_EDGE, _ON_THE_LIMIT = 1e-7, 1e-5
+
+
+def stored_content(surrogate: Surrogate) -> dict[str, Any]:
+    import json
+    import tempfile
+    from pathlib import Path
+
+    with tempfile.TemporaryDirectory() as folder:
+        surrogate.save(Path(folder) / "s.json")
+        return dict(json.loads((Path(folder) / "s.json").read_text(encoding="utf-8")))
+
+
+def explorer_parts(surrogate: Surrogate) -> list[Part]:
+    still, file = _slices(surrogate), stored_content(surrogate)
+    if (count := _count_numbers(file["fit"])) > _MOST_NUMBERS:
+        reason = f"Its {count:,} coefficients are too many for sliders in this page. Use predict."
+        return [Heading("Slices"), still, Note(reason)]
+    return [Heading("Explore"), Explorer(_script_data(surrogate, file), still)]
+
+
+def _script_data(surrogate: Surrogate, file: dict[str, Any]) -> dict[str, Any]:
+    """The file, and what `predict` derives from it. A limit may be passed by its `allowance`."""
+    function = function_of(surrogate)
+    ranges = function.typical[1]
+    allowances = _ON_THE_LIMIT * ranges[[limit.column for limit in surrogate.limits]]
+    allowances[len(allowances) - len(walls_of(surrogate)) :] = _ON_THE_LIMIT
+    unused = ("validation", "controlled", "constants", "prices")
+    return {
+        "file": {key: value for key, value in file.items() if key not in unused},
+        "allowances": allowances.tolist(),
+        "range_slack": _ON_THE_EDGE,
+        "slant_slack": _ON_THE_LIMIT,
+        "unslant": np.linalg.inv(function.domain.matrix).tolist(),
+        "spans": _spans(surrogate),
+        "errors": [_largest_error(surrogate, output) for output in surrogate.outputs],
+    }
+
+
+def _spans(surrogate: Surrogate) -> list[list[float]]:
+    """The least and the most that each output usually is."""
+    function = function_of(surrogate)
+    x = function.domain.from_cube(np.random.default_rng(0).random((256, len(surrogate.inputs))))
+    x = np.vstack([box(surrogate.inputs)[0], x[~function.is_beyond(x)]])
+    values = function.evaluate(x)[:, : len(surrogate.outputs)]
+    return np.nan_to_num(np.c_[values.min(axis=0), values.max(axis=0)]).tolist()
+
+
+def _largest_error(surrogate: Surrogate, output: Output) -> float | None:
+    sets = (surrogate.validation or Validation()).sets.values()
+    parts = (part for errors in sets for part in (errors.total, errors.fit))
+    return max((part[output.name].max for part in parts if output.name in part), default=None)
+
+
+def _count_numbers(content: Any) -> int:
+    if isinstance(content, dict):
+        content = list(content.values())
+    if not isinstance(content, list):
+        return 1
+    is_flat = not content or isinstance(content[0], float)
+    return len(content) if is_flat else sum(map(_count_numbers, content))
+
+
+def _slices(surrogate: Surrogate) -> Picture:
+    function = function_of(surrogate)
+
+    def draw(axes: Axes, pair: tuple[Output, Variable]) -> None:
+        output, v = pair
+        axis = surrogate.inputs.index(v)
+        x = np.tile(box(surrogate.inputs)[0], (_SLICE_POINTS, 1))
+        x[:, axis] = np.linspace(*feasible_reach(function, x[:1], axis), len(x))[:, 0]
+        axes.plot(x[:, axis], function.evaluate(x)[:, surrogate.outputs.index(output)], color=BLUE)
+        axes.set(xlabel=labelled(v.name, v.unit), ylabel=labelled(output.name, output.unit))
+
+    outputs = main_outputs(surrogate)[: max(1, _MOST_SLICES // len(surrogate.inputs))]
+    pairs = [(output, v) for output in outputs for v in surrogate.inputs]
+    return panels(pairs, draw, "Slices of the surrogate, with the other inputs at nominal.")

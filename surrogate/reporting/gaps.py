@@ -1,0 +1,55 @@
+"""How far the surrogates' optimum is from the rigorous one, and which unit causes how much."""
+
+from surrogate.optimization.outline import Outline
+from surrogate.optimization.result import FlowsheetResult, UnitGap
+from surrogate.reporting.document import Grid, Heading, Note, Part, labelled
+
+_ROUND_OFF = 1e-9  # of the objective
+
+
+def gap_parts(result: FlowsheetResult, outline: Outline) -> list[Part]:
+    stated, real = result.objective_surrogate, result.objective_rigorous_at_point
+    if stated is None or real is None:
+        return []
+    objectives = [
+        ("As the surrogates state it", stated),
+        ("On the rigorous models, at these settings", real),
+        ("At the rigorous optimum, with all inputs free", result.objective_rigorous_optimum),
+    ]
+    header = labelled("Objective", outline.objective_unit), "Value"
+    parts: list[Part] = [Heading("The gap"), Grid(header, objectives, 8)]
+    if not result.gaps:
+        return parts
+    note = (
+        "Both are in the objective's unit. A unit's fit error is its part of the difference "
+        "between the first two lines above; more samples reduce it. Its loss is what the optimum "
+        "loses if it alone holds its fixed setpoints and limits; a range for those reduces it. The "
+        "rest comes from the units' interplay, and from decisions that were chosen on the fits."
+    )
+    return [*parts, _by_unit(result, outline, stated - real), Note(note)]
+
+
+def _by_unit(result: FlowsheetResult, outline: Outline, misstated: float) -> Grid:
+    """The worst unit first."""
+    best, lost = result.objective_rigorous_optimum, None
+    if best is not None:
+        lost = best - result.objective if outline.is_maximized else result.objective - best
+    gaps = sorted(result.gaps.items(), key=lambda item: _size(item[1]), reverse=True)
+    losses = [gap.loss for _, gap in gaps if gap.loss is not None]
+    other_loss = None if lost is None else lost - sum(losses)
+    rows = [
+        *((name, gap.fit_error, gap.loss) for name, gap in gaps),
+        ("The rest", misstated - sum(gap.fit_error for _, gap in gaps), other_loss),
+        ("In all", misstated, lost),
+    ]
+
+    def cleaned(figure: float | None) -> float | None:
+        is_noise = figure is not None and abs(figure) < _ROUND_OFF * abs(result.objective)
+        return 0.0 if is_noise else figure
+
+    shown = [(name, cleaned(error), cleaned(loss)) for name, error, loss in rows]
+    return Grid(("Unit", "Fit error", "Loss"), shown, 3)
+
+
+def _size(gap: UnitGap) -> float:
+    return abs(gap.fit_error) + (gap.loss or 0.0)

@@ -1,0 +1,235 @@
+// A stored surrogate, evaluated from the keys of its file. This follows surrogate/fitting, and
+// the tests compare it with `predict` for every form that the format has.
+"use strict";
+
+const sum = (values) => values.reduce((total, x) => total + x, 0);
+const dot = (a, b) => a.reduce((total, x, k) => total + x * b[k], 0);
+const rowTimesMatrix = (row, matrix) =>
+  matrix[0].map((_, j) => sum(row.map((x, i) => x * matrix[i][j])));
+const ramp = (x, rounding) => (x + Math.hypot(x, rounding)) / 2;
+
+// The forms of fit. Each gives its columns at a point t of the unit cube.
+
+/** The B-splines that are not zero at t, and the number of the first (de Boor's recurrence). */
+function splineBasis(knots, degree, t) {
+  let span = degree;
+  while (span < knots.length - degree - 2 && t >= knots[span + 1]) span++;
+  let values = [1];
+  for (let order = 1; order <= degree; order++) {
+    const next = new Array(order + 1).fill(0);
+    values.forEach((value, k) => {
+      const left = knots[span + 1 + k - order];
+      const share = (t - left) / (knots[span + 1 + k] - left);
+      next[k] += (1 - share) * value;
+      next[k + 1] += share * value;
+    });
+    values = next;
+  }
+  return { first: span - degree, values };
+}
+
+function spline(fit, t) {
+  let places = [0];
+  let weights = [1];
+  fit.knots.forEach((knots, axis) => {
+    const { first, values } = splineBasis(knots, fit.degrees[axis], t[axis]);
+    const count = knots.length - fit.degrees[axis] - 1;
+    const [nextPlaces, nextWeights] = [[], []];
+    for (let i = 0; i < places.length; i++) {
+      for (let k = 0; k < values.length; k++) {
+        nextPlaces.push(places[i] * count + first + k);
+        nextWeights.push(weights[i] * values[k]);
+      }
+    }
+    [places, weights] = [nextPlaces, nextWeights];
+  });
+  return fit.coefficients.map((column) =>
+    weights.reduce((total, weight, k) => total + weight * column[places[k]], 0));
+}
+
+function polynomial(fit, t) {
+  const chebyshev = t.map((x) => [1, 2 * x - 1]);
+  const basis = (axis, degree) => {
+    const known = chebyshev[axis];
+    while (known.length <= degree) known.push(2 * known[1] * known.at(-1) - known.at(-2));
+    return known[degree];
+  };
+  const terms = fit.exponents.map((degrees) =>
+    degrees.reduce((product, degree, axis) => product * basis(axis, degree), 1));
+  return fit.coefficients.map((column) => dot(terms, column));
+}
+
+/** Of the squared distance s. */
+const CORRELATIONS = {
+  squared_exponential: (s) => Math.exp(-s / 2),
+  matern32: (s) => matern(3 * s, [1, 1]),
+  matern52: (s) => matern(5 * s, [1, 1, 1 / 3]),
+  matern92: (s) => matern(9 * s, [1, 1, 3 / 7, 2 / 21, 1 / 105]),
+};
+
+function matern(squared, coefficients) {
+  const r = Math.sqrt(squared + 1e-15);
+  return coefficients.reduceRight((total, c) => total * r + c, 0) * Math.exp(-r);
+}
+
+function kernel(fit, t) {
+  const near = fit.centres.map((centre) =>
+    CORRELATIONS[fit.kernel](sum(centre.map((c, k) => ((t[k] - c) / fit.lengths[k]) ** 2))));
+  return [fit.constant + dot(near, fit.weights)];
+}
+
+function mixture(fit, t) {
+  const warp = (point, rates) =>
+    point.map((x, k) => (rates[k] ? Math.expm1(rates[k] * x) / Math.expm1(rates[k]) : x));
+  const columns = [];
+  for (const part of fit.parts) {
+    const values = expansion(part.function, part.warps.reduce(warp, t));
+    part.columns.forEach((column, k) => (columns[column] = (columns[column] ?? 0) + values[k]));
+  }
+  return columns;
+}
+
+function expansion(fit, t) {
+  return { spline, polynomial, kernel, mixture }[fit.kind](fit, t);
+}
+
+// Pieces and walls, as in fitting/pieces.py and fitting/walls.py, which explain the constants.
+
+function wallRoots(wall, distance) {
+  const rounding = 0.01 * wall.retreat;
+  const inside = ramp(wall.retreat - distance, rounding) + rounding ** 2;
+  return wall.is_steep ? [0, 0.003, 0.03].map((shift) => Math.sqrt(inside + shift)) : [];
+}
+
+function bump(guard, feedback) {
+  const stretch = Math.hypot(1 - 2 * feedback, 1e-3);
+  const inverse = Math.sqrt(guard ** 2 + stretch) - guard;
+  return (inverse ** 4 + 4 ** -4) ** -0.25;
+}
+
+/** The columns and then the guards of a piece, with the effects of its rounded kinks. */
+function withBumps(piece, columns, plain, effects) {
+  const rounded = piece.guards
+    .map((guard, j) => ({ place: columns + j, rounding: guard.rounding }))
+    .filter((guard) => guard.rounding > 0);
+  const moved = (place, bumps, but) =>
+    plain[place] + sum(bumps.map((b, i) => (i === but ? 0 : b * effects[i][place])));
+  let bumps = [];
+  for (let pass = 0; pass < Math.min(rounded.length, 2); pass++) {
+    bumps = rounded.map(({ place, rounding }, i) =>
+      bump(moved(place, bumps, i) / rounding, effects[i][place] / rounding));
+  }
+  return plain.map((_, place) => {
+    const own = rounded.findIndex((guard) => guard.place === place);
+    return moved(place, bumps, own) + (own < 0 ? 0 : effects[own][place]);
+  });
+}
+
+function blend(pieces, parts, roots) {
+  const left = [...parts];
+  const separate = pieces.members.map((piece) => {
+    const nextBlock = () => left.splice(0, pieces.columns + piece.guards.length);
+    let plain = nextBlock();
+    for (const root of roots) plain = nextBlock().map((effect, k) => plain[k] + root * effect);
+    const effects = piece.guards.filter((guard) => guard.rounding > 0).map(nextBlock);
+    return withBumps(piece, pieces.columns, plain, effects);
+  });
+  const weights = separate.map((values) => {
+    const outside = sum(values.slice(pieces.columns).map((guard) => ramp(guard / pieces.width, 1)));
+    return (1e-3 + outside) ** -4;
+  });
+  const average = (k) => dot(weights, separate.map((values) => values[k])) / sum(weights);
+  return Array.from({ length: pieces.columns }, (_, k) => average(k));
+}
+
+/** Each input as 0..1 of its range, or of that of its logarithm. */
+function scaled(inputs, logarithmic, x) {
+  return inputs.map((v, k) => {
+    const warp = logarithmic.includes(v.name) ? Math.log : (value) => value;
+    return (warp(x[k]) - warp(v.lower)) / (warp(v.upper) - warp(v.lower));
+  });
+}
+
+class StoredSurrogate {
+  /** `data` is what reporting/explorers.py embeds. */
+  constructor(data) {
+    this.file = data.file;
+    this.data = data;
+    this.logarithmic = data.file.logarithmic ?? [];
+    this.walls = data.file.walls?.members ?? [];
+  }
+
+  toCube(x) {
+    const { inputs, slant } = this.file;
+    const s = scaled(inputs, this.logarithmic, x);
+    return slant ? rowTimesMatrix(s, slant.matrix).map((t, k) => t + slant.offset[k]) : s;
+  }
+
+  /** A corner of a slanted region may pass a physical limit, and is then moved onto it. */
+  fromCube(t) {
+    const { inputs, slant } = this.file;
+    const s = slant ? rowTimesMatrix(t.map((x, k) => x - slant.offset[k]), this.data.unslant) : t;
+    return inputs.map(({ name, lower, upper }, k) => {
+      const isLog = this.logarithmic.includes(name);
+      const x = isLog ? lower * (upper / lower) ** s[k] : lower * (1 - s[k]) + upper * s[k];
+      return Math.min(Math.max(x, lower), upper);
+    });
+  }
+
+  /** The outputs, any values that only the limits need, and the distances beyond the walls. */
+  columns(x) {
+    const { fit, directions, pieces, walls, log_columns: logColumns = [] } = this.file;
+    const t = this.toCube(x);
+    const turned = directions
+      ? rowTimesMatrix(t.map((value) => value - 0.5), directions).map((value) => value + 0.5)
+      : t;
+    const distances = walls ? polynomial(walls.fit, t) : [];
+    const roots = this.walls.flatMap((wall, k) => wallRoots(wall, distances[k]));
+    const parts = expansion(fit, turned);
+    const columns = [...(pieces ? blend(pieces, parts, roots) : parts), ...distances];
+    return columns.map((value, k) => (logColumns.includes(k) ? Math.exp(value) : value));
+  }
+
+  /** What `predict` and `margins` give at x, why `predict` would refuse it, and its warnings. */
+  answer(x) {
+    const refusal = this.departure(x);
+    if (refusal) return { refusal, outputs: [], margins: [], broken: [], doubts: [] };
+    const { outputs, limits } = this.file;
+    const columns = this.columns(x);
+    const margins = limits.map((limit) => limit.sign * (columns[limit.column] - limit.bound));
+    const broken = margins.map((margin, k) => margin > this.data.allowances[k]);
+    const wall = this.walls.find((_, k) => broken[limits.length - this.walls.length + k]);
+    if (wall) {
+      const reason = `This point is outside the feasible region, where ${wall.reason}.`;
+      return { refusal: reason, outputs: [], margins, broken, doubts: [] };
+    }
+    const names = limits.filter((_, k) => broken[k]).map((limit) => limit.name);
+    const doubts = [];
+    if (names.length) doubts.push(`This breaks ${names.join(", ")}, so it is no possible state.`);
+    if (this.isFar(x)) doubts.push("This is far from every row, so the errors do not hold here.");
+    return { refusal: "", outputs: columns.slice(0, outputs.length), margins, broken, doubts };
+  }
+
+  departure(x) {
+    const { inputs, slant } = this.file;
+    const { range_slack: rangeSlack, slant_slack: slantSlack } = this.data;
+    const outside = inputs.find(({ lower, upper }, k) => {
+      const slack = rangeSlack * (upper - lower);
+      return !(x[k] >= lower - slack && x[k] <= upper + slack);
+    });
+    if (outside) return `${outside.name} is outside its sampled range.`;
+    const t = this.toCube(x);
+    const stray = slant && inputs.find((_, k) => Math.abs(t[k] - 0.5) > 0.5 + slantSlack);
+    return stray ? `${stray.name} does not go with the other inputs as in its flowsheet.` : "";
+  }
+
+  isFar(x) {
+    const { inputs, coverage } = this.file;
+    if (!coverage) return false;
+    const t = scaled(inputs, coverage.logarithmic, x);
+    return coverage.views.some((view) => {
+      const seen = rowTimesMatrix(t, view.matrix);
+      return view.rows.every((row) => sum(row.map((r, k) => (r - seen[k]) ** 2)) > 1);
+    });
+  }
+}

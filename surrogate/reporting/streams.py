@@ -1,0 +1,89 @@
+"""The stream table: a matrix of the streams that carry the same things, and a list of the rest."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from surrogate.optimization.outline import Quantity, Scene, Stream
+from surrogate.reporting.diagrams import is_recycle, numbered_streams, stream_route, stream_title
+from surrogate.reporting.document import Grid, Part, labelled, with_unit
+
+_STREAMS_ACROSS = 6  # as many as fit a printed page
+_DIGITS = 5
+_ELEMENT = re.compile(r"(.*)(\[\d+\])")
+
+
+def stream_tables(scene: Scene, order: Sequence[str]) -> list[Part]:
+    streams = numbered_streams(scene.outline, order)
+    alike = _most_alike(streams)
+    parts: list[Part] = []
+    for first in range(0, len(alike), _STREAMS_ACROSS):
+        across = {number: streams[number] for number in alike[first : first + _STREAMS_ACROSS]}
+        parts.append(_matrix(scene, across))
+    rows = [
+        (number, stream_route(stream), _contents(scene, stream))
+        for number, stream in streams.items()
+        if number not in alike
+    ]
+    if rows:
+        parts.append(Grid(("", "From \u2192 to", "Carries"), rows))
+    return parts
+
+
+def stream_data(scene: Scene, order: Sequence[str]) -> list[dict[str, Any]]:
+    return [
+        {
+            "number": number,
+            "name": stream_title(stream),
+            "from": stream.source or None,
+            "to": stream.target or None,
+            "recycle": is_recycle(stream, order),
+            "values": {q.name: scene.value(q) for q in stream.quantities},
+            "units": {q.name: q.unit for q in stream.quantities if q.unit},
+        }
+        for number, stream in numbered_streams(scene.outline, order).items()
+    ]
+
+
+def _rows_of(stream: Stream) -> dict[str, Quantity]:
+    """Streams that are one vector each are compared by position, whatever its name."""
+    elements = [m for q in stream.quantities if (m := _ELEMENT.fullmatch(q.name))]
+    if len(elements) == len(stream.quantities) and len({m[1] for m in elements}) == 1:
+        return {labelled(m[2], q.unit): q for m, q in zip(elements, stream.quantities)}
+    return {labelled(q.name, q.unit): q for q in stream.quantities}
+
+
+def _most_alike(streams: Mapping[int, Stream]) -> list[int]:
+    """The largest family of streams whose rows are all among those of one of them."""
+    rows = {number: set(_rows_of(stream)) for number, stream in streams.items()}
+    families = [
+        [number for number, own in rows.items() if len(own) > 1 and own <= widest]
+        for widest in rows.values()
+    ]
+    family = max(families, key=len, default=[])
+    return family if len(family) > 1 else []
+
+
+def _matrix(scene: Scene, streams: Mapping[int, Stream]) -> Grid:
+    columns = [_rows_of(stream) for stream in streams.values()]
+    header = [
+        f"{number}. {s.name or _vector_name(s)}\n{stream_route(s)}" for number, s in streams.items()
+    ]
+    names = dict.fromkeys(name for own in sorted(columns, key=len, reverse=True) for name in own)
+    rows = [
+        [name, *(scene.value(own[name]) if name in own else None for own in columns)]
+        for name in names
+    ]
+    return Grid(["", *header], rows, _DIGITS)
+
+
+def _vector_name(stream: Stream) -> str:
+    title = stream_title(stream)
+    return "" if ", " in title else title
+
+
+def _contents(scene: Scene, stream: Stream) -> str:
+    figures = (
+        f"{q.name} = {with_unit(scene.value(q), q.unit, _DIGITS)}" for q in stream.quantities
+    )
+    return "; ".join(figures) or "not known here"
