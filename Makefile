@@ -1,16 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test acceptance benchmark benchmark-tables
+.PHONY: run test browser acceptance benchmark benchmark-tables
 
 run: .venv/installed
 	$(BIN)/surrogate run ammonia-loop --out out/ammonia-loop
 
-test: .venv/installed
+test: .venv/installed browser
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+# The report's page is tested in Chromium. Where that cannot be installed, those tests are skipped.
+browser:
+	@{ command -v chromium || command -v chromium-browser || command -v google-chrome; } >/dev/null || \
+	if [ "$$(id -u)" = 0 ] && command -v apt-get >/dev/null; then \
+		apt-get update -qq && apt-get install -y -qq chromium >/dev/null; \
+	fi
 
 # The examples hold the HDA plant. Their dependencies are for notebooks.
 acceptance: .venv/installed

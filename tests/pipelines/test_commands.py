@@ -20,16 +20,16 @@ def test_init_run_and_predict(tmp_path):
     done = command("run", "my study/study.toml", "--out", "out", cwd=tmp_path)
     assert (done.returncode, done.stdout) == (0, "")
     sheet = report(tmp_path / "out")["flowsheet"]
-    assert sheet["objective_surrogate"] == pytest.approx(sheet["objective_rigorous_optimum"], 1e-3)
+    assert sheet["objective_surrogate"] == pytest.approx(sheet["objective_rigorous_optimum"], 1e-4)
     assert report(tmp_path / "out")["flowsheet_build"]["tolerance_met"]
 
-    files = "separator.surrogate.json", "separator.samples.csv"
+    files = "reactor.surrogate.json", "reactor.samples.csv"
     done = command("predict", *files, cwd=tmp_path / "out")
     samples = csv.DictReader(io.StringIO((tmp_path / "out" / files[1]).read_text()))
     for ours, theirs in zip(csv.DictReader(io.StringIO(done.stdout)), samples, strict=True):
         assert float(ours["product"]) == pytest.approx(float(theirs["product"]), rel=1e-4)
 
-    (tmp_path / "far.csv").write_text("fresh,recycle\n9,1\n")
+    (tmp_path / "far.csv").write_text("F,A_in\n9,2\n")
     done = command("predict", "out/reactor.surrogate.json", "far.csv", cwd=tmp_path)
     assert (done.returncode, done.stdout) == (2, "")
     assert "outside the sampled range" in done.stderr
@@ -71,7 +71,7 @@ def test_a_study_of_version_1_from_windows_with_hostile_names(tmp_path):
     (tmp_path / "s.toml").write_bytes(text.encode("utf-8-sig"))
     assert command("run", tmp_path / "s.toml", "--out", tmp_path / "out").returncode == 0
     page = (tmp_path / "out/report.html").read_text(encoding="utf-8")
-    assert "<script>alert" not in page
+    assert "<script>title" not in page
     assert "&lt;script&gt;" in page
     assert not re.search(r'(src|href)="(?!data:)', page)
     assert (tmp_path / "out/_._tank é.samples.csv").read_text().startswith("'=flow,")

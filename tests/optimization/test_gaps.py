@@ -1,0 +1,84 @@
+import pytest
+from conftest import quiet
+
+from surrogate import Flowsheet, Submodel, generate
+
+
+def tracking(weight, *, bound=None, constraint=None):
+    """J = weight (u - d)^2 + 1, so that holding u at 2 loses weight (d - 2)^2."""
+    m = Submodel("tracking")
+    u = m.input("u", guess=0, bounds=(None, bound))
+    d = m.disturbance("d", nominal=2, bounds=(1.5, 3))
+    if constraint is not None:
+        m.constraint("cap", 10 * (u - constraint))
+    m.output("J", weight * (u - d) ** 2 + 1)
+    m.minimize(weight * (u - d) ** 2)
+    return m
+
+
+def side_by_side(models, d, *, sense=1, **options):
+    sheet = Flowsheet()
+    for name, model in models.items():
+        with quiet():
+            sheet.add(name, generate(model, validation=0, **options), model=model)
+        sheet[f"{name}.d"].fix(d)
+    total = sum(sheet[f"{name}.J"] for name in models)
+    sheet.minimize(total) if sense > 0 else sheet.maximize(-total)
+    with quiet():
+        return sheet.solve()
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_each_unit_is_charged_with_the_loss_of_its_own_setpoint(sense):
+    result = side_by_side(
+        {"a": tracking(1), "b": tracking(5)}, 2.5, sense=sense, controlled="inputs"
+    )
+    assert result.gaps["a"].loss == pytest.approx(0.25, rel=1e-6)
+    assert result.gaps["b"].loss == pytest.approx(1.25, rel=1e-6)
+    assert abs(result.gaps["b"].fit_error) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("limit", "label", "scale"), [("bound", "a: u <= 1", 1), ("constraint", "a: cap", 10)]
+)
+def test_the_check_prices_a_limit_that_a_surrogate_holds(limit, label, scale):
+    result = side_by_side({"a": tracking(3, **{limit: 1})}, 2.5)
+    assert result.prices == pytest.approx({label: 2 * 3 * 1.5 / scale}, rel=1e-5)
+
+
+@pytest.mark.parametrize("limit", ["bound", "constraint"])
+def test_a_limit_that_is_held_in_vain_has_a_loss_and_no_price(limit):
+    result = side_by_side({"a": tracking(3, **{limit: 1.9})}, 1.6)
+    assert result.prices == {}
+    assert result.gaps["a"].loss == pytest.approx(3 * 0.3**2, rel=1e-5)
+
+
+def test_a_fit_error_is_carried_round_the_recycle():
+    def unit(bend):
+        m = Submodel("unit")
+        x = m.disturbance("x", nominal=2, bounds=(1, 3))
+        m.output("y", x + bend * (x - 1) * (3 - x))
+        return m
+
+    sheet = Flowsheet()
+    for name, bend in (("a", 1e-3), ("b", -4e-3)):  # a straight line misses by that much at x = 2
+        fit = generate(unit(bend), points=2, degree=1, validation=0)
+        sheet.add(name, fit, model=unit(bend))
+    sheet.connect("a.y", "b.x")
+    sheet.connect(0.5 + 0.75 * sheet["b.y"], "a.x")
+    sheet.minimize(10 * sheet["b.y"])
+    result = sheet.solve()
+    gain = 10 / (1 - 0.75)
+    assert result.gaps["a"].fit_error == pytest.approx(-1e-3 * gain, rel=1e-3)
+    assert result.gaps["b"].fit_error == pytest.approx(4e-3 * gain, rel=1e-3)
+    misstated = result.objective_surrogate - result.objective
+    assert sum(gap.fit_error for gap in result.gaps.values()) == pytest.approx(misstated, rel=1e-3)
+
+
+def test_the_end_of_a_sampled_range_is_not_called_a_limit_of_the_plant():
+    sheet = Flowsheet()
+    sheet.add("a", generate(tracking(1), controlled="inputs", validation=0))
+    sheet["a.d"].unfix()
+    sheet.maximize(sheet["a.d"])
+    with quiet():
+        assert sheet.solve().prices == pytest.approx({"the sampled range a.d <= 3": 1})
