@@ -29,18 +29,22 @@ class _Stage:
     updated: float = 0.0
     steps: int = 0
 
+    @property
+    def step_time(self) -> float:
+        return (self.updated - self.began) / self.steps
+
     def is_running(self, now: float) -> bool:
         if self.done >= self.total or not self.steps:
             return False
-        return now - self.updated <= _SILENT_STEPS * (self.updated - self.began) / self.steps
+        return now - self.updated <= _SILENT_STEPS * self.step_time
 
     def describe(self, now: float) -> str:
         text = f"{self.label}: {self.done:,} of {self.total:,}"
         if not self.first < self.done < self.total:
             return text
         pace = (self.updated - self.began) / (self.done - self.first)
-        overdue = min(now - self.updated, pace)
-        return f"{text}, about {_duration(pace * (self.total - self.done) - overdue)} left"
+        since = min(now - self.updated, self.step_time)  # spent on the next step already
+        return f"{text}, about {_duration(pace * (self.total - self.done) - since)} left"
 
 
 class Stages:

@@ -76,7 +76,7 @@ def test_a_terminal_gets_one_line():
     subprocess.run([sys.executable, "-c", SHOW], stderr=theirs, env=environment, check=True)
     os.close(theirs)
     shown = b""
-    with open(ours, "rb", buffering=0) as terminal:
+    with os.fdopen(ours, "rb", buffering=0) as terminal:
         while not re.search(rb"\n", shown):
             shown += terminal.read(4096)
     before_the_end = shown.partition(b"\n")[0].decode()

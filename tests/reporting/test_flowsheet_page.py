@@ -46,7 +46,7 @@ def test_an_inlet_keeps_its_value_beside_an_output_of_its_name(tmp_path):
     sheet = Flowsheet()
     sheet.unit("double", lambda flow=3.0: {"flow": 2 * flow})
     sheet.unit("mix", lambda flow=1.0: {"total": flow + 1})
-    sheet.connect(sheet["double.flow"] + sheet.variable("x", guess=1, bounds=(5, 9)), "mix.flow")
+    sheet.connect(sheet["double.flow"] + sheet.variable("x", guess=6, bounds=(5, 9)), "mix.flow")
     sheet.minimize(sheet["mix.total"], unit="kg/s")
     page, data = reported(tmp_path, sheet.solve())
     assert {route: stream["values"] for route, stream in by_route(data).items()} == {

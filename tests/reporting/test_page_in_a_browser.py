@@ -3,12 +3,13 @@
 import os
 import shutil
 import warnings
-from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 import pytest
 from conftest import DATA, parabola, quiet
 
+from flowsheets import williams_otto
 from surrogate import (
     Flowsheet,
     InputError,
@@ -94,7 +95,9 @@ def every_kernel():
     random = np.random.default_rng(0)
     parts = [
         Part(
-            KernelSum(kernel, random.random((9, 2)), np.array([0.3, 2]), random.normal(size=9), 1),
+            KernelSum(
+                kernel, random.random((9, 2)), np.array([0.3, 2]), random.normal(size=9), 1.0
+            ),
             warps=(np.array([1.5, 0]), np.array([-2, 3])),
         )
         for kernel in ("matern32", "matern52", "matern92", "squared_exponential")
@@ -105,7 +108,7 @@ def every_kernel():
 def uneven_splines():
     options = {"points": {"a": 9, "b": 7}, "degree": {"a": 5, "b": 2}, "spacing": "chebyshev"}
     m = parabola(upper=0.8)
-    m.output("wave", np.sin(3 * m["x"] + m["b"]))
+    m.output("wave", ca.sin(3 * m["x"] + m["b"]))
     with quiet():
         return generate(m, validation=0, **options)
 
@@ -217,8 +220,6 @@ def test_it_fits_a_phone(visit, hostile_results):
 
 
 def test_the_answer_is_on_the_first_screen(visit):
-    from flowsheets import williams_otto
-
     page = visit(williams_otto.plant().solve())
     for text in ("These settings give", "purged share", "reactor.T", "Limits that bind"):
         assert page.get_by_text(text).first.bounding_box()["y"] < 780, text
@@ -244,6 +245,6 @@ def test_a_print_shows_what_was_folded(visit, hostile_results):
 
 def test_a_fit_too_large_for_the_page_keeps_its_slices(visit, monkeypatch):
     monkeypatch.setattr("surrogate.reporting.explorers._MOST_NUMBERS", 10)
-    page = visit(replace(every_kernel(), name="large"))
+    page = visit(every_kernel())
     assert page.get_by_text("too many for sliders").is_visible()
     assert page.get_by_alt_text("y against a").is_visible()
