@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import pyomo.environ as pyo
 
+from surrogate.algebraic.block import Pyomo
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, listing
 from surrogate.fitting.surrogate import Surrogate
@@ -47,6 +48,14 @@ def _register(wiring: Wiring, member: Member, units: Mapping[str, str]) -> None:
     wiring.register(member.name, member.block, units)
     wiring.model.parts[member.name].surrogate = member.block
     wiring.members.append(member)
+
+
+def note_states(wiring: Wiring, name: str, components: Mapping[str, Pyomo]) -> None:
+    """`components` are the Pyomo variables from which the member of that name was imported."""
+    member = next(member for member in wiring.members if member.name == name)
+    for v in member.layout.states:
+        if v.name in components:
+            wiring.inside[components[v.name]] = member, member.layout.variables[v.name].column
 
 
 def add_variables(wiring: Wiring, name: str, elements: Sequence[Variable]) -> None:

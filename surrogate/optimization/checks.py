@@ -59,8 +59,9 @@ def checked(
         state = recycles.converge(frame, x, decisions)
     except (SolveError, InputError) as error:
         return warned(result, f"The optimum could not be checked. {error}")
+    solved = {member: found.values[0] for member, found in state.solutions.items()}
     result = replace(
-        at_rigorous_point(result, frame, state.x),
+        at_rigorous_point(result, frame, state.x, solved),
         decisions={frame.name_of(place): float(state.x[place]) for place in decisions},
     )
     notable = max(_NOTABLE_VIOLATION, slack)
@@ -71,7 +72,6 @@ def checked(
             f"On the rigorous models this point breaks {figures}. Refine the optimum, build the "
             "surrogates to a tolerance, or back off from these limits.",
         )
-    solved = {member: found.values[0] for member, found in state.solutions.items()}
     result = with_rigorous_optimum(result, frame, state.x, solved)
     if not by_unit:
         return result

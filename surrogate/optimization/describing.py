@@ -1,6 +1,6 @@
 """From a point of a flowsheet's program to the names and values in its result."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from surrogate._arrays import Array
@@ -25,15 +25,17 @@ def decisions_at(frame: Frame, x: Array, rigorous: Sequence[Member]) -> dict[str
     return {key: frame.value(v, x) for key, v in free_variables(frame, rigorous).items()}
 
 
-def at_rigorous_point(result: FlowsheetResult, frame: Frame, x: Array) -> FlowsheetResult:
-    """`result` with what the rigorous models give, which x holds."""
+def at_rigorous_point(
+    result: FlowsheetResult, frame: Frame, x: Array, signals: Mapping[Member, Array]
+) -> FlowsheetResult:
+    """`result` with what the rigorous models give, which have these `signals` at x."""
     values = frame.named(x)
     return replace(
         result,
         objective_rigorous_at_point=frame.objective(x),
         inputs={key: values[key] for key in frame.wiring.real_inputs},
         values_at_point=values,
-        _scene=scene_at(frame, x),
+        _scene=scene_at(frame, x, signals),
     )
 
 

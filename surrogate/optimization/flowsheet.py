@@ -102,7 +102,7 @@ class Flowsheet:
         sheet = cls(plant.name)
         for unit in plant.units:
             sheet.add(unit.name, unit.imported.model)
-            sheet._wiring.replaced[unit.name] = next(iter((unit.outputs | unit.inputs).values()))
+            note_states(sheet._wiring, unit.name, unit.imported.components)
         install(plant, sheet._wiring)
         sheet._plant = plant
         return sheet

@@ -48,7 +48,7 @@ class Outline:
 
 @dataclass(frozen=True)
 class Scene:
-    """An outline with the values of its quantities at one point."""
+    """An outline with the values of its quantities at one point, or NaN where those are unknown."""
 
     outline: Outline
     figures: tuple[float, ...]

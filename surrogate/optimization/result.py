@@ -77,7 +77,7 @@ class FlowsheetResult:
     choices: dict[str, str] = field(default_factory=dict)
     optima: tuple[LocalOptimum, ...] = ()
     gaps: dict[str, UnitGap] = field(default_factory=dict)
-    _scene: Scene | None = None
+    _scene: Scene | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         unit = self._scene.outline.objective_unit if self._scene else ""

@@ -21,7 +21,7 @@ from surrogate.optimization.monolith import Monolith
 from surrogate.optimization.multistart import go_to_best
 from surrogate.optimization.on_surrogates import NoOptimumError, SurrogateProblem
 from surrogate.optimization.other_solvers import OWN_SOLVER, OtherSolver
-from surrogate.optimization.refining import guesses_of, refined
+from surrogate.optimization.refining import guesses_of, refined, signals_of
 from surrogate.optimization.request import Request
 from surrogate.optimization.result import FlowsheetResult, warned
 from surrogate.optimization.search.optimum import Optimum, Search
@@ -187,15 +187,15 @@ def load_point(frame: Frame, x: Array) -> None:
 def _described(solved: _Solved) -> FlowsheetResult:
     frame, x = solved.frame, solved.x
     values, objective = frame.named(x), frame.objective(x)
-    rigorous = list(solved.searched.sites) if solved.searched else []
+    rigorous = signals_of(solved.searched) if solved.searched else {}
     result = FlowsheetResult(
         objective_surrogate=objective,
-        decisions=decisions_at(frame, x, rigorous),
+        decisions=decisions_at(frame, x, list(rigorous)),
         inputs={key: values[key] for key in frame.wiring.real_inputs},
         values=values,
         slopes=solved.worth.slopes,
         prices=solved.worth.prices,
-        _scene=scene_at(frame, x),
+        _scene=scene_at(frame, x, rigorous),
     )
     if not rigorous or len(rigorous) < len(frame.members):
         return result

@@ -1,7 +1,7 @@
 """Finding a flowsheet's streams: in its connections, or in the Arcs of an adopted Pyomo model."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,7 @@ from surrogate._arrays import Array
 from surrogate.algebraic.block import Pyomo
 from surrogate.algebraic.ports import is_variable, plain, scalars, unit_of
 from surrogate.optimization.frame import Frame
+from surrogate.optimization.members import Member
 from surrogate.optimization.outline import OUTSIDE, Kind, Outline, Quantity, Scene, Stream
 from surrogate.optimization.wiring import Wiring
 
@@ -34,10 +35,39 @@ class _Link:
     name: str = ""
 
 
-def scene_at(frame: Frame, x: Array) -> Scene:
-    outline, places, constants = frame.kept("outline", None, lambda: _outline(frame))
-    everything = np.concatenate([x, frame.program.parameters, constants])
-    return Scene(outline, tuple(everything[places].tolist()))
+class _Figures:
+    """Where the values of a scene come from: the program, a constant, or a member's own state."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._frame, self._size = frame, len(frame.variables) + len(frame.program.parameters)
+        self._places: list[int] = []
+        self._constants: list[float] = []
+        self._inside: list[tuple[int, Member, int]] = []
+
+    def add(self, carried: _Carried) -> Quantity:
+        variable, place = carried.variable, len(self._places)
+        try:
+            self._places.append(int(self._frame.places([variable])[0]))
+        except KeyError:  # it is in no equation, so unless it is fixed its value is an old one
+            self._places.append(self._size + len(self._constants))
+            self._constants.append(float(variable.value) if variable.fixed else np.nan)
+            if variable in self._frame.wiring.inside:
+                self._inside.append((place, *self._frame.wiring.inside[variable]))
+        return Quantity(carried.name, carried.unit, place)
+
+    def at(self, frame: Frame, x: Array, signals: Mapping[Member, Array]) -> tuple[float, ...]:
+        figures = np.concatenate([x, frame.program.parameters, self._constants])[self._places]
+        for place, member, column in self._inside:
+            if member in signals:
+                figures[place] = signals[member][column]
+        return tuple(figures.tolist())
+
+
+def scene_at(frame: Frame, x: Array, signals: Mapping[Member, Array]) -> Scene:
+    """`signals` are those of the members that were solved rigorously at x."""
+    figures = frame.kept("figures", None, lambda: _Figures(frame))
+    outline = frame.kept("outline", None, lambda: _outline(frame, figures))
+    return Scene(outline, figures.at(frame, x, signals))
 
 
 def held_limits(wiring: Wiring) -> list[str]:
@@ -51,42 +81,26 @@ def held_limits(wiring: Wiring) -> list[str]:
     ]
 
 
-def _outline(frame: Frame) -> tuple[Outline, Array, list[float]]:
-    """With the places of its figures among the variables, the parameters and some constants."""
+def _outline(frame: Frame, figures: _Figures) -> Outline:
     wiring = frame.wiring
     units, links = _along_arcs(wiring) if wiring.is_adopted else ({}, [])
     if not units:
         units, links = _along_connections(wiring)
-    places: list[int] = []
-    constants: list[float] = []
-
-    def quantities(carried: list[_Carried]) -> Iterator[Quantity]:
-        for item in carried:
-            try:
-                places.append(int(frame.places([item.variable])[0]))
-            except KeyError:
-                if not item.variable.fixed:  # in no equation, so its value is an old one
-                    continue
-                places.append(len(frame.variables) + len(frame.program.parameters) + len(constants))
-                constants.append(float(item.variable.value))
-            yield Quantity(item.name, item.unit, len(places) - 1)
-
     streams = [
-        Stream(link.source, link.target, tuple(quantities(link.carried)), link.name)
+        Stream(link.source, link.target, tuple(map(figures.add, link.carried)), link.name)
         for link in links
     ]
     given = [_Carried(key, wiring.units.get(key, ""), v) for key, v in wiring.given.items()]
-    outline = Outline(
+    return Outline(
         name=wiring.name,
         is_maximized=frame.program.sense < 0,
         objective_unit=wiring.objective_unit,
         units=units,
         streams=tuple(streams),
-        given=tuple(quantities(given)),
+        given=tuple(map(figures.add, given)),
         held=tuple(held_limits(wiring)),
         is_exact=not wiring.members,
     )
-    return outline, np.array(places, dtype=int), constants
 
 
 def _kinds(wiring: Wiring) -> dict[str, Kind]:
@@ -128,10 +142,11 @@ def _along_connections(wiring: Wiring) -> tuple[dict[str, Kind], list[_Link]]:
 def _origins(wiring: Wiring, choice_of: dict[str, str]) -> ComponentMap:
     """For each named variable, where it comes from and what it is called there."""
     # What has no unit of measure, as a function's output has not, takes that of an inlet it feeds.
-    fed = ComponentMap((v, wiring.units.get(key, "")) for key, v in wiring.sources.items())
+    units = wiring.units
+    fed = ComponentMap((v, units[key]) for key, v in wiring.sources.items() if units.get(key))
 
     def carried(name: str, port: str, variable: Pyomo) -> _Carried:
-        return _Carried(name, wiring.units.get(port) or fed.get(variable, ""), variable)
+        return _Carried(name, units.get(port) or fed.get(variable, ""), variable)
 
     origins = ComponentMap()
     for key, variable in wiring.ports.items():
@@ -183,9 +198,10 @@ def _along_arcs(wiring: Wiring) -> tuple[dict[str, Kind], list[_Link]]:
         for block, name in zip(blocks, short)
     )
     units: dict[str, Kind] = dict.fromkeys(names.values(), "equations")
-    for name, variable in wiring.replaced.items():
+    kinds = _kinds(wiring)
+    for member, variable in {member: v for v, (member, _) in wiring.inside.items()}.items():
         if (block := _unit_around(variable, plant)) in names:
-            units[names[block]] = _kinds(wiring)[name]
+            units[names[block]] = kinds[member.name]
 
     links, joined = [], ComponentSet()
     for arc in plant.component_data_objects(Arc, active=None):

@@ -24,9 +24,9 @@ class Wiring:
     `units` are units of measure. `envelope` has the given values that have a range, `guesses` the
     first value of each variable and inlet, and `upstream` the units that feed each unit.
     `choices` has the binary of each option of each choice. If it was made from a Pyomo model,
-    `adopted` has the decisions in that model, `replaced` a variable from inside each block that a
-    member stands for, `sizes` a typical size of all its variables, and `labels` a
-    shorter name of some.
+    `adopted` has the decisions in that model, `sizes` a typical size of all its variables, and
+    `labels` a shorter name of some. `inside` has the member and its column for each variable that
+    has become a member's state.
     """
 
     name: str
@@ -43,7 +43,7 @@ class Wiring:
     guesses: dict[str, float] = field(default_factory=dict)
     choices: dict[str, dict[str, Pyomo]] = field(default_factory=dict)
     adopted: list[Pyomo] = field(default_factory=list)
-    replaced: dict[str, Pyomo] = field(default_factory=dict)
+    inside: ComponentMap = field(default_factory=ComponentMap)
     sizes: ComponentMap = field(default_factory=ComponentMap)
     labels: ComponentMap = field(default_factory=ComponentMap)
     objective_unit: str = ""

@@ -20,7 +20,7 @@ from surrogate.reporting.drawing import Arrow, Box, Diagram, Label, Point
 _LEFT, _STUB, _BOX_WIDTH, _LEAST_HEIGHT = 165, 48, 140, 38
 _GAP, _PITCH, _LANE, _MARGIN = 32, 19, 21, 4
 # In characters
-_NAME_LENGTH, _LABEL_LENGTH, _SHORT_LABEL_LENGTH = 19, 19, 12
+_NAME_LENGTH, _LABEL_LENGTH, _SHORT_LABEL_LENGTH = 19, 17, 12
 
 
 def flow_order(outline: Outline) -> list[str]:
@@ -38,18 +38,22 @@ def flow_order(outline: Outline) -> list[str]:
 
 
 def _order_in_loop(graph: nx.DiGraph, members: list[str], streams: Sequence[Stream]) -> list[str]:
-    loop = nx.DiGraph()
-    loop.add_nodes_from(members)
-    loop.add_edges_from((a, b) for a, b in graph.edges if a in members and b in members)
+    links = [(a, b) for a, b in graph.edges if a in members and b in members]
     entering = [stream for stream in streams if stream.source not in members]
 
     def faults(order: list[str]) -> tuple[int, ...]:
-        """Among equals, it starts where another unit feeds it, or where most enters."""
-        back = sum(order.index(a) >= order.index(b) for a, b in loop.edges)
+        """Among equals, it starts where another unit or the most feeds enter, and is compact."""
+        spans = [order.index(b) - order.index(a) for a, b in links]
         feeds = [stream for stream in entering if stream.target == order[0]]
-        return back, -sum(map(_is_inner, feeds)), -sum(len(feed.quantities) for feed in feeds)
+        fed = sum(len(feed.quantities) for feed in feeds)
+        return sum(s <= 0 for s in spans), -sum(map(_is_inner, feeds)), -fed, sum(map(abs, spans))
 
-    return min((list(nx.dfs_postorder_nodes(loop, first))[::-1] for first in members), key=faults)
+    # A depth-first search gives another order if it takes the branches the other way round.
+    loops = [nx.DiGraph(links), nx.DiGraph(links[::-1])] if links else []
+    orders = (
+        list(nx.dfs_postorder_nodes(loop, first))[::-1] for first in members for loop in loops
+    )
+    return min(orders, key=faults, default=members)
 
 
 def numbered_streams(outline: Outline, order: Sequence[str]) -> dict[int, Stream]:

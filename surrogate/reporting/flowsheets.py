@@ -1,6 +1,6 @@
 """The chapter on a flowsheet's optimum: what to set, what it earns, and whether to believe it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -121,12 +121,9 @@ def _settings(result: FlowsheetResult) -> list[Part]:
     }
 
     def table(title: str, values: Mapping[str, float]) -> Grid:
-        header = [title, "Value", "Unit"]
-        rows: list[list[object]] = [[k, x, result.units.get(k, "")] for k, x in values.items()]
-        if compared:
-            header.append("Rigorous optimum")
-            rows = [[*row, compared.get(key)] for key, row in zip(values, rows)]
-        return Grid(header, rows, 6)
+        header = title, "Value", "Unit", "Rigorous optimum"
+        rows = [(key, x, result.units.get(key, ""), compared.get(key)) for key, x in values.items()]
+        return _without_empty_columns(header, rows)
 
     parts: list[Part] = [Heading("What to set")]
     if result.choices:
@@ -142,7 +139,7 @@ def _limits(result: FlowsheetResult, outline: Outline) -> list[Part]:
     heading = Heading("Limits that bind")
     prices: dict[str, float | None] = dict.fromkeys(outline.held) | dict(result.prices)
     if not prices:
-        return [heading, "None is known to."]
+        return [heading, "None was found to have a price."]
     note = "A price is what the objective gains if the limit is relaxed by one of its own units."
     if None in prices.values():
         note += " A limit without one is held by a surrogate."
@@ -166,8 +163,13 @@ def _given_values(result: FlowsheetResult, scene: Scene) -> list[Part]:
         part
         for title, rows in tables.items()
         if rows
-        for part in (Heading(title), Grid(header, rows, 6))
+        for part in (Heading(title), _without_empty_columns(header, rows))
     ]
+
+
+def _without_empty_columns(header: Sequence[str], rows: Sequence[Sequence[object]]) -> Grid:
+    kept = [k for k in range(len(header)) if any(row[k] not in (None, "") for row in rows)]
+    return Grid([header[k] for k in kept], [[row[k] for k in kept] for row in rows], 6)
 
 
 def _all_values(result: FlowsheetResult) -> Grid:

@@ -67,7 +67,7 @@ def _most_alike(streams: Mapping[int, Stream]) -> list[int]:
 def _matrix(scene: Scene, streams: Mapping[int, Stream]) -> Grid:
     columns = [_rows_of(stream) for stream in streams.values()]
     header = [
-        f"{number}. {s.name or _vector_name(s)}\n{stream_route(s)}" for number, s in streams.items()
+        f"{number} {s.name or _vector_name(s)}\n{stream_route(s)}" for number, s in streams.items()
     ]
     names = dict.fromkeys(name for own in sorted(columns, key=len, reverse=True) for name in own)
     rows = [
@@ -86,4 +86,4 @@ def _contents(scene: Scene, stream: Stream) -> str:
     figures = (
         f"{q.name} = {with_unit(scene.value(q), q.unit, _DIGITS)}" for q in stream.quantities
     )
-    return "; ".join(figures) or "not known here"
+    return "; ".join(figures) or "a constant"

@@ -89,9 +89,9 @@ def test_an_adopted_model_is_drawn_by_its_arcs(tmp_path):
     model.s2 = Arc(source=model.reactor.outlet, destination=model.split.inlet)
     model.s3 = Arc(source=model.split.back, destination=model.mixer.back)
     pyo.TransformationFactory("network.expand_arcs").apply_to(model)
-    model.waste = pyo.Objective(expr=split["outlet"])
-    page, data = reported(tmp_path, Flowsheet.from_pyomo(model, [model.reactor]).solve())
-    streams = data["flowsheet"]["streams"]
+    model.returned = pyo.Objective(expr=-split["back"])
+    page, data = reported(tmp_path, Flowsheet.from_pyomo(model, [model.split]).solve())
+    streams = data["flowsheet"]["streams"]  # the outlet is known only inside the replaced unit
     flows = {"inlet": 4, "s1": 5, "s2": 2, "s3": 1, "outlet": 1}
     assert {s["name"]: s["values"]["flow"] for s in streams} == pytest.approx(flows, rel=1e-6)
     assert [s["name"] for s in streams if s["recycle"]] == ["s3"]
