@@ -28,6 +28,7 @@ from surrogate.optimization.assembly import (
     add_model,
     add_surrogate,
     add_variables,
+    note_states,
     require_complete,
 )
 from surrogate.optimization.building.options import BuildOptions

@@ -52,7 +52,8 @@ class _Figures:
             self._places.append(self._size + len(self._constants))
             self._constants.append(float(variable.value) if variable.fixed else np.nan)
             if variable in self._frame.wiring.inside:
-                self._inside.append((place, *self._frame.wiring.inside[variable]))
+                member, column = self._frame.wiring.inside[variable]
+                self._inside.append((place, member, column))
         return Quantity(carried.name, carried.unit, place)
 
     def at(self, frame: Frame, x: Array, signals: Mapping[Member, Array]) -> tuple[float, ...]:
