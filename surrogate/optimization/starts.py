@@ -6,6 +6,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.algebraic.answers import set_values
+from surrogate.algebraic.block import Pyomo
 from surrogate.fitting.surrogate import function_of
 from surrogate.numerics.nlp import Range
 from surrogate.optimization.frame import Frame
@@ -13,6 +14,7 @@ from surrogate.optimization.members import Member
 from surrogate.optimization.wiring import Wiring, assign
 
 _PASSES = 3
+_CLEAR = 0.1  # of a range, at either end
 
 
 def pass_through(wiring: Wiring, *, settled: Collection[Member] = ()) -> None:
@@ -29,10 +31,10 @@ def pass_through(wiring: Wiring, *, settled: Collection[Member] = ()) -> None:
                 wiring.evaluate(name)
             elif member not in settled:
                 wiring.feed(name)
-                predict_outputs(member)
+                _predict_outputs(member)
 
 
-def predict_outputs(member: Member) -> None:
+def _predict_outputs(member: Member) -> None:
     assert member.surrogate is not None
     point = np.array([[variable.value for variable in member.axes]], dtype=float)
     function = function_of(member.surrogate)
@@ -49,7 +51,7 @@ def consistent_start(frame: Frame, x: Array, *, settled: Collection[Member] = ()
         frame.load(x)
         for member in frame.members:
             if member not in settled:
-                predict_outputs(member)
+                _predict_outputs(member)
         pass_through(frame.wiring, settled=settled)
         return frame.present()
     finally:
@@ -64,30 +66,35 @@ def guessed_start(frame: Frame, x: Array) -> Array:
     x = frame.with_values(x, list(known.values()), np.array([wiring.guesses[key] for key in known]))
     for member in frame.members:
         if member.surrogate is not None:
-            x = frame.with_values(
-                x, member.axes, np.array([v.value for v in member.surrogate.inputs])
-            )
+            nominal = np.array([v.value for v in member.surrogate.inputs])
+            x = frame.with_values(x, member.axes, nominal)
     return x
 
 
 def varied_start(frame: Frame, x: Array, x_range: Range, random: np.random.Generator) -> Array:
     """x with the decisions moved by up to their own size, within their bounds."""
-    wiring = frame.wiring
-    places = frame.places(
-        [v for v in wiring.declared + wiring.chosen_inlets if frame.is_variable(v)]
-    )
-    low, span = _window(x[places], x_range[0][places], x_range[1][places])
-    x = x.copy()
-    x[places] = low + span * random.uniform(0.1, 0.9, len(places))
+    places, x = frame.places(_decisions(frame)), x.copy()
+    x[places] = varied(x[places], x_range[0][places], x_range[1][places], random)
     return x
+
+
+def varied(values: Array, lower: Array, upper: Array, random: np.random.Generator) -> Array:
+    """The values, each moved by up to its own size, and kept clear of its bounds."""
+    low, span = _window(values, lower, upper)
+    return low + span * random.uniform(_CLEAR, 1 - _CLEAR, len(values))
+
+
+def _decisions(frame: Frame) -> list[Pyomo]:
+    wiring = frame.wiring
+    return [v for v in wiring.declared + wiring.chosen_inlets if frame.is_variable(v)]
 
 
 def spread_starts(frame: Frame, x: Array, count: int) -> list[Array]:
     """Copies of x whose decisions fill their bounds evenly, or without those, their own size."""
     from scipy.stats import qmc  # slow to import
 
-    wiring, (lower, upper) = frame.wiring, (ends.copy() for ends in frame.program.x_range)
-    decisions = [v for v in wiring.declared + wiring.chosen_inlets if frame.is_variable(v)]
+    lower, upper = (ends.copy() for ends in frame.program.x_range)
+    decisions = _decisions(frame)
     for member in (m for m in frame.members if m.surrogate is None):
         for v in member.layout.inputs:
             if frame.is_variable(variable := member.block.outputs[v.name]):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.layout import box, magnitudes
+from surrogate.engines.layout import box
 from surrogate.engines.sites import Site, UnitError
 from surrogate.errors import SolveError
 from surrogate.optimization.frame import Frame
@@ -18,7 +18,7 @@ from surrogate.optimization.search.funnel import Funnel, Iteration, Point, Run, 
 from surrogate.optimization.search.shortcut import Shortcut
 from surrogate.optimization.search.subproblem import Setting, Step, Subproblem
 from surrogate.optimization.search.units import FIRST_RADIUS, Holds, SearchedUnit
-from surrogate.optimization.starts import consistent_start, varied_start
+from surrogate.optimization.starts import consistent_start, varied, varied_start
 from surrogate.sampling.runner import Runner, explorer_of, report_progress
 
 _VARIED_STARTS = 6
@@ -26,6 +26,9 @@ _VARIED_STARTS_OF_SIMULATORS = 1
 _AGREEING_FAILURES = 3  # starts that blame the same limit are believed
 _EXPECTED_ITERATIONS = 15  # for the progress bar
 _WARM_RADIUS = 1.0
+_HOLDING_RADII = (1.0, 0.3, 0.1)
+_NEARBY = 0.03  # a radius that is enough where nothing has to move
+_FALSE_GAIN = 1e-3  # of the objective's size: more than a noisy unit leaves to be gained
 _RUNAWAY = 1e12  # times the largest value at the start
 _PULL = 1e-5  # of the objective; what it costs is about the square of that
 # Steps of the funnel, with the shortcut tried after each leg of them.
@@ -126,15 +129,33 @@ class Search:
         return found
 
     def holding(self, optimum: Optimum, holds: Mapping[Member, Holds]) -> tuple[Setting, Step]:
-        """The best that the local models at an optimum can do with some signals held."""
-        for unit in self.units:
-            unit.reset(_WARM_RADIUS)
-        point, parameters = optimum.point, optimum.frame.program.parameters
+        """The best that the local models at an optimum can do with some signals held.
+
+        Far from it they may have a better optimum that is false, and whose multipliers are too.
+        So they are trusted less and less, until they no longer claim to beat the real one.
+        """
+        frame, point = optimum.frame, optimum.point
         held = [holds.get(member) for member in self.members]
-        setting = self._subproblem.setting_at(self.units, point.sites, point.x, parameters, held)
-        step = self._subproblem.optimize(setting)
-        if not holds and step.found.ok and stretch(self.units, setting, step):
-            return self.holding(optimum, holds)
+
+        def within(radius: float) -> tuple[Setting, Step]:
+            for unit in self.units:
+                unit.reset(radius)
+            setting = self._subproblem.setting_at(
+                self.units, point.sites, point.x, frame.program.parameters, held
+            )
+            return setting, self._subproblem.optimize(setting)
+
+        if not holds:
+            setting, step = within(_NEARBY)
+            while step.found.ok and stretch(self.units, setting, step):
+                setting, step = within(_NEARBY)
+            if step.found.ok:
+                return setting, step
+        for radius in _HOLDING_RADII:
+            setting, step = within(radius)
+            gain = frame.program.sense * (optimum.objective - frame.objective(step.x))
+            if not step.found.ok or gain <= _FALSE_GAIN * setting.yardsticks.cost:
+                break
         return setting, step
 
     def parameter_slopes(self, setting: Setting, step: Step) -> Array:
@@ -158,8 +179,8 @@ class Search:
         random = np.random.default_rng(0)
         is_cheap = self._shortcut.is_possible
         for _ in range(_VARIED_STARTS if is_cheap else _VARIED_STARTS_OF_SIMULATORS):
-            varied = {unit.member: _varied(unit, random) for unit in self.units}
-            yield varied_start(frame, x, self._base.x_range, random), varied
+            guesses = {unit.member: _varied_guesses(unit, random) for unit in self.units}
+            yield varied_start(frame, x, self._base.x_range, random), guesses
 
     def _first_point(self, frame: Frame, x: Array, near: Mapping[Member, Array]) -> Point:
         """Each unit is solved alone near its guesses, and its ports take the result."""
@@ -275,11 +296,8 @@ def _runs_away(run: Run) -> bool:
     return bool(np.abs(run.point.x).max() > _RUNAWAY * max(np.abs(first).max(), 1.0))
 
 
-def _varied(unit: SearchedUnit, random: np.random.Generator) -> Array:
+def _varied_guesses(unit: SearchedUnit, random: np.random.Generator) -> Array:
     """The declared guesses, with the inputs moved within their bounds."""
     guesses, inputs = unit.declared_guesses(), unit.layout.inputs
-    value, lower, upper = box(inputs)
-    span = np.minimum(upper - lower, 2 * magnitudes(inputs))
-    low = np.clip(value - span / 2, lower, upper - span)
-    guesses[: len(inputs)] = low + span * random.uniform(0.1, 0.9, len(inputs))
+    guesses[: len(inputs)] = varied(*box(inputs), random)
     return guesses
