@@ -111,7 +111,7 @@ def _column(name: str, stages: float, *, purity: float | None = None) -> Submode
     working = stages * reflux / (1 + reflux)
     top = feed / (1 + ca.exp(working * (cut - np.log(VOLATILITIES))))
     m.equation(ca.sum1(top) - share * ca.sum1(feed))
-    if purity:
+    if purity is not None:
         m.constraint("purity", purity - top[P] / ca.sum1(top))
     m.output("top", top)
     m.output("bottom", feed - top)

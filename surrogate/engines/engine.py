@@ -47,6 +47,10 @@ class Expansion:
         return self.Gsd - self.Gs @ np.linalg.solve(self.Juu, self.Jud)
 
 
+_NOISE_LEVELS = 6  # the range that noise alone would span
+_ROUND_OFF = 1e-12  # of a size
+_AT_FAULT = 0.1  # of the largest part that any input has in a flat direction
+
 Memory = Callable[[bytes], MutableMapping[bytes, Array]]  # a lasting store for each key
 
 
@@ -119,7 +123,7 @@ class Engine(ABC):
     @property
     def resolution(self) -> Array:
         """The least range of each signal that is real, and not noise or round-off."""
-        return np.maximum(6 * self.noise, 1e-12 * self.nominal.scales)
+        return np.maximum(_NOISE_LEVELS * self.noise, _ROUND_OFF * self.nominal.scales)
 
     def violations(self, values: Array) -> Array:
         """Which limits each row of signals breaks by more than the solver's accuracy."""
@@ -165,10 +169,10 @@ def require_curvature(layout: Layout, hessian: Array, moves: Array, floor: float
     if not hessian.size:
         return
     curvatures, directions = np.linalg.eigh(hessian)
-    if curvatures[0] > max(floor, 1e-12 * curvatures[-1]):
+    if curvatures[0] > max(floor, _ROUND_OFF * curvatures[-1]):
         return
     weights = np.abs(moves @ directions[:, 0])
-    names = [v.name for v, w in zip(layout.inputs, weights) if w >= 0.1 * weights.max()]
+    names = [v.name for v, w in zip(layout.inputs, weights) if w >= _AT_FAULT * weights.max()]
     raise InputError(
         f"Juu of {layout.name!r} is not positive definite: at the nominal point the cost is flat "
         f"or falls along {listing(names)}. Give these inputs a price in the cost, make one of them "

@@ -178,12 +178,8 @@ class Layout:
     def fingerprint(self) -> bytes:
         """All that a solve depends on here; names and units are not among it."""
         variables = np.array(box(self.inputs + self.states + self.disturbances))
-        counts = [
-            len(self.inputs),
-            len(self.states),
-            self.width,
-            -1 if self.cost is None else self.cost,
-        ]
+        cost = -1 if self.cost is None else self.cost
+        counts = [len(self.inputs), len(self.states), self.width, cost]
         return np.r_[counts, self.limit_columns, variables.ravel()].tobytes()
 
     def describe(self, disturbances: Array) -> str:

@@ -11,6 +11,8 @@ from surrogate.engines.layout import Layout, box
 from surrogate.errors import InputError, SolveError, explained_algebra, unknown
 from surrogate.model.declarations import Model, engine_of
 
+_STEP = 1e-3  # of a disturbance's range, for differences of optima
+
 
 @dataclass(frozen=True)
 class Optimum:
@@ -113,7 +115,7 @@ def reoptimized_gains(engine: Engine) -> Array:
     """F of every signal by differences of two optima a disturbance, inside its bounds."""
     layout = engine.layout
     nominal, lower, upper = box(layout.disturbances)
-    steps = np.diag(1e-3 * layout.Wd)
+    steps = np.diag(_STEP * layout.Wd)
     above, below = np.minimum(nominal + steps, upper), np.maximum(nominal - steps, lower)
     found = engine.optimize(np.vstack([above, below]))
     if not found.solved.all():

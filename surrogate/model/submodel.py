@@ -1,7 +1,7 @@
 """A part of a flowsheet, written as CasADi equations."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -23,6 +23,15 @@ from surrogate.model.declarations import (
 Expression = Any  # a CasADi SX scalar or vector, a number, or a list of those
 
 
+class _Named(NamedTuple):
+    """One element of a measurement, an output or a constraint."""
+
+    value: ca.SX
+    unit: str
+    noise: float | None
+    period: float | None
+
+
 class Submodel(Model):
     """Inputs u, disturbances d, states x, equations g(x, u, d) = 0 and a local cost.
 
@@ -41,7 +50,7 @@ class Submodel(Model):
         self._readings: dict[str, ca.SX] = {}
         # By state: the row of its equation, and for a loop's output the gain and integral time.
         self._in_time: dict[str, tuple[int, tuple[float, float] | None]] = {}
-        self._named: dict[str, dict[str, tuple[ca.SX, str, float | None, float | None]]] = {
+        self._named: dict[str, dict[str, _Named]] = {
             "measurement": {},
             "output": {},
             "constraint": {},
@@ -141,7 +150,7 @@ class Submodel(Model):
         self._equations.append(rows)
 
     def constraint(self, name: str, expression: Expression, *, unit: str = "") -> None:
-        """Require expression <= 0."""
+        """Require expression <= 0. So write a <= b as a - b, and a >= b as b - a."""
         self._name("constraint", name, expression, unit)
 
     def measurement(
@@ -216,7 +225,7 @@ class Submodel(Model):
         for element in names:
             check_name(element, what, named)
         for element, value, level in zip(names, vector.nonzeros(), check_noise(noise, names)):
-            named[element] = (value, str(unit), level, period)
+            named[element] = _Named(value, str(unit), level, period)
 
     def _compile(self) -> EquationEngine:
         inputs, states, disturbances = (tuple(found) for found in self._variables.values())
@@ -257,22 +266,26 @@ class Submodel(Model):
         values = _stack(columns)
         readings = _stack(list(self._readings.values()))
         if self._readings:
-            exact = _stack([self._named["measurement"][name][0] for name in self._readings])
+            exact = _stack([self._named["measurement"][name].value for name in self._readings])
             residuals, values = ca.substitute([residuals, values], [readings], [exact])
         self._check(layout, residuals, values)
         unknowns = len(inputs) + len(states)
         arguments = [_stack(columns[:unknowns]), _stack(columns[unknowns : len(variables)])]
         in_time = None
         if self._in_time:
-            rows = [(layout.variables[name].column, *rest) for name, rest in self._in_time.items()]
-            in_time = TimeForm(
-                ca.Function("g", [*arguments, readings], [sensed]),
-                tuple(self._readings),
-                {column: row for column, row, tuning in rows if not tuning},
-                tuple(Loop(column, row, *tuning) for column, row, tuning in rows if tuning),
-            )
+            in_time = self._time_form(layout, ca.Function("g", [*arguments, readings], [sensed]))
         function = ca.Function("f", arguments, [residuals, values])
         return EquationEngine(Equations(layout, function, in_time))
+
+    def _time_form(self, layout: Layout, function: ca.Function) -> TimeForm:
+        rates, loops = {}, []
+        for name, (row, tuning) in self._in_time.items():
+            column = layout.variables[name].column
+            if tuning:
+                loops.append(Loop(column, row, *tuning))
+            else:
+                rates[column] = row
+        return TimeForm(function, tuple(self._readings), rates, tuple(loops))
 
     def _check(self, layout: Layout, residuals: ca.SX, values: ca.SX) -> None:
         used = ca.symvar(ca.vertcat(residuals, values))

@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from typing import Any, cast
 
 import casadi as ca
 import numpy as np
@@ -15,7 +16,7 @@ from surrogate.numerics.tape import Tape
 # and lets go only to evaluate a function or to factorize, which is where a large model's time goes.
 _TURN = threading.Lock()
 _own = threading.local()
-_BLOCK = 64
+_BLOCKS = (64, 8, 1)  # points; mapping a function costs as much as a run, so these few are kept
 _LEAST_TAPED = 160  # points
 _MOST_TAPED = 150_000  # instructions: a longer tape takes longer to make than it saves
 
@@ -53,36 +54,48 @@ def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
 
     A row is NaN if the function throws there, as a rootfinder or an integrator inside it may.
     """
-    count = len(arguments[0])
-    kept = vars(function).setdefault("_batch_forms", {})
-    if count >= _LEAST_TAPED and function.n_instructions() <= _MOST_TAPED:
-        if "tape" not in kept:
-            try:
-                kept["tape"] = Tape(function)
-            except NotImplementedError:
-                kept["tape"] = None
-        if kept["tape"]:
-            return list(kept["tape"].run(arguments))
+    if len(arguments[0]) >= _LEAST_TAPED and (tape := _tape_of(function)):
+        return list(tape.run(arguments))
+    return _in_casadi(function, [np.ascontiguousarray(x, dtype=float) for x in arguments])
+
+
+def _forms_of(function: ca.Function) -> dict[object, Any]:
+    """What has been made of a function. It is kept on the function, and so lives no longer."""
+    forms: dict[object, Any] = vars(function).setdefault("_batch_forms", {})
+    return forms
+
+
+def _tape_of(function: ca.Function) -> Tape | None:
+    forms = _forms_of(function)
+    if "tape" not in forms:
+        tape = None
+        if function.n_instructions() <= _MOST_TAPED:
+            with suppress(NotImplementedError):
+                tape = Tape(function)
+        forms["tape"] = tape
+    return cast(Tape | None, forms["tape"])
+
+
+def _in_casadi(function: ca.Function, inputs: list[Array]) -> list[Array]:
+    count, mapped = len(inputs[0]), _forms_of(function)
     results = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
-    inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
-    # Mapping a function costs about as much as running it, so a few fixed sizes are kept.
     calls, first = [], 0
-    for size in (_BLOCK, 8, 1):
+    for size in _BLOCKS:
         while first + size <= count:
-            if size > 1 and size not in kept:
-                kept[size] = function.map(size)
-            buffer, run = kept.get(size, function).buffer()
+            if size > 1 and size not in mapped:
+                mapped[size] = function.map(size)
+            buffer, run = mapped.get(size, function).buffer()
             for bind, arrays in ((buffer.set_arg, inputs), (buffer.set_res, results)):
                 for index, array in enumerate(arrays):
                     if array.size:
                         bind(index, array[first : first + size].data)
-            calls.append((buffer, run, first, size))
+            calls.append((buffer, run, first, size))  # the buffer must outlive its run
             first += size
     with yielding():
         failed = [(first, size) for _, run, first, size in calls if _throws(run)]
     for first, size in failed:
         for row in range(first, first + size):
-            alone = evaluate(function, *(x[row : row + 1] for x in inputs)) if size > 1 else None
+            alone = _in_casadi(function, [x[row : row + 1] for x in inputs]) if size > 1 else None
             for index, result in enumerate(results):
                 result[row] = np.nan if alone is None else alone[index][0]
     return results

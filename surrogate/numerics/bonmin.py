@@ -24,6 +24,7 @@ _OPTIONS = {
     "node_limit": 5000,
     "nlp_failure_behavior": "fathom",
 }
+_NO_POINT = 1e20  # the objective that Bonmin gives if it has found none
 
 
 class Bonmin:
@@ -47,5 +48,5 @@ class Bonmin:
                 return None
             status = self._solver.stats()["return_status"]
         x = found["x"].full().ravel() * scales.x
-        has_point = status in ("SUCCESS", "LIMIT_EXCEEDED") and float(found["f"]) < 1e20
+        has_point = status in ("SUCCESS", "LIMIT_EXCEEDED") and float(found["f"]) < _NO_POINT
         return np.clip(x, *instance.x_range) if has_point and np.isfinite(x).all() else None

@@ -119,6 +119,5 @@ class _Composite(Functions):
         ends = [0, self._x.numel()]
         for smooth in self._smooth:
             ends.append(ends[-1] + smooth.values.numel_out(0))
-        return list(ca.vertsplit(ca.densify(weight * gradient + jacobian.T @ multipliers), ends))[
-            1:
-        ]
+        slopes = ca.densify(weight * gradient + jacobian.T @ multipliers)
+        return list(ca.vertsplit(slopes, ends))[1:]

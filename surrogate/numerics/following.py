@@ -118,10 +118,8 @@ class Follower:
     def _converge(self, found: Optima, parameters: Array, limits: "_Limits") -> Optima:
         count, size = found.x.shape
         todo, lengths = np.arange(count), np.full(count, np.inf)
-        terms, hessians = (
-            np.zeros((count, len(self._row_sizes))),
-            np.zeros((count, len(self._hessian.rows))),
-        )
+        terms = np.zeros((count, len(self._row_sizes)))
+        hessians = np.zeros((count, len(self._hessian.rows)))
         for _ in range(_MOST_ITERATIONS):
             now = found[todo]
             local = self._linearize(now, parameters[todo], hessians[todo], lengths[todo])
@@ -176,9 +174,8 @@ class Follower:
         is_sound = local.is_sound & np.isfinite(moves).all(axis=(1, 2))
         moves[~is_sound] = 0.0
 
-        effects = np.concatenate([moves, self._jacobian.times(local.jacobian, moves)], axis=1)[
-            :, at
-        ]
+        of_rows = self._jacobian.times(local.jacobian, moves)
+        effects = np.concatenate([moves, of_rows], axis=1)[:, at]
         values = np.hstack([now.x, local.g])[:, at] / scales[at] + effects[..., 0]
         bends, basis = self._hessian.times(local.hessian, moves), moves[..., 1:].transpose(0, 2, 1)
         reduced = SmallQps(
@@ -195,10 +192,8 @@ class Follower:
         w = np.where(is_sound[:, None], answers.w, 0.0)
         own_sizes = np.maximum(local.sizes[:, self._free] / self._sizes[self._free], 1.0)
         excess = np.abs(w / own_sizes).max(axis=1, initial=0.0, keepdims=True) / _LONGEST_STEP
-        is_stationary = (
-            np.abs(convex.curvature @ w[..., None]).max(axis=(1, 2), initial=0.0) < _SETTLED
-        )
-        w[is_stationary] = 0.0  # along a flat optimum it would be round-off over round-off
+        slopes = np.abs(convex.curvature @ w[..., None]).max(axis=(1, 2), initial=0.0)
+        w[slopes < _SETTLED] = 0.0  # along a flat optimum it would be round-off over round-off
         mixture = np.column_stack([np.ones(len(w)), w / np.maximum(excess, 1.0)])[..., None]
         step = (moves @ mixture)[..., 0] * self._sizes
 

@@ -7,7 +7,6 @@ chapter 2). So have the errors at withheld points (their section 5.4.2).
 """
 
 import itertools
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import get_args
 
@@ -15,7 +14,7 @@ import numpy as np
 
 from surrogate._arrays import Array, numbers, positive_or
 from surrogate.errors import InputError, unknown
-from surrogate.numerics.kernels import Kernel, correlation_slope, correlations
+from surrogate.numerics.kernels import Kernel, correlations
 from surrogate.numerics.linear import independent_rows
 from surrogate.numerics.marginal_likelihood import Factors, Likelihood
 
@@ -90,27 +89,16 @@ class GaussianProcess:
 
     def variance(self, x: Array) -> Array:
         """Of the function itself. A new measurement has the noise's variance besides."""
-        learnt, unsure = self._whitened(np.atleast_2d(x), ())
+        learnt, unsure = self._whitened(np.atleast_2d(x))
         share = 1 - (learnt**2).sum(axis=0) + (unsure**2).sum(axis=0)
         return self.hyperparameters.amplitude**2 * np.maximum(share, 0.0)
 
     def covariance(self, x: Array) -> Array:
         """Of the function between the points, as (points, points)."""
         x = np.atleast_2d(x)
-        learnt, unsure = self._whitened(x, ())
+        learnt, unsure = self._whitened(x)
         prior = correlations(self.kernel, x, x, self.hyperparameters.lengths)
         return self.hyperparameters.amplitude**2 * (prior - learnt.T @ learnt + unsure.T @ unsure)
-
-    def gradient_covariance(self, x: Array) -> Array:
-        """Of the function's gradient, as (points, axes, axes)."""
-        x = np.atleast_2d(x)
-        parts = [self._whitened(x, (axis,)) for axis in range(x.shape[1])]
-        learnt, unsure = (np.array(part) for part in zip(*parts))
-        at_zero = correlation_slope(self.kernel, np.zeros(1))
-        share = np.diag(-2 * at_zero / self.hyperparameters.lengths**2)
-        share = share - np.einsum("inp,jnp->pij", learnt, learnt)
-        share += np.einsum("inp,jnp->pij", unsure, unsure)
-        return np.asarray(self.hyperparameters.amplitude**2 * share)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """At each point, the prediction from the others less the value, and that error's variance.
@@ -120,22 +108,17 @@ class GaussianProcess:
         precision = np.maximum(self._factors.precision.diagonal(), _ROUND_OFF)
         return -self.weights / precision, self.hyperparameters.amplitude**2 / precision
 
-    def leave_out(self, groups: Iterable[Array]) -> list[Array]:
-        """The same errors when each group of points, given by their indices, is left out whole."""
-        precision = self._factors.precision
-        return [-np.linalg.solve(precision[np.ix_(i, i)], self.weights[i]) for i in groups]
-
     def _mean(self, x: Array, axes: tuple[int, ...]) -> Array:
         near = correlations(self.kernel, x, self.points, self.hyperparameters.lengths, axes)
         return np.asarray(near @ self.weights + self.trend.columns(x, axes) @ self.coefficients)
 
-    def _whitened(self, x: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
+    def _whitened(self, x: Array) -> tuple[Array, Array]:
         """Columns whose squares are the variance that the points remove, and that the trend's
         uncertain coefficients add."""
         factors = self._factors
-        near = correlations(self.kernel, x, self.points, self.hyperparameters.lengths, axes)
+        near = correlations(self.kernel, x, self.points, self.hyperparameters.lengths)
         learnt = factors.whiten(near.T)
-        trend = np.linalg.solve(factors.R.T, self.trend.columns(x, axes).T)
+        trend = np.linalg.solve(factors.R.T, self.trend.columns(x).T)
         return learnt, trend - factors.Q.T @ learnt
 
 

@@ -31,6 +31,10 @@ _SCALED = {
 }
 _TOLERANCE = 1e-7  # of the verdict, unless the caller's `tol` is looser
 _CLOSE = 10.0  # times the tolerance: a variable this near the exact answer needs no more work
+_CLOSER = 0.1  # of the last distance: a round that leaves more has not helped
+_SHARPENING = (1e-8, 1e-2)  # the least and the most of the objective's scale that a round keeps
+_OFF_A_SADDLE = 0.1  # of the variables' sizes
+_NUDGE, _STATIONARY = 0.01, 1e-3  # of a variable's scale, and of the slope after that nudge
 _MOST_ROUNDS = 10
 _MOST_FAILURES = 2  # of Ipopt itself, from one start
 _OTHER_SCALES = 100.0  # a failure is only tried again if some scale was off by this factor
@@ -101,7 +105,7 @@ class Nlp:
         parameters: Array | None = None,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._functions, self._options = functions, dict(options or {})
+        self.functions, self._options = functions, dict(options or {})
         self._parameters = np.zeros(0) if parameters is None else parameters
         self._scales = scales_at_start(functions, start, scale, self._parameters)
         self._tolerance = max(_TOLERANCE, 10 * float(self._options.get("tol", 0.0)))
@@ -110,16 +114,12 @@ class Nlp:
         self._scaled_solver = IpoptCall(functions, _SCALED | self._options)
 
     @property
-    def functions(self) -> Functions:
-        return self._functions
-
-    @property
     def cost_scale(self) -> float:
         return self._scales.cost
 
     @cached_property
     def _plain_solver(self) -> IpoptCall:
-        return IpoptCall(self._functions, _PLAIN | self._options)
+        return IpoptCall(self.functions, _PLAIN | self._options)
 
     def solve(
         self,
@@ -140,7 +140,7 @@ class Nlp:
         )
         log, scales = _Log(self._options), self._scales
         if sizes is not None:
-            scales = scales_at_start(self._functions, start, sizes, instance.parameters)
+            scales = scales_at_start(self.functions, start, sizes, instance.parameters)
         log.rounds.append(self._run(self._scaled_solver, instance, start, scales, multipliers))
         best = self._settle(instance, log, scales, persist)
         if best is None and persist and not log.spent:
@@ -158,13 +158,13 @@ class Nlp:
             last = log.rounds[-1]
             verdict, start = last.verdict, last.point.x
             if verdict.is_minimum:
-                closer = best is None or verdict.distance < 0.1 * best.verdict.distance
+                closer = best is None or verdict.distance < _CLOSER * best.verdict.distance
                 if best is None or verdict.objective <= best.verdict.objective or closer:
                     best = last
                 if verdict.distance <= _CLOSE * self._tolerance or not (closer and persist):
                     break
                 # Some variable matters so little that the barrier displaces it. Weigh it more.
-                gain = np.clip(self._tolerance / verdict.distance, 1e-8, 1e-2)
+                gain = np.clip(self._tolerance / verdict.distance, *_SHARPENING)
                 scales = replace(verdict.scales, cost=gain * min(verdict.scales.cost, scales.cost))
             elif best is not None:
                 break
@@ -182,15 +182,15 @@ class Nlp:
         return best
 
     def _leave_saddle(self, instance: Instance, last: _Round) -> tuple[Array, Scales]:
-        """A start that lies downhill by a tenth of the variables' sizes, and the scales there."""
+        """A start that lies downhill, and the scales there."""
         x, downhill = last.point.x, last.verdict.downhill
         assert downhill is not None
         sizes = np.maximum(np.abs(x), self._unit)
-        move = 0.1 * downhill / np.abs(downhill / sizes).max()
+        move = _OFF_A_SADDLE * downhill / np.abs(downhill / sizes).max()
         sides = [np.clip(x + sign * move, *instance.x_range) for sign in (1, -1)]
-        costs = [self._functions.linearize(side, instance.parameters).f for side in sides]
+        costs = [self.functions.linearize(side, instance.parameters).f for side in sides]
         start = sides[int(costs[1] < costs[0])]
-        return start, scales_at_start(self._functions, start, sizes, instance.parameters)
+        return start, scales_at_start(self.functions, start, sizes, instance.parameters)
 
     def _run(
         self,
@@ -202,7 +202,7 @@ class Nlp:
     ) -> _Round:
         ended = solver(instance, start, scales, multipliers)
         verdict = judge(
-            self._functions, instance, ended.point, unit=self._unit, tolerance=self._tolerance
+            self.functions, instance, ended.point, unit=self._unit, tolerance=self._tolerance
         )
         return _Round(ended.status, ended.iterations, ended.point, verdict)
 
@@ -256,8 +256,8 @@ def scales_at_start(functions: Functions, start: Array, scale: Array, p: Array) 
         return positive_or(np.r_[np.abs(local.gradient * scale).max(), rows], 0.0)
 
     # A second point nearby keeps a start at a stationary point from inflating the scale.
-    nudge = 0.01 * scale * np.random.default_rng(0).choice([-1.0, 1.0], len(scale))
+    nudge = _NUDGE * scale * np.random.default_rng(0).choice([-1.0, 1.0], len(scale))
     with np.errstate(all="ignore"):
         here, nearby = largest_slopes(start), largest_slopes(start + nudge)
-    sizes = positive_or(np.where(here > 1e-3 * nearby, here, nearby))
+    sizes = positive_or(np.where(here > _STATIONARY * nearby, here, nearby))
     return Scales(scale, float(sizes[0]), sizes[1:])

@@ -17,6 +17,7 @@ from surrogate.numerics.linear import factorize
 _MOST_UPDATES = 300_000  # beyond this, a Python call for each costs more than it saves
 _MOST_PIVOTS = 2500  # likewise, since too few larger matrices fit in memory together
 _DENSE_ROW_PENALTY = 1e6
+_LEAST_DENSE, _DENSE_PER_ROOT = 150, 5  # entries of a dense row, and for each root of the size
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ class Ordering:
         rows = reference.indices
         columns = np.repeat(np.arange(self.size), np.diff(reference.indptr))
         # A dense row that became an early pivot would fill the factors, so it is scaled down.
-        dense = np.bincount(rows, minlength=self.size) > max(150, 5 * self.size**0.5)
+        longest = max(_LEAST_DENSE, _DENSE_PER_ROOT * self.size**0.5)
+        dense = np.bincount(rows, minlength=self.size) > longest
         self._row_scale = row_scale * np.where(dense, _DENSE_ROW_PENALTY, 1.0)
         weights = scale[columns] / self._row_scale[rows]
         factors = factorize(sparse.csc_array((reference.data * weights, rows, reference.indptr)))

@@ -11,9 +11,8 @@ from scipy import sparse
 from surrogate._arrays import Array
 from surrogate.numerics.elimination import Plan
 
-_MOST_DENSE = (
-    20_000  # entries of all matrices together: below this, sparsity costs more than it saves
-)
+# Entries of all matrices together. Below this, sparsity costs more than it saves.
+_MOST_DENSE = 20_000
 
 
 @dataclass(frozen=True)

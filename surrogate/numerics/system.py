@@ -11,6 +11,14 @@ from surrogate.numerics.batch import evaluate, evaluate_sparse
 from surrogate.numerics.elimination import Factors, Plan
 from surrogate.numerics.linear import factorize, row_scales
 
+_MOST_SEARCHED = 500  # unknowns: the search for common terms grows faster than the model
+_NEGLIGIBLE = 1e-9  # of a row's terms
+_AS_GOOD_AS_ZERO = 1e-7  # of what a push would move an unknown by
+# Steps of 1e-8 of a size count as converged, and must stay above round-off. A larger share of it
+# would let an ill-conditioned model pass for solved too early.
+_ROUND_OFF_SHARE = 1e-7
+_LEAST_SIZE = 1e-30
+
 
 class System:
     """Scaling and the order of elimination are fixed at a reference point.
@@ -34,8 +42,7 @@ class System:
         self.residual = residual = ca.densify(residual)
         self.primal, self._spread = primal, spread
         self.pushes = np.zeros((0, z.numel())) if pushes is None else pushes
-        # The search for common terms grows faster than the model.
-        shared = {"cse": z.numel() <= 500}
+        shared = {"cse": z.numel() <= _MOST_SEARCHED}
         self._residual = ca.Function("r", [z, p], [residual], shared)
         self._newton = ca.Function("newton", [z, p], [residual, jacobian], shared)
         self._R_p = ca.Function("R_p", [z, p], [ca.densify(ca.jacobian(residual, p))])
@@ -77,7 +84,7 @@ class System:
 
     def is_negligible(self, residuals: Array, z: Array) -> Array:
         growth = np.maximum(1.0, np.abs(z / self.scale).max(axis=1))
-        return np.abs(residuals / self._rows).max(axis=1) <= 1e-9 * growth
+        return np.abs(residuals / self._rows).max(axis=1) <= _NEGLIGIBLE * growth
 
     def length(self, steps: Array, z: Array) -> Array:
         """The largest relative change of any primal unknown."""
@@ -95,10 +102,8 @@ def _natural_scale(matrix: sparse.csc_array, z: Array, drifts: Array, pushes: Ar
     )
     # A push can move a flat optimum very far, so it only sizes what is otherwise zero.
     size = np.maximum(np.abs(z), movement)
-    size = np.where(size < 1e-7 * pushed, pushed, size)
+    size = np.where(size < _AS_GOOD_AS_ZERO * pushed, pushed, size)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(z), 4))
     round_off = np.abs(factors.solve((abs(matrix) @ size / rows)[:, None] * signs)).max(axis=1)
-    # Steps of 1e-8 of a size count as converged, and must stay above round-off. A larger share
-    # would let an ill-conditioned model pass for solved too early.
-    size = np.maximum(size, 1e-7 * round_off)
-    return np.where(size > 1e-30, size, 1.0)
+    size = np.maximum(size, _ROUND_OFF_SHARE * round_off)
+    return np.where(size > _LEAST_SIZE, size, 1.0)

@@ -27,7 +27,10 @@ _ROUND_OFF = 1e-12
 _MOST_LEVERAGE = 1e3  # of the rows' pull over the objective's own, in the yardstick for slopes
 _FLAT_DAMPING = 1e-8  # of a variable's own terms; keeps the step finite along a flat optimum
 _ROW_DAMPING = 1e-13  # keeps it defined when rows repeat each other
+_STILL_PRESSING = 0.5  # of its multiplier, which a limit that binds keeps through that step
 _CURVATURE_PROBES = 12
+_AGAINST_THE_FORCE = 1e-6  # of the largest work that the probes do: less is round-off
+_LEAST_RESPONSE = 1e3 * _ROW_DAMPING**0.5  # a smaller move happens only because rows are damped
 _NEGATIVE_CURVATURE = 1e-5  # of the objective's size
 
 
@@ -109,8 +112,8 @@ class _Examination:
             distance = float(np.abs(newton.step / sizes).max(initial=0.0))
             downhill = newton.downhill if stationary else None
             # The step takes the barrier away, and with it the multiplier of a limit that is idle.
-            binding_x = newton.bound_multipliers / point.bound_multipliers > 0.5
-            binding_g = newton.multipliers / point.multipliers > 0.5
+            binding_x = newton.bound_multipliers / point.bound_multipliers > _STILL_PRESSING
+            binding_g = newton.multipliers / point.multipliers > _STILL_PRESSING
         # Rows that must be met more tightly than usual get a smaller scale.
         scales = Scales(self.sizes, self.cost_size, np.minimum(row_sizes, 10 * allowed / tolerance))
         return Verdict(
@@ -226,8 +229,7 @@ class _Examination:
         amounts, mixtures = np.linalg.eigh(work + work.T)
         move = moves @ mixtures[:, 0]
         longest = np.abs(move).max()
-        # A move that needs the damping of the rows to happen at all is round-off.
-        if amounts[0] >= -1e-6 * np.abs(amounts).max() or longest < 1e3 * _ROW_DAMPING**0.5:
+        if amounts[0] >= -_AGAINST_THE_FORCE * np.abs(amounts).max() or longest < _LEAST_RESPONSE:
             return None
         move /= longest
         if move @ (stiffness @ move) > -_NEGATIVE_CURVATURE:

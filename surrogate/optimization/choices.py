@@ -75,7 +75,7 @@ def _shared_ports(wiring: Wiring, name: str, options: Sequence[str]) -> tuple[li
     return inlets, outputs
 
 
-def chosen(wiring: Wiring) -> dict[str, str]:
+def _chosen(wiring: Wiring) -> dict[str, str]:
     """By the present values of the binaries."""
     return {
         name: max(binaries, key=lambda option: binaries[option].value)
@@ -102,7 +102,7 @@ def without_idle_units(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResu
 
     return replace(
         result,
-        choices=chosen(wiring),
+        choices=_chosen(wiring),
         decisions=active(result.decisions),
         inputs=active(result.inputs),
         prices=active(result.prices),

@@ -24,8 +24,11 @@ def best_on_surrogates(frame: Frame, options: Mapping[str, Any]) -> Array:
     return found
 
 
-def best_by_trials(frame: Frame, solve: Callable[[], float]) -> Array:
-    """For units without surrogates. `solve` gives the objective while the integers are fixed."""
+def best_by_trials(frame: Frame, solve: Callable[[], float]) -> None:
+    """For units without surrogates. `solve` gives the objective while the integers are fixed.
+
+    The best point is left in the Pyomo variables.
+    """
     program, start, points = frame.program, frame.present_start(), {}
     states = {member: member.last for member in frame.members}
 
@@ -50,7 +53,6 @@ def best_by_trials(frame: Frame, solve: Callable[[], float]) -> Array:
         member.last = last
     if best is None:
         raise _no_assignment(frame)
-    return x
 
 
 @contextmanager

@@ -10,8 +10,8 @@ ROUND_OFF = 1e-7  # of a sampled range
 
 def require_sampled(wiring: Wiring, *, but: Collection[str] = ()) -> None:
     """Solvers ignore the bounds of a fixed variable, and the surrogate would extrapolate."""
-    for member in wiring.members:
-        for v in member.ranges if member.surrogate else ():
+    for member in (m for m in wiring.members if m.surrogate):
+        for v in member.ranges:
             variable, slack = member.block.inputs[v.name], ROUND_OFF * (v.upper - v.lower)
             if not variable.fixed or f"{member.name}.{v.name}" in but or variable.value is None:
                 continue

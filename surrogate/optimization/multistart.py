@@ -14,6 +14,7 @@ from surrogate.sampling.runner import Runner, report_progress
 
 _SAME_OBJECTIVE = 1e-6  # of its size
 _SAME_DECISION = 1e-3  # of its size
+_ZERO_OBJECTIVE, _ZERO_DECISION = 1e-9, 1e-6  # near zero, where shares say nothing
 
 
 @dataclass(frozen=True)
@@ -66,8 +67,9 @@ def _distinct(results: Sequence[FlowsheetResult]) -> tuple[LocalOptimum, ...]:
 def _is_same(known: LocalOptimum, result: FlowsheetResult) -> bool:
     if known.decisions.keys() != result.decisions.keys():
         return False
-    first, second = (
-        [d[key] for key in known.decisions] for d in (known.decisions, result.decisions)
+    first = list(known.decisions.values())
+    second = [result.decisions[key] for key in known.decisions]
+    return bool(
+        np.allclose(first, second, rtol=_SAME_DECISION, atol=_ZERO_DECISION)
+        and np.isclose(known.objective, result.objective, _SAME_OBJECTIVE, _ZERO_OBJECTIVE)
     )
-    close = np.allclose(first, second, rtol=_SAME_DECISION, atol=1e-3 * _SAME_DECISION)
-    return bool(close and np.isclose(known.objective, result.objective, _SAME_OBJECTIVE, 1e-9))

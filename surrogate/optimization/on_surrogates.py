@@ -87,9 +87,10 @@ class SurrogateProblem:
         found = self._optimize(frame, x)
         if found.ok:
             return found
+        if self._is_cut_short(found):
+            raise self._explain(frame, found, None)
         closest: _Elastic | None = None
-        others = itertools.islice(self._other_starts(frame, x), starts)
-        for start in () if self._is_cut_short(found) else others:
+        for start in itertools.islice(self._other_starts(frame, x), starts):
             elastic = self._least_infeasible(frame, start)
             if not elastic.step.found.ok:
                 continue
@@ -121,7 +122,10 @@ class SurrogateProblem:
         optimum = as_optima(found, self.instance(frame).g_range)
         slopes = self.slopes(frame, optimum, frame.program.parameters[None])
         prices = limit_prices(frame, self.rows, optimum.multipliers, optimum.sides)
-        return Worth(*({k: float(x[0]) for k, x in table.items()} for table in (slopes, prices)))
+        return Worth(
+            slopes={key: float(row[0]) for key, row in slopes.items()},
+            prices={key: float(row[0]) for key, row in prices.items()},
+        )
 
     def load_duals(self, frame: Frame, found: NlpResult) -> None:
         suffix = frame.wiring.model.component("dual")

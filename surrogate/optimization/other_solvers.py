@@ -26,7 +26,8 @@ class OtherSolver:
         if hasattr(self._solver, "options"):
             self._solver.options.update(options)
         else:  # one that directs other solvers, and takes its options as keywords
-            self._keywords |= {"solver": OWN_SOLVER} if name == "multistart" else {}
+            if name == "multistart":
+                self._keywords["solver"] = OWN_SOLVER
             self._keywords |= options
 
     def solve(self, frame: Frame) -> None:

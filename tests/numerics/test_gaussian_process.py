@@ -51,10 +51,6 @@ def test_derivatives_match_differences_also_on_a_point(kernel):
         bend = (process.gradient(z + move) - process.gradient(z - move)) / (2 * step)
         np.testing.assert_allclose(process.gradient(z)[:, axis], slope, atol=1e-6)
         np.testing.assert_allclose(process.hessian(z)[:, axis], bend, atol=5e-3)
-    moves = 1e-4 * np.eye(2)
-    differences = np.hstack([np.eye(2), -np.eye(2)]) / 2e-4
-    expected = differences @ process.covariance(z[0] + np.vstack([moves, -moves])) @ differences.T
-    np.testing.assert_allclose(process.gradient_covariance(z[0])[0], expected, rtol=2e-2)
 
 
 @pytest.mark.parametrize("noise", [None, np.full(15, 0.01)])
@@ -75,8 +71,6 @@ def test_withheld_errors_equal_those_of_refitting():
     without = fit_process(x[1:], y[1:], **options)
     assert errors[0] == pytest.approx(without.mean(x[0])[0] - y[0])
     assert variances[0] == pytest.approx(without.variance(x[0])[0] + 0.1**2)
-    expected = fit_process(x[3:], y[3:], **options).mean(x[:3]) - y[:3]
-    np.testing.assert_allclose(process.leave_out([np.arange(3)])[0], expected)
 
 
 def test_noise_and_an_idle_input_are_found_in_any_units():

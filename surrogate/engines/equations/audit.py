@@ -85,9 +85,8 @@ class Audit:
         if not agrees(results, values, found.points, np.array(_VALUE_TOLERANCE)):
             return False
         moves = []
-        for k in range(0 if found.gradients is None else len(picks)):
-            assert found.gradients is not None
-            slopes = found.gradients[:, :, k]
+        gradients = np.zeros((0, 0, 0)) if found.gradients is None else found.gradients
+        for k, slopes in enumerate(np.moveaxis(gradients, 2, 0)):
             length = np.abs(slopes / sizes).max(axis=1, keepdims=True)
             moves.append(slopes[:, : self._variables] / length)
             changes = (jacobian @ slopes[:, : self._variables].ravel()).reshape(count, -1)

@@ -30,7 +30,9 @@ _MOST_STEPS = 80
 _MOST_DEAD_ENDS = 10
 _PENALTY = 100.0  # on each broken limit, by its size, in sizes of the cost
 _ACCEPTED, _ACCURATE = 0.1, 0.7  # the share of a promised gain that came true
-_OTHER_SIZES = 10.0
+_SHRINKING, _GROWTH = 0.3, 2.0  # of the last move, for the next trust region
+_SHORT_OF_THE_END, _LEAST_RETREAT = 0.7, 0.1  # of the way covered before a failure, and of the move
+_OTHER_SIZES = 10.0  # sizes that have changed by this factor are taken anew
 _SETTLED_GAIN = 1e-12
 # Shares of a variable's size
 _FIRST_RADIUS, _LEAST_RADIUS = 0.2, 1e-5
@@ -138,14 +140,14 @@ def _walk_downhill(explorer: EquationExplorer, site: Site) -> Site | None:
             site = explorer.expand_in_ports(values) if quality >= _ACCEPTED else site
         except UnitError as error:
             dead_ends += 1
-            radius = length * max(0.7 * error.reached, 0.1)
+            radius = length * max(_SHORT_OF_THE_END * error.reached, _LEAST_RETREAT)
             if dead_ends >= _MOST_DEAD_ENDS or radius < _LEAST_RADIUS:
                 raise _ends_downhill(layout, site) from None
             continue
         if quality < _ACCEPTED:
-            radius = 0.3 * length
+            radius = _SHRINKING * length
         elif quality >= _ACCURATE:
-            radius = max(radius, 2 * length)
+            radius = max(radius, _GROWTH * length)
     return None
 
 

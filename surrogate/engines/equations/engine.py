@@ -27,6 +27,8 @@ from surrogate.numerics.linear import SingularError, factorize, null_basis, row_
 _CHUNK_WORK = 36_000_000  # points times instructions, which bounds a chunk's memory
 _HALVINGS = 24  # of the way to a point at which a signal is not defined
 _JUST_INSIDE = 0.99  # of the way to an ending
+_PROBES = 16  # random directions in which a signal's resolution is tried
+_LEAST_SCALE = 1e-6  # of a signal in a model that has nothing to solve
 
 
 class EquationEngine(Engine):
@@ -63,8 +65,9 @@ class EquationEngine(Engine):
         if self.equations.size:
             tracker = self._tracker
             return Nominal(tracker.values, tracker.nominal.active, tracker.scales)
-        values = self._evaluate(box(self.layout.disturbances)[0][None], False).values[0]
-        return Nominal(values, (), np.maximum(np.abs(values), 1e-6))
+        nominal = box(self.layout.disturbances)[0]
+        values = self._evaluate(nominal[None], gradients=False).values[0]
+        return Nominal(values, (), np.maximum(np.abs(values), _LEAST_SCALE))
 
     @cached_property
     def resolution(self) -> Array:
@@ -74,7 +77,7 @@ class EquationEngine(Engine):
         """
         equations, random = self.equations, np.random.default_rng(0)
         size, d = equations.size, box(self.layout.disturbances)[0]
-        z, probes = self.nominal.values[:size], 16
+        z, probes = self.nominal.values[:size], _PROBES
         dz = self.nominal.scales[:size, None] * random.uniform(-1, 1, (size, probes))
         last_digits = 8 * np.finfo(float).eps * random.uniform(-1, 1, (probes, size + len(d)))
         nearby = np.r_[z, d] + last_digits * np.r_[np.abs(z), np.abs(d) + self.layout.Wd]
@@ -89,7 +92,7 @@ class EquationEngine(Engine):
 
     def hold(self, rows: Array, points: Array, *, gradients: bool = False) -> Solutions:
         if not self.equations.size:
-            return self._evaluate(points, gradients)
+            return self._evaluate(points, gradients=gradients)
         with exclusive():
             return self._held_problem(rows).solve(points, gradients)
 
@@ -162,7 +165,7 @@ class EquationEngine(Engine):
         with exclusive():
             return self._tracker.multipliers(optima)
 
-    def _evaluate(self, d: Array, gradients: bool) -> Solutions:
+    def _evaluate(self, d: Array, *, gradients: bool) -> Solutions:
         """A model of explicit outputs has nothing to solve."""
         dz = np.zeros((len(d), 0, d.shape[1])) if gradients else None
         with exclusive():
@@ -177,10 +180,8 @@ class EquationEngine(Engine):
             none = np.zeros((layout.width, 0))
             return Expansion((), none, gains[0], np.zeros((0, 0)), np.zeros((0, len(d))))
         optimum, scale = self._tracker.nominal, self.nominal.scales[:size]
-        z, pressing = (
-            optimum.point[:size],
-            dict(zip(optimum.active, optimum.point[size + states :])),
-        )
+        z = optimum.point[:size]
+        pressing = dict(zip(optimum.active, optimum.point[size + states :]))
         multipliers = np.r_[optimum.point[size : size + states], [pressing.get(j, 0) for j in held]]
         E_z, E_d, L_zz, L_zd = self._tracker.lagrangian(held).derivatives(z, d, multipliers)
         basis = null_basis(E_z[:states], scale)

@@ -21,6 +21,7 @@ from surrogate.numerics.system import System
 
 NOT_FINITE = "is not a finite number"
 _LAST_STRETCHES = 3
+_TARGET_SPREAD = 1e-3  # of its size: how far a target is expected to move
 _FOLD_SPEED = 30  # at a fold the states move more than so many times as fast as at the start
 
 
@@ -36,13 +37,13 @@ class HeldProblem:
         self._p = np.concatenate([box(layout.disturbances)[0], rows @ nominal.values])
         try:
             self._system = System(
-                (equations.z, ca.vertcat(equations.d, targets)),
-                ca.vertcat(equations.g, held - targets),
+                symbols=(equations.z, ca.vertcat(equations.d, targets)),
+                residual=ca.vertcat(equations.g, held - targets),
                 # Apart, since dense rows and dense columns together defeat graph colouring.
-                ca.vertcat(equations.g_z, ca.jacobian(held, equations.z)),
-                (self._z, self._p),
-                np.concatenate([layout.Wd, 1e-3 * np.abs(rows) @ nominal.scales]),
-                equations.size,
+                jacobian=ca.vertcat(equations.g_z, ca.jacobian(held, equations.z)),
+                reference=(self._z, self._p),
+                spread=np.concatenate([layout.Wd, _TARGET_SPREAD * np.abs(rows) @ nominal.scales]),
+                primal=equations.size,
             )
         except SingularError:
             raise InputError(
@@ -74,9 +75,8 @@ class HeldProblem:
         closer = follow(system, z, place(shares), place(shares + SECOND_LOOK))
         ends = shares + SECOND_LOOK * closer.reached
         at_first = system.length(ways @ tangent.T, z)
-        at_last = system.length(
-            (system.tangents(closer.z, place(ends)) @ ways[..., None])[..., 0], z
-        )
+        slopes = (system.tangents(closer.z, place(ends)) @ ways[..., None])[..., 0]
+        at_last = system.length(slopes, z)
         is_fold = ~(at_last <= _FOLD_SPEED * at_first)
         return [
             None if share >= 1 else Ending(min(end, 1.0), "fold" if folds else "undefined")

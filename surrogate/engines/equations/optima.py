@@ -91,9 +91,8 @@ class OptimumTracker:
         """How large the terms of each signal are; a margin near zero still has a size."""
         random = np.random.default_rng(0)
         dz = scale[:, None] * random.uniform(-1, 1, (len(z), _SCALE_PROBES))
-        dd = self._equations.layout.Wd[:, None] * random.uniform(
-            -1, 1, (len(self._d), _SCALE_PROBES)
-        )
+        spread = self._equations.layout.Wd
+        dd = spread[:, None] * random.uniform(-1, 1, (len(spread), _SCALE_PROBES))
         changes = self._equations.signal_gradients(z[None], self._d[None], dz[None], dd)[0]
         return positive_or(np.fmax(np.abs(values), np.abs(changes).max(axis=1)))
 

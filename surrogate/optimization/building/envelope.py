@@ -1,6 +1,6 @@
 """The scenarios that a flowsheet's surrogates must serve, and its rigorous optima in them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -29,8 +29,8 @@ class Envelope:
 
     def __init__(self, wiring: Wiring) -> None:
         ranges = {key: (wiring.ports[key], v) for key, v in wiring.envelope.items()}
-        for member in wiring.members:
-            for v in member.layout.disturbances if member.options else ():
+        for member in (m for m in wiring.members if m.options):
+            for v in member.layout.disturbances:
                 key = f"{member.name}.{v.name}"
                 if key in wiring.unconnected and v.name not in member.layout.inlets:
                     ranges[key] = wiring.inlets[key], v
@@ -39,16 +39,9 @@ class Envelope:
         for key, (variable, v) in ranges.items():
             if variable.fixed:
                 value = float(variable.value)
+                lower, upper = min(v.lower, value), max(v.upper, value)
                 self.variables.append(variable)
-                self.axes.append(
-                    replace(
-                        v,
-                        name=key,
-                        value=value,
-                        lower=min(v.lower, value),
-                        upper=max(v.upper, value),
-                    )
-                )
+                self.axes.append(Variable(key, value, lower, upper, v.unit))
 
     def for_training(self, seed: int) -> Array:
         """Points inside, to learn how the inlets move, and corners, where the errors are worst."""

@@ -32,6 +32,8 @@ _SAG = 0.15  # a cubic's largest error in a cell, over its error in slope at the
 _GAIN_OF_A_BATCH = 2.5  # a polynomial's error falls about so much when it takes one in
 _LOG_RATIOS = (1e-4, 0.5)  # of an output's least value to its largest
 _TRACE = 1e-2  # of its size: a polynomial need not follow such an output over its decades
+_OVERHANG = 1e-4  # of the cube: a point this far outside is still covered
+_ROUGH = 0.5  # of the roughest axis's error: axes with more are refined with it
 _VALIDATION_POINTS = 100
 
 
@@ -51,10 +53,8 @@ class UnitFit:
         )
         self._lures = np.zeros((0, len(region.domain.axes)))  # where the fit misled the optimizer
         self.aim_at(visits)
-        self._cube, self._random = (
-            designs.unit_axes(len(self._domain.axes)),
-            np.random.default_rng(seed),
-        )
+        self._cube = designs.unit_axes(len(self._domain.axes))
+        self._random = np.random.default_rng(seed)
         self._batches: list[Solutions] = []
         self._on_grid: set[bytes] = set()
         self._spread = 0  # the number of points so far that were spread over the whole cube
@@ -74,7 +74,7 @@ class UnitFit:
     @property
     def faults(self) -> tuple[float, float]:
         """The share of samples that failed, and then the fit's error as a multiple of its due."""
-        return float(np.mean(~Solutions.join(self._batches).solved)), self._estimated_excess()
+        return float(np.mean(~self._solutions().solved)), self._estimated_excess()
 
     def aim_at(self, visits: Visits) -> None:
         self._focus = Focus(np.clip(self._on_cube(visits.signals), 0, 1), visits.weights)
@@ -87,7 +87,7 @@ class UnitFit:
             values = signals[:, self.surface.layout.variables[v.name].column]
             if values.min() < v.lower or values.max() > v.upper:
                 return False
-        return bool((np.abs(self._on_cube(signals) - 0.5) <= 0.5 + 1e-4).all())
+        return bool((np.abs(self._on_cube(signals) - 0.5) <= 0.5 + _OVERHANG).all())
 
     def refine_as_needed(self, most_solves: int) -> None:
         """Until its own errors look small enough. An optimizer seeks out those of a poor fit,
@@ -159,17 +159,17 @@ class UnitFit:
         self._batches.append(self.surface.solve(points, "sampling", gradients=exact))
         return self._batches[-1]
 
+    def _solutions(self) -> Solutions:
+        return Solutions.join(self._batches)
+
     def _samples(self) -> Samples:
-        return label(self.surface, Solutions.join(self._batches))
+        return label(self.surface, self._solutions())
 
     # Fitting
 
     def _fit(self) -> Surrogate:
-        domain, names, found = (
-            self._domain,
-            self.surface.layout.responses,
-            Solutions.join(self._batches),
-        )
+        domain, names = self._domain, self.surface.layout.responses
+        found = self._solutions()
         kind: Kind = "polynomial" if self._levels is None else "spline"
         outputs = found.values[found.solved][:, self.surface.responses]
         spans = positive_or(np.ptp(outputs, axis=0) if len(outputs) else np.ones(len(names)))
@@ -180,14 +180,14 @@ class UnitFit:
         sizes = self.surface.engine.nominal.scales[self.surface.responses]
         is_trace = np.abs(outputs).max(axis=0, initial=0.0) < _TRACE * sizes
         importance = dict(zip(names, self._focus.importance(spans)))
+        important = {name: importance[name] for name in compress(names, ~is_trace)}
         t = domain.to_cube(found.points)
         gains = np.where(is_log, np.nan_to_num(found.values[:, self.surface.responses]), spans)
         fitted = fit_form(
             self._samples(),
             Form(domain.axes, kind, slant=domain.slant, logarithmic=domain.logarithmic),
             skip_failed=True,
-            importance={name: importance[name] for name in compress(names, ~is_trace)}
-            or importance,
+            importance=important or importance,
             point_weights=self._focus.point_weights(t, gains),
             log_outputs=[name for name, chosen in zip(names, is_log) if chosen],
         )
@@ -201,7 +201,7 @@ class UnitFit:
         misses = self._slope_misses()
         if misses is None:
             return 0.0
-        t = self._domain.to_cube(Solutions.join(self._batches).points)
+        t = self._domain.to_cube(self._solutions().points)
         errors = sum(self._focus.excess(t, _SAG * along) for along in misses.transpose(2, 0, 1))
         return float(np.quantile(errors, _TYPICAL))
 
@@ -218,7 +218,7 @@ class UnitFit:
     def _slope_misses(self) -> Array | None:
         """A spline meets its samples' values, so its error shows in their slopes. These are over
         one cell, as (points, outputs, axes). A black box has none."""
-        samples, columns = Solutions.join(self._batches), self.surface.responses
+        samples, columns = self._solutions(), self.surface.responses
         if samples.gradients is None:
             return None
         fitted = function_of(self.surrogate).derivatives(samples.points, 1)[:, : len(columns)]
@@ -233,4 +233,4 @@ class UnitFit:
         spans = function_of(self.surrogate).typical[1][: misses.shape[1]]
         worth = self._focus.importance(spans) / spans
         errors = (np.abs(misses).max(axis=0) * worth[:, None]).max(axis=0)
-        return np.flatnonzero(errors >= 0.5 * errors.max()).tolist()
+        return np.flatnonzero(errors >= _ROUGH * errors.max()).tolist()

@@ -11,6 +11,7 @@ from surrogate._arrays import Array, positive_or
 
 _SCATTER = 0.1  # of the cube, around the lines between optima
 _NEIGHBOURS = 5
+_ALONG = 0.6  # of the line to a neighbour, which covers the rest from its own end
 _LEAST_WEIGHT = 0.05  # of a sample far from every optimum
 
 
@@ -32,7 +33,9 @@ class Focus:
         first = np.resize(random.permutation(len(optima)), count)
         ranks = random.integers(min(_NEIGHBOURS, len(optima)), size=count)
         second = [self._tree.query(optima[k], [rank + 1])[1][0] for k, rank in zip(first, ranks)]
-        between = optima[first] + 0.6 * random.random((count, 1)) * (optima[second] - optima[first])
+        between = optima[first] + _ALONG * random.random((count, 1)) * (
+            optima[second] - optima[first]
+        )
         # Folding keeps points off the cube's faces, where they would repeat each other's levels.
         return 1 - np.abs(1 - np.abs(between + random.normal(0, _SCATTER, between.shape)))
 

@@ -132,16 +132,18 @@ class Plan:
         for v in layout.disturbances:
             column = layout.variables[v.name].column
             values = visited[:, column]
-            is_hard = v.name in layout.inlets or not self.is_fed(v)
-            limits = v if is_hard else replace(v, lower=-np.inf, upper=np.inf)
-            if v.name not in layout.inlets and is_hard:
+            if v.name in layout.inlets:
+                limits = v
+            elif self._is_fed(v):
+                limits = replace(v, lower=-np.inf, upper=np.inf)
+            else:
                 limits = replace(v, lower=min(v.lower, values[0]), upper=max(v.upper, values[0]))
             values = np.clip(values, limits.lower, limits.upper)
             size = float(self._sizes[column])
             found.append(Observed(limits, values, size, is_given=self._is_set_outside(v)))
         return found
 
-    def is_fed(self, disturbance: Variable) -> bool:
+    def _is_fed(self, disturbance: Variable) -> bool:
         connections = self.member.block.model().connections
         return f"{self.member.name}.{disturbance.name}" in connections
 
@@ -155,7 +157,7 @@ class Plan:
 
     def _is_set_outside(self, disturbance: Variable) -> bool:
         """Whether it is fed by nothing but values that the user fixes."""
-        if not self.is_fed(disturbance):
+        if not self._is_fed(disturbance):
             return False
         connection = self.member.block.model().connections[f"{self.member.name}.{disturbance.name}"]
         return len(list(identify_variables(connection.expr, include_fixed=False))) == 1

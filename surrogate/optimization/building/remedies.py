@@ -1,13 +1,13 @@
 """From the trials that failed to what should be done about them."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from surrogate._arrays import Array
+from surrogate.optimization.building.judging import Standard
 from surrogate.optimization.building.plans import Plan
 from surrogate.optimization.building.trials import Trial
 from surrogate.optimization.members import Member
-from surrogate.optimization.search.optimum import Optimum
 
 _NOTABLE = 0.2  # of the error that is allowed
 _UNEXPLAINED = 0.5  # of the same: an error this large needs a remedy of its own
@@ -43,24 +43,19 @@ class Remedies:
         return "; ".join(parts)
 
 
-def diagnose(
-    failed: Sequence[Trial],
-    plans: Mapping[Member, Plan],
-    tolerance: float,
-    yardstick: Callable[[Optimum], float],
-) -> Remedies:
-    """The `tolerance` is a share of each optimum's `yardstick`."""
+def diagnose(failed: Sequence[Trial], plans: Mapping[Member, Plan], standard: Standard) -> Remedies:
     remedies = Remedies()
     for trial in failed:
         if trial.failure:
             if not _widen(remedies, plans, [blocker.port for blocker in trial.blocking]):
-                remedies.release |= set(plans) if trial.blocking else set()
+                if trial.blocking:
+                    remedies.release |= set(plans)
                 _refine(remedies, trial, list(plans))
             continue
-        allowed = tolerance * yardstick(trial.scenario.optimum)
+        allowed = standard.allowed(trial.scenario.optimum)
         errors = {member: trial.fit_errors[member] for member in plans}
         culprits = [m for m, error in errors.items() if error >= _GUILTY * max(errors.values())]
-        is_broken = trial.violation > _UNEXPLAINED * tolerance
+        is_broken = trial.violation > _UNEXPLAINED * standard.tolerance
         if is_broken and trial.breach and trial.breach.member:
             culprits += [member for member in plans if member is trial.breach.member]
         # A poor fit draws the optimum to the edges too, where a wider range would make it worse.
@@ -85,9 +80,8 @@ def _widen(remedies: Remedies, plans: Mapping[Member, Plan], ports: Sequence[str
     """True if any of the `ports` is an input of a unit that is being built."""
     found = False
     for member in plans:
-        if own := {
-            p.removeprefix(f"{member.name}.") for p in ports if p.startswith(f"{member.name}.")
-        }:
+        prefix = f"{member.name}."
+        if own := {port.removeprefix(prefix) for port in ports if port.startswith(prefix)}:
             remedies.widen.setdefault(member, set()).update(own)
             found = True
     return found

@@ -18,23 +18,22 @@ from surrogate.optimization.building.controls import choose_c
 from surrogate.optimization.building.envelope import Envelope, Optima, Scenario
 from surrogate.optimization.building.fits import UnitFit
 from surrogate.optimization.building.holds import Key, Setpoint, setpoints_to_release, try_holding
+from surrogate.optimization.building.judging import Standard, advise
 from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.plans import Plan, Visits
 from surrogate.optimization.building.record import FlowsheetBuild, FlowsheetRound
 from surrogate.optimization.building.remedies import Remedies, diagnose
 from surrogate.optimization.building.trials import Bench, Trial
 from surrogate.optimization.members import Member
-from surrogate.optimization.search.optimum import Optimum
 from surrogate.optimization.wiring import Wiring
 from surrogate.sampling.runner import Runner, report_progress
 
 _log = logging.getLogger(__name__)
 _MOST_ROUNDS = 12
 _PATIENCE, _PROGRESS = 5, 0.8  # so many rounds must leave less than this share of the error
-_CLAIM_MARGIN = 1.5  # other scenarios may be worse than the validation's by this factor
 _LOSS_SHARE, _FIT_SHARE = 0.4, 0.3  # of the tolerance, for holding setpoints and for the fits
 _LEAST_LOSS_SHARE = 0.03
-_LEAST_OBJECTIVE = 0.02  # of the largest: near zero, an objective is no yardstick
+_STRICTER, _WIDER = 3, 2  # the factors by which a remedy cuts that share, and widens a range
 _MOST_FAILED_TRIALS = 2  # in a round, since each costs many starts
 _SLOW_FIT = 3.0  # times its due, after all the samples that it took on its own
 _MOST_LEARNT = 4  # of the fresh scenarios that fail
@@ -78,6 +77,11 @@ class _Rounds:
     def solves(self) -> int:
         return self._other_solves + sum(fit.solves for fit in self.fits.values())
 
+    @property
+    def standard(self) -> Standard:
+        largest = max(abs(scenario.optimum.objective) for scenario in self.training)
+        return Standard(self.options.tolerance, largest)
+
     def run(self) -> FlowsheetBuild:
         history: list[FlowsheetRound] = []
         fresh: list[Scenario] = []
@@ -91,37 +95,22 @@ class _Rounds:
                 bench = Bench(self.wiring, self.envelope, self.runner)
                 trials = self._try(bench, self.training, "checking")
                 self._other_solves += sum(trial.solves for trial in trials)
-                if is_last or not self._failed(trials):
+                if is_last or not self.standard.failed(trials):
                     trials += self._try(bench, fresh, "validating")
                     fresh = []
-            failed = self._failed(trials)
-            remedies = diagnose(failed, self.plans, self.options.tolerance, self._yardstick)
-            is_done = is_last or not failed
-            action = ("stopped" if failed else "validated") if is_done else remedies.describe()
-            history.append(FlowsheetRound(self.solves, max(map(self._excess, trials)), action))
+            failed = self.standard.failed(trials)
+            remedies = diagnose(failed, self.plans, self.standard)
+            is_done, action = is_last or not failed, remedies.describe()
+            if is_done:
+                action = "stopped" if failed else "validated"
+            worst = max(map(self.standard.excess, trials))
+            history.append(FlowsheetRound(self.solves, worst, action))
             _log.info("%s: %s", self.wiring.name, history[-1])
             if is_done:
                 return self._conclude(trials, history)
             self._learn(failed)
 
-    # Judging
-
-    def _yardstick(self, optimum: Optimum) -> float:
-        largest = max(abs(scenario.optimum.objective) for scenario in self.training)
-        return max(abs(optimum.objective), _LEAST_OBJECTIVE * largest) or 1.0
-
-    def _allowed(self, optimum: Optimum) -> float:
-        return self.options.tolerance * self._yardstick(optimum)
-
-    def _excess(self, trial: Trial) -> float:
-        """The error or the violation, as a multiple of the tolerance."""
-        error = trial.error / self._allowed(trial.scenario.optimum)
-        return max(error, trial.violation / self.options.tolerance)
-
-    def _failed(self, trials: Sequence[Trial]) -> list[Trial]:
-        """The worst first."""
-        failed = [trial for trial in trials if _CLAIM_MARGIN * self._excess(trial) > 1]
-        return sorted(failed, key=self._excess, reverse=True)
+    # Trying
 
     def _try(self, bench: Bench, scenarios: Sequence[Scenario], verb: str) -> list[Trial]:
         trials: list[Trial] = []
@@ -166,13 +155,13 @@ class _Rounds:
     def _apply(self, remedies: Remedies) -> None:
         before = {member: set(plan.released) for member, plan in self.plans.items()}
         if remedies.hold_less:
-            self._loss_share /= 3
+            self._loss_share /= _STRICTER
         if self._loss_share < _LEAST_LOSS_SHARE:  # the local models do not see what holding costs
             remedies.release |= set(self.plans)
         for member in remedies.release:
             self.plans[member].release_all()
         for member, ports in remedies.widen.items():
-            self.plans[member].generosity *= 2
+            self.plans[member].generosity *= _WIDER
             self.plans[member].varied_anyway |= ports
         visits, changed = self._settle_setpoints(), False
         for member, plan in self.plans.items():
@@ -186,8 +175,9 @@ class _Rounds:
             if member in remedies.refine:
                 fit.refine(remedies.refine[member])
                 changed = True
-        for fit in self.fits.values() if remedies.describe() and not changed else ():
-            fit.refine()
+        if remedies.describe() and not changed:  # or the next round would only repeat this one
+            for fit in self.fits.values():
+                fit.refine()
 
     def _try_plain_inputs(self) -> None:
         """Over a wide envelope a linear c can fold, or bend the response more than the inputs do.
@@ -216,13 +206,11 @@ class _Rounds:
         """Release those that cost too much, and see where the optima move with the others held."""
         search, optima = self.optima.search, [scenario.optimum for scenario in self.training]
         imposed = self._fixed_setpoints(given=True)
-        for member, number in setpoints_to_release(
-            search,
-            optima,
-            self._fixed_setpoints(given=False),
-            imposed,
-            lambda optimum: self._loss_share * self._allowed(optimum),
-        ):
+        candidates, allowed = self._fixed_setpoints(given=False), self.standard.allowed
+        released = setpoints_to_release(
+            search, optima, candidates, imposed, lambda o: self._loss_share * allowed(o)
+        )
+        for member, number in released:
             self.plans[member].released.add(number)
         visited = [(o, {member: site.values for member, site in o.sites.items()}) for o in optima]
         if held := self._fixed_setpoints(given=False) | imposed:
@@ -232,9 +220,7 @@ class _Rounds:
         return {
             member: Visits(
                 signals=np.array([signals[member] for _, signals in visited]),
-                weights=np.array(
-                    [o.prices[member] / (share * self._allowed(o)) for o, _ in visited]
-                ),
+                weights=np.array([o.prices[member] / (share * allowed(o)) for o, _ in visited]),
                 prices=optima[0].prices[member],
             )
             for member in self.plans
@@ -275,7 +261,7 @@ class _Rounds:
         self._adopt({member: built.surrogate for member, built in builds.items()})
         for member in builds:
             member.write_out()
-        sizes = [self._yardstick(trial.scenario.optimum) for trial in trials]
+        sizes = [self.standard.size(trial.scenario.optimum) for trial in trials]
         fit_errors = {
             member.name: max(t.fit_errors.get(member, 0.0) / size for t, size in zip(trials, sizes))
             for member in self.optima.search.members
@@ -287,7 +273,7 @@ class _Rounds:
             solves=self.solves,
             tolerance=self.options.tolerance,
             tolerance_met=not notes,
-            error=max(trial.error / size for trial, size in zip(trials, sizes)),
+            error=max(map(self.standard.error, trials)),
             violation=max(trial.violation for trial in trials),
             scenarios=len(trials),
             envelope={v.name: (v.lower, v.upper) for v in self.envelope.axes},
@@ -303,24 +289,11 @@ class _Rounds:
                 f"{head}: {len(failures)} scenarios have no rigorous optimum, and the surrogates "
                 f"only cover the others. {failures[0]} Or narrow the envelope."
             )
-        if not (failed := self._failed(trials)):
+        if not (failed := self.standard.failed(trials)):
             return
         worst = failed[0]
         place = self.envelope.describe(worst.scenario.values) or "nominal"
-        if worst.failure:
-            figure = f"the surrogates fail. {worst.failure}"
-        elif worst.breach and worst.violation / self.options.tolerance >= self._excess(worst):
-            figure = f"they break {worst.breach.name!r} by {worst.violation:.2g} of its size."
-        else:
-            share = worst.error / self._yardstick(worst.scenario.optimum)
-            figure = f"the objective is off by {share:.2g} of its value."
-            if self._excess(worst) <= 1:
-                figure += f" A claim needs a margin of {_CLAIM_MARGIN:g}."
-        culprit = max(worst.fit_errors, key=worst.fit_errors.__getitem__, default=None)
+        advice = advise(worst)
         if self.solves >= self.options.max_solves:
             advice = f"The budget of {self.options.max_solves} solves ran out: raise max_solves."
-        elif culprit is not None and worst.fit_errors[culprit] > 0.3 * worst.error:
-            advice = f"Most of it is the fit of {culprit.name!r}: look for noise or a kink there."
-        else:
-            advice = "Leave setpoints to the build if you fixed any, or narrow the envelope."
-        yield f"{head}: at {place}, {figure} {advice}"
+        yield f"{head}: at {place}, {self.standard.describe(worst)} {advice}"
