@@ -29,12 +29,20 @@ def require_version(source: object, found: int, newest: int) -> None:
         )
 
 
-def save_json(path: PathLike, kind: str, version: int, data: BaseModel | dict[str, Any]) -> None:
-    """One line for each top-level key."""
+def stamped(kind: str, version: int, data: BaseModel | dict[str, Any]) -> dict[str, Any]:
+    """The whole content of a file."""
     keys = data.model_dump(mode="json") if isinstance(data, BaseModel) else data
-    content = {"format": f"soc-{kind}", "version": version, **keys}
+    return {"format": f"soc-{kind}", "version": version, **keys}
+
+
+def write_json(path: PathLike, content: dict[str, Any]) -> None:
+    """One line for each top-level key."""
     lines = (f' "{key}": {json.dumps(value, ensure_ascii=False)}' for key, value in content.items())
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def save_json(path: PathLike, kind: str, version: int, data: BaseModel | dict[str, Any]) -> None:
+    write_json(path, stamped(kind, version, data))
 
 
 def load_json(path: PathLike, kind: str, newest: int, build: Callable[[dict[str, Any]], T]) -> T:

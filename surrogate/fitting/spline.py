@@ -21,7 +21,7 @@ from surrogate.errors import InputError
 from surrogate.fitting.expansion import TensorExpansion
 from surrogate.fitting.grids import along
 
-_HIGHEST_DEGREE = 5
+HIGHEST_DEGREE = 5
 _MOST_SCATTERED_COEFFICIENTS = 5000  # the normal equations are dense
 _DENSE_ADVANTAGE = 20  # a matrix product does about this many terms in the time of one looked up
 _SITES_PER_FUNCTION = 50  # at which a basis is made orthonormal
@@ -90,9 +90,9 @@ def _basis(knots: Array, degree: int) -> BSpline:
 
 def require_points(names: Sequence[str], counts: Sequence[int], degrees: Sequence[int]) -> None:
     for name, count, degree in zip(names, counts, degrees):
-        if not 1 <= degree <= _HIGHEST_DEGREE:
+        if not 1 <= degree <= HIGHEST_DEGREE:
             raise InputError(
-                f"The spline degree on {name!r} is {degree}; choose 1 to {_HIGHEST_DEGREE}."
+                f"The spline degree on {name!r} is {degree}; choose 1 to {HIGHEST_DEGREE}."
             )
         if count <= degree:
             raise InputError(

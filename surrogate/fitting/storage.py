@@ -17,8 +17,9 @@ import numpy as np
 from pydantic import Field
 
 from surrogate._files import PathLike
-from surrogate._formats import Strict, load_json, require, save_json
+from surrogate._formats import Strict, load_json, require, stamped
 from surrogate.engines.layout import Limit, Variable
+from surrogate.fitting import spline
 from surrogate.fitting.accuracy import Validation, without_false_ranges
 from surrogate.fitting.function import FittedFunction
 from surrogate.fitting.kernel_sum import KernelSum
@@ -34,6 +35,7 @@ from surrogate.soc.controlled import ControlledVariables
 KIND, VERSION = "surrogate", 3
 
 _MOST_RATE = 700  # its exponential is still finite
+_RANGE_POINTS = 64  # enough to tell an output that is constant
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class Output:
 
 class _SplineData(Strict):
     kind: Literal["spline"] = "spline"
-    degrees: list[Annotated[int, Field(ge=1, le=5)]]
+    degrees: list[Annotated[int, Field(ge=1, le=spline.HIGHEST_DEGREE)]]
     knots: list[list[float]]
     coefficients: list[list[float]]
 
@@ -172,7 +174,8 @@ class _File(Strict):
         require(count >= len(self.outputs), "the fit does not match the outputs")
         return count + len(walls)
 
-    def fields(self) -> dict[str, Any]:
+    def _check(self) -> None:
+        """That the keys fit each other."""
         for group in (self.inputs + self.constants, self.outputs, self.limits):
             require(len({item.name for item in group}) == len(group), "a name is repeated")
         for v in self.inputs:
@@ -185,8 +188,9 @@ class _File(Strict):
             require([len(row) for row in c.coefficients] == shape, "H has the wrong shape")
         for v in self.constants:
             require(v.lower <= v.value <= v.upper, f"the constant {v.name!r} is out of its bounds")
-        positive = {v.name for v in self.inputs if v.lower > 0}
-        require(positive.issuperset(self.logarithmic), "a logarithmic input is not positive")
+        require(
+            self._positive_inputs >= set(self.logarithmic), "a logarithmic input is not positive"
+        )
         if slant := self.slant:
             sizes = {len(slant.matrix), len(slant.offset), *map(len, slant.matrix)}
             require(sizes == {len(self.inputs)}, "the slant does not match the inputs")
@@ -195,25 +199,30 @@ class _File(Strict):
             all(0 <= k < len(self.outputs) for k in self.log_columns),
             "a logarithmic column does not exist",
         )
-        directions = None
         if self.directions is not None:
             sizes = {len(self.directions), *map(len, self.directions)}
             require(sizes == {len(self.inputs)}, "the directions do not match the inputs")
-            directions = np.array(self.directions)
+
+    @property
+    def _positive_inputs(self) -> set[str]:
+        return {v.name for v in self.inputs if v.lower > 0}
+
+    def fields(self) -> dict[str, Any]:
+        self._check()
+        directions = None if self.directions is None else np.array(self.directions)
         walls = self.walls.build(len(self.inputs)) if self.walls else None
         fields = {key: getattr(self, key) for key in _PLAIN}
         fields |= {f"_{key}": getattr(self, key) for key in _PRIVATE}
         fields |= {"_directions": directions, "_walls": walls}
         fit = fields["_fit"] = self.fit.build(len(self.inputs))
         if self.coverage:
-            fields["_coverage"] = self.coverage.build(len(self.inputs), positive)
+            fields["_coverage"] = self.coverage.build(len(self.inputs), self._positive_inputs)
         if self.validation:
             function = FittedFunction(
                 fit, Domain(self.inputs), self.log_columns, directions, self.pieces, walls
             )
-            values = function.values_on_cube(
-                np.random.default_rng(0).random((64, len(self.inputs)))
-            )
+            t = np.random.default_rng(0).random((_RANGE_POINTS, len(self.inputs)))
+            values = function.values_on_cube(t)
             ranges = {v.name: span for v, span in zip(self.outputs, np.ptp(values, axis=0))}
             fields["validation"] = without_false_ranges(self.validation, ranges)
         return fields
@@ -223,7 +232,8 @@ _PLAIN = ("name", "inputs", "outputs", "limits", "controlled", "validation", "co
 _PRIVATE = ("slant", "logarithmic", "log_columns", "pieces")
 
 
-def write(path: PathLike, fields: Mapping[str, Any]) -> None:
+def content_of(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The file for the fields of a Surrogate."""
     plain = {key: fields[key] for key in _PLAIN}
     plain |= {key: fields[f"_{key}"] for key in _PRIVATE}
     if coverage := fields["_coverage"]:
@@ -233,7 +243,8 @@ def write(path: PathLike, fields: Mapping[str, Any]) -> None:
     if walls := fields["_walls"]:
         plain["walls"] = _WallsData(members=walls.members, fit=_fit_data(walls.fit))
     content = _File(fit=_fit_data(fields["_fit"]), **plain).model_dump(mode="json")
-    save_json(path, KIND, _lowest_version(content), content)
+    version = _lowest_version(content)
+    return stamped(KIND, version, content)
 
 
 def _lowest_version(content: dict[str, Any]) -> int:

@@ -1,4 +1,5 @@
 import ctypes
+import json
 import shutil
 import subprocess
 
@@ -8,7 +9,8 @@ import pytest
 from conftest import DATA, parabola
 from small_models import wave
 
-from surrogate import InputError, build, generate
+from surrogate import InputError, build, fit_table, generate
+from surrogate.fitting.surrogate import stored_content
 from surrogate.soc import load_combination
 
 
@@ -55,3 +57,10 @@ def test_dataframes_and_representations():
     assert "in   a: 0 to 2 kg" in repr(built)
     assert "c1_sp = " in repr(built.surrogate.controlled)
     assert "<td>&lt;b&gt;: largest error" in built.surrogate._repr_html_()
+
+
+def test_the_stored_content_is_the_file(tmp_path):
+    x = np.linspace(1, 2, 9)
+    s = fit_table({"x": x, "y": x**2}, ["x"], ["y"])
+    s.save(tmp_path / "s.json")
+    assert stored_content(s) == json.loads((tmp_path / "s.json").read_text())
