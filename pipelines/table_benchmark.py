@@ -2,13 +2,13 @@
 its cost on a large grid. `make benchmark-tables` runs it; the status is 1 if a target is missed."""
 
 import argparse
-import resource
 import sys
 import time
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
+from statistics import geometric_mean
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -16,6 +16,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 from pipelines import table_problems
+from pipelines.benchmarks.timing import peak_bytes
 from pipelines.table_problems import Problem, Split
 from surrogate import Surrogate, SurrogateWarning, fit_table
 from surrogate._arrays import Array
@@ -76,12 +77,13 @@ def compare_accuracy(problems: Iterable[Problem]) -> bool:
     groups["all"] = {f"{g}, {name}": x for g, own in groups.items() for name, x in own.items()}
     print("| Tables | Outputs | Geometric mean | Worst |\n|---|---|---|---|")
     for group, ratios in groups.items():
-        mean = float(np.exp(np.mean(np.log(list(ratios.values())))))
+        mean = geometric_mean(ratios.values())
         worst = max(ratios, key=ratios.__getitem__)
         print(f"| {group} | {len(ratios)} | {mean:.2g} | {ratios[worst]:.2f} ({worst}) |")
     over = sum(ratio > WORST_RATIO for ratio in singles)
     print(f"Single fits over {WORST_RATIO}: {over} of {len(singles)}, at most {max(singles):.2f}.")
-    return mean < 1 and ratios[worst] <= WORST_RATIO
+    overall = list(groups["all"].values())
+    return geometric_mean(overall) < 1 and max(overall) <= WORST_RATIO
 
 
 def claim_ratio(split: Split) -> tuple[float, bool]:
@@ -113,8 +115,7 @@ def time_large_grid() -> bool:
     table["y"] = np.sin(3 * a) * np.exp(b * c) + d * e / (1.2 - f)
     fitted = fit_table(table, list("abcdef"), ["y"])
     seconds = time.process_time() - start
-    per_gigabyte = 1e9 if sys.platform == "darwin" else 1e6
-    gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte
+    gigabytes = peak_bytes() / 1e9
     print(f"{len(a):,} rows: {seconds:.0f} CPU s, {gigabytes:.2f} GB; {fitted.description}.")
     return seconds <= _MOST_SECONDS and gigabytes <= _MOST_GIGABYTES
 

@@ -1,3 +1,5 @@
+import inspect
+import pkgutil
 import subprocess
 import sys
 import time
@@ -6,8 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pipelines import benchmarks
-from pipelines.timing import side_by_side
+from pipelines.benchmarks import converter, selection, timing
+from pipelines.benchmarks.cases import CASES
+from pipelines.benchmarks.timing import side_by_side
 
 
 def test_both_sides_are_warmed_up_and_timed_in_turn():
@@ -34,20 +37,20 @@ def test_both_sides_are_warmed_up_and_timed_in_turn():
 @pytest.mark.parametrize("theirs", [1.001, np.nan])
 def test_a_baseline_with_another_answer_is_refused(theirs):
     with pytest.raises(RuntimeError, match="another answer"):
-        benchmarks._require_agreement(np.array([1.0, 1.0]), np.array([1.0, theirs]))
+        timing.require_agreement(np.array([1.0, 1.0]), np.array([1.0, theirs]))
 
 
 @pytest.mark.parametrize("peer", ["newton", "tuned"])
 def test_the_sampling_peers_find_our_steady_states(peer, monkeypatch):
-    monkeypatch.setattr(benchmarks, "_QUICK", 1)
-    assert min(benchmarks.sampling(peer)) > 0  # it raises unless the answers agree
+    monkeypatch.setattr(timing, "QUICK", 1)
+    assert min(converter.sampling(peer)) > 0  # it raises unless the answers agree
 
 
 def test_a_users_flowsheets_folder_is_not_timed(tmp_path):
     (tmp_path / "flowsheets").mkdir()
     (tmp_path / "flowsheets/__init__.py").touch()
     (tmp_path / "flowsheets/ammonia.py").write_text("raise SystemExit('the wrong model')")
-    code = "from pipelines.benchmarks import _converter; print(len(_converter()[2]))"
+    code = "from pipelines.benchmarks.converter import *; print(len(converter_grid().points))"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
     )
@@ -61,5 +64,11 @@ def test_pysoc_takes_relative_paths_and_leaves_no_log(tmp_path, monkeypatch):
     # It stands in for the other environment's Python, and answers with the problem file.
     Path("bin/python").write_text('#!/bin/sh\ntouch python.log\ncat "$3"\n')
     Path("bin/python").chmod(0o755)
-    assert benchmarks._run_pysoc("bin/python", Path("problem.json")) == (0.5, [1, 2])
+    assert selection.run_pysoc("bin/python", Path("problem.json")) == (0.5, [1, 2])
     assert not Path("python.log").exists()
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "select"])
+def test_each_case_names_a_function_that_takes_its_arguments(name):
+    function = pkgutil.resolve_name(f"pipelines.benchmarks.{CASES[name].function}")
+    assert len(inspect.signature(function).parameters) == len(CASES[name].arguments)

@@ -1,11 +1,19 @@
 """Timing two pieces of work on equal terms."""
 
 import os
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from surrogate._arrays import Array
+
 Timings = tuple[float, float]  # seconds: ours, and the baseline's
+
+QUICK, SLOW = 15, 3  # timed runs of each side, for cases of under a second and for the others
+_AGREEMENT = 1e-6  # of a value's size, between the answers of the two sides
 
 
 def side_by_side(
@@ -27,6 +35,12 @@ def side_by_side(
     return min(first for first, _ in rounds), min(second for _, second in rounds)
 
 
+def require_agreement(ours: Array, theirs: Array) -> None:
+    """A baseline that fails early, or solves another problem, has no time to compare."""
+    if not (np.abs(ours - theirs) <= _AGREEMENT * np.abs(ours).max(axis=0)).all():
+        raise RuntimeError("the baseline found another answer")
+
+
 def cpu_time(work: Callable[[], Any]) -> float:
     start = _clock()
     work()
@@ -37,6 +51,15 @@ def wall_time(work: Callable[[], Any]) -> float:
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
+
+
+def peak_bytes() -> int:
+    """The most memory that this process, or one of its children that have ended, has held."""
+    import resource  # Windows has none
+
+    processes = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    peak = max(resource.getrusage(who).ru_maxrss for who in processes)
+    return peak if sys.platform == "darwin" else 1024 * peak
 
 
 def _clock() -> float:

@@ -1,0 +1,68 @@
+"""Benchmarks of fitting and evaluating a B-spline, beside CasADi and SciPy."""
+
+from functools import partial
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.interpolate import NdBSpline, make_interp_spline
+
+from pipelines.benchmarks.converter import converter_grid
+from pipelines.benchmarks.timing import QUICK, SLOW, Timings, require_agreement, side_by_side
+from surrogate import Submodel, Surrogate
+from surrogate._arrays import Array
+from surrogate.fitting import fit
+from surrogate.fitting.surrogate import function_of
+from surrogate.generation import controlled_variables
+from surrogate.sampling import Samples, axes, grid, sample
+from surrogate.sampling.designs import stretch
+
+_AXES, _LEVELS = 4, 10
+_SITES = [np.linspace(0, 1, _LEVELS)] * _AXES
+_PREDICTIONS = 100_000
+
+
+def _wave() -> Samples:
+    model = Submodel("wave")
+    d = model.disturbance("d", nominal=0.5, bounds=(0, 1), size=_AXES)
+    model.output("y", ca.sin(ca.sumsqr(d)))
+    controlled = controlled_variables(model)
+    return sample(model, controlled, grid(axes(model, controlled), _LEVELS))
+
+
+def fitting_beside_casadi() -> Timings:
+    samples = _wave()
+    interpolant = partial(ca.interpolant, "y", "bspline", _SITES, samples.outputs["y"])
+    return side_by_side(lambda: fit(samples), interpolant, repeats=SLOW)
+
+
+def fitting_beside_scipy() -> Timings:
+    samples = _wave()
+    values = samples.outputs["y"]
+
+    def axis_by_axis() -> Array:
+        coefficients = values.reshape([_LEVELS] * _AXES)
+        for sites in _SITES:
+            coefficients = np.moveaxis(make_interp_spline(sites, coefficients).c, 0, -1)
+        return coefficients
+
+    def verify(surrogate: Surrogate, theirs: Array) -> None:
+        require_agreement(function_of(surrogate).expansion.coefficients.ravel(), theirs.ravel())
+
+    return side_by_side(lambda: fit(samples), axis_by_axis, repeats=QUICK, verify=verify)
+
+
+def predicting() -> Timings:
+    surrogate = fit(sample(*converter_grid()))
+    t = np.random.default_rng(0).random((_PREDICTIONS, len(surrogate.inputs)))
+    points = dict(zip((v.name for v in surrogate.inputs), stretch(surrogate.inputs, t).T))
+    spline: Any = function_of(surrogate).expansion
+    scipy = NdBSpline(spline.knots, spline.coefficients, spline.degrees)
+
+    def verify(predicted: dict[str, Array], theirs: Array) -> None:
+        ours = np.array([predicted[output.name] for output in surrogate.outputs]).T
+        require_agreement(ours, theirs[:, : len(surrogate.outputs)])
+
+    return side_by_side(
+        lambda: surrogate.predict(points), lambda: scipy(t), repeats=QUICK, verify=verify
+    )

@@ -1,0 +1,70 @@
+"""Plain Ipopt as a baseline, at its best for solving one program again and again."""
+
+from collections.abc import Sequence
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surrogate import Flowsheet
+from surrogate._arrays import Array
+from surrogate.algebraic.program import Program
+
+_SILENT = {"print_level": 0, "sb": "yes"}
+QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt": _SILENT}
+_WARM = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-6,
+    "bound_relax_factor": 0.0,
+    "max_iter": 200,
+    **{f"warm_start_{name}_push": 1e-8 for name in ("bound", "slack_bound", "mult_bound")},
+}
+
+
+class WarmIpopt:
+    """It is built beforehand, and each solve starts from the last optimum and its multipliers.
+
+    `given` are the places of the values that change among the program's parameters, and `wanted`
+    those of the variables to keep in `answer`. `options` are Ipopt's.
+    """
+
+    def __init__(
+        self, program: Program, given: ArrayLike, wanted: ArrayLike = (), **options: float
+    ) -> None:
+        problem = {"x": program.x, "p": program.p, "f": program.f, "g": program.g}
+        settings = QUIET | {"ipopt": _SILENT | _WARM | options}
+        self._ipopt = ca.nlpsol("peer", "ipopt", problem, settings)
+        bounds = map(ca.DM, (*program.x_range, *program.g_range))
+        self._arguments = dict(zip(("lbx", "ubx", "lbg", "ubg"), bounds), x0=ca.DM(program.start))
+        self._parameters, self._sense = program.parameters.copy(), program.sense
+        self._given, self._wanted = np.array(given, dtype=int), np.array(wanted, dtype=int)
+        self.solve(self._parameters[self._given])
+
+    def solve(self, values: Array) -> float:
+        """The optimal objective, or NaN if Ipopt fails."""
+        self._parameters[self._given] = values
+        found = self._ipopt(p=self._parameters, **self._arguments)
+        if not self._ipopt.stats()["success"]:
+            return float(np.nan)
+        self._arguments.update(x0=found["x"], lam_x0=found["lam_x"], lam_g0=found["lam_g"])
+        return float(self._sense * found["f"])
+
+    @property
+    def answer(self) -> Array:
+        """The wanted variables at the last optimum."""
+        return np.asarray(self._arguments["x0"]).ravel()[self._wanted]
+
+
+def on_equations(sheet: Flowsheet, given: Sequence[str], wanted: Sequence[str] = ()) -> WarmIpopt:
+    """All rigorous equations of a flowsheet without surrogates, as one program."""
+    # Pyomo comes with these, and would count towards the peak memory of every other case.
+    from surrogate.optimization.flowsheet import wiring_of
+    from surrogate.optimization.frame import Frame
+    from surrogate.optimization.monolith import Monolith
+
+    sheet.solve()
+    frame = Frame(wiring_of(sheet))
+    solved = {member: member.last for member in frame.members if member.last is not None}
+    program = Monolith(frame, solved, frame.unsampled_range(frame.members)).program
+    parameters = frame.places([sheet[name] for name in given]) - len(frame.variables)
+    return WarmIpopt(program, parameters, frame.places([sheet[name] for name in wanted]))
