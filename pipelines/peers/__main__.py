@@ -1,0 +1,56 @@
+"""Print the comparison's tables. `make benchmark-peers` installs the peers and runs this."""
+
+import argparse
+import logging
+import warnings
+from collections.abc import Iterable
+from importlib.metadata import version
+from pathlib import Path
+
+from pipelines.peers import flowsheet, tables
+from pipelines.peers.fits import FIT_TABLE
+from pipelines.peers.plants import RecyclePlant, RecyclePlantBySpecification, WilliamsOtto
+
+_PARTS = ("functions", "simulators", "recycle", "specified", "williams-otto")
+_PACKAGES = ("idaes-pse", "omlt", "smt", "scikit-learn", "pyomo", "casadi")
+
+
+def _show(lines: Iterable[str]) -> None:
+    print()
+    for line in lines:
+        print(line, flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="the folder with the simulators' tables")
+    parser.add_argument("--seed", type=int, default=7, help="of the designs and the scenarios")
+    parser.add_argument("--only", choices=_PARTS, nargs="+", default=_PARTS)
+    options = parser.parse_args()
+    try:
+        from pipelines.peers.tools import PEERS
+    except ModuleNotFoundError as error:
+        raise SystemExit(f"{error}. `make benchmark-peers` installs the peers.") from None
+    warnings.simplefilter("ignore")
+    logging.disable(logging.WARNING)
+    print(", ".join(f"{name} {version(name)}" for name in _PACKAGES))
+
+    seed, without_slopes = options.seed, [tool for tool in PEERS if not tool.needs_slopes]
+    if "functions" in options.only:
+        _show(tables.compare("Functions", list(tables.function_tables(seed)), without_slopes))
+    if "simulators" in options.only and options.data:
+        problems = list(tables.simulator_tables(options.data, seed))
+        _show(tables.compare("Simulators' tables", problems, without_slopes))
+    elif "simulators" in options.only:
+        _show(["The simulators' tables are skipped: they need --data."])
+    tools = [FIT_TABLE, *without_slopes]  # our splines for the recycle use no slopes either
+    if "recycle" in options.only:
+        _show(flowsheet.compare(RecyclePlant(), tools, multiples=(1, 3), seed=seed))
+    if "specified" in options.only:
+        _show(flowsheet.compare(RecyclePlantBySpecification(), tools, multiples=(1,), seed=seed))
+    if "williams-otto" in options.only:
+        _show(flowsheet.compare(WilliamsOtto(), [FIT_TABLE, *PEERS], multiples=(1,), seed=seed))
+
+
+if __name__ == "__main__":
+    main()

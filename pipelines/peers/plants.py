@@ -1,0 +1,233 @@
+"""Two recycle flowsheets, written for the peers as a careful engineer would write them.
+
+Every balance that can be written exactly is, so that the surrogates have the least to learn. Their
+inputs are ratios, which keeps a box around them physical, and small outputs are logarithms.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy.optimize import brentq
+
+from flowsheets import recycle_plant, williams_otto
+from flowsheets.williams_otto import AZEOTROPE, A, B, C, E, G, P
+from pipelines.peers.simulator import Simulator
+from surrogate import Flowsheet
+
+Values = Mapping[str, Any]  # by name: numbers, or Pyomo's variables
+
+_REFLUXES = (0.4, 1.6)  # for a unit feed; they bracket all that the column's purities need
+
+
+@dataclass(frozen=True)
+class Unit:
+    """What a peer must learn. `simulate` takes the `axes` in order, and gives the `outputs`."""
+
+    axes: tuple[str, ...]
+    outputs: tuple[str, ...]
+    simulate: Callable[..., Sequence[float]]
+
+
+class Plant(ABC):
+    """`envelope` and `inputs` are named as in the `flowsheet`. With those values given, the
+    `balances` and the `units` determine all the other variables."""
+
+    name: str
+    envelope: dict[str, tuple[float, float]]
+    inputs: tuple[str, ...]
+    bounds: dict[str, tuple[float, float]]
+    units: tuple[Unit, ...]
+    sense: Any
+
+    @abstractmethod
+    def flowsheet(self) -> Flowsheet: ...
+
+    @abstractmethod
+    def variables(self, values: Mapping[str, float]) -> dict[str, float]:
+        """All of them, from the values of the flowsheet at a steady state."""
+
+    @abstractmethod
+    def balances(self, v: Values) -> list[Any]:
+        """Each is zero at a steady state, and its terms are of order 1."""
+
+    @abstractmethod
+    def excess(self, v: Values) -> Any:
+        """By how much the plant's one limit is broken, as a share of that limit."""
+
+    @abstractmethod
+    def objective(self, v: Values) -> Any: ...
+
+
+class RecyclePlant(Plant):
+    """The column is learnt for a unit feed, and its distillate follows from the balance of A."""
+
+    name = "Reactor, column and recycle"
+    envelope = {"F0": (368.0, 552.0)}
+    inputs = ("reactor.holdup", "column.L", "column.V")
+    bounds = {"reactor.holdup": (1000, 2800), "column.L": (10, 5000), "column.V": (10, 5000)}
+    sense = pyo.minimize
+
+    def __init__(self) -> None:
+        self._reactor = Simulator(recycle_plant.reactor())
+        self._column = Simulator(recycle_plant.column())
+        self.units = (
+            Unit(("reactor.holdup", "F0", "D", "xD"), ("z",), self._react),
+            Unit(("z", "D/F", "L/F"), ("log xB",), self._distil),
+        )
+
+    def _react(self, holdup: float, F0: float, D: float, xD: float) -> list[float]:
+        return list(self._reactor.states([holdup], [F0, D, xD]))
+
+    def _distil(self, z: float, distillate: float, reflux: float) -> list[float]:
+        x = self._column.states([reflux, reflux + distillate], [1.0, z])
+        return [np.log(x[0])]
+
+    def flowsheet(self) -> Flowsheet:
+        return recycle_plant.plant()
+
+    def variables(self, values: Mapping[str, float]) -> dict[str, float]:
+        F, z, D, xD = (values[f"column.{name}"] for name in ("F", "z", "D", "xD"))
+        return {
+            **{name: values[name] for name in (*self.envelope, *self.inputs)},
+            "D": D,
+            "xD": xD,
+            "z": z,
+            "D/F": D / F,
+            "L/F": values["column.L"] / F,
+            "log xB": np.log((F * z - D * xD) / (F - D)),
+        }
+
+    def balances(self, v: Values) -> list[Any]:
+        F = v["F0"] + v["D"]
+        return [
+            (v["column.V"] - v["column.L"] - v["D"]) / F,
+            v["D/F"] - v["D"] / F,
+            v["L/F"] - v["column.L"] / F,
+            v["z"] - v["D/F"] * v["xD"] - (1 - v["D/F"]) * pyo.exp(v["log xB"]),
+        ]
+
+    def excess(self, v: Values) -> Any:
+        return pyo.exp(v["log xB"]) / recycle_plant.MOST_A_IN_PRODUCT - 1
+
+    def objective(self, v: Values) -> Any:
+        return v["column.V"]
+
+
+class RecyclePlantBySpecification(RecyclePlant):
+    """The column is run to given purities, and its reflux is learnt.
+
+    That is, by hand, much like the choice of controlled variables that `build` makes.
+    """
+
+    name = "Reactor, column and recycle, with the column run to its purities"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.units = (self.units[0], Unit(("z", "xD", "log xB"), ("L/F",), self._reflux))
+
+    def _reflux(self, z: float, xD: float, log_xB: float) -> list[float]:
+        distillate = (z - np.exp(log_xB)) / (xD - np.exp(log_xB))
+
+        def miss(reflux: float) -> float:
+            return self._distil(z, distillate, reflux)[0] - log_xB
+
+        return [brentq(miss, *_REFLUXES, xtol=1e-14)]
+
+
+_EXTENTS = ("log r1", "log r2", "log r3")
+
+
+def _feed(xA: Any, xC: Any, xE: Any) -> list[Any]:
+    """The mass fractions of A, B, C, E and P. All the P comes back with the E."""
+    xP = AZEOTROPE * xE
+    return [xA, 1 - xA - xC - xE - xP, xC, xE, xP]
+
+
+def _log_extents(feed: Sequence[float], effluent: Sequence[float]) -> list[float]:
+    """Those of the three reactions, for a unit feed."""
+    extents = [feed[A] - effluent[A], (effluent[E] - feed[E]) / 2, effluent[G] / 1.5]
+    return list(np.log(np.array(extents) / sum(feed)))
+
+
+class WilliamsOtto(Plant):
+    """The reactor is learnt for a unit feed, as the extents of its three reactions."""
+
+    name = "Williams-Otto"
+    envelope = {
+        name: ((1 - williams_otto.PRICE_SPREAD) * price, (1 + williams_otto.PRICE_SPREAD) * price)
+        for name, price in williams_otto.PRICES.items()
+    }
+    inputs = ("reactor.T", "reactor.V", "fresh[0]", "fresh[1]", "purged share")
+    bounds = {
+        "reactor.T": (5.8, 6.8),
+        "reactor.V": (0.03, 0.1),
+        "fresh[0]": (1, np.inf),
+        "fresh[1]": (1, np.inf),
+        "purged share": (0, 1),
+        "flow": (1, np.inf),
+    }
+    sense = pyo.maximize
+
+    def __init__(self) -> None:
+        self._reactor = Simulator(williams_otto.reactor())
+        self.units = (Unit(("reactor.T", "log V/flow", "xA", "xC", "xE"), _EXTENTS, self._react),)
+
+    def _react(self, T: float, log_time: float, *fractions: float) -> list[float]:
+        flow = 200.0  # any would do, and the model's guesses suit this one
+        feed = [flow * x for x in _feed(*fractions)]
+        effluent = self._reactor.states([T, flow * np.exp(log_time)], feed)
+        return _log_extents(feed, list(effluent))
+
+    def flowsheet(self) -> Flowsheet:
+        return williams_otto.plant()
+
+    def variables(self, values: Mapping[str, float]) -> dict[str, float]:
+        feed = [values[f"reactor.feed[{k}]"] for k in (A, B, C, E, P)]
+        effluent = [values[f"reactor.effluent[{k}]"] for k in (A, B, C, E, P, G)]
+        flow = sum(feed)
+        return {
+            **{name: values[name] for name in (*self.envelope, *self.inputs)},
+            "flow": flow,
+            "log V/flow": np.log(values["reactor.V"] / flow),
+            "xA": feed[A] / flow,
+            "xC": feed[C] / flow,
+            "xE": feed[E] / flow,
+            **dict(zip(_EXTENTS, _log_extents(feed, effluent))),
+        }
+
+    def _effluent(self, v: Values) -> list[Any]:
+        """As mass fractions."""
+        r1, r2, r3 = (pyo.exp(v[name]) for name in _EXTENTS)
+        made = [-r1, -r1 - r2, 2 * r1 - 2 * r2 - r3, 2 * r2, r2 - 0.5 * r3]
+        return [x + more for x, more in zip(_feed(v["xA"], v["xC"], v["xE"]), made)] + [1.5 * r3]
+
+    def _product(self, v: Values) -> Any:
+        effluent = self._effluent(v)
+        return v["flow"] * (effluent[P] - AZEOTROPE * effluent[E])
+
+    def balances(self, v: Values) -> list[Any]:
+        feed, effluent = _feed(v["xA"], v["xC"], v["xE"]), self._effluent(v)
+        fresh = [v["fresh[0]"] / v["flow"], v["fresh[1]"] / v["flow"], 0, 0]
+        mixer = [fresh[k] + (1 - v["purged share"]) * effluent[k] - feed[k] for k in (A, B, C, E)]
+        return [*mixer, v["flow"] * pyo.exp(v["log V/flow"]) / v["reactor.V"] - 1]
+
+    def excess(self, v: Values) -> Any:
+        return self._product(v) / williams_otto.MARKET - 1
+
+    def objective(self, v: Values) -> Any:
+        effluent = [v["flow"] * x for x in self._effluent(v)]
+        holdup = williams_otto.DENSITY * v["reactor.V"]
+        purge = v["purged share"] * (sum(effluent[:P]) + AZEOTROPE * effluent[E])
+        sales = v["product price"] * self._product(v) + williams_otto.FUEL_PRICE * purge
+        costs = (
+            v["price of A"] * v["fresh[0]"]
+            + v["price of B"] * v["fresh[1]"]
+            + williams_otto.WASTE_PRICE * effluent[G]
+            + williams_otto.UTILITY_PRICE * v["flow"]
+            + williams_otto.FIXED_CHARGE * holdup
+        )
+        return 100 * (sales - costs) / (williams_otto.INVESTMENT * holdup)
