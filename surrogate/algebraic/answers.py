@@ -6,6 +6,7 @@ Pyomo's Ipopt.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pyomo.environ as pyo
@@ -13,9 +14,11 @@ from pyomo.opt import SolutionStatus, SolverResults
 
 from surrogate.algebraic.expressions import Pyomo
 from surrogate.algebraic.translation import Translation
+from surrogate.numerics.ipopt import NlpResult
 from surrogate.numerics.ipopt_call import Multipliers
 from surrogate.numerics.nlp import Iterate
 
+NO_POINT = Iterate(np.zeros(0), np.zeros(0), np.zeros(0))
 _CONDITIONS = {
     "Infeasible_Problem_Detected": "infeasible",
     "Diverging_Iterates": "unbounded",
@@ -34,6 +37,11 @@ class Answer:
     iterations: int
     point: Iterate
     objective: float
+
+    @classmethod
+    def of(cls, found: NlpResult) -> Self:
+        point = Iterate(found.x, found.multipliers, found.bound_multipliers)
+        return cls(found.ok, found.status, found.iterations, point, found.objective)
 
 
 def results_of(translated: Translation, answer: Answer, solver: str) -> SolverResults:
@@ -71,7 +79,7 @@ def attach(results: SolverResults, translated: Translation, answer: Answer) -> N
     """In the form that model.solutions.load_from takes."""
     solution = results.solution.add()
     solution.status = SolutionStatus.optimal if answer.ok else SolutionStatus.other
-    solution._cuid = False
+    solution._cuid = False  # its keys are names
     for variable, value in zip(translated.variables, answer.point.x.tolist()):
         solution.variable[variable.name] = {"Value": value}
     for name, slopes in _slopes(translated, answer.point).items():

@@ -35,7 +35,7 @@ def _smooth(function: Bilinear, count: int) -> Smooth:
 
     def with_exponentials(sums: ca.MX) -> tuple[ca.MX, ca.MX]:
         """The columns, and their slopes in the `sums`."""
-        values, gains = ca.densify(sums) + 0, ca.MX.ones(columns)
+        values, gains = ca.MX(ca.densify(sums)), ca.MX.ones(columns)
         if logs:
             values[logs] = gains[logs] = ca.exp(values[logs])
         return values, gains

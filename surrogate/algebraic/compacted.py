@@ -17,7 +17,6 @@ from surrogate.algebraic.translation import Translation, translate
 from surrogate.algebraic.written import Written
 from surrogate.errors import InputError
 from surrogate.numerics.ipopt import Nlp
-from surrogate.numerics.nlp import Iterate
 from surrogate.numerics.warm import WarmStart
 
 
@@ -65,9 +64,7 @@ class Compacted:
             found = nlp.solve(*given, sizes=program.scale)
             if found.ok:
                 warm.remember(found, program.instance)
-        point = Iterate(found.x, found.multipliers, found.bound_multipliers)
-        answer = Answer(found.ok, found.status, found.iterations, point, found.objective)
-        return replace(self.translated, program=own), answer
+        return replace(self.translated, program=own), Answer.of(found)
 
     def complete_blocks(self) -> None:
         """Once an answer has been loaded, give the other lifted variables their values."""

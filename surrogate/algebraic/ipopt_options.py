@@ -2,8 +2,8 @@
 
 import re
 import shlex
-from collections.abc import Mapping
-from contextlib import redirect_stdout, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout, suppress
 from io import StringIO
 from typing import Any
 
@@ -43,15 +43,19 @@ def bundled_options(given: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
-def refusal(options: Mapping[str, Any]) -> InputError | None:
-    """The error that names those of the `options` which Ipopt does not take, if there are any."""
-    refused = [f"{key}={value}" for key, value in options.items() if not _is_taken(key, value)]
-    if not refused:
-        return None
-    return InputError(
-        f"Ipopt refuses one of the options: {listing(refused)}. Check the name and the value "
-        "against Ipopt's manual."
-    )
+@contextmanager
+def naming_refused(options: Mapping[str, Any]) -> Iterator[None]:
+    """CasADi does not say which option Ipopt refused, so after its error each is tried alone."""
+    try:
+        yield
+    except RuntimeError:
+        refused = [f"{key}={value}" for key, value in options.items() if not _is_taken(key, value)]
+        if not refused:
+            raise
+        raise InputError(
+            f"Ipopt refuses one of the options: {listing(refused)}. Check the name and the value "
+            "against Ipopt's manual."
+        ) from None
 
 
 def _typed(value: Any) -> Any:
@@ -69,6 +73,6 @@ def _is_taken(key: str, value: Any) -> bool:
     try:
         with redirect_stdout(StringIO()):  # where Ipopt prints the option's whole manual entry
             ca.nlpsol("probe", "ipopt", {"x": x, "f": x**2}, {"ipopt": {key: value}})
-    except (RuntimeError, NotImplementedError):
+    except RuntimeError:
         return False
     return True

@@ -16,25 +16,38 @@ from surrogate.algebraic.program import Program
 from surrogate.numerics.batch import evaluate_sparse
 from surrogate.numerics.nlp import Iterate
 
-_MET = 1e-10
+_MET = 1e-10  # by how much a row that holds only pinned variables may be off
+_NO_ROOM = 1e-14  # of a variable's value: round-off between two limits that are meant to be one
+
+
+@dataclass(frozen=True)
+class _Bound:
+    """A linear `row` with this `slope` in one variable, which it keeps below `end` if `side` is 1,
+    and above it if `side` is -1."""
+
+    place: int
+    row: int
+    slope: float
+    side: int
+    end: float
 
 
 @dataclass(frozen=True)
 class Pinned:
-    """`pins` has a variable's place, a row that pins it, -1 or 1 for the side from which it does,
-    and the row's slope. `pairs` has the row with the floor and the row with the ceiling of each new
-    equation, which stands in the first."""
+    """`pins` are the rows that fix a variable. `pairs` has the row with the floor and the row with
+    the ceiling of each new equation, which stands in the first."""
 
     program: Program
-    pins: list[tuple[int, int, float, float]]
+    pins: list[_Bound]
     pairs: list[tuple[int, int]]
 
     def restored(self, point: Iterate) -> Iterate:
         """With each multiplier given to the row that it really belongs to."""
         of_rows, of_bounds = point.multipliers.copy(), point.bound_multipliers.copy()
-        for place, row, side, slope in self.pins:
-            if of_bounds[place] * side > 0:
-                of_rows[row], of_bounds[place] = of_bounds[place] / slope, 0.0
+        for bound in self.pins:
+            if of_bounds[bound.place] * bound.side > 0:
+                of_rows[bound.row] = of_bounds[bound.place] / bound.slope
+                of_bounds[bound.place] = 0.0
         for floor, ceiling in self.pairs:
             if of_rows[floor] > 0:
                 of_rows[floor], of_rows[ceiling] = 0.0, of_rows[floor]
@@ -63,7 +76,7 @@ def _with_equations(program: Program) -> tuple[Program, list[tuple[int, int]]]:
     return replace(program, g_range=(floors, ceilings)), pairs
 
 
-def _with_fixed_variables(program: Program) -> tuple[Program, list[tuple[int, int, float, float]]]:
+def _with_fixed_variables(program: Program) -> tuple[Program, list[_Bound]]:
     floors, ceilings = program.g_range
     rows = ca.Function(
         "rows", [program.x, program.p], [program.g, ca.jacobian(program.g, program.x)]
@@ -81,13 +94,13 @@ def _with_fixed_variables(program: Program) -> tuple[Program, list[tuple[int, in
             offset = values.data[row] - slope * program.start[place]
             low, high = sorted((limit[row] - offset) / slope for limit in program.g_range)
             lower[place], upper[place] = max(lower[place], low), min(upper[place], high)
-            implied += [(place, row, -1.0, slope, low), (place, row, 1.0, slope, high)]
+            implied += [_Bound(place, row, slope, -1, low), _Bound(place, row, slope, 1, high)]
     with np.errstate(invalid="ignore"):
-        is_pinned = np.abs(upper - lower) <= 1e-14 * np.abs(program.start)
+        is_pinned = np.abs(upper - lower) <= _NO_ROOM * np.abs(program.start)
     pins = [
-        (place, row, side, slope)
-        for place, row, side, slope, end in implied
-        if is_pinned[place] and end == (upper if side > 0 else lower)[place]
+        bound
+        for bound in implied
+        if is_pinned[bound.place] and bound.end == (upper if bound.side > 0 else lower)[bound.place]
     ]
     if not pins:
         return program, []
@@ -95,8 +108,8 @@ def _with_fixed_variables(program: Program) -> tuple[Program, list[tuple[int, in
     start = np.where(is_pinned, lower, program.start)
     x_range = _where(is_pinned, (start, start), program.x_range)
     values = evaluate_sparse(rows, start, program.parameters)[0].data
-    slopes.data[:] = 1.0
-    is_settled = slopes @ ~is_pinned == 0
+    slopes.data[:] = 1.0  # to count the free variables in each row
+    is_settled = (slopes @ ~is_pinned) == 0
     is_settled &= (floors - _MET <= values) & (values <= ceilings + _MET)
     g_range = _where(is_settled, (-np.inf, np.inf), program.g_range)
     return replace(program, start=start, x_range=x_range, g_range=g_range), pins

@@ -17,19 +17,18 @@ from surrogate.algebraic import answers
 from surrogate.algebraic.answers import Answer
 from surrogate.algebraic.compacted import Compacted, NotCompactError
 from surrogate.algebraic.expressions import Pyomo
-from surrogate.algebraic.ipopt_options import bundled_options, parse_options, refusal
+from surrogate.algebraic.ipopt_options import bundled_options, naming_refused, parse_options
 from surrogate.algebraic.pinning import pin
 from surrogate.algebraic.translation import Translation, translate
 from surrogate.errors import SolveError, unknown, warn
 from surrogate.numerics.ipopt_call import Multipliers
-from surrogate.numerics.nlp import Iterate
 
 # Keywords of Pyomo's solvers that concern their files, of which there are none here.
 _WITHOUT_EFFECT = (
     "available", "export_defined_variables", "export_nonlinear_variables", "file_determinism",
     "io_options", "keepfiles", "linear_presolve", "report_timing", "scale_model", "select",
-    "skip_trivial_constraints", "solnfile", "solver_io", "suffixes", "symbolic_solver_labels",
-    "warmstart", "writer_config",
+    "skip_trivial_constraints", "solnfile", "solver_io", "suffixes", "warmstart",
+    "writer_config",
 )  # fmt: skip
 _USUAL_PRINT_LEVEL = 5
 
@@ -109,38 +108,28 @@ class CasadiIpopt:
         began, given = time.perf_counter(), dict(self.options)
         for more in (solver_options, options, options_string):
             given |= _as_mapping(more or {})
-        settings = bundled_options(given)
-        if tee:
-            settings.setdefault("print_level", _USUAL_PRINT_LEVEL)
-        if timelimit:
-            settings["max_wall_time"] = float(timelimit)
-        if logfile:
-            write_text(logfile, "")
-            settings |= {"output_file": str(logfile), "file_append": "yes"}
-            settings.setdefault("file_print_level", _USUAL_PRINT_LEVEL)
-
+        settings = _settings(given, tee=tee, timelimit=timelimit, logfile=logfile)
         compacted = self._compact(model) if load_solutions else None
-        if compacted:
-            try:
+        with naming_refused(settings):
+            if compacted:
                 translated, answer = compacted.solve(settings)
-            except (RuntimeError, NotImplementedError) as error:
-                raise refusal(settings) or error from None
-        else:
-            translated = translate(model)
-            is_warm = settings.get("warm_start_init_point") == "yes"
-            multipliers = answers.given_multipliers(model, translated) if is_warm else None
-            answer = self._answer(Task(model, translated, given, settings, multipliers))
+            else:
+                translated = translate(model)
+                is_warm = settings.get("warm_start_init_point") == "yes"
+                multipliers = answers.given_multipliers(model, translated) if is_warm else None
+                answer = self._answer(Task(model, translated, given, settings, multipliers))
         results = answers.results_of(translated, answer, self.name)
         results.solver.time = time.perf_counter() - began
         if not answer.ok and raise_exception_on_nonoptimal_result:
             raise SolveError(f"Ipopt found no optimum ({answer.status}). Give other start values.")
-        if answer.ok or (self.loads_failures and np.isfinite(answer.point.x).all()):
-            if load_solutions:
-                answers.load(model, translated, answer.point)
-                if compacted:
-                    compacted.complete_blocks()
-            else:
-                answers.attach(results, translated, answer)
+
+        is_usable = answer.ok or (self.loads_failures and np.isfinite(answer.point.x).all())
+        if is_usable and load_solutions:
+            answers.load(model, translated, answer.point)
+            if compacted:
+                compacted.complete_blocks()
+        elif is_usable:
+            answers.attach(results, translated, answer)
         elif load_solutions:
             warn(f"Ipopt found no optimum ({answer.status}). The variables are unchanged.")
         return results
@@ -160,14 +149,10 @@ class CasadiIpopt:
     def _answer(self, task: Task) -> Answer:
         program = task.translated.program
         if not task.translated.variables:
-            nothing = Iterate(*np.zeros((3, 0)))
-            return Answer(True, "Solve_Succeeded", 0, nothing, float(ca.evalf(program.f)))
+            return Answer(True, "Solve_Succeeded", 0, answers.NO_POINT, float(ca.evalf(program.f)))
         pinned = pin(program)
         translated = replace(task.translated, program=pinned.program)
-        try:
-            answer = self.run_ipopt(replace(task, translated=translated))
-        except (RuntimeError, NotImplementedError) as error:
-            raise refusal(task.options) or error from None
+        answer = self.run_ipopt(replace(task, translated=translated))
         return replace(answer, point=pinned.restored(answer.point))
 
     def run_ipopt(self, task: Task) -> Answer:
@@ -175,8 +160,23 @@ class CasadiIpopt:
         found = program.prepare(task.options).solve(
             program.start, program.x_range, program.g_range, multipliers=task.multipliers
         )
-        point = Iterate(found.x, found.multipliers, found.bound_multipliers)
-        return Answer(found.ok, found.status, found.iterations, point, found.objective)
+        return Answer.of(found)
+
+
+def _settings(
+    given: Mapping[str, Any], *, tee: bool, timelimit: float | None, logfile: str | Path | None
+) -> dict[str, Any]:
+    """Ipopt's options, with those that stand for keywords of `solve`."""
+    settings = bundled_options(given)
+    if tee:
+        settings.setdefault("print_level", _USUAL_PRINT_LEVEL)
+    if timelimit:
+        settings["max_wall_time"] = float(timelimit)
+    if logfile:
+        write_text(logfile, "")  # each round of a solve then appends to it
+        settings |= {"output_file": str(logfile), "file_append": "yes"}
+        settings.setdefault("file_print_level", _USUAL_PRINT_LEVEL)
+    return settings
 
 
 def _as_mapping(options: Mapping[str, Any] | str) -> dict[str, Any]:

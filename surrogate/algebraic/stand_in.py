@@ -8,6 +8,7 @@ of "casadi_ipopt" only where it fails.
 from dataclasses import replace
 
 import numpy as np
+from pyomo.common.collections import ComponentMap
 
 from surrogate.algebraic.answers import Answer
 from surrogate.algebraic.solver import CasadiIpopt, Task
@@ -23,29 +24,29 @@ class StandInIpopt(CasadiIpopt):
     loads_failures = True
 
     def run_ipopt(self, task: Task) -> Answer:
-        answer = run_plain_ipopt(task, self._scales(task))
+        answer = _run_plain_ipopt(task, self._scales(task))
         if answer.ok or answer.status.endswith("Time_Exceeded"):
             return answer
         again = super().run_ipopt(task)
-        return (
-            replace(again, iterations=answer.iterations + again.iterations) if again.ok else answer
-        )
+        if not again.ok:
+            return answer
+        return replace(again, iterations=answer.iterations + again.iterations)
 
     def _scales(self, task: Task) -> Scales:
         """From the model's scaling factors if they are asked for, and else all one."""
         is_asked = task.given.get("nlp_scaling_method") == "user-scaling"
         is_asked |= bool(self.config.writer_config.get("scale_model"))
-        factors = scaling_factors(task.model) if is_asked else None
+        factors = scaling_factors(task.model) if is_asked else ComponentMap()
 
         def sizes(items: list[object]) -> np.ndarray:
-            return np.array([1 / factors.get(item, 1.0) if factors else 1.0 for item in items])
+            return np.array([1 / factors.get(item, 1.0) for item in items])
 
         translated, objective = task.translated, sole_objective(task.model)
         cost = 1.0 if objective is None else float(sizes([objective])[0])
         return Scales(sizes(translated.variables), cost, sizes(translated.constraints))
 
 
-def run_plain_ipopt(task: Task, scales: Scales) -> Answer:
+def _run_plain_ipopt(task: Task, scales: Scales) -> Answer:
     program = task.translated.program
     functions = Functions(program.x, program.f, program.g)
     instance = Instance(program.x_range, program.g_range, program.parameters)
