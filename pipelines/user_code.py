@@ -94,13 +94,19 @@ def blame(reference: str) -> Iterator[None]:
     except SolveError:
         raise
     except (Exception, SystemExit) as error:
-        places = [
-            f"{frame.f_code.co_filename}, line {line}"
-            for frame, line in traceback.walk_tb(error.__traceback__)
-            if _is_users(frame)
-        ]
+        steps = [step for step in traceback.walk_tb(error.__traceback__) if _is_users(step[0])]
+        # A model may itself be an installed package, but as a rule those are other people's code.
+        steps = [step for step in steps if not _is_installed(step[0])] or steps
+        places = [f"{frame.f_code.co_filename}, line {line}" for frame, line in steps]
         text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         raise InputError(f"{places[-1] if places else reference}: {as_written(text)}") from None
+
+
+def _is_installed(frame: FrameType) -> bool:
+    """Whether it runs a module of Python's own, or of a package that pip put in place."""
+    top = frame.f_globals.get("__name__", "").partition(".")[0]
+    folders = Path(frame.f_code.co_filename).parts
+    return top in sys.stdlib_module_names or bool({"site-packages", "dist-packages"} & set(folders))
 
 
 def _is_users(frame: FrameType) -> bool:
