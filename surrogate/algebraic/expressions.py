@@ -35,6 +35,11 @@ _FUNCTIONS = {
 }  # fmt: skip
 
 
+def stack(parts: Sequence[Symbol]) -> ca.SX:
+    """A dense column, also of no parts."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
+
+
 def _symbol(value: Symbol) -> ca.SX:
     return value if type(value) is ca.SX else ca.SX(value)
 

@@ -12,16 +12,18 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr import identify_variables
-from pyomo.network import Port
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
 
 from surrogate._arrays import Array
 from surrogate.algebraic.expressions import Pyomo
-from surrogate.algebraic.ports import port_variables
+from surrogate.algebraic.names import names_in_unit
+from surrogate.algebraic.ports import directed_arcs, port_variables, ports_in
 from surrogate.errors import InputError, listing
 
-_MOST_NAMED = 8
+Bounds = tuple[float | None, float | None]
+
+_MOST_VARIABLES, _MOST_EQUATIONS = 8, 4  # in a message
 # How much a variable looks like one that a modeller would set, the likeliest first
 _FEED, _NARROWED, _RANGED, _SETTING, _OF_A_UNIT, _IN_A_PORT, _OTHER = range(7)
 
@@ -35,33 +37,60 @@ def require_determined(
     may_have_freedom: bool = False,
 ) -> None:
     """Refuse equations that do not fix just these variables, naming those at fault."""
-    matched = _matched(incidence)
+    matched = len(matchable_rows(incidence)) if incidence.nnz else 0
     if matched == len(equations) and (may_have_freedom or matched == len(variables)):
         return
+    # This takes long to import, and only a faulty model needs it.
     from pyomo.contrib.incidence_analysis.dulmage_mendelsohn import dulmage_mendelsohn
 
     rows, columns = dulmage_mendelsohn(sparse.coo_matrix(incidence))
     faults = []
     if columns.unmatched and not may_have_freedom:
         loose = [variables[k] for k in (*columns.unmatched, *columns.underconstrained)]
-        loose = [loose[k] for k in np.argsort(likeliness(loose), kind="stable")]
         around = [equations[k] for k in rows.underconstrained]
-        faults.append(
-            f"{len(columns.unmatched)} of the variables {_names(loose)} must be fixed, or named "
-            "among the inputs, disturbances or inlets"
-            + (f": the equations {_names(around)} cannot determine them all" if around else "")
-        )
+        faults.append(_too_few_equations(len(columns.unmatched), loose, around))
     if rows.unmatched:
         surplus = [equations[k] for k in (*rows.unmatched, *rows.overconstrained)]
-        tight = ComponentSet(variables[k] for k in columns.overconstrained)
-        held = ComponentSet(v for row in surplus for v in identify_variables(row.expr))
-        given = [v for v in held if v not in tight]
-        given = [given[k] for k in np.argsort(likeliness(given), kind="stable")]
-        faults.append(
-            f"{len(rows.unmatched)} of the equations {_names(surplus)} must be deactivated"
-            + (f", or as many of {_names(given)} be left for them to determine" if given else "")
-        )
+        tight = [variables[k] for k in columns.overconstrained]
+        faults.append(_too_many_equations(len(rows.unmatched), surplus, tight))
     raise InputError(f"{name!r} has the wrong degrees of freedom. {'. And '.join(faults)}.")
+
+
+def _too_few_equations(count: int, loose: Sequence[Pyomo], around: Sequence[Pyomo]) -> str:
+    if open_ports := _fed_ports(loose, around):
+        port = open_ports[0].name
+        return (
+            f"The Port {port} is fed from outside. Call {port}.fix() to hold it at its present "
+            "values, or name it among the inlets for a Flowsheet to feed"
+        )
+    fault = (
+        f"{count} of the variables {_likeliest(loose)} must be fixed, or named among the inputs, "
+        "disturbances or inlets"
+    )
+    if around:
+        fault += f": the equations {_first_of(around)} cannot determine them all"
+    return fault
+
+
+def _fed_ports(loose: Sequence[Pyomo], around: Sequence[Pyomo]) -> list[Pyomo]:
+    """Those with `loose` members, whose Arcs are not among the equations `around` these."""
+    undetermined = ComponentSet(loose)
+    holders = ComponentSet(row.parent_block() for row in around)
+    return [
+        arc.destination
+        for arc in directed_arcs(loose[0].model())
+        if (arc.expanded_block is None or arc.expanded_block not in holders)
+        and any(member in undetermined for member in port_variables(arc.destination))
+        and not any(member in undetermined for member in port_variables(arc.source))
+    ]
+
+
+def _too_many_equations(count: int, surplus: Sequence[Pyomo], tight: Sequence[Pyomo]) -> str:
+    fault = f"{count} of the equations {_first_of(surplus)} must be deactivated"
+    held = ComponentSet(v for row in surplus for v in identify_variables(row.expr))
+    if given := list(held - ComponentSet(tight)):
+        fault += f", or as many of {_likeliest(given)} be left for them to determine"
+    return fault
 
 
 def left_free(incidence: sparse.csr_array, ranks: Array) -> list[int]:
@@ -91,40 +120,63 @@ def likeliness(variables: Sequence[Pyomo]) -> Array:
         ranks[variable] = min(rank, ranks.get(variable, _OTHER))
 
     models = ComponentSet(variable.model() for variable in variables)
-    for port in (port for model in models for port in model.component_data_objects(Port)):
+    for port in (port for model in models for port in ports_in(model)):
         members = port_variables(port)
-        is_feed = 2 * sum(member.fixed for member in members) > len(members)
+        is_feed = sum(member.fixed for member in members) > len(members) / 2
         for member in members:
             note(member, _FEED if is_feed else _IN_A_PORT)
         for own in port.parent_block().component_objects(pyo.Var, descend_into=False):
             # IDAES shows what one sets, such as a duty, as a public Reference on the unit.
-            for variable in () if own.local_name.startswith("_") else own.values():
-                note(variable, _SETTING if own.is_reference() else _OF_A_UNIT)
+            if not own.local_name.startswith("_"):
+                for variable in own.values():
+                    note(variable, _SETTING if own.is_reference() else _OF_A_UNIT)
+    namesakes = _namesakes(variables)
+    usual = {name: _usual_bounds(group) for name, group in namesakes.items()}
     for variable in variables:
-        if variable.has_lb() and variable.has_ub() and ranks.get(variable) != _IN_A_PORT:
-            is_inner = variable not in ranks and variable.parent_block().parent_block() is not None
-            note(variable, _IN_A_PORT if is_inner else _RANGED)
-    for variable in _narrowed(variables):
-        note(variable, _NARROWED)
+        if None in variable.bounds:
+            continue
+        name = variable.parent_component().local_name
+        # Deep inside a unit, the bounds of a variable with namesakes come from a package.
+        is_inner = variable not in ranks and variable.parent_block().parent_block() is not None
+        if usual[name] not in (None, variable.bounds):
+            note(variable, _NARROWED)
+        elif is_inner and len(namesakes[name]) > 1:
+            note(variable, _IN_A_PORT)
+        elif ranks.get(variable) != _IN_A_PORT:
+            note(variable, _RANGED)
     return np.array([ranks.get(variable, _OTHER) for variable in variables], dtype=float)
 
 
-def _narrowed(variables: Sequence[Pyomo]) -> list[Pyomo]:
-    """Those with two bounds of their own, where most of their name share a package's defaults."""
-    namesakes = defaultdict(list)
+def has_default_bounds(variable: Pyomo) -> bool:
+    """Whether it is in a Port, and has the two bounds that its namesakes in other Ports have."""
+    if None in variable.bounds:
+        return False
+    members = ComponentSet(v for port in ports_in(variable.model()) for v in port_variables(port))
+    if variable not in members:
+        return False
+    family = variable.parent_component()
+    others = _namesakes([v for v in members if v.parent_component() is not family])
+    return _usual_bounds(others[family.local_name]) == variable.bounds
+
+
+def _namesakes(variables: Sequence[Pyomo]) -> dict[str, list[Pyomo]]:
+    groups = defaultdict(list)
     for variable in variables:
-        namesakes[variable.parent_component().local_name].append(variable)
-    found = []
-    for group in namesakes.values():
-        usual, count = Counter(variable.bounds for variable in group).most_common(1)[0]
-        if 2 * count > len(group):
-            found += [v for v in group if v.bounds != usual and None not in v.bounds]
-    return found
+        groups[variable.parent_component().local_name].append(variable)
+    return groups
 
 
-def _matched(incidence: sparse.csr_array) -> int:
-    return len(matchable_rows(incidence)) if incidence.nnz else 0
+def _usual_bounds(group: Sequence[Pyomo]) -> Bounds | None:
+    """Those that most of them share, as they do a property package's defaults."""
+    counts = Counter(variable.bounds for variable in group)
+    return next((bounds for bounds, count in counts.items() if 2 * count > len(group)), None)
 
 
-def _names(components: Sequence[Pyomo]) -> str:
-    return listing((component.name for component in components), _MOST_NAMED)
+def _likeliest(variables: Sequence[Pyomo]) -> str:
+    names = names_in_unit(variables[0].model())
+    ordered = [variables[k] for k in np.argsort(likeliness(variables), kind="stable")]
+    return listing((names.get(v) or v.name for v in ordered), _MOST_VARIABLES)
+
+
+def _first_of(equations: Sequence[Pyomo]) -> str:
+    return listing((equation.name for equation in equations), _MOST_EQUATIONS)

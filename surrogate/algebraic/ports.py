@@ -1,12 +1,12 @@
 """Ports and indexed components as named scalars, and their units of measure."""
 
-from collections.abc import Mapping
+import math
 from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.core.base.units_container import UnitsError
-from pyomo.network import Port
+from pyomo.network import Arc, Port
 
 from surrogate.algebraic.expressions import Pyomo
 from surrogate.errors import InputError
@@ -18,6 +18,9 @@ _USUAL_NAMES = {
     "kg*m**2/s**2": "J",
     "kg*m**2/s**3": "W",
     "kg*m**2/mol/s**2": "J/mol",
+    "kg*m**2/K/mol/s**2": "J/mol/K",
+    "kg*m**2/K/s**3": "W/K",
+    "kg/K/s**3": "W/m**2/K",
 }
 
 
@@ -29,7 +32,7 @@ def scalars(name: str, item: Any) -> dict[str, Pyomo]:
         found: dict[str, Pyomo] = {}
         for key, member in item.vars.items():
             if member is not None:
-                found |= _by_index(f"{name}.{key}", member)
+                found |= by_index(f"{name}.{key}", member)
         return found
     if isinstance(item, list | tuple | np.ndarray):
         elements = list(item)
@@ -45,6 +48,31 @@ def scalars(name: str, item: Any) -> dict[str, Pyomo]:
         raise InputError(f"{name!r} has no elements.")
     names = [name] if len(elements) == 1 else [f"{name}[{k}]" for k in range(len(elements))]
     return {key: x for pair in zip(names, elements) for key, x in scalars(*pair).items()}
+
+
+def by_index(name: str, member: Pyomo) -> dict[str, Pyomo]:
+    """Its elements, named by their indices less a first one that never changes."""
+    if not _is_indexed(member):
+        return {name: member}
+    indices = [index if isinstance(index, tuple) else (index,) for index in member]
+    first = 1 if len({index[0] for index in indices}) == 1 else 0
+    labels = (",".join(map(str, index[first:])) for index in indices)
+    return {f"{name}[{label}]" if label else name: x for label, x in zip(labels, member.values())}
+
+
+def parts_of(component: Pyomo) -> list[Pyomo]:
+    """The elements of an indexed component, or else the component itself."""
+    return list(component.values()) if _is_indexed(component) else [component]
+
+
+def ports_in(block: Pyomo) -> list[Pyomo]:
+    """Its own first, and then those of the blocks inside it."""
+    return [port for part in parts_of(block) for port in part.component_data_objects(Port)]
+
+
+def directed_arcs(model: Pyomo) -> list[Pyomo]:
+    """Whether or not they have been expanded."""
+    return [arc for arc in model.component_data_objects(Arc, active=None) if arc.directed]
 
 
 def port_variables(port: Pyomo) -> list[Pyomo]:
@@ -74,6 +102,36 @@ def unit_of(item: Pyomo) -> str:
     return "" if units is None else _USUAL_NAMES.get(str(units), str(units))
 
 
+def unit_of_cost(expression: Pyomo) -> str:
+    """Only that of a single variable, or of money. Prices are mostly plain numbers, and a duty
+    times its price would pass for watts."""
+    unit = unit_of(expression)
+    if not unit or is_variable(plain(expression)):
+        return unit
+    return unit if "[currency]" in pyo.units.pint_registry.Unit(unit).dimensionality else ""
+
+
+def is_in(label: str, variable: Pyomo) -> bool | None:
+    """Whether a variable is in the unit that `label` spells. None if either cannot be told."""
+    if not (label and unit_of(variable)):
+        return None
+    registry = pyo.units.pint_registry
+    try:
+        labelled = registry.Quantity(1.0, label)
+    except Exception:  # a label is free text, and Pint has many ways to refuse it
+        return None
+    own = registry.Unit(str(variable.parent_component().get_units()))
+    if labelled.dimensionality != own.dimensionality:
+        return None  # Pint may have misread it, as it takes "C" for coulombs
+    return math.isclose(labelled.to(own).magnitude, 1.0)
+
+
+def without_units(variable: Pyomo) -> Pyomo:
+    """Its number, for a formula that Pyomo's check of units is to accept."""
+    units = variable.parent_component().get_units()
+    return variable if units is None else variable / units
+
+
 def in_units_of(quantity: Any, item: Pyomo) -> Any:
     """A bound may be a plain number, or carry a unit of its own."""
     if not hasattr(quantity, "is_expression_type"):
@@ -90,12 +148,3 @@ def in_units_of(quantity: Any, item: Pyomo) -> Any:
 
 def _is_indexed(item: Any) -> bool:
     return bool(hasattr(item, "is_indexed") and item.is_indexed())
-
-
-def _by_index(name: str, member: Pyomo) -> Mapping[str, Pyomo]:
-    if not _is_indexed(member):
-        return {name: member}
-    indices = [index if isinstance(index, tuple) else (index,) for index in member]
-    first = 1 if len({index[0] for index in indices}) == 1 else 0
-    labels = (",".join(map(str, index[first:])) for index in indices)
-    return {f"{name}[{label}]" if label else name: x for label, x in zip(labels, member.values())}

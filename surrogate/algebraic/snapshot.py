@@ -21,8 +21,8 @@ from surrogate.algebraic.translation import (
     number_in,
     ranges_of,
     require_met,
-    require_room,
     sole_objective,
+    start_of,
 )
 
 _WITHOUT_ROWS = (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.Expression, pyo.Suffix)
@@ -88,12 +88,10 @@ class Snapshot:
         parameters = np.array(list(map(number_in, translated.parameters)))
         self.require_settled_rows()
         x_range = ranges_of([variable.bounds for variable in translated.variables])
-        require_room(translated.variables, x_range)
+        start = start_of(translated.variables, x_range)
         lower, upper = (ends.copy() for ends in program.g_range)
         movable = [translated.constraints[k] for k in self._movable]
         lower[self._movable], upper[self._movable] = ranges_of([(c.lb, c.ub) for c in movable])
-        values = np.array([variable.value for variable in translated.variables], dtype=float)
-        start = np.clip(np.nan_to_num(values), *x_range)
         return replace(
             program, parameters=parameters, x_range=x_range, g_range=(lower, upper), start=start
         )

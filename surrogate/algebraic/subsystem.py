@@ -1,51 +1,77 @@
 """The active rows of a Pyomo block in CasADi's symbols, with some of its components as given."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 from scipy import sparse
 
 from surrogate._arrays import Array
-from surrogate.algebraic.expressions import Pyomo, Walker
+from surrogate.algebraic.expressions import Pyomo, Walker, stack
 from surrogate.algebraic.form import Symbol
-from surrogate.algebraic.translation import active_constraints, number_in, require_algebraic
+from surrogate.algebraic.ports import parts_of
+from surrogate.algebraic.translation import (
+    SETTLED_ROW,
+    active_constraints,
+    number_in,
+    require_algebraic,
+)
 from surrogate.errors import InputError, listing
 from surrogate.numerics.batch import evaluate_sparse
 from surrogate.numerics.nlp import Range
+
+
+@dataclass(frozen=True)
+class Margin:
+    """Its `value` is positive where a constraint, or a bound that moves, is broken. `side` tells
+    "lower" from "upper" where the `owner` may have both."""
+
+    owner: Pyomo
+    side: str
+    value: ca.SX
 
 
 class Subsystem:
     """The `given` Vars and Params are symbols whether or not they are fixed. The other free Vars
     are the `unknowns`, and whatever else is fixed is a plain number.
 
-    `residuals` are zero where the `equations` hold. `margins` are positive where an inequality is
-    broken, and each comes with its constraint or variable and a word for its side.
+    `residuals` are zero where the `equations` hold, and `numbers` has the value that was taken for
+    each fixed Var and mutable Param. `bounds` are those of all `components`: one that moves with
+    something given is among the `margins` instead.
     """
 
-    def __init__(self, block: Pyomo, given: Sequence[Pyomo], extra: Sequence[Pyomo] = ()) -> None:
-        """`extra` are further expressions, whose translations are the `results`."""
+    def __init__(
+        self,
+        block: Pyomo,
+        given: Sequence[Pyomo],
+        extra: Sequence[Pyomo] = (),
+        *,
+        bounded: Sequence[Pyomo] = (),
+    ) -> None:
+        """`extra` are further expressions, whose translations are the `results`. Of the given, only
+        the `bounded` keep their bounds."""
         self.given, self.unknowns = list(given), list[Pyomo]()
         self._symbols = ComponentMap((component, ca.SX.sym("given")) for component in given)
         self._walk = Walker(self._symbol_of)
         self.equations: list[Pyomo] = []
         self.residuals: list[ca.SX] = []
-        self.margins: list[tuple[Pyomo, str, ca.SX]] = []
-        for part in block.values() if block.is_indexed() else [block]:
+        self.margins: list[Margin] = []
+        self.numbers = ComponentMap()
+        for part in parts_of(block):
             require_algebraic(part)
             for constraint in active_constraints(part):
                 self._add(constraint)
         self.results = [self._walk(expression) for expression in extra]
         if discrete := [v.name for v in self.unknowns if not v.is_continuous()]:
             raise InputError(f"The integers {listing(discrete)} have no slope. Fix them.")
-        self.read_bounds()
-
-    def read_bounds(self) -> None:
-        self.margins = [entry for entry in self.margins if entry[0].ctype is pyo.Constraint]
-        self._bounds = [self._bounds_of(variable) for variable in list(self.unknowns)]
+        kept = ComponentSet([*bounded, *self.unknowns])
+        ends = [self._bounds_of(c) if c in kept else [-np.inf, np.inf] for c in self.components]
+        table = np.array(ends, dtype=float).reshape(-1, 2)
+        self.bounds: Range = table[:, 0], table[:, 1]
 
     @property
     def components(self) -> list[Pyomo]:
@@ -54,17 +80,16 @@ class Subsystem:
     @cached_property
     def symbols(self) -> ca.SX:
         """Of the `components`."""
-        return _stack([self._symbols[component] for component in self.components])
+        return stack([self._symbols[component] for component in self.components])
 
     @property
-    def bounds(self) -> Range:
-        """Of the unknowns. One that moves with something given is among the margins instead."""
-        table = np.array(self._bounds, dtype=float).reshape(-1, 2)
-        return table[:, 0], table[:, 1]
+    def is_given(self) -> Array:
+        """For each of the `components`."""
+        return np.arange(len(self._symbols)) < len(self.given)
 
     @cached_property
     def residual(self) -> ca.SX:
-        return _stack(self.residuals)
+        return stack(self.residuals)
 
     @cached_property
     def jacobian(self) -> ca.SX:
@@ -76,15 +101,15 @@ class Subsystem:
         return self.pattern_of(self.residuals)
 
     def pattern_of(self, expressions: Sequence[ca.SX]) -> sparse.csr_array:
-        pattern = ca.jacobian_sparsity(_stack(expressions), self.symbols)
+        pattern = ca.jacobian_sparsity(stack(expressions), self.symbols)
         rows, columns = (np.array(indices, dtype=np.int32) for indices in pattern.get_triplet())
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=pattern.shape)
 
     @cached_property
     def is_used(self) -> Array:
         """Whether any equation, margin or result holds each of the `components`."""
-        rows = [self.residual, *(margin for *_, margin in self.margins), *self.results]
-        used = {symbol.element_hash() for symbol in ca.symvar(_stack(rows))}
+        rows = [self.residual, *(margin.value for margin in self.margins), *self.results]
+        used = {symbol.element_hash() for symbol in ca.symvar(stack(rows))}
         return np.array([symbol.element_hash() in used for symbol in self.symbols.nonzeros()])
 
     def linearize(self, values: Array) -> tuple[Array, sparse.csc_array]:
@@ -98,7 +123,8 @@ class Subsystem:
     def _symbol_of(self, leaf: Pyomo) -> Symbol:
         if leaf not in self._symbols:
             if not leaf.is_variable_type() or leaf.fixed:
-                return number_in(leaf)
+                self.numbers[leaf] = number_in(leaf)
+                return self.numbers[leaf]
             self.unknowns.append(leaf)
             self._symbols[leaf] = ca.SX.sym("unknown")
         return self._symbols[leaf]
@@ -117,7 +143,7 @@ class Subsystem:
             if limit is not None:
                 margin = sign * (value - self._walk(limit))
                 if not _is_met(margin, value, equal=False):
-                    self.margins.append((constraint, side if is_ranged else "", margin))
+                    self.margins.append(Margin(constraint, side if is_ranged else "", margin))
 
     def _bounds_of(self, variable: Pyomo) -> list[float]:
         bounds = []
@@ -129,7 +155,7 @@ class Subsystem:
             else:
                 bounds.append(sign * np.inf)
                 margin = sign * (self._symbols[variable] - self._walk(limit))
-                self.margins.append((variable, side, margin))
+                self.margins.append(Margin(variable, side, margin))
         return bounds
 
 
@@ -137,9 +163,5 @@ def _is_met(miss: ca.SX, value: ca.SX, *, equal: bool) -> bool:
     """Whether a row holds only numbers, and they meet it."""
     if not miss.is_constant():
         return False
-    slack = 1e-8 * max(1.0, abs(float(value)) if value.is_constant() else 0.0)
+    slack = SETTLED_ROW * max(1.0, abs(float(value)) if value.is_constant() else 0.0)
     return (abs(float(miss)) if equal else float(miss)) <= slack
-
-
-def _stack(parts: Sequence[ca.SX]) -> ca.SX:
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))

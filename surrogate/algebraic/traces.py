@@ -16,11 +16,12 @@ from surrogate.algebraic.expressions import Pyomo
 from surrogate.numerics.nlp import Range
 
 _LEAST_SHARE = 1e-3  # of its surroundings: no variable's size is less
-_SHARE_AT_ZERO = 0.1
+_SHARE_AT_ZERO = 0.1  # of its leverage, for a variable that is exactly zero
 _TRACE = 1e-2  # of its size
 _STANDS_FOR_ZERO = 1e-8  # a lower bound up to this one means "positive"
 _ON_A_BOUND = 1e-6  # of that bound
-_GIVE = 1e-3  # of a trace's size
+_GIVE = 1e-3  # of a trace's size: how far a guard at zero is moved aside
+_GIVE_ELSEWHERE = 10 * _ON_A_BOUND  # of the size, so that the variable is clearly off the bound
 
 
 def typical_sizes(
@@ -51,7 +52,7 @@ def without_guards(bounds: Range, values: Array, sizes: Array, movements: Array)
             reach = np.abs(values - bound) + movements
             is_guard = np.isfinite(bound) & (reach <= _ON_A_BOUND * np.abs(bound))
         is_guard |= (bound == 0) & (reach <= _TRACE * sizes)
-        give = np.where(bound == 0, gives, 10 * _ON_A_BOUND * sizes)
+        give = np.where(bound == 0, gives, _GIVE_ELSEWHERE * sizes)
         moved.append(np.where(is_guard, bound + sign * give, bound))
     is_trace = (np.abs(values) <= _TRACE * sizes) | (values <= bounds[0])
     is_guard = _means_positive(bounds[0]) & is_trace

@@ -1,7 +1,7 @@
 """A Pyomo model as a nonlinear program."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -9,13 +9,13 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
 from surrogate._arrays import Array, positive_or
-from surrogate.algebraic.expressions import Pyomo, Walker
+from surrogate.algebraic.expressions import Pyomo, Walker, stack
 from surrogate.algebraic.form import Symbol
 from surrogate.algebraic.program import Program
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.numerics.nlp import Range
 
-_SETTLED_ROW = 1e-8  # by how much a constraint that holds no free variable may be off
+SETTLED_ROW = 1e-8  # by how much a constraint that holds no free variable may be off
 _NOT_ALGEBRAIC = (
     "Disjunct",
     "Disjunction",
@@ -59,10 +59,9 @@ def translate(
     objective = sole_objective(model)
     sense = 1.0 if objective is None else float(objective.sense)
     f = ca.SX(0) if objective is None else sense * walk(objective.expr)
-    constraints, rows, limits = [], [], []
-    for constraint in active_constraints(model, without):
+    constraints, rows, limits = active_constraints(model, without), [], []
+    for constraint in constraints:
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-        constraints.append(constraint)
         rows.append(walk(body))
         limits.append((lower, upper))
 
@@ -72,32 +71,38 @@ def translate(
             f"Ipopt cannot solve for the integers {listing(discrete)}. Fix them, or use the solver "
             "casadi_bonmin."
         )
-    x, p = (_stack([leaves.symbols[c] for c in found]) for found in (variables, parameters))
-    g, g_range, values = _stack(rows), ranges_of(limits), np.array(list(map(number_in, parameters)))
-    live = np.array(ca.which_depends(g, x, 1, True), dtype=bool)
-    if not variables:
-        live = np.zeros(len(rows), dtype=bool)
-    for k in np.flatnonzero(~live):
-        value = float(ca.Function("settled", [x, p], [rows[k]])(0, values))
-        require_met(constraints[k], value, g_range[0][k], g_range[1][k])
-    x_range = ranges_of([v.bounds for v in variables])
-    require_room(variables, x_range)
-    given = np.array([np.nan if v.value is None else v.value for v in variables], dtype=float)
-    start = np.clip(np.nan_to_num(given), *x_range)
+    x_range = ranges_of([variable.bounds for variable in variables])
+    start = start_of(variables, x_range)
     program = Program(
-        x=x,
+        x=stack([leaves.symbols[variable] for variable in variables]),
         f=f,
-        g=g[np.flatnonzero(live).tolist(), 0],
+        g=stack(rows),
         x_range=x_range,
-        g_range=(g_range[0][live], g_range[1][live]),
+        g_range=ranges_of(limits),
         start=start,
         scale=_sizes(model, variables, start, x_range),
         sense=sense,
-        p=p,
-        parameters=values,
+        p=stack([leaves.symbols[parameter] for parameter in parameters]),
+        parameters=np.array([number_in(parameter) for parameter in parameters]),
     )
-    kept = [constraint for constraint, is_live in zip(constraints, live) if is_live]
-    return Translation(program, variables, kept, parameters, leaves.symbols)
+    program, constraints = _without_settled_rows(program, constraints)
+    return Translation(program, variables, constraints, parameters, leaves.symbols)
+
+
+def _without_settled_rows(
+    program: Program, constraints: Sequence[Pyomo]
+) -> tuple[Program, list[Pyomo]]:
+    """A row that holds no free variable is checked once, and left out."""
+    is_live = np.zeros(len(constraints), dtype=bool)
+    if program.x.numel():
+        is_live = np.array(ca.which_depends(program.g, program.x, 1, True), dtype=bool)
+    lower, upper = program.g_range
+    for k in np.flatnonzero(~is_live).tolist():
+        row = ca.Function("settled", [program.x, program.p], [program.g[k]])
+        require_met(constraints[k], float(row(0, program.parameters)), lower[k], upper[k])
+    live = np.flatnonzero(is_live).tolist()
+    program = replace(program, g=program.g[live, 0], g_range=(lower[live], upper[live]))
+    return program, [constraints[k] for k in live]
 
 
 class _Leaves:
@@ -125,10 +130,6 @@ def number_in(leaf: Pyomo) -> float:
     if value is None or np.isnan(value):
         raise InputError(f"{leaf.name} is given, but has no value. Give it one.")
     return float(value)
-
-
-def _stack(parts: Sequence[ca.SX]) -> ca.SX:
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
 
 
 def ranges_of(pairs: Sequence[tuple[float | None, float | None]]) -> Range:
@@ -168,13 +169,13 @@ def require_algebraic(model: Pyomo) -> None:
         waiting = kind == "Arc" or kind in _NOT_ALGEBRAIC
         if (waiting and any(part.active for part in component.values())) or kind == "DerivativeVar":
             raise InputError(
-                f"{component.name} is a {kind}, which a nonlinear solver cannot take. Apply its "
+                f"A nonlinear solver cannot take the {kind} {component.name}. Apply its "
                 "transformation first, such as network.expand_arcs, dae.collocation or gdp.bigm."
             )
 
 
 def require_met(constraint: Pyomo, value: float, lower: float, upper: float) -> None:
-    slack = _SETTLED_ROW * max(1.0, abs(value))
+    slack = SETTLED_ROW * max(1.0, abs(value))
     if not lower - slack <= value <= upper + slack:
         raise SolveError(
             f"The constraint {constraint.name} holds only fixed values, and they break it. Unfix "
@@ -182,9 +183,12 @@ def require_met(constraint: Pyomo, value: float, lower: float, upper: float) -> 
         )
 
 
-def require_room(variables: Sequence[Pyomo], x_range: Range) -> None:
+def start_of(variables: Sequence[Pyomo], x_range: Range) -> Array:
+    """Their present values, or zero where there is none, moved within their bounds."""
     if crossed := [v.name for v, lower, upper in zip(variables, *x_range) if lower > upper]:
         raise SolveError(f"The lower bound of {listing(crossed)} is above the upper. Change one.")
+    values = np.array([variable.value for variable in variables], dtype=float)
+    return np.clip(np.nan_to_num(values), *x_range)
 
 
 def scaling_factors(model: Pyomo) -> ComponentMap:

@@ -7,7 +7,6 @@ its lifted variables get their values from a few matrix products.
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import casadi as ca
@@ -15,10 +14,9 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.algebraic.compact import CASADI
+from surrogate.algebraic.expressions import Pyomo, stack
 from surrogate.algebraic.form import AlgebraicForm, Bilinear, Symbol
 from surrogate.numerics.batch import evaluate
-
-Pyomo = Any  # a Pyomo component or expression
 
 _EXPRESSION, _IS_ACTIVE, _IS_FIXED = map(operator.attrgetter, ("expr", "active", "fixed"))
 
@@ -59,7 +57,7 @@ class Written:
         for variables, values in ((self._lifted, lifted), (self.columns[first:], columns[first:])):
             for variable, value in zip(variables, values.tolist(), strict=True):
                 if not variable.fixed:
-                    variable.set_value(value, True)
+                    variable.set_value(value, skip_validation=True)
 
 
 @dataclass(frozen=True)
@@ -81,9 +79,7 @@ class _Recipe:
 
         algebra = replace(CASADI, lift=lift, log=lambda positive: lift(ca.log(positive)))
         parts = [*function.halves(ca.vertsplit(u), algebra), lifted]
-        halves = ca.Function(
-            "halves", [u], [ca.densify(ca.vertcat(ca.SX(0, 1), *p)) for p in parts]
-        )
+        halves = ca.Function("halves", [u], [stack(part) for part in parts])
         cores = function.cores
         is_log = np.isin(np.arange(len(cores)), function.log_columns)
         return cls(halves, cores, np.c_[np.abs(cores).max(axis=2), is_log])

@@ -1,43 +1,23 @@
 """A Submodel from a Pyomo block, once it is known what role each of its components has."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
-from surrogate.algebraic.expressions import Pyomo
+from surrogate.algebraic.expressions import Pyomo, stack
 from surrogate.algebraic.footing import Footing, find_footing
 from surrogate.algebraic.freedom import require_determined
+from surrogate.algebraic.names import local_name
 from surrogate.algebraic.ports import unit_of
 from surrogate.algebraic.subsystem import Subsystem
+from surrogate.algebraic.translation import ranges_of
 from surrogate.engines.equations.engine import EquationEngine
-from surrogate.engines.layout import Variable
-from surrogate.errors import InputError, listing
+from surrogate.model.roles import Given, Roles
 from surrogate.model.submodel import Submodel
 
 _MOST_CANDIDATES = 40  # in a model with more states, most of them are copies and traces
-
-
-@dataclass(frozen=True)
-class Given:
-    """A scalar Var or Param that is an "input", a "disturbance" or an "inlet"."""
-
-    kind: str
-    name: str
-    component: Pyomo
-    lower: float
-    upper: float
-
-
-@dataclass(frozen=True)
-class Roles:
-    """The outputs and the measurements are scalar expressions, and the cost is minimized."""
-
-    given: list[Given]
-    outputs: dict[str, Pyomo] = field(default_factory=dict)
-    measurements: dict[str, Pyomo] = field(default_factory=dict)
-    cost: Pyomo | None = None
 
 
 @dataclass(frozen=True)
@@ -73,76 +53,82 @@ class ImportedModel(Submodel):
 
 
 def import_block(block: Pyomo, name: str, roles: Roles) -> Imported:
-    given, count = roles.given, len(roles.given)
+    given = roles.given
     extra = [*roles.outputs.values(), *roles.measurements.values()]
-    extra += [] if roles.cost is None else [roles.cost]
-    system = Subsystem(block, [role.component for role in given], extra)
-    require_determined(name, system.incidence[:, count:], system.equations, system.unknowns)
-    if missing := [role.name for role in given if _lacks_a_value(role)]:
-        raise InputError(f"The disturbance {listing(missing)} has no value. Give it its nominal.")
-    table = np.array([(role.lower, role.upper) for role in given], dtype=float).reshape(-1, 2)
-    footing = find_footing(system, (table[:, 0], table[:, 1]))
-
-    names = [role.name for role in given]
-    names += _state_names(system.unknowns, block, names)
-    model = ImportedModel(name, names, footing)
-    has_units = any(map(unit_of, system.components))
-    symbols = ca.vertcat(ca.SX(0, 1), *_declare(model, names, given, system, footing))
-    limits = [margin for *_, margin in system.margins]
-    parts = [system.residual, *(ca.vertcat(ca.SX(0, 1), *p) for p in (limits, system.results))]
-    residual, *others = ca.substitute(parts, [system.symbols], [symbols])
-    margins, results = (iter(ca.densify(part).nonzeros()) for part in others)
-
-    model.equation(residual)
-    for owner, side, _ in system.margins:
-        model.constraint(local_name(owner, block) + (f" ({side})" if side else ""), next(margins))
-    outputs = dict(zip(roles.outputs, results))
-    for key, expression in roles.outputs.items():
-        model.output(key, outputs[key], unit=unit_of(expression) if has_units else "")
-    for key, expression in roles.measurements.items():
-        model.measurement(key, next(results), unit=unit_of(expression) if has_units else "")
-    if not roles.measurements and len(system.unknowns) > _MOST_CANDIDATES:
-        for key, signal in (outputs | {key: model[key] for key in names[:count]}).items():
-            model.measurement(key, signal)
     if roles.cost is not None:
-        model.minimize(next(results))
-    unused = [key for key, is_used in zip(names[:count], system.is_used) if not is_used]
+        extra.append(roles.cost)
+    bounded = [role.component for role in given if role.keeps_its_bounds]
+    system = Subsystem(block, [role.component for role in given], extra, bounded=bounded)
+    given = [
+        replace(role, lower=lower, upper=upper) if role.keeps_its_bounds else role
+        for role, lower, upper in zip(given, *system.bounds)
+    ]
+    unknown = system.incidence[:, len(given) :]
+    require_determined(name, unknown, system.equations, system.unknowns)
+    bounds = ranges_of([(role.lower, role.upper) for role in given])
+    footing = find_footing(system, bounds, np.array([role.is_steady for role in given], dtype=bool))
+
+    names = _variable_names(block, system, roles)
+    model = ImportedModel(name, names, footing)
+    symbols = stack(list(_declare(model, names, given, system, footing)))
+    parts = [system.residual, stack([m.value for m in system.margins]), stack(system.results)]
+    residual, margins, results = ca.substitute(parts, [system.symbols], [symbols])
+    model.equation(residual)
+    for margin, value in zip(system.margins, ca.densify(margins).nonzeros()):
+        label = local_name(margin.owner, block)
+        model.constraint(f"{label} ({margin.side})" if margin.side else label, value)
+    _declare_results(model, roles, system, iter(ca.densify(results).nonzeros()))
+    unused = [role.name for role, is_used in zip(given, system.is_used) if not is_used]
     return Imported(model, dict(zip(names, system.components)), unused)
 
 
-def _lacks_a_value(role: Given) -> bool:
-    return role.kind == "disturbance" and role.component.value is None
+def _variable_names(block: Pyomo, system: Subsystem, roles: Roles) -> list[str]:
+    """Of the system's components, each with a name of its own."""
+    names = [role.name for role in roles.given]
+    taken = set(names)
+    for state in system.unknowns:
+        name = roles.state_names.get(state) or local_name(state, block)
+        while name in taken:
+            name += "'"
+        taken.add(name)
+        names.append(name)
+    return names
 
 
 def _declare(
     model: Submodel, names: list[str], given: list[Given], system: Subsystem, footing: Footing
 ) -> Iterator[ca.SX]:
+    """Declare each component, and yield its symbol."""
     for k, (name, component) in enumerate(zip(names, system.components)):
         kind = given[k].kind if k < len(given) else "state"
-        v = Variable(name, footing.values[k], footing.bounds[0][k], footing.bounds[1][k])
+        value, unit = footing.values[k], unit_of(component)
+        bounds = footing.bounds[0][k], footing.bounds[1][k]
         if kind in ("input", "disturbance"):  # whose bounds are the user's, and no guards
-            v = replace(v, lower=given[k].lower, upper=given[k].upper)
+            bounds = given[k].lower, given[k].upper
         if kind == "disturbance":
-            yield model.disturbance(
-                name, nominal=v.value, bounds=(v.lower, v.upper), unit=unit_of(component)
-            )
-            continue
-        guess = min(max(v.value, v.lower), v.upper)
-        declare = {"input": model.input, "inlet": model.inlet, "state": model.state}[kind]
-        yield declare(name, guess=guess, bounds=(v.lower, v.upper), unit=unit_of(component))
+            yield model.disturbance(name, nominal=value, bounds=bounds, unit=unit)
+        else:
+            declare = {"input": model.input, "inlet": model.inlet, "state": model.state}[kind]
+            yield declare(name, guess=float(np.clip(value, *bounds)), bounds=bounds, unit=unit)
 
 
-def local_name(component: Pyomo, block: Pyomo) -> str:
-    """Its path from the block, if it lies in there."""
-    return str(component.name).removeprefix(f"{block.name}.")
+def _declare_results(
+    model: Submodel, roles: Roles, system: Subsystem, results: Iterator[ca.SX]
+) -> None:
+    """The `results` are the outputs, the measurements and the cost, in that order."""
+    has_units = any(map(unit_of, system.components))  # if not, Pint need not be loaded
 
+    def unit(expression: Pyomo) -> str:
+        return unit_of(expression) if has_units else ""
 
-def _state_names(states: list[Pyomo], block: Pyomo, taken: list[str]) -> list[str]:
-    names, reserved = [], set(taken)
-    for state in states:
-        name = local_name(state, block)
-        while name in reserved:
-            name += "'"
-        reserved.add(name)
-        names.append(name)
-    return names
+    outputs = dict(zip(roles.outputs, results))
+    for key, expression in roles.outputs.items():
+        model.output(key, outputs[key], unit=unit(expression))
+    for key, expression in roles.measurements.items():
+        model.measurement(key, next(results), unit=unit(expression))
+    if not roles.measurements and len(system.unknowns) > _MOST_CANDIDATES:
+        candidates = outputs | {role.name: model[role.name] for role in roles.given}
+        for key, signal in candidates.items():
+            model.measurement(key, signal)
+    if roles.cost is not None:
+        model.minimize(next(results))

@@ -1,20 +1,25 @@
 """`from_pyomo`: what its arguments mean."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
-from pyomo.network import Port
 
 import surrogate.algebraic.solver  # noqa: F401  (registers the solver)
 from surrogate.algebraic.expressions import Pyomo
-from surrogate.algebraic.ports import in_units_of, is_variable, plain, scalars
+from surrogate.algebraic.ports import scalars
 from surrogate.algebraic.translation import sole_objective
 from surrogate.errors import InputError, listing
-from surrogate.model.declarations import check_name, make_variables
-from surrogate.model.imported import Given, Roles, import_block
+from surrogate.model.declarations import check_name
+from surrogate.model.imported import import_block
+from surrogate.model.roles import (
+    Roles,
+    distinct,
+    given_of,
+    named,
+    require_block,
+    warn_of_lone_fractions,
+)
 from surrogate.model.submodel import Submodel
 
 
@@ -56,90 +61,20 @@ def from_pyomo(
         for key, entry in named(entries, f"{kind}s").items()
     }
     roles = Roles(
-        given=distinct([role for roles in declared.values() for role in roles]),
+        given=distinct([role for group in declared.values() for role in group]),
         outputs=_expressions(outputs, "outputs"),
         measurements=_expressions(measurements, "measurements"),
         cost=_cost(block, cost),
     )
+    warn_of_lone_fractions(block, roles.given)
     imported = import_block(block, name, roles)
     unused = set(imported.unused)
-    if idle := [key for (_, key), roles in declared.items() if {r.name for r in roles} <= unused]:
+    if idle := [key for (_, key), group in declared.items() if {r.name for r in group} <= unused]:
         raise InputError(
             f"Nothing in {name!r} depends on {listing(idle)}. Pass the block whose equations hold "
             "it. A Param that only gave a Var its value has no part in them: name that Var."
         )
     return imported.model
-
-
-def require_block(block: Any, who: str) -> None:
-    kind = getattr(block, "ctype", None)
-    if not (isinstance(kind, type) and issubclass(kind, pyo.Block)):
-        raise InputError(f"{who} a Pyomo model or block, not {type(block).__name__}.")
-    if not block.parent_component().is_constructed():
-        raise InputError(f"{block.name} is abstract. Pass what its create_instance() gives.")
-    if not block.active:
-        raise InputError(f"{block.name} is deactivated, and so has no equations. Activate it.")
-
-
-def named(entries: Mapping[str, Any] | None, what: str) -> Mapping[str, Any]:
-    if entries is None:
-        return {}
-    if not isinstance(entries, Mapping) or hasattr(entries, "ctype"):
-        raise InputError(f"The {what} must be a dict from names to Pyomo components.")
-    for key in entries:
-        check_name(key, f"one of the {what}")
-    return entries
-
-
-def given_of(kind: str, name: str, entry: Any) -> Iterator[Given]:
-    """From a component, or from a pair of one and its bounds."""
-    is_pair = isinstance(entry, tuple | list) and len(entry) == 2 and _is_range(entry[1])
-    item, bounds = entry if is_pair else (entry, None)
-    components = {key: plain(x) for key, x in scalars(name, item).items()}
-    is_port = getattr(item, "ctype", None) is Port
-    for k, (key, component) in enumerate(components.items()):
-        if not _can_be_given(component):
-            advice = "Declare a Param with mutable=True, and give an expression a Var of its own."
-            if is_port:
-                advice = "Name the variables behind that member of the port instead."
-            raise InputError(f"The {kind} {key!r} must be a Var or a mutable Param. {advice}")
-        own = component.bounds if is_variable(component) else (None, None)
-        ends = (
-            own if bounds is None else [_element(end, k, name, len(components)) for end in bounds]
-        )
-        lower, upper = (in_units_of(end, component) for end in ends)
-        inside = next((end for end in (lower, upper) if end not in (None, -np.inf, np.inf)), 0.0)
-        (checked,) = make_variables(key, inside, (lower, upper), "", None, "bound")
-        yield Given(kind, key, component, checked.lower, checked.upper)
-
-
-def distinct(given: list[Given]) -> list[Given]:
-    """A member of an inlet that is also named on its own is only that."""
-    first = ComponentMap()
-    for role in given:
-        earlier = first.setdefault(role.component, role)
-        if earlier is not role and (role.kind != "inlet" or earlier.kind == "inlet"):
-            raise InputError(
-                f"{role.component.name} is both {earlier.name!r} and {role.name!r}. Name it once."
-            )
-    return list(first.values())
-
-
-def _is_range(bounds: Any) -> bool:
-    return bounds is None or (isinstance(bounds, tuple | list) and len(bounds) == 2)
-
-
-def _element(end: Any, k: int, name: str, count: int) -> Any:
-    if not isinstance(end, list | tuple | np.ndarray):
-        return end
-    if len(end) != count:
-        raise InputError(f"{name!r} has {count} elements, but a bound of it has {len(end)}.")
-    return end[k]
-
-
-def _can_be_given(component: Pyomo) -> bool:
-    is_parameter = hasattr(component, "is_parameter_type") and component.is_parameter_type()
-    return is_variable(component) or (is_parameter and not component.is_constant())
 
 
 def _expressions(entries: Mapping[str, Any] | None, what: str) -> dict[str, Pyomo]:

@@ -70,6 +70,13 @@ def test_a_limit_moves_with_the_param_that_sets_it(kind):
     assert found.active == ({"constraint": "cap", "range": "cap (upper)"}.get(kind, "x (upper)"),)
 
 
+def test_the_bound_of_an_input_moves_with_its_param():
+    m = parabola()
+    m.unit.u.bounds = -5, m.b / 8
+    found = optimize(imported(m, inputs={"u": m.unit.u}), {"b": 3})
+    assert found.values["u"] == pytest.approx(3 / 8)
+
+
 @pytest.mark.parametrize("size", [1.0, 1e-8])
 @pytest.mark.parametrize("start", [0.0, 1.0, -1.0])
 def test_a_real_bound_holds_wherever_the_model_was_solved(size, start):
@@ -205,7 +212,10 @@ def test_both_faults_are_seen_although_the_count_is_right():
         (lambda m: {"inputs": [m.unit.u]}, "must be a dict"),
         (lambda m: {"inputs": {"u": 2 * m.unit.u}}, "Var or a mutable Param"),
         (lambda m: {"inputs": {"u": (m.unit.u, (5, -5))}}, "lower must be below"),
-        (lambda m: {"inputs": {"u": m.unit.u, "v": m.unit.u}}, "both 'u' and 'v'"),
+        (
+            lambda m: {"inputs": {"u": m.unit.u, "v": m.unit.u}},
+            "both the input 'u' and the input 'v'",
+        ),
         (lambda m: {"disturbances": {"a": m.unit.a}}, "needs finite bounds"),
         (lambda m: {"disturbances": {"a": (m.unit.a, (2, 3))}}, "outside its bounds"),
         (lambda m: {"outputs": {"x": "x"}}, "not str"),

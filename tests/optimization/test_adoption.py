@@ -7,8 +7,9 @@ import pytest
 from pyomo.network import Arc, Port
 from scipy.optimize import minimize
 
-from surrogate import Flowsheet, InputError, from_pyomo, write_report
+from surrogate import Flowsheet, InputError, SurrogateWarning, from_pyomo, write_report
 from surrogate.model import optimize
+from surrogate.optimization.flowsheet import wiring_of
 
 SPECIES = ("A", "B")
 
@@ -185,9 +186,9 @@ def test_the_ports_of_imported_units_connect_by_their_members_names():
         (lambda m: {"units": [m]}, "whole model"),
         (lambda m: {"units": [m.reactor, m.reactor]}, "within the unit"),
         (lambda m: {"units": [plant().reactor]}, "no part of the model"),
-        (lambda m: {"disturbances": {"price": m.price}}, "both bounds"),
+        (lambda m: {"disturbances": {"price": m.price}}, "needs finite bounds"),
         (lambda m: {"disturbances": {"price": (m.price, (4, 5))}}, "outside its bounds"),
-        (lambda m: {"decisions": {"fresh": m.mixer.fresh}}, "is fixed"),
+        (lambda m: {"decisions": {"fresh": m.mixer.fresh}}, "Name it once"),
         (
             lambda m: {"decisions": {"T": m.reactor.T, "X": m.reactor.conversion}},
             "follows from the equations",
@@ -206,6 +207,94 @@ def test_too_many_equations_are_named():
     m.reactor.conversion.fix(0.4)
     with pytest.raises(InputError, match=r"'reactor\.kinetics' must be deactivated"):
         adopted(m)
+
+
+def test_a_simulation_is_optimized_by_naming_what_is_fixed_in_it():
+    m = plant()
+    m.reactor.T.fix()
+    m.separator.share.fix()
+    sheet = adopted(m, decisions={"T": m.reactor.T, "share": (m.separator.share, (0, 0.9))})
+    assert sheet.solve().objective == pytest.approx(best()[0], rel=1e-6)
+    sheet.load_into(m)
+    assert m.reactor.T.fixed and m.reactor.T.value == pytest.approx(best()[1], rel=1e-5)
+
+
+def test_the_bound_of_a_named_decision_moves_with_its_param():
+    m = plant()
+    m.reactor.T.setub(m.price / 3)
+    sheet = adopted(m, decisions={"T": m.reactor.T})
+    sheet["price"].fix(3.3)
+    assert best(price=3.3)[1] > 1.1
+    assert sheet.solve().values["reactor.T"] == pytest.approx(1.1)
+
+
+def test_a_param_keeps_its_unit():
+    pytest.importorskip("pint")
+    m, units = pyo.ConcreteModel(), pyo.units
+    m.duty = pyo.Param(initialize=2, mutable=True, units=units.kW)
+    m.power = pyo.Var(units=units.kW)
+    m.cost = pyo.Objective(expr=(m.power - m.duty) ** 2 + m.duty**2)
+    sheet = Flowsheet.from_pyomo(m, disturbances={"duty": (m.duty, (1, 3))})
+    sheet["duty"].fix(2500 * units.W)
+    result = sheet.solve()
+    assert (result.objective, result.units["duty"]) == (pytest.approx(6.25), "kW")
+
+
+@pytest.mark.parametrize("is_priced_in_dollars", [True, False])
+def test_a_cost_is_never_labelled_as_what_it_is_the_price_of(is_priced_in_dollars):
+    pytest.importorskip("idaes.core").register_idaes_currency_units()
+    m, units = pyo.ConcreteModel(), pyo.units
+    m.duty = pyo.Var(bounds=(1, 2), units=units.kW)
+    price = 0.1 * units.USD_2018 / units.kW if is_priced_in_dollars else 0.1
+    m.cost = pyo.Objective(expr=price * m.duty)
+    unit = wiring_of(Flowsheet.from_pyomo(m)).objective_unit
+    assert unit == ("USD_2018" if is_priced_in_dollars else "")
+
+
+def test_fractions_that_do_not_sum_to_one_are_taken_as_they_are():
+    m = pyo.ConcreteModel()
+    m.source, m.unit = pyo.Block(), pyo.Block()
+    for block in (m.source, m.unit):
+        block.x = pyo.Var(SPECIES, initialize=0.5, bounds=(0, 1))
+        block.port = Port(initialize={"x": block.x})
+    m.source.x["B"].fix()
+    m.unit.y = pyo.Var()
+    m.unit.rule = pyo.Constraint(expr=m.unit.y == m.unit.x["A"] + 3 * m.unit.x["B"])
+    m.stream = Arc(source=m.source.port, destination=m.unit.port)
+    m.cost = pyo.Objective(expr=(m.unit.y - 1.7) ** 2)
+    result = Flowsheet.from_pyomo(m, [m.unit]).solve()
+    assert result.decisions == pytest.approx({"source.port.x[A]": 0.2}, abs=1e-5)
+    assert result.values["unit.port.x[sum]"] == pytest.approx(0.7, abs=1e-5)
+
+
+def test_the_decision_is_the_variable_that_was_given_bounds_deep_in_a_unit():
+    m = plant()
+    reactor = m.reactor
+    reactor.T.bounds, reactor.shell = (None, None), pyo.Block()
+    reactor.shell.steam = pyo.Var(initialize=0.5, bounds=(0.05, 2))
+    reactor.heating = pyo.Constraint(expr=2 * reactor.shell.steam == reactor.T)
+    decisions = adopted(m).solve().decisions
+    assert decisions["reactor.shell.steam"] == pytest.approx(best()[1] / 2, rel=1e-5)
+
+
+def test_a_guard_is_not_priced_although_the_model_was_never_initialized():
+    m = plant()
+    m.separator.absent = pyo.Var(initialize=0.25, bounds=(0, None))
+    m.separator.lack = pyo.Constraint(expr=m.separator.absent == 0)
+    result = adopted(m).solve()
+    assert result.objective == pytest.approx(best()[0], rel=1e-6)
+    assert list(result.prices) == ["pump"]
+
+
+def test_loading_into_a_model_that_has_changed_says_so():
+    m = plant()
+    sheet = adopted(m, disturbances={})
+    sheet.solve()
+    m.mixer.fresh.fix(2.1)
+    m.price.set_value(3.2)
+    with pytest.warns(SurrogateWarning, match=r"'mixer\.fresh'.* changed after") as caught:
+        sheet.load_into(m)
+    assert "'price'" in str(caught[0].message)
 
 
 def test_loading_needs_an_optimum_and_the_right_model():

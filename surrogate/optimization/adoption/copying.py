@@ -13,40 +13,59 @@ from pyomo.network import Arc
 from surrogate.algebraic.expressions import Pyomo
 from surrogate.algebraic.translation import active_constraints
 from surrogate.errors import InputError
-from surrogate.model.imported import Given
+from surrogate.model.roles import Given
 
 
 @dataclass(frozen=True)
 class Copy:
-    """Its Arcs are expanded, and its `disturbances` are fixed Vars, even where they were Params.
+    """Its Arcs are expanded. Its `disturbances` are fixed Vars and its `decisions` free ones, even
+    where they were Params.
 
-    `originals` has the path in the user's model of each Var that stands for something there.
+    `originals` has the path in the user's model of each Var and Param that stands for one there.
     """
 
     model: Pyomo
     disturbances: list[Given]
+    decisions: list[Given]
     originals: ComponentMap
 
 
-def copy_of(model: Pyomo, disturbances: Sequence[Given]) -> Copy:
+def copy_of(model: Pyomo, given: Sequence[Given]) -> Copy:
     twin = model.clone()
-    originals = ComponentMap((v, ComponentUID(v)) for v in twin.component_data_objects(pyo.Var))
+    originals = ComponentMap((leaf, ComponentUID(leaf)) for leaf in _changeable(twin))
     if any(True for _ in twin.component_data_objects(Arc, active=True)):
         pyo.TransformationFactory("network.expand_arcs").apply_to(twin)
-    given, substitutes = [], {}
-    stand_ins = pyo.VarList()
-    twin.add_component(unique_component_name(twin, "disturbances"), stand_ins)
-    for role in disturbances:
+    disturbances, decisions, substitutes = [], [], {}
+    for role in given:
         variable = original = twin_of(role.component, model, twin)
         if not original.is_variable_type():
-            variable = substitutes[id(original)] = stand_ins.add()
+            variable = substitutes[id(original)] = _variable_for(original)
             originals[variable] = ComponentUID(original)
-        variable.domain, variable.bounds = pyo.Reals, (None, None)
-        variable.fix(original.value)
-        given.append(replace(role, component=variable))
+        if role.kind == "disturbance":
+            variable.domain, variable.bounds = pyo.Reals, (None, None)
+            variable.fix()
+            disturbances.append(replace(role, component=variable))
+        else:
+            if not role.keeps_its_bounds:
+                variable.bounds = role.lower, role.upper
+            variable.unfix()
+            decisions.append(replace(role, component=variable))
     if substitutes:
         _substitute(twin, substitutes)
-    return Copy(twin, given, originals)
+    return Copy(twin, disturbances, decisions, originals)
+
+
+def _changeable(model: Pyomo) -> list[Pyomo]:
+    parameters = [p for p in model.component_objects(pyo.Param) if p.mutable]
+    elements = [element for p in parameters for element in p.sparse_values()]
+    return [*model.component_data_objects(pyo.Var), *elements]
+
+
+def _variable_for(parameter: Pyomo) -> Pyomo:
+    model = parameter.model()
+    variable = pyo.Var(initialize=parameter.value, units=parameter.parent_component().get_units())
+    model.add_component(unique_component_name(model, "in_place_of_a_param"), variable)
+    return variable
 
 
 def twin_of(component: Pyomo, model: Pyomo, twin: Pyomo) -> Pyomo:
@@ -65,10 +84,7 @@ def _substitute(model: Pyomo, substitutes: dict[int, Pyomo]) -> None:
         if holder.expr is None or (new := visitor.walk_expression(holder.expr)) is holder.expr:
             continue
         if holder.ctype is pyo.Constraint and new.nargs() == 3:
-            lower, body, upper = new.args  # whose ends may no longer be constant
-            holder.set_value(body == upper if lower is upper else lower <= body)
-            if lower is not upper:
-                _add_beside(holder, "upper", body <= upper)
+            _set_range(holder, *new.args)
         else:
             holder.set_value(new)
     for variable in list(model.component_data_objects(pyo.Var)):
@@ -77,6 +93,15 @@ def _substitute(model: Pyomo, substitutes: dict[int, Pyomo]) -> None:
             if bound is not None and (new := visitor.walk_expression(bound)) is not bound:
                 setattr(variable, side, None)
                 _add_beside(variable, side, sign * (variable - new) <= 0)
+
+
+def _set_range(constraint: Pyomo, lower: Pyomo, body: Pyomo, upper: Pyomo) -> None:
+    """Pyomo takes a constraint with two ends only if both are constant, and these may not be."""
+    if lower is upper:
+        constraint.set_value(body == upper)
+    else:
+        constraint.set_value(lower <= body)
+        _add_beside(constraint, "upper", body <= upper)
 
 
 def _add_beside(component: Pyomo, side: str, relation: Pyomo) -> None:
