@@ -5,20 +5,19 @@ rows is defined at zero, which is what Pyomo's hull reformulation and global sol
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.core.expr import LinearExpression, MonomialTermExpression
+from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_variables
 
 import surrogate.algebraic.mixed_solver  # noqa: F401  (registers the solvers)
 from surrogate._arrays import Array
-from surrogate.algebraic.form import Algebra, AlgebraicForm
+from surrogate.algebraic.expressions import Pyomo as Pyomo  # other folders take it from here
+from surrogate.algebraic.form import Algebra, AlgebraicForm, Bilinear
+from surrogate.algebraic.ports import without_units
 from surrogate.algebraic.written import Written
 from surrogate.engines.layout import box
-
-Pyomo = Any  # a Pyomo component or expression
 
 _ROOM = 2.0  # times the most that a variable can be: a bound must never be what holds it
 _MOST_GROWTH = 1e6  # of a logarithmic column over its typical values
@@ -45,20 +44,40 @@ def formulate(
     """Add `formulation`, which ties `outputs` to `inputs`, the submodel's `limits`, and the
     `region` in which inputs that move together were sampled."""
     _, lower, upper = box(form.inputs)
-    centres, spans = (part.tolist() for part in form.function.typical)
     inner = block.formulation = pyo.Block(concrete=True)
     writer = _Writer(inner, is_bounded=all(map(_is_within, inputs, lower, upper)))
-    limited = range(len(outputs), len(spans))
-    inner.limited = pyo.Var(pyo.Set(initialize=list(limited), dimen=1))
-    for variable, bounds in zip(inner.limited.values(), column_bounds(form)[len(outputs) :]):
-        writer.bound(variable, *bounds)
+    bounds = column_bounds(form)
+    inner.limited = pyo.Var(pyo.Set(initialize=list(range(len(outputs), len(bounds))), dimen=1))
+    for k, variable in inner.limited.items():
+        writer.bound(variable, *bounds[k])
+    columns, arguments = [*outputs, *inner.limited.values()], list(map(without_units, inputs))
+    _define_columns(writer, form.function, arguments, columns)
 
-    algebra = Algebra(abs, writer.log, pyo.exp, writer.lift)
-    left, right = form.function.halves(inputs, algebra)
-    columns = [*outputs, *inner.limited.values()]
-    cores = form.function.cores
-    for k, (variable, core, centre, span) in enumerate(zip(columns, cores, centres, spans)):
-        # Lifting C b leaves long linear rows and one short bilinear row, so the Hessian is small.
+    centres, spans = (part.tolist() for part in form.function.typical)
+    for variable, centre, span in zip(columns, centres, spans):
+        inner.scaling_factor[variable] = 1 / max(abs(centre), span)
+    for variable, size in zip(inputs, np.maximum(np.abs(lower), np.abs(upper)).tolist()):
+        inner.scaling_factor[variable] = 1 / size
+
+    block.limits = pyo.Constraint(pyo.Set(initialize=[v.name for v in form.limits], dimen=1))
+    for limit in form.limits:
+        excess = without_units(columns[limit.column]) - limit.bound
+        block.limits[limit.name] = limit.sign * excess / spans[limit.column] <= 0
+    region = form.function.region(arguments, writer.algebra)
+    block.region = pyo.Constraint(pyo.Set(initialize=list(region), dimen=1))
+    for name, coordinate in region.items():
+        block.region[name] = (0, coordinate, 1)
+    inner.written = Written(form, list(inputs), columns, inner)
+    propagate(block)
+
+
+def _define_columns(
+    writer: "_Writer", function: Bilinear, arguments: Sequence[Pyomo], columns: Sequence[Pyomo]
+) -> None:
+    """Lifting C b leaves long linear rows and one short bilinear row, so the Hessian is small."""
+    left, right = function.halves(arguments, writer.algebra)
+    spans = function.typical[1].tolist()
+    for k, (variable, core) in enumerate(zip(columns, function.cores)):
         terms = []
         for a, row in zip(left, core):
             if row.any():
@@ -66,23 +85,9 @@ def formulate(
                 lifted = writer.lift(_dot(row / size, right), np.abs(row).sum() / size)
                 terms.append(size * a * lifted)
         formula = sum(terms)
-        if k in form.function.log_columns:
-            formula = algebra.exp(writer.lift(formula, np.abs(core).sum()))
-        writer.define(variable, formula, span)
-        inner.scaling_factor[variable] = 1 / max(abs(centre), span)
-    for variable, size in zip(inputs, np.maximum(np.abs(lower), np.abs(upper)).tolist()):
-        inner.scaling_factor[variable] = 1 / size
-
-    block.limits = pyo.Constraint(pyo.Set(initialize=[v.name for v in form.limits], dimen=1))
-    for limit in form.limits:
-        margin = limit.sign * (columns[limit.column] - limit.bound) / spans[limit.column]
-        block.limits[limit.name] = margin <= 0
-    region = form.function.region(inputs, algebra)
-    block.region = pyo.Constraint(pyo.Set(initialize=list(region), dimen=1))
-    for name, coordinate in region.items():
-        block.region[name] = (0, coordinate, 1)
-    inner.written = Written(form, list(inputs), columns, inner)
-    propagate(block)
+        if k in function.log_columns:
+            formula = pyo.exp(writer.lift(formula, np.abs(core).sum()))
+        writer.define(variable, formula, spans[k])
 
 
 def column_bounds(form: AlgebraicForm) -> list[tuple[float, float]]:
@@ -112,13 +117,14 @@ class _Writer:
         block.scaling_factor = pyo.Suffix(direction=pyo.Suffix.LOCAL)
         # Each variable with its explicit formula, in an order in which they can be evaluated.
         block.formulas = []
+        self.algebra = Algebra(abs, self.log, pyo.exp, self.lift)
 
     def bound(self, variable: Pyomo, lower: float, upper: float) -> None:
         if self._is_bounded:
             variable.bounds = float(lower), float(upper)
 
     def define(self, variable: Pyomo, formula: Pyomo, size: float = 1.0) -> Pyomo:
-        self._block.definitions.add(variable / size == formula / size)
+        self._block.definitions.add(without_units(variable) / size == formula / size)
         self._block.formulas.append((variable, formula))
         return variable
 
@@ -132,7 +138,8 @@ class _Writer:
         if id(positive) not in self._logarithms:
             variable = self._logarithms[id(positive)] = self._block.lifted.add()
             if self._is_bounded:
-                self.bound(variable, math.log(positive.lb / _ROOM), math.log(_ROOM * positive.ub))
+                lower, upper = next(identify_variables(positive)).bounds
+                self.bound(variable, math.log(lower / _ROOM), math.log(_ROOM * upper))
             self._block.definitions.add(pyo.exp(variable) == positive)
             self._block.formulas.append((variable, pyo.log(positive)))
         return self._logarithms[id(positive)]
@@ -143,10 +150,10 @@ def _is_within(variable: Pyomo, lower: float, upper: float) -> bool:
 
 
 def _dot(weights: Array, factors: Sequence[Pyomo]) -> Pyomo:
-    terms: Mapping[int, float] = dict(zip(np.flatnonzero(weights), weights[weights != 0].tolist()))
-    return LinearExpression(
-        [
-            w if isinstance(factors[j], float) else MonomialTermExpression((w, factors[j]))
-            for j, w in terms.items()
-        ]
-    )
+    """Built directly, since Pyomo's operators are slow on long sums. A float factor is a 1."""
+    terms = [
+        weight if isinstance(factor, float) else MonomialTermExpression((weight, factor))
+        for weight, factor in zip(weights.tolist(), factors)
+        if weight
+    ]
+    return LinearExpression(terms)

@@ -3,7 +3,7 @@ import pyomo.environ as pyo
 import pytest
 from conftest import parabola
 
-from surrogate import generate
+from surrogate import Submodel, SurrogateWarning, generate
 
 
 def test_a_surrogate_solves_inside_an_idaes_flowsheet(tmp_path):
@@ -25,3 +25,30 @@ def test_a_surrogate_solves_inside_an_idaes_flowsheet(tmp_path):
     assert adapter.evaluate_surrogate(pd.DataFrame({"a": [1], "b": [3]}))["J"][0] == pytest.approx(
         8
     )
+
+
+@pytest.mark.parametrize("unit", ["bar", "Pa"])
+def test_variables_with_units_of_measure(unit):
+    pytest.importorskip("idaes")
+    from idaes.core.surrogate.surrogate_block import SurrogateBlock
+    from pyomo.util.check_units import assert_units_consistent
+
+    from surrogate.idaes import IdaesSurrogate
+
+    m = Submodel("valve")
+    pressure = m.disturbance("p", nominal=10, bounds=(1, 100), unit="bar")
+    m.output("flow", pressure**0.5, unit="kg/s")
+    adapter = IdaesSurrogate(generate(m, logarithmic=["p", "flow"]))
+    model = pyo.ConcreteModel()
+    model.p = pyo.Var(units=getattr(pyo.units, unit))
+    model.flow, model.valve = pyo.Var(units=pyo.units.kg / pyo.units.s), SurrogateBlock()
+    joined = {"input_vars": [model.p], "output_vars": [model.flow]}
+    if unit == "Pa":
+        with pytest.warns(SurrogateWarning, match="p is in Pa, but .* is in bar"):
+            model.valve.build_model(adapter, **joined)
+        return
+    model.valve.build_model(adapter, **joined)
+    assert_units_consistent(model)
+    model.flow.fix(7)
+    pyo.assert_optimal_termination(pyo.SolverFactory("casadi_ipopt").solve(model))
+    assert model.p.value == pytest.approx(49)
