@@ -18,6 +18,7 @@ from surrogate.optimization.members import Member
 from surrogate.optimization.monolith import Joint, Monolith
 from surrogate.optimization.recycles import Recycles
 from surrogate.optimization.result import FlowsheetResult, UnitGap, warned
+from surrogate.optimization.worth import limit_prices
 from surrogate.sampling.surface import Surface
 
 PARTLY_CHECKED = "The rigorous checks still use the surrogates of"
@@ -97,8 +98,9 @@ def with_rigorous_optimum(
         result,
         objective_rigorous_optimum=frame.objective(best.x),
         values_at_optimum=frame.named(best.x),
-        prices=_prices_of_hidden_limits(best) | result.prices,
     )
+    if not result.refinement:  # which has rigorous prices already
+        result = replace(result, prices=_better_prices(result, frame, best))
     if result.gap is not None and result.gap > _NOTABLE_GAP:
         return warned(
             result,
@@ -132,15 +134,21 @@ def _rigorous_optimum(
     return None, f"The rigorous flowsheet's own optimum was not found (Ipopt: {found.status})."
 
 
-def _prices_of_hidden_limits(best: Joint) -> dict[str, float]:
-    """A surrogate cannot price the limits that it holds, nor those inside an optimal surface."""
-    return {
-        f"{member.name}: {limit}": price
-        for member, prices in best.limit_prices.items()
-        if (surface := member.surface) is not None
-        for limit, price in prices.items()
-        if surface.optimal or limit in surface.controlled.held
-    }
+def _better_prices(result: FlowsheetResult, frame: Frame, best: Joint) -> dict[str, float]:
+    """The rigorous optimum prices the limits that a surrogate holds, or has inside its optimal
+    surface. If it is close, its other prices are better too: a surrogate that takes an inlet as
+    constant cannot see what moving it is worth."""
+    own = limit_prices(frame, frame.rows, best.of_frame.multipliers, best.of_frame.sides)
+    rigorous, hidden = {label: float(price[0]) for label, price in own.items()}, {}
+    for member, prices in best.limit_prices.items():
+        surface = member.surface
+        for limit, price in prices.items():
+            rigorous[f"{member.name}: {limit}"] = price
+            if surface is not None and (surface.optimal or limit in surface.controlled.held):
+                hidden[f"{member.name}: {limit}"] = price
+    if (result.gap or 0.0) > _NOTABLE_GAP:
+        return hidden | result.prices
+    return hidden | {label: rigorous.get(label, price) for label, price in result.prices.items()}
 
 
 def _loss_of(

@@ -1,15 +1,20 @@
 """From a point of a flowsheet's program to the names and values in its result."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from surrogate._arrays import Array
 from surrogate.algebraic.block import Pyomo
 from surrogate.errors import listing
 from surrogate.optimization.frame import Frame
-from surrogate.optimization.members import Member
+from surrogate.optimization.members import Member, bounds_of
 from surrogate.optimization.result import FlowsheetResult
+from surrogate.optimization.search.blame import bound_label
 from surrogate.optimization.streams import scene_at
+from surrogate.optimization.wiring import Wiring
+
+_BARRIER_GAP = 1e-5  # of a variable's range
 
 
 def free_variables(frame: Frame, rigorous: Sequence[Member]) -> dict[str, Pyomo]:
@@ -37,6 +42,37 @@ def at_rigorous_point(
         values_at_point=values,
         _scene=scene_at(frame, x, signals),
     )
+
+
+def on_their_bounds(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResult:
+    """Ipopt stops just inside a bound that binds, and nobody would set a valve to 6e-13."""
+    if not result.prices:
+        return result
+    settings, exact = result.decisions | result.inputs, {}
+    for key, label, lower, upper in _bounded_settings(wiring, settings):
+        size = upper - lower if upper - lower < math.inf else max(abs(settings[key]), 1.0)
+        for bound, side in ((lower, -1), (upper, 1)):
+            is_near = abs(settings[key] - bound) <= _BARRIER_GAP * size
+            if is_near and bound_label(label, bound, side) in result.prices:
+                exact[key] = float(bound)
+    decisions, inputs = (
+        {key: exact.get(key, x) for key, x in values.items()}
+        for values in (result.decisions, result.inputs)
+    )
+    return replace(result, decisions=decisions, inputs=inputs)
+
+
+def _bounded_settings(
+    wiring: Wiring, keys: Collection[str]
+) -> Iterator[tuple[str, str, float, float]]:
+    """Each with the name that it has in the label of a limit, and its bounds."""
+    for key in keys:
+        if key in wiring.ports:
+            yield key, key, *bounds_of(wiring.ports[key])
+    for member in wiring.members:
+        for v in member.layout.inputs if member.engine else ():
+            if (key := f"{member.name}.{v.name}") in keys:
+                yield key, f"{member.name}: {v.name}", v.lower, v.upper
 
 
 def edges_at(frame: Frame, x: Array) -> list[str]:

@@ -35,6 +35,7 @@ from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.record import FlowsheetBuild
 from surrogate.optimization.building.rounds import build_flowsheet
 from surrogate.optimization.choices import add_choice
+from surrogate.optimization.describing import on_their_bounds
 from surrogate.optimization.equation_units import equation_unit, is_vector
 from surrogate.optimization.frames import Frames
 from surrogate.optimization.given import beyond_the_envelope, require_sampled
@@ -128,6 +129,9 @@ class Flowsheet:
         A vector's name gives an array of its elements.
         """
         return self._wiring.find(name)
+
+    def __setitem__(self, name: str, value: object) -> None:
+        raise InputError(f"A variable cannot be assigned to. Write flowsheet[{name!r}].fix(value).")
 
     def add(
         self, name: str, surrogate: Surrogate | Model, *, model: Model | None = None, **options: Any
@@ -288,6 +292,7 @@ class Flowsheet:
         )
         self._latest = None  # if this solve fails, an earlier optimum must not pass for its own
         result = self._latest = solving.solve(self._frames, request)
+        result = on_their_bounds(self._wiring, result)
         notes = [*beyond_the_envelope(self._wiring, self._tolerance), *result.warnings]
         for note in notes:
             warn(note)

@@ -11,6 +11,7 @@ from surrogate.algebraic.program import Program
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.layout import Limit, box
 from surrogate.engines.sites import variable_sizes
+from surrogate.numerics.following import Optima, as_optima
 from surrogate.numerics.ipopt import NlpResult
 from surrogate.numerics.nlp import Range
 from surrogate.optimization.frame import Frame
@@ -24,7 +25,8 @@ _LEEWAY = 1e-7  # of its size: an inlet that is always zero would leave Ipopt no
 class Joint:
     """Ipopt's answer. For each member it has the inputs, states and disturbances as `variables`,
     the objective's slope in each output as `prices`, and in `limit_prices` what relaxing each of
-    its binding limits would gain."""
+    its binding limits would gain. `of_frame` has the multipliers of the frame's variables and rows.
+    """
 
     ok: bool
     status: str
@@ -32,6 +34,7 @@ class Joint:
     variables: dict[Member, Array]
     prices: dict[Member, Array]
     limit_prices: dict[Member, dict[str, float]]
+    of_frame: Optima
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,17 @@ class Monolith:
             variables={m: np.r_[found.x[at.z], everything[at.inlets]] for m, at in members},
             prices={m: found.multipliers[at.outputs] for m, at in members},
             limit_prices={m: dict(_limit_prices(m, at, found)) for m, at in members},
+            of_frame=self._part_of_frame(frame, as_optima(found, g_range)),
         )
+
+    def _part_of_frame(self, frame: Frame, found: Optima) -> Optima:
+        """A bound that was lifted or added here is none of the frame's."""
+        size, first_row = self._size, len(self.program.start)
+        own = np.r_[:size, first_row : first_row + len(frame.rows)]
+        sides = found.sides[:, own]
+        for side, ours, theirs in zip((-1, 1), self.program.x_range, frame.program.x_range):
+            sides[0, np.flatnonzero((sides[0, :size] == side) & (ours[:size] != theirs))] = 0
+        return Optima(found.ok, found.x[:, :size], found.multipliers[:, own], sides)
 
     def _ranges(self, holding: Member | None) -> tuple[Range, Range]:
         if holding is None or holding.surface is None:

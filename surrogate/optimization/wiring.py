@@ -83,8 +83,29 @@ class Wiring:
                 "A flowsheet's variables go by their names, such as 'unit.port', and not by a "
                 f"{type(name).__name__}. It has {listing(self.ports, 6)}."
             )
-        keys = self._elements(name, self.ports, "port or variable")
+        keys = self._port_elements(name)
         return self.ports[name] if keys == [name] else vector_of([self.ports[k] for k in keys])
+
+    def _port_elements(self, name: str) -> list[str]:
+        for member in self.members if name not in self.ports else ():
+            states = member.layout.states if member.engine else ()
+            hidden = {f"{member.name}.{v.name}" for v in states}.difference(self.ports)
+            if name in hidden or f"{name}[0]" in hidden:
+                raise InputError(
+                    f"{name!r} is a state, which stays inside its unit. To use it here, declare it "
+                    "with output(...) too."
+                )
+        return self._elements(name, self.ports, "port or variable")
+
+    def _input_elements(self, name: str) -> list[str]:
+        inputs = self._connectable()
+        for key in (name, f"{name}[0]"):
+            if key in self.ports and key not in inputs:
+                raise InputError(
+                    f"{name!r} cannot be fed, since it is no input of a unit. The source comes "
+                    "first: connect(source, target)."
+                )
+        return self._elements(name, inputs, "input")
 
     def _elements(self, name: str, known: Mapping[str, Pyomo], kind: str) -> list[str]:
         """The name itself, or those of a vector's elements or of a Pyomo port's members."""
@@ -167,9 +188,9 @@ class Wiring:
 
     def connect_stream(self, source: str | Pyomo, target: str) -> None:
         """Element by element, once it is clear that all of them can be."""
-        targets = self._elements(target, self._connectable(), "input")
+        targets = self._input_elements(target)
         if isinstance(source, str):
-            sources: list[Pyomo] = self._elements(source, self.ports, "port or variable")
+            sources: list[Pyomo] = self._port_elements(source)
         else:
             sources = list(source) if is_vector(source) else [source]
         if len(sources) != len(targets):
@@ -180,9 +201,11 @@ class Wiring:
             )
         if isinstance(source, str):
             sources = _aligned(source, sources, target, targets)
-        for pair in zip(sources, targets):
+        # Joining two units by their names may have made one of these connections already.
+        new = [pair for pair in zip(sources, targets) if not self._is_connected(*pair)]
+        for pair in new:
             self._check_connection(*pair)
-        for element, key in zip(sources, targets):
+        for element, key in new:
             if isinstance(element, str):
                 self.upstream[self.owner(key)].append(self.owner(element))
                 element = self.ports[element]
@@ -196,9 +219,17 @@ class Wiring:
         inputs = [f"{member.name}.{name}" for member in rigorous for name in member.real_inputs]
         return {key: self.ports[key] for key in inputs} | self.inlets
 
+    def _is_connected(self, source: str | Pyomo, target: str) -> bool:
+        variable = self.ports[source] if isinstance(source, str) else source
+        return target in self.sources and self.sources[target] is variable
+
     def _check_connection(self, source: str | Pyomo, target: str) -> None:
         if target in self.sources:
-            raise InputError(f"{target!r} is already connected. An input has one source.")
+            earlier = [repr(key) for key, v in self.ports.items() if v is self.sources[target]]
+            raise InputError(
+                f"{target!r} is already connected, to {earlier[0] if earlier else 'an expression'}."
+                " An input has one source: to mix several, connect their sum."
+            )
         ours, theirs = (
             self.units.get(source) if isinstance(source, str) else "",
             self.units.get(target),

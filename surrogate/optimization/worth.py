@@ -8,7 +8,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.optimization.frame import Frame, Row
-from surrogate.optimization.search.blame import bound_label
+from surrogate.optimization.search.blame import bound_label, pressures_in_units
 from surrogate.optimization.search.optimum import Optimum, Search
 
 _BINDING = 1e-5  # of the objective, for a move of one size
@@ -83,17 +83,9 @@ def worth_of_search(search: Search, optimum: Optimum) -> Worth:
     own = limit_prices(frame, search.rows, yardsticks.cost * multipliers[None], sides[None])
     prices = {label: float(price[0]) for label, price in own.items()}
 
-    for k, (unit, model) in enumerate(zip(search.units, setting.models)):
-        limits = zip(model.labels, step.multipliers[k][model.ties :], model.sizes[model.ties :])
-        found = list(limits)
-        for axis, share in enumerate(step.move_multipliers[k]):
-            if model.reach[int(share > 0)][axis] == model.physical[int(share > 0)][axis]:
-                v = unit.variable_at(model.site.coordinates[axis])
-                label = bound_label(v.name, v.upper if share > 0 else v.lower, share)
-                found.append((f"{unit.member.name}: {label}", share, model.widths[axis]))
-        for label, share, width in found:
-            if abs(share) > _BINDING:
-                price = float(abs(share) * yardsticks.cost / width)
-                prices[label] = prices.get(label, 0.0) + price
+    for pressure in pressures_in_units(search.units, setting, step):
+        if pressure.share > _BINDING:
+            price = float(pressure.share * yardsticks.cost / pressure.size)
+            prices[pressure.label] = prices.get(pressure.label, 0.0) + price
     named = {key: float(slopes[place]) for key, place in sloped_parameters(frame).items()}
     return Worth(named, prices)

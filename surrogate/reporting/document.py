@@ -18,7 +18,7 @@ Level = Literal["ok", "warning", "failure"]
 _WORST_FIRST: tuple[Level, ...] = ("failure", "warning", "ok")
 _LONGEST_WHOLE = 1e7  # smaller numbers are written out, rather than with an exponent
 _TINY_SHARE = 1e-6
-_FIGURE = re.compile(r"[-+\d.,e %]*|constant|fixed")  # text that stands where a number would
+_FIGURE = re.compile(r"([-+\d.,e %]| to )*|constant|fixed")  # text that stands for a number
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.formatter.offset_threshold": 5,  # with more leading digits alike, labels would not fit
     "axes.formatter.limits": (-4, 6),
-    "legend.frameon": False,
+    "legend.edgecolor": "none",
     "legend.fontsize": 8,
 }
 _PAGE_WIDTH, _PANEL_HEIGHT = 3 * 3.3, 2.5  # inches

@@ -137,7 +137,8 @@ def _settings(result: FlowsheetResult) -> list[Part]:
 
 def _limits(result: FlowsheetResult, outline: Outline) -> list[Part]:
     heading = Heading("Limits that bind")
-    prices: dict[str, float | None] = dict.fromkeys(outline.held) | dict(result.prices)
+    held = () if result.refinement else outline.held  # refining lets go of those
+    prices: dict[str, float | None] = dict.fromkeys(held) | dict(result.prices)
     if not prices:
         return [heading, "None was found to have a price."]
     note = "A price is what the objective gains if the limit is relaxed by one of its own units."

@@ -58,12 +58,12 @@ def _verdict(chapters: Sequence[Chapter]) -> _Verdict:
         shown, further = warnings, []
     else:
         shown, further = warnings[:_OPEN_WARNINGS], warnings[_OPEN_WARNINGS:]
-    level = worst_level(findings)
+    level, has_stopped = worst_level(findings), chapters[0].rank == Rank.ERROR
     return _Verdict(
         level=level,
         headline=_HEADLINES[level],
         sentence=lead.text,
         caveats=[*failures, *shown],
         further_caveats=further,
-        tiles=[tile for chapter in chapters for tile in chapter.tiles],
+        tiles=[] if has_stopped else [tile for chapter in chapters for tile in chapter.tiles],
     )

@@ -1,8 +1,10 @@
-"""The chapter on a retrofit, with its four steps."""
+"""The chapter on a retrofit: the layer to install, what it gains, and how it was chosen."""
 
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
+
+import numpy as np
 
 from surrogate._arrays import Array
 from surrogate._files import file_stem
@@ -22,7 +24,7 @@ from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, panel, panels
 from surrogate.retrofit.procedure import Retrofit
 from surrogate.tables.writer import to_csv
 
-_LOSS_DECIMALS = 9  # so that the round-off in a loss of zero shows as zero
+_DECIMALS = 9  # so that the round-off in a loss or a delay of zero shows as zero
 
 
 @chapter.register
@@ -45,7 +47,7 @@ def _retrofit(result: Retrofit) -> Chapter:
     return Chapter(
         title=f"Retrofit: {result.name}",
         findings=[Finding("ok", text), *caveats(result.warnings)],
-        parts=[*_existing(result), *_choice(result), *_layer(result, file), *_validation(result)],
+        parts=[*_layer(result, file), *_validation(result), *_choice(result), *_existing(result)],
         data={"retrofits": {result.name: data}},
         files={file: to_csv(result.layer.table())},
     )
@@ -53,11 +55,11 @@ def _retrofit(result: Retrofit) -> Chapter:
 
 def _existing(result: Retrofit) -> list[Part]:
     rows = [
-        (name, cost, round(result.before.losses[name], _LOSS_DECIMALS))
+        (name, cost, round(result.before.losses[name], _DECIMALS))
         for name, cost in result.before.optimal_costs.items()
     ]
     return [
-        Heading("1. The existing structure"),
+        Heading("The existing structure"),
         Grid(("Scenario", "Optimal cost", "Loss"), rows, digits=5),
     ]
 
@@ -74,7 +76,7 @@ def _choice(result: Retrofit) -> list[Part]:
         axes.set(xlabel="measurements", ylabel="estimated average loss")
 
     return [
-        Heading("2. Controlled variables"),
+        Heading("Controlled variables"),
         f"The best {len(chosen)} of {len(result.choice.candidates)} candidates: "
         f"{', '.join(chosen)}. The estimated average loss, with noise, is {show(loss, 3)}.",
         panel(draw, "The least loss for each number of measurements."),
@@ -85,9 +87,10 @@ def _layer(result: Retrofit, file: str) -> list[Part]:
     layer = result.layer
     table = layer.table()
     header = ["", *table.pop("controlled variable")]
-    table |= {"lag": layer.lags, "delay": layer.delays, "closed-loop time": layer.closed_loop_times}
+    delays = np.round(layer.delays, _DECIMALS)
+    table |= {"lag": layer.lags, "delay": delays, "closed-loop time": layer.closed_loop_times}
     return [
-        Heading("3. The cascade layer"),
+        Heading("The cascade layer"),
         f"Each PI loop moves one input, on the error setpoint minus H y. The file {file!r} has all "
         "digits; enter those, because the terms of H y largely cancel. Times are in the model's "
         "unit.",
@@ -98,8 +101,7 @@ def _layer(result: Retrofit, file: str) -> list[Part]:
 def _validation(result: Retrofit) -> list[Part]:
     before, after = result.before, result.after
     rows = [
-        (name, round(loss, _LOSS_DECIMALS), after.losses[name])
-        for name, loss in before.losses.items()
+        (name, round(loss, _DECIMALS), after.losses[name]) for name, loss in before.losses.items()
     ]
     rows.append(("Weighted average", before.average, after.average))
     rows.append(("Total", before.total, after.total))
@@ -107,7 +109,7 @@ def _validation(result: Retrofit) -> list[Part]:
     plots += [partial(_draw_input, result, name) for name in result.layer.inputs]
     caption = "The schedule; dotted lines are the limits."
     return [
-        Heading("4. Validation"),
+        Heading("Validation"),
         Grid(("Loss on the nonlinear model", "Existing", "Retrofit"), rows, digits=3),
         panels(plots, lambda axes, plot: plot(axes), caption, columns=2),
     ]

@@ -103,7 +103,10 @@ def _summary(surrogate: Surrogate, validation: Validation) -> str:
 def error_tables(surrogate: Surrogate) -> list[Part]:
     parts: list[Part] = []
     for name, errors in (surrogate.validation or Validation()).sets.items():
-        text = f"Error on {errors.points:,} {_SET_NAMES.get(name, f'points, by {name}')}"
+        points = _SET_NAMES.get(name, f"points, by {name}")
+        if errors.points == 1:
+            points = points.replace("points", "point").replace("corners", "corner")
+        text = f"Error on {errors.points:,} {points}"
         if errors.failed:
             text += f", of which {errors.failed} could not be solved"
         parts += [f"{text}:", _error_table(surrogate, errors)]

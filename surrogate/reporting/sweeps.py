@@ -35,8 +35,8 @@ _MOST_PLOTS, _MOST_ROWS, _MOST_CHANGES = 18, 100, 20
 class _Regimes:
     """Rows are in one regime if the same limits bind and the same options are taken.
 
-    `numbers` has each row's, counted from 0, or -1 without an optimum. `always` is what all share,
-    and `members` what each has besides.
+    `numbers` has each row's, counted from 0 for the commonest, or -1 without an optimum. `always`
+    is what all share, and `members` what each has besides.
     """
 
     numbers: Array
@@ -106,7 +106,7 @@ def _regimes(sweep: Sweep, rows: Array) -> _Regimes:
         binding = columns["binding"][row]  # pandas reads an empty cell back as NaN
         limits = binding.split(LIMIT_SEPARATOR) if binding and isinstance(binding, str) else []
         sets[row] = (*limits, *(f"{key} = {columns[key][row]}" for key in sweep.choices))
-    distinct = {members: k for k, members in enumerate(dict.fromkeys(sets.values()))}
+    distinct = {members: k for k, (members, _) in enumerate(Counter(sets.values()).most_common())}
     numbers = np.full(len(columns["status"]), -1)
     numbers[list(sets)] = [distinct[members] for members in sets.values()]
     always = [name for name in sets[rows[0]] if all(name in members for members in distinct)]
@@ -120,7 +120,7 @@ def _regime_table(sweep: Sweep, varied: Sequence[str], regimes: _Regimes) -> lis
     rows = []
     for k, members in enumerate(regimes.members[:_MOST_ROWS]):
         values = (sweep.columns[key][regimes.numbers == k] for key in varied)
-        spans = [f"{show(x.min())} to {show(x.max())}" for x in values]
+        spans = [" to ".join(dict.fromkeys(map(show, (x.min(), x.max())))) for x in values]
         rows.append((k + 1, ", ".join(members) or "none", (regimes.numbers == k).sum(), *spans))
     limits = "Also binding" if shared else "Binding"
     header = "Regime", limits, "Rows", *(_title(sweep, key) for key in varied)

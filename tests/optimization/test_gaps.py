@@ -82,3 +82,22 @@ def test_the_end_of_a_sampled_range_is_not_called_a_limit_of_the_plant():
     sheet.maximize(sheet["a.d"])
     with quiet():
         assert sheet.solve().prices == pytest.approx({"the sampled range a.d <= 3": 1})
+
+
+def test_a_checked_price_is_that_of_the_rigorous_models():
+    m, sheet = Submodel("square"), Flowsheet()
+    m.output("y", m.disturbance("x", nominal=1, bounds=(0, 2)) ** 2 + 1000)
+    sheet.add("a", generate(m, points=2, degree=1, validation=0), model=m)  # a slope of 2
+    sheet.connect(sheet.variable("x", guess=1, bounds=(0.1, 1.5)), "a.x")
+    sheet.maximize(sheet["a.y"])
+    assert sheet.solve(check=False).prices == pytest.approx({"x <= 1.5": 2})
+    assert sheet.solve().prices == pytest.approx({"x <= 1.5": 3})
+
+
+def test_a_setting_on_a_binding_bound_is_exactly_that_bound():
+    sheet = Flowsheet()
+    sheet.add("a", tracking(1, bound=1))
+    bypass = sheet.variable("bypass", guess=0.5, bounds=(0, 1))
+    small = sheet.variable("small", guess=1, bounds=(0, 1e9))
+    sheet.minimize(sheet["a.J"] + bypass + (small - 2) ** 2)
+    assert sheet.solve().decisions == {"bypass": 0, "small": pytest.approx(2), "a.u": 1}

@@ -41,7 +41,7 @@ class Ledger:
 
     def fail_with(self, row: int, error: SolveError | InputError) -> None:
         status = INVALID if isinstance(error, InputError) else FAILED
-        if isinstance(error, NoOptimumError | SearchError) and "it is infeasible" in str(error):
+        if isinstance(error, NoOptimumError | SearchError) and error.is_infeasible:
             status = INFEASIBLE
         self.fail(row, status, str(error))
 

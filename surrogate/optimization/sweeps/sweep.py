@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._claims import CLAIM_MARGIN, objective_size
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.numerics.batch import evaluate
 from surrogate.numerics.following import Optima
@@ -28,8 +29,6 @@ from surrogate.optimization.worth import limit_prices
 from surrogate.sampling.runner import report_progress
 
 _NOTABLE_ERROR = 0.01  # of the objective, for surrogates that claim no tolerance
-_CLAIM_SLACK = 1.5  # times the tolerance of a build
-_LEAST_OBJECTIVE = 0.02  # of the sweep's largest: near zero, an objective is no yardstick
 
 
 def sweep(frames: Frames, scenarios: Scenarios, request: Request, checks: int) -> Ledger:
@@ -168,11 +167,9 @@ def _enter_check(ledger: Ledger, row: int, result: FlowsheetResult, tolerance: f
     figures = {"rigorous objective": real, "rigorous optimum": best}
     ledger.enter(row, "checks", {k: np.nan if x is None else x for k, x in figures.items()})
     stated, largest = ledger.objective[row], np.nanmax(np.abs(ledger.objective))
-    allowed = _CLAIM_SLACK * tolerance or _NOTABLE_ERROR
+    allowed = CLAIM_MARGIN * tolerance or _NOTABLE_ERROR
     for name, value in figures.items():
-        if value is not None and abs(stated - value) > allowed * max(
-            abs(value), _LEAST_OBJECTIVE * largest
-        ):
+        if value is not None and abs(stated - value) > allowed * objective_size(value, largest):
             ledger.doubt(row, f"The {name} is {value:.6g}, and other rows may be as far off.")
             break
     for note in result.warnings:
