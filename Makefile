@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test browser acceptance benchmark benchmark-tables
+.PHONY: run test browser acceptance benchmark benchmark-tables benchmark-peers
 
 run: .venv/installed
 	$(BIN)/surrogate run ammonia-loop --out out/ammonia-loop
@@ -33,6 +33,15 @@ TABLES ?= ../shared/data
 
 benchmark-tables: .venv/installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pipelines.table_benchmark $(if $(wildcard $(TABLES)),--data $(TABLES))
+
+benchmark-peers: build/peers/installed
+	OPENBLAS_NUM_THREADS=1 build/peers/bin/python -m pipelines.peers $(if $(wildcard $(TABLES)),--data $(TABLES))
+
+# The peers stay out of the development environment.
+build/peers/installed: pyproject.toml
+	$(PYTHON) -m venv build/peers
+	build/peers/bin/pip install --quiet --editable ".[idaes]" idaes-pse==2.13.0 omlt==1.2.2 smt==2.15.0
+	touch $@
 
 # pySOC runs only with these old versions, which need Python 3.11.
 build/pysoc/installed:

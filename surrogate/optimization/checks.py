@@ -136,8 +136,7 @@ def _rigorous_optimum(
 
 def _better_prices(result: FlowsheetResult, frame: Frame, best: Joint) -> dict[str, float]:
     """The rigorous optimum prices the limits that a surrogate holds, or has inside its optimal
-    surface. If it is close, its other prices are better too: a surrogate that takes an inlet as
-    constant cannot see what moving it is worth."""
+    surface. If it is close, its other prices are the better ones too."""
     own = limit_prices(frame, frame.rows, best.of_frame.multipliers, best.of_frame.sides)
     rigorous, hidden = {label: float(price[0]) for label, price in own.items()}, {}
     for member, prices in best.limit_prices.items():
@@ -146,9 +145,11 @@ def _better_prices(result: FlowsheetResult, frame: Frame, best: Joint) -> dict[s
             rigorous[f"{member.name}: {limit}"] = price
             if surface is not None and (surface.optimal or limit in surface.controlled.held):
                 hidden[f"{member.name}: {limit}"] = price
-    if (result.gap or 0.0) > _NOTABLE_GAP:
-        return hidden | result.prices
-    return hidden | {label: rigorous.get(label, price) for label, price in result.prices.items()}
+    is_close = (result.gap or 0.0) <= _NOTABLE_GAP
+    return hidden | {
+        label: rigorous.get(label, price) if is_close or np.isnan(price) else price
+        for label, price in result.prices.items()
+    }
 
 
 def _loss_of(

@@ -9,7 +9,9 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.errors import InputError, listing
 from surrogate.generation.pairing import surface_of_inputs
+from surrogate.numerics.following import as_optima
 from surrogate.numerics.ipopt import NlpResult
+from surrogate.optimization.blind_spots import prices_on_surrogates
 from surrogate.optimization.checks import checked
 from surrogate.optimization.choices import is_idle, without_idle_units
 from surrogate.optimization.describing import decisions_at, edges_at, with_edges
@@ -128,7 +130,14 @@ def _solve(frame: Frame, request: Request) -> _Solved:
         result = problem.solve(frame, frame.present())
     problem.load_duals(frame, result)
     edges = harmful_edges(problem, frame, result, request.tolerance)
-    return _Solved(frame, result.x, edges, problem.worth(frame, result))
+    return _Solved(frame, result.x, edges, _worth_on_surrogates(problem, frame, result))
+
+
+def _worth_on_surrogates(problem: SurrogateProblem, frame: Frame, result: NlpResult) -> Worth:
+    found, p = as_optima(result, problem.instance(frame).g_range), frame.program.parameters[None]
+    tables = problem.slopes(frame, found, p), prices_on_surrogates(frame, problem, found, p)
+    slopes, prices = ({key: float(row[0]) for key, row in table.items()} for table in tables)
+    return Worth(slopes, prices)
 
 
 def harmful_edges(

@@ -7,7 +7,13 @@ import numpy as np
 from surrogate.engines.layout import Variable, box
 from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.storage import Output
-from surrogate.fitting.surrogate import Surrogate, function_of, main_outputs, walls_of
+from surrogate.fitting.surrogate import (
+    Surrogate,
+    function_of,
+    main_outputs,
+    stored_content,
+    walls_of,
+)
 from surrogate.reporting.document import Explorer, Heading, Note, Part, Picture, labelled
 from surrogate.reporting.figures import BLUE, Axes, panels
 from surrogate.reporting.regions import feasible_reach
@@ -15,16 +21,6 @@ from surrogate.reporting.regions import feasible_reach
 _MOST_SLICES, _SLICE_POINTS = 12, 41
 _MOST_NUMBERS = 500_000  # about 10 MB of page
 _ON_THE_EDGE, _ON_THE_LIMIT = 1e-7, 1e-5
-
-
-def stored_content(surrogate: Surrogate) -> dict[str, Any]:
-    import json
-    import tempfile
-    from pathlib import Path
-
-    with tempfile.TemporaryDirectory() as folder:
-        surrogate.save(Path(folder) / "s.json")
-        return dict(json.loads((Path(folder) / "s.json").read_text(encoding="utf-8")))
 
 
 def explorer_parts(surrogate: Surrogate) -> list[Part]:

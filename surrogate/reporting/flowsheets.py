@@ -1,5 +1,6 @@
 """The chapter on a flowsheet's optimum: what to set, what it earns, and whether to believe it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
@@ -138,12 +139,12 @@ def _settings(result: FlowsheetResult) -> list[Part]:
 def _limits(result: FlowsheetResult, outline: Outline) -> list[Part]:
     heading = Heading("Limits that bind")
     held = () if result.refinement else outline.held  # refining lets go of those
-    prices: dict[str, float | None] = dict.fromkeys(held) | dict(result.prices)
+    prices = dict.fromkeys(held, math.nan) | result.prices
     if not prices:
         return [heading, "None was found to have a price."]
     note = "A price is what the objective gains if the limit is relaxed by one of its own units."
-    if None in prices.values():
-        note += " A limit without one is held by a surrogate."
+    if any(map(math.isnan, prices.values())):
+        note += " A dash marks one that the surrogates cannot price: solve with refine=True."
     header = "Limit", labelled("Price", outline.objective_unit)
     return [heading, Grid(header, list(prices.items())), Note(note)]
 

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 from conftest import quiet
 
@@ -101,3 +103,21 @@ def test_a_setting_on_a_binding_bound_is_exactly_that_bound():
     small = sheet.variable("small", guess=1, bounds=(0, 1e9))
     sheet.minimize(sheet["a.J"] + bypass + (small - 2) ** 2)
     assert sheet.solve().decisions == {"bypass": 0, "small": pytest.approx(2), "a.u": 1}
+
+
+def test_surrogates_give_no_price_for_a_limit_that_pins_a_constant_inlet():
+    m, sheet = Submodel("heater"), Flowsheet()
+    m.output("y", m.inlet("T", guess=1) * m.inlet("F", guess=1))
+    sheet.add("a", m)
+    T = sheet.variable("T", guess=1, bounds=(0, 2))
+    apart = sheet.variable("apart", guess=1, bounds=(0, 3))
+    sheet.connect(T, "a.T")
+    sheet.connect(sheet.disturbance("F", 5, bounds=(4, 6)), "a.F")
+    sheet.maximize(sheet["a.y"] + T + 7 * apart)
+    assert [v.name for v in sheet.build(validation=8).surrogates["a"].constants] == ["T"]
+    assert sheet.solve().prices == pytest.approx({"T <= 2": 6, "apart <= 3": 7})
+    unchecked = {"T <= 2": math.nan, "apart <= 3": 7}  # the multiplier would say 1
+    assert sheet.solve(check=False).prices == pytest.approx(unchecked, nan_ok=True)
+    table = sheet.sweep({"F": [4.5, 5.5]})
+    assert all(map(math.isnan, table["price of T <= 2"]))
+    assert set(table["binding"][0].split("; ")) == set(unchecked)

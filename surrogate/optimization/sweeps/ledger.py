@@ -13,6 +13,7 @@ from surrogate.optimization.sweeps.table import LIMIT_SEPARATOR
 
 OPTIMAL, DOUBTFUL = "optimal", "doubtful"
 INFEASIBLE, FAILED, INVALID = "infeasible", "failed", "invalid"
+_BLANKS = {"choices": "", "prices": 0.0}  # a limit that does not bind is worth nothing
 
 Rows = int | Array
 Figures = Mapping[str, float] | Mapping[str, Array]
@@ -52,10 +53,8 @@ class Ledger:
         columns = self._groups[group]
         for name, values in figures.items():
             if name not in columns:
-                is_text = group == "choices"
-                columns[name] = np.full(
-                    self._count, "" if is_text else np.nan, object if is_text else float
-                )
+                blank = _BLANKS.get(group, np.nan)
+                columns[name] = np.full(self._count, blank, object if blank == "" else float)
             columns[name][rows] = values
 
     def status(self) -> list[str]:
@@ -75,7 +74,7 @@ class Ledger:
 
     def columns(self, given: Mapping[str, Array]) -> dict[str, Array]:
         groups, is_solved = self._groups, np.isfinite(self.objective)
-        prices = {label: np.nan_to_num(price) for label, price in groups["prices"].items()}
+        prices = groups["prices"]
         binding: list[list[str]] = [list(self._held) if solved else [] for solved in is_solved]
         for label, price in prices.items():
             for row in np.flatnonzero(price).tolist():

@@ -13,6 +13,7 @@ from surrogate.numerics.batch import evaluate
 from surrogate.numerics.following import Optima
 from surrogate.numerics.warm import as_result
 from surrogate.optimization import solving
+from surrogate.optimization.blind_spots import prices_on_surrogates
 from surrogate.optimization.checks import PARTLY_CHECKED, checked
 from surrogate.optimization.describing import free_variables
 from surrogate.optimization.frame import Frame
@@ -25,7 +26,6 @@ from surrogate.optimization.streams import held_limits
 from surrogate.optimization.sweeps.batch import Batch
 from surrogate.optimization.sweeps.ledger import INFEASIBLE, Ledger
 from surrogate.optimization.sweeps.scenarios import Scenarios, screen
-from surrogate.optimization.worth import limit_prices
 from surrogate.sampling.runner import report_progress
 
 _NOTABLE_ERROR = 0.01  # of the objective, for surrogates that claim no tolerance
@@ -83,7 +83,7 @@ def _in_a_batch(
     ledger.enter(rows, "settings", dict(zip(settings, values.T)))
     slopes = problem.slopes(frame, found, parameters)
     ledger.enter(rows, "slopes", {key: slopes[key] for key in scenarios.names if key in slopes})
-    ledger.enter(rows, "prices", limit_prices(frame, problem.rows, found.multipliers, found.sides))
+    ledger.enter(rows, "prices", prices_on_surrogates(frame, problem, found, parameters))
 
     for k in _at_an_edge(frame, problem, found):
         optimum = as_result(found, k, float(costs[k, 0]))
