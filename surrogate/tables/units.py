@@ -63,7 +63,7 @@ def is_same(first: str, second: str) -> bool:
 
 def is_unit(text: str) -> bool:
     """Whether this is surely a unit: all its words are, or one on either side of a slash is."""
-    known = [_lookup(word) is not None for word, _ in _factors(_spelling(text))]
+    known = [_is_listed(word) for word, _ in _factors(_spelling(text))]
     return bool(_UNIT_LIKE.search(text)) or (any(known) and (all(known) or "/" in text))
 
 
@@ -80,7 +80,7 @@ def _factors(spelling: str) -> Iterator[tuple[str, int]]:
         for word in re.split(r"[\s*·⋅.()]+|-(?!\d)", part):
             parts = _FACTOR.fullmatch(word)
             power = 1
-            if parts and _lookup(parts[1]):
+            if parts and _is_listed(parts[1]):
                 word, power = parts[1], int(parts[2] or 1)
             if word not in ("", "1"):
                 yield word, -power if place else power
@@ -105,12 +105,28 @@ def _parse(text: str) -> _Unit:
 
 
 def _lookup(word: str) -> _Unit | None:
-    """Letter case may be wrong, as in KPA, unless that leaves a choice, as mw does."""
+    """Letter case may be wrong, as in KPA, unless that leaves a choice, as mw does.
+
+    A capital M is never taken for milli, since ML and Mg are also a billion times mL and mg.
+    """
     listed = _listed()
     if word in listed or len(word) == 1:
         return listed.get(word)
-    alike = [unit for key, unit in listed.items() if key.casefold() == word.casefold()]
-    return alike[0] if alike and all(unit == alike[0] for unit in alike) else None
+    alike = [key for key in listed if key.casefold() == word.casefold()]
+    if not alike or any(listed[key] != listed[alike[0]] for key in alike):
+        return None
+    return None if word.startswith("M") and _is_milli(alike[0]) else listed[alike[0]]
+
+
+def _is_listed(word: str) -> bool:
+    """Also with a capital M that leaves its size open."""
+    return any(_lookup(spelling) for spelling in (word, re.sub("^M(?=.)", "m", word)))
+
+
+def _is_milli(word: str) -> bool:
+    listed = _listed()
+    base = listed.get(word[1:])
+    return base is not None and listed[word] == replace(base, size=base.size * _PREFIXES["m"])
 
 
 @cache

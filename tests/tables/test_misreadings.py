@@ -228,6 +228,9 @@ def test_conversions_agree_with_pint(found, wanted, theirs):
         ("kg/kg", "mol/mol", "x"),
         ("wt%", "mol%", "x"),
         ("mw", "kW", "Q"),
+        ("ML/d", "m3/h", "F"),
+        ("Mg/h", "kg/h", "F"),
+        ("Mm3/d", "m3/d", "F"),
         ("USD/h", "EUR/h", "cost"),
         ("°C", "K", "dT_min"),
     ],
@@ -235,6 +238,12 @@ def test_conversions_agree_with_pint(found, wanted, theirs):
 def test_unsafe_conversions_are_refused(found, wanted, name):
     with pytest.raises(InputError, match=f"{name!r} is given in {found}, but is needed in"):
         convert(np.ones(1), found, wanted, name)
+
+
+def test_a_capital_m_that_is_no_prefix_is_still_read(tmp_path):
+    assert convert(np.array(1.0), "MOL/MIN", "kmol/h", "F") == pytest.approx(0.06)
+    (tmp_path / "runs.csv").write_text("F,V\nML,Mm3\n1,2\n")
+    assert read_table(tmp_path / "runs.csv", ["F", "V"]).units == {"F": "ML", "V": "Mm3"}
 
 
 def test_commands_take_names_with_commas_and_convert_units(tmp_path):
