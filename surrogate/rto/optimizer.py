@@ -132,6 +132,9 @@ class Optimizer:
         blank = [np.nan] * len(problem.columns)
         values = np.array([v.values or blank for v in visits]).reshape(-1, len(blank)).T
         inputs = [problem.to_inputs(np.array(v.u)) for v in visits]
+        warnings = list(memory.warnings)
+        if memory.watch.outcome:
+            warnings.append(self._why_it_ended())
         return Course(
             name=layout.name,
             inputs={name: np.array([point[name] for point in inputs]) for name in problem.names},
@@ -144,7 +147,7 @@ class Optimizer:
             setpoint=self.ask() if memory.current is None else inputs[memory.current],
             cost=None if memory.current is None else float(values[0, memory.current]),
             converged=memory.converged,
-            warnings=(*memory.warnings, *([self._why_it_ended()] if memory.watch.outcome else [])),
+            warnings=tuple(warnings),
             status=self._status,
             remaining_gain=memory.watch.gain,
         )
@@ -231,11 +234,14 @@ class Optimizer:
 
 
 def _numbers_in(told: Observation) -> Array:
-    with contextlib.suppress(TypeError, ValueError):
+    with contextlib.suppress(AttributeError, TypeError, ValueError):
         found = [told.cost, *told.constraints.values(), *told.measurements.values()]
         if told.duration >= 0 and np.isfinite(float(told.duration)):
             return np.array(found, dtype=float)
-    raise InputError("An Observation holds numbers, and a duration of zero or more.")
+    raise InputError(
+        "An Observation holds a number as its cost, numbers by name as its constraints and "
+        "measurements, and a duration of zero or more."
+    )
 
 
 def load_optimizer(path: PathLike, model: Model) -> Optimizer:

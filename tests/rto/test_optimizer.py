@@ -246,3 +246,19 @@ def test_reconciliation_matches_its_closed_form():
     )  # fmt: skip
     assert found.values == pytest.approx({"a": 10.2, "b": 5.2, "c": 15.4, "half": 7.7})
     assert (found.statistic, found.p_value < 1e-5) == (pytest.approx(24), True)
+
+
+def test_constraints_told_as_a_list_are_refused_and_not_remembered():
+    optimizer = Optimizer(wrong_model())
+    with pytest.raises(InputError, match="numbers by name"):
+        optimizer.tell(Observation(1.0, [0.2]))
+    assert len(optimizer.course.costs) == 0
+
+
+def test_a_model_without_parameters_cannot_be_estimated():
+    m = Submodel("lag")
+    u, x = m.input("u", guess=1, bounds=(0, 2)), m.state("x", guess=1)
+    m.derivative(x, u - x)
+    m.minimize((x - 1) ** 2)
+    with pytest.raises(InputError, match="no parameters to estimate"):
+        rto.ParameterEstimator(m, 1)

@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
 
-from surrogate import (
-    rto,
-)
+from surrogate import rto
 
 TRUE = (((), (0,), (0, 1)), ((), (1,)))
 

@@ -54,6 +54,10 @@ class ParameterEstimator:
             )
         known = [v.name for v in layout.disturbances]
         self._names = list(parameters or known)
+        if not self._names:
+            raise InputError(
+                f"{model.name!r} has no parameters to estimate. Declare them as disturbances."
+            )
         self._damping = damping
         self._free = positions(self._names, known)
         self._d = box(layout.disturbances)[0]
