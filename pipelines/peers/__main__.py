@@ -26,6 +26,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the folder with the simulators' tables")
     parser.add_argument("--seed", type=int, default=7, help="of the designs and the scenarios")
     parser.add_argument("--only", choices=_PARTS, nargs="+", default=_PARTS)
+    parser.add_argument("--multiples", type=float, nargs="+", help="of our solves, for the peers")
     options = parser.parse_args()
     try:
         from pipelines.peers.tools import PEERS
@@ -43,13 +44,16 @@ def main() -> None:
         _show(tables.compare("Simulators' tables", problems, without_slopes))
     elif "simulators" in options.only:
         _show(["The simulators' tables are skipped: they need --data."])
-    tools = [FIT_TABLE, *without_slopes]  # our splines for the recycle use no slopes either
-    if "recycle" in options.only:
-        _show(flowsheet.compare(RecyclePlant(), tools, multiples=(1, 3), seed=seed))
-    if "specified" in options.only:
-        _show(flowsheet.compare(RecyclePlantBySpecification(), tools, multiples=(1,), seed=seed))
-    if "williams-otto" in options.only:
-        _show(flowsheet.compare(WilliamsOtto(), [FIT_TABLE, *PEERS], multiples=(1,), seed=seed))
+    # Our splines for the recycle use no slopes either. On Williams-Otto, the peers' kriging of as
+    # many runs as we take needs many minutes.
+    for part, plant, peers, multiples in (
+        ("recycle", RecyclePlant, without_slopes, [1.0, 3.0]),
+        ("specified", RecyclePlantBySpecification, without_slopes, [1.0]),
+        ("williams-otto", WilliamsOtto, PEERS, [0.25]),
+    ):
+        if part in options.only:
+            tools, multiples = [FIT_TABLE, *peers], options.multiples or multiples
+            _show(flowsheet.compare(plant(), tools, multiples=multiples, seed=seed))
 
 
 if __name__ == "__main__":

@@ -111,7 +111,7 @@ def on_our_surrogates(plant: Plant, sheet: Flowsheet) -> Optimizer:
 
 
 def compare(
-    plant: Plant, tools: Sequence[Tool], *, multiples: Sequence[int], seed: int
+    plant: Plant, tools: Sequence[Tool], *, multiples: Sequence[float], seed: int
 ) -> Iterator[str]:
     """The lines of a table. The `tools` get these multiples of the solves that our build took."""
     optima = rigorous_optima(plant, _RANDOM_SCENARIOS, seed)
@@ -128,7 +128,7 @@ def compare(
 
     ranges = ranges_around(plant, optima)
     for multiple in multiples:
-        count = multiple * solves // len(plant.units)
+        count = round(multiple * solves / len(plant.units))
         runs: dict[str, Runs] = {}
         for unit in plant.units:
             runs |= run_unit(unit, ranges, count, seed)
@@ -136,7 +136,8 @@ def compare(
             best = {name: best_fit(tool.settings, r.data, r.test) for name, r in runs.items()}
             optimizer = on_fits(plant, {n: b.fit for n, b in best.items()}, ranges, optima[0])
             seconds = sum(scored.seconds for scored in best.values())
-            yield _row(tool.name, multiple * solves, seconds, judge(plant, optimizer, optima))
+            verdict = judge(plant, optimizer, optima)
+            yield _row(tool.name, count * len(plant.units), seconds, verdict)
 
 
 def _row(name: str, solves: int, seconds: float, verdict: Verdict) -> str:
