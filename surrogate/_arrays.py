@@ -35,6 +35,13 @@ def like(table: Any, columns: dict[str, Array]) -> Any:
 
 def table_columns(table: Any, names: Sequence[str]) -> Array:
     """Named columns of a mapping or a DataFrame, side by side."""
+    require_names(table, names)
+    columns = [np.atleast_1d(numbers(table[name], f"The column {name!r}")) for name in names]
+    require_one_length(columns, names)
+    return np.array(columns).T
+
+
+def require_names(table: Any, names: Sequence[str]) -> None:
     if not hasattr(table, "keys"):
         raise InputError("Give the data as a mapping from names to columns, or as a DataFrame.")
     if isinstance(names, str) or not len(names) or len(set(names)) < len(names):
@@ -42,10 +49,11 @@ def table_columns(table: Any, names: Sequence[str]) -> Array:
     for name in names:
         if name not in table:
             raise unknown("column", name, map(str, table.keys()))
-    columns = [np.atleast_1d(numbers(table[name], f"The column {name!r}")) for name in names]
+
+
+def require_one_length(columns: Sequence[Array], names: Sequence[str]) -> None:
     if any(column.shape != (len(columns[0]),) for column in columns):
         raise InputError(f"The columns {listing(names)} must be vectors of one length.")
-    return np.array(columns).T
 
 
 def positive_or(values: Array, fallback: Array | float = 1.0) -> Array:

@@ -77,10 +77,8 @@ def solve_instances(runner: Runner) -> Outcome:
     use_bundled_solver()
     from flowsheets import reformer
 
-    model, instances = (
-        reformer.plant(),
-        [*itertools.product(reformer.CONVERSIONS, reformer.PRESSURES)],
-    )
+    model = reformer.plant()
+    instances = list(itertools.product(reformer.CONVERSIONS, reformer.PRESSURES))
     sheet, separate = reformer.flowsheet(model), []
     for done, (conversion, pressure) in enumerate(instances):
         report_progress(runner, "instances with a separate reactor", done, len(instances))

@@ -9,6 +9,8 @@ from surrogate._arrays import Array
 
 # Beside an error this many times its range an output is constant, whatever its resolution.
 _DWARFED = 1e3
+_NEAR_ZERO = 1e-6  # of its range: a relative error there would say nothing
+_ROUND_OFF = 1e-7  # of what an error was divided by
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Errors:
         """`span` is the output's range, or zero if it is constant."""
         errors, sizes = np.abs(values - reference), np.abs(reference)
         crosses_zero = reference.min() <= 0 <= reference.max()
-        if crosses_zero or sizes.min() < max(1e-6 * span, errors.max() / _DWARFED):
+        if crosses_zero or sizes.min() < max(_NEAR_ZERO * span, errors.max() / _DWARFED):
             max_relative = mean_relative = None
         else:
             max_relative, mean_relative = float(max(errors / sizes)), float(np.mean(errors / sizes))
@@ -155,17 +157,14 @@ def without_false_ranges(validation: Validation, fitted_ranges: Mapping[str, flo
         if worst is None or worst.constant or not worst.max_of_range:
             return False
         span = worst.max / worst.max_of_range
-        return worst.max_of_range > _DWARFED or max(fitted_ranges[name], worst.max) < 1e-7 * span
+        is_flat = max(fitted_ranges[name], worst.max) < _ROUND_OFF * span
+        return is_flat or worst.max_of_range > _DWARFED
 
     false = {name for name in fitted_ranges if is_false(name)}
 
     def mended(part: dict[str, Errors]) -> dict[str, Errors]:
-        return {
-            name: replace(errors, max_of_range=errors.max, constant=True)
-            if name in false
-            else errors
-            for name, errors in part.items()
-        }
+        wrong = {name: errors for name, errors in part.items() if name in false}
+        return part | {k: replace(e, max_of_range=e.max, constant=True) for k, e in wrong.items()}
 
     sets = {
         name: replace(old, total=mended(old.total), fit=mended(old.fit), loss=mended(old.loss))

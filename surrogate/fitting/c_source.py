@@ -27,11 +27,14 @@ def c_source(
         """In a comment, a name must not be able to end it."""
         return json.dumps(f"{v.name} {v.unit}".strip()).replace("*", "\\u002a")
 
+    # As plain floats, since the text of one of NumPy's is no C.
+    ranges = [(float(v.lower), float(v.upper)) for v in inputs]
     legend = [
-        f" *   in[{i}]  {literal(v)}, {v.lower!r} to {v.upper!r}" for i, v in enumerate(inputs)
+        f" *   in[{i}]  {literal(v)}, {lower!r} to {upper!r}"
+        for i, (v, (lower, upper)) in enumerate(zip(inputs, ranges))
     ]
     legend += [f" *   out[{i}] {literal(v)}" for i, v in enumerate(outputs)]
-    tests = [f"in[{i}] >= {v.lower!r} && in[{i}] <= {v.upper!r}" for i, v in enumerate(inputs)]
+    tests = [f"in[{i}] >= {low!r} && in[{i}] <= {high!r}" for i, (low, high) in enumerate(ranges)]
     tests += [f"region[{i}] >= -1e-9 && region[{i}] <= 1 + 1e-9" for i in range(confined)]
     inside = " &&\n    ".join(tests)
     return "\n".join([

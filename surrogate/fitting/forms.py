@@ -6,10 +6,11 @@ from typing import Literal
 
 import numpy as np
 
-from surrogate._arrays import Array, positive_or
-from surrogate.engines.layout import Layout, Limit, Variable
+from surrogate._arrays import Array
+from surrogate.engines.layout import Limit, Variable
 from surrogate.errors import InputError, unknown
 from surrogate.fitting import polynomial, spline
+from surrogate.fitting.columns import allowed_errors, column_weights, columns_and_limits
 from surrogate.fitting.directions import choose_directions, turn, turn_gradients
 from surrogate.fitting.grids import find_grid
 from surrogate.fitting.piecewise import fit_pieces
@@ -24,8 +25,8 @@ from surrogate.sampling.samples import Samples, SamplingError, contents_of, desc
 Kind = Literal["spline", "polynomial"]
 PerAxis = int | Mapping[str, int] | None
 
+_CUBIC = 3
 _GRID_DIGITS = 10  # the levels of a slanted grid differ by round-off
-_UNASKED = 0.01  # the importance of a column that was given none, beside the least that was
 _ENOUGH = 0.01  # of the error allowed: a polynomial whose typical error is less need not grow
 
 
@@ -56,7 +57,7 @@ class Form:
 
     @property
     def degrees(self) -> list[int]:
-        return per_axis(self.axes, 3 if self.degree is None else self.degree, 3)
+        return per_axis(self.axes, _CUBIC if self.degree is None else self.degree, _CUBIC)
 
     @property
     def domain(self) -> Domain:
@@ -75,10 +76,10 @@ class Form:
                 spline.require_scattered_points(len(points), counts)
             return
         axes = len(self.axes)
-        terms = 2 * axes + 2
+        terms = 2 * axes + 2  # the least from which terms can be chosen
         if self.degree is not None:
             terms = len(polynomial.total_degree(self.degrees, max(self.degrees)))
-        polynomial.require_equations(len(points), 1 + axes * gradients, terms)
+        polynomial.require_equations(len(points), 1 + axes if gradients else 1, terms)
 
     def _counts(self, levels: Sequence[Array] | None) -> list[int]:
         """A spline's coefficients on each axis: as given, one a level, or the fewest possible."""
@@ -95,19 +96,6 @@ class Form:
         return [count or default for count, default in zip(given, usual)]
 
     def fit(
-        self,
-        points: Array,
-        values: Array,
-        gradients: Array | None = None,
-        *,
-        importance: Array | None = None,
-        point_weights: Array | None = None,
-    ) -> spline.Spline | polynomial.Polynomial:
-        slopes = None if gradients is None else self.domain.cube_gradients(points, gradients)
-        table = Table(self.unit(points), values, slopes)
-        return self.fit_table(table, importance=importance, point_weights=point_weights)
-
-    def fit_table(
         self,
         table: Table,
         *,
@@ -181,11 +169,11 @@ def fit_form(
             samples,
         )
     good = contents.solutions.take(solved)
-    columns, limits = _columns_and_limits(samples, broken_elsewhere)
+    columns, limits = columns_and_limits(samples, broken_elsewhere)
     logs = [k for k, name in enumerate(layout.responses) if name in log_outputs]
     values = good.values[:, columns]
     gradients = None if good.gradients is None else good.gradients[:, columns]
-    errors = None if allowed is None else _allowed_errors(values, layout, allowed, logs)
+    errors = None if allowed is None else allowed_errors(values, layout, allowed, logs)
     if gradients is not None:
         gradients[:, logs] /= values[:, logs, None]
     values[:, logs] = np.log(values[:, logs])
@@ -198,13 +186,13 @@ def fit_form(
         assert errors is not None
         function, pieces = fit_pieces(table, switching, errors, form.domain, walls)
     else:
-        weights = _weights(table, layout, importance, errors)
+        weights = column_weights(values, layout, importance, errors)
         try:
             form.check(good.points, gradients is not None)
             if form.may_turn and slopes is not None:
                 directions = choose_directions(table.t, values, slopes, weights)
                 table = Table(turn(table.t, directions), values, turn_gradients(slopes, directions))
-            function = form.fit_table(
+            function = form.fit(
                 table,
                 importance=weights,
                 point_weights=None if point_weights is None else point_weights[solved],
@@ -214,9 +202,8 @@ def fit_form(
             if solved.all():
                 raise
             raise SamplingError(f"{describe_failures(samples)} {error}", samples) from None
-    limits += [
-        Limit(w.name, len(columns) + k) for k, w in enumerate(walls.members if walls else ())
-    ]
+    if walls is not None:
+        limits += [Limit(wall.name, len(columns) + k) for k, wall in enumerate(walls.members)]
     real = {v.name for v in layout.inputs}
     outputs = tuple(Output(name, s.unit, name in real) for name, s in layout.responses.items())
     return Surrogate(
@@ -233,69 +220,3 @@ def fit_form(
         _pieces=pieces,
         _walls=walls,
     )
-
-
-def _columns_and_limits(
-    samples: Samples, broken_elsewhere: Collection[str]
-) -> tuple[list[int], list[Limit]]:
-    """The signals to fit, and the limits with their places among those."""
-    columns = [signal.column for signal in contents_of(samples).layout.responses.values()]
-    limits = []
-    for limit in _limits_to_carry(samples, broken_elsewhere):
-        if limit.column not in columns:
-            columns.append(limit.column)
-        limits.append(Limit(limit.name, columns.index(limit.column), limit.sign, limit.bound))
-    return columns, limits
-
-
-def _allowed_errors(
-    values: Array, layout: Layout, allowed: Mapping[str, float], logs: list[int]
-) -> Array:
-    """For every column. One that was not asked for may be far less accurate than the others."""
-    ranges = positive_or(np.ptp(values, axis=0), positive_or(np.abs(values).max(axis=0)))
-    errors = np.full(values.shape[1], np.inf)
-    errors[: len(layout.responses)] = [allowed.get(name, np.inf) for name in layout.responses]
-    loosest = min((errors / ranges)[np.isfinite(errors)].max() / _UNASKED, 1.0)
-    errors = np.where(np.isfinite(errors), errors, loosest * ranges)
-    errors[logs] /= values[:, logs].max(axis=0)
-    return errors
-
-
-def _weights(
-    table: Table, layout: Layout, importance: Mapping[str, float] | None, errors: Array | None
-) -> Array:
-    if errors is not None:
-        return np.ptp(table.values, axis=0) / errors
-    if importance is None:
-        return np.ones(table.values.shape[1])
-    weights = np.full(table.values.shape[1], _UNASKED * min(importance.values()))
-    for k, name in enumerate(layout.responses):
-        weights[k] = importance.get(name, weights[k])
-    return weights
-
-
-def _limits_to_carry(samples: Samples, broken_elsewhere: Collection[str]) -> list[Limit]:
-    """Constraints and input bounds, and those state bounds that a sample breaks.
-
-    A limit that holds by construction, because its value is a setpoint or a constant, is left out:
-    it would add a degenerate constraint to the flowsheet.
-    """
-    contents = contents_of(samples)
-    layout, solutions = contents.layout, contents.solutions
-    if samples.controlled.method == "optimal" or not layout.limits:
-        return []
-    first_state = len(layout.inputs)
-    states = range(first_state, first_state + len(layout.states))
-    controlled = samples.controlled
-    rows = layout.combine(controlled.H, controlled.measurements)
-    direct = {int(row.nonzero()[0][0]) for row in rows if np.count_nonzero(row) == 1}
-    elsewhere = np.array([limit.name in broken_elsewhere for limit in layout.limits])
-    broken = elsewhere | contents.violated.any(axis=0)
-    spread = np.ptp(solutions.values[solutions.solved], axis=0)
-    return [
-        limit
-        for limit, breaks in zip(layout.limits, broken)
-        if limit.name not in controlled.held
-        and (breaks or not (limit.column in states or limit.column in direct))
-        and (breaks or spread[limit.column] > 1e-12)
-    ]

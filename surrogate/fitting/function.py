@@ -23,6 +23,7 @@ from surrogate.sampling.domain import Domain
 
 CLEARANCE = "clearance from kinks"
 _TYPICAL_POINTS = 64
+_LEAST_RANGE = 1e-6  # of a column's size, which stands in for the range of a constant
 _TINY = 1e-12  # stands in for the size of a part that is all zero
 
 Expansion = TypeVar("Expansion", bound=Spline | Polynomial | Mixture)
@@ -252,7 +253,8 @@ class FittedFunction(Generic[Expansion]):
             t = t[is_inside]
         values = self.values_on_cube(t)
         centres = values.mean(axis=0)
-        return centres, positive_or(np.maximum(np.ptp(values, axis=0), 1e-6 * np.abs(centres)))
+        ranges = np.maximum(np.ptp(values, axis=0), _LEAST_RANGE * np.abs(centres))
+        return centres, positive_or(ranges)
 
     @property
     def has_kinks(self) -> bool:

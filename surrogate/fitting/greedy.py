@@ -139,9 +139,8 @@ class _Frontier:
         """The best `count`, which are then no longer on offer."""
         if not len(self._candidates):
             return self._candidates
-        if (
-            residual := float(np.linalg.norm(weights * fit.residual_norms))
-        ) < _STALE * self._residual:
+        residual = float(np.linalg.norm(weights * fit.residual_norms))
+        if residual < _STALE * self._residual:
             self._residual, self._merits[:] = residual, np.inf
         due = np.isinf(self._merits).sum() + _RECONSIDERED * count
         judged = np.argsort(-self._merits, kind="stable")

@@ -13,7 +13,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.algebraic.form import Algebra, Symbol
 from surrogate.fitting.kernel_sum import KernelSum
-from surrogate.fitting.polynomial import Polynomial
+from surrogate.fitting.polynomial import Polynomial, side_by_side
 from surrogate.fitting.spline import Spline
 from surrogate.numerics.warping import warp, warp_all, warp_slope
 
@@ -141,20 +141,14 @@ def combine(parts: Sequence[Part]) -> Spline | Polynomial | Mixture:
 
 def _merged(parts: Sequence[Part]) -> Part:
     """Of parts that have one column each, and the same warps and knots."""
-    first = parts[0].function
     if len(parts) == 1:
         return parts[0]
-    columns = sorted({part.columns[0] for part in parts})
-    places = [columns.index(part.columns[0]) for part in parts]
-    functions = [part.function for part in parts if not isinstance(part.function, KernelSum)]
+    columns = tuple(sorted({part.columns[0] for part in parts}))
+    to_columns = np.array([[part.columns[0] == k for k in columns] for part in parts], dtype=float)
+    first, warps = parts[0].function, parts[0].warps
     if isinstance(first, Spline):
-        coefficients = np.zeros((*first.coefficients.shape[:-1], len(columns)))
-        for place, function in zip(places, functions):
-            coefficients[..., place] += function.coefficients[..., 0]
-        return Part(Spline(first.knots, first.degrees, coefficients), (*columns,), parts[0].warps)
-    terms = [function.terms() for function in functions]
-    exponents, rows = np.unique(np.vstack([own for own, _ in terms]), axis=0, return_inverse=True)
-    coefficients = np.zeros((len(exponents), len(columns)))
-    owners = np.repeat(places, [len(own) for own, _ in terms])
-    np.add.at(coefficients, (rows.ravel(), owners), np.vstack([own for _, own in terms])[:, 0])
-    return Part(Polynomial(exponents, coefficients), (*columns,), parts[0].warps)
+        splines = [part.function for part in parts if isinstance(part.function, Spline)]
+        coefficients = np.concatenate([one.coefficients for one in splines], axis=-1) @ to_columns
+        return Part(Spline(first.knots, first.degrees, coefficients), columns, warps)
+    joined = side_by_side([p.function for p in parts if isinstance(p.function, Polynomial)])
+    return Part(Polynomial(joined.exponents, joined.coefficients @ to_columns), columns, warps)

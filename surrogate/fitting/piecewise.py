@@ -9,6 +9,7 @@ Oberdieck, Multi-parametric Optimization and Control), with fitted functions for
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -32,14 +33,23 @@ _BLEND_SHARE = 0.2
 # Far from its kink a bump is tiny. With less damping, it would be made to explain any misfit there.
 _BUMP_RIDGE = 1e-4
 _MOST_TERMS = 1000  # in a piece
-_WIDTHS = (1e-8, 0.01)
+_NARROWEST, _WIDEST = 1e-8, 0.01  # of a blend, on the unit cube
 _WIDTH_PER_SHARE = 30  # a wider blend would let far pieces in
 _SLOPE_STEP = 1e-3
 _WITHIN_REACH = 0.2  # a guard is kept if its tangent gets at least this near to zero, for its size
 _CLEAR = 0.02  # a point this deep in a piece is not on its border
 _NEAR_A_WALL = 0.05  # a piece whose samples stay further off would only misuse its roots
 _FENCE_DEGREE, _FENCE_RIDGE = 4, 1e-2
-_STEP = 1e-20
+_COMPLEX_STEP = 1e-20
+_GRAZING = 0.3  # the share of lines that cross a border too flatly to show its slope
+_NO_SWITCH = -1  # the switch of a guard that belongs to none
+
+
+class _Allowed(NamedTuple):
+    """The errors that each column may have, and that a guard may."""
+
+    columns: Array
+    guard: float
 
 
 @dataclass(frozen=True)
@@ -78,20 +88,20 @@ def fit_pieces(
         for rows in members
     )
     share = float((allowed / positive_or(np.ptp(table.values, axis=0), allowed)).min())
-    scales = allowed, min(share, 1 / (steepest or 1.0))
+    errors = _Allowed(columns=allowed, guard=min(share, 1 / (steepest or 1.0)))
     regions = [
-        _fit_region(table.take(rows), switching.take(rows), scales, walls) for rows in members
+        _fit_region(table.take(rows), switching.take(rows), errors, walls) for rows in members
     ]
     columns = table.values.shape[1]
     regions = [_borrow_guards(region, regions, columns) for region in regions]
 
     def joined() -> FittedFunction:
         roots = sum(wall.root_count for wall in walls.members) if walls else 0
-        pieces = Pieces(tuple(region.piece for region in regions), columns, _WIDTHS[1], roots)
+        pieces = Pieces(tuple(region.piece for region in regions), columns, _WIDEST, roots)
         parts = side_by_side([block for region in regions for block in region.blocks])
         return FittedFunction(parts, domain, pieces=pieces, walls=walls)
 
-    random, width = np.random.default_rng(0), _WIDTHS[1]
+    random, width = np.random.default_rng(0), _WIDEST
     if len(regions) > 1:
         points = probes(table.t, random)
         if walls is not None:  # roots change fastest right at a wall, and beyond it nothing counts
@@ -102,14 +112,15 @@ def fit_pieces(
     function = joined()
     assert isinstance(function.expansion, Polynomial)
     assert function.pieces is not None
-    return function.expansion, replace(function.pieces, width=float(np.clip(width, *_WIDTHS)))
+    width = float(np.clip(width, _NARROWEST, _WIDEST))
+    return function.expansion, replace(function.pieces, width=width)
 
 
 def _fit_region(
-    table: Table, switching: Switching, scales: tuple[Array, float], walls: Walls | None
+    table: Table, switching: Switching, errors: _Allowed, walls: Walls | None
 ) -> _Region:
-    """`scales` has the errors that are allowed in the columns, and in a guard."""
-    position, (t, axes) = switching.is_on[0], (table.t, table.t.shape[1])
+    position, t = switching.is_on[0], table.t
+    axes = t.shape[1]
     name = ", ".join(s.names[1] for s, is_on in zip(switching.switches, position) if is_on)
     guarded, sizes = _guards_in_reach(Table(t, switching.guards, switching.gradients))
     switching = switching.of(guarded)
@@ -118,13 +129,13 @@ def _fit_region(
         for switch, is_on, size in zip(switching.switches, position[guarded], sizes.tolist())
     )
 
-    allowed = np.r_[scales[0], np.full(len(guards), scales[1])]
+    allowed = np.r_[errors.columns, np.full(len(guards), errors.guard)]
     slopes = None if switching.gradients is None else switching.gradients / sizes[:, None]
     distances = Table(t, switching.guards / sizes, slopes)
     values, gradients = np.hstack([table.values, distances.values]), None
     if table.gradients is not None and slopes is not None:
         gradients = np.hstack([table.gradients, slopes])
-    ridge, roundings = _RIDGE * scales[1], np.array([guard.rounding for guard in guards])
+    ridge, roundings = _RIDGE * errors.guard, np.array([guard.rounding for guard in guards])
     factors, units = _factors(distances, roundings, walls, bump_size=ridge / _BUMP_RIDGE)
     terms = Terms(
         t, np.full(axes, HIGHEST_DEGREE), has_slopes=gradients is not None, factors=factors
@@ -138,11 +149,12 @@ def _fit_region(
         most_terms=_MOST_TERMS,
         ridge=ridge,
     )
-    blocks = tuple(
-        Polynomial(chosen.exponents[rows, :axes], unit * chosen.coefficients[rows])
-        for rows, unit in zip(chosen.exponents[:, -1] == np.c_[: 1 + len(units)], [1.0, *units])
-    )
-    return _Region(position, Piece(name or "no switch on", guards), tuple(guarded.tolist()), blocks)
+    blocks = []
+    for factor, unit in enumerate([1.0, *units]):
+        rows = chosen.exponents[:, -1] == factor
+        blocks.append(Polynomial(chosen.exponents[rows, :axes], unit * chosen.coefficients[rows]))
+    piece = Piece(name or "no switch on", guards)
+    return _Region(position, piece, tuple(guarded.tolist()), tuple(blocks))
 
 
 def _guards_in_reach(guards: Table) -> tuple[Array, Array]:
@@ -170,10 +182,10 @@ def _factors(
         for k, wall in enumerate(walls.members):
             is_near = distances[:, k].max() > -_NEAR_A_WALL
             # A root is analytic, so a complex step gives its derivative to full accuracy.
-            for root in wall.roots(distances[:, [k]] + 1j * _STEP):
+            for root in wall.roots(distances[:, [k]] + 1j * _COMPLEX_STEP):
                 used = root if is_near else np.zeros_like(root)
                 values.append(used.real)
-                gradients.append(used.imag[:, :, None] / _STEP * slopes[:, [k]])
+                gradients.append(used.imag[:, :, None] / _COMPLEX_STEP * slopes[:, [k]])
                 units.append(1.0)
     for j in np.flatnonzero(roundings):
         length = np.hypot(guards.values[:, [j]], roundings[j])
@@ -189,10 +201,11 @@ def _borrow_guards(region: _Region, regions: Sequence[_Region], columns: int) ->
     """A simulator has no multipliers. But a limit stops binding where, in the region next door,
     its margin reaches zero."""
     for other in regions:
-        (differing,) = np.nonzero(region.position != other.position)
-        if len(differing) == 1 and (j := int(differing[0])) in set(other.guarded) - {
-            *region.guarded
-        }:
+        differing = np.flatnonzero(region.position != other.position).tolist()
+        if len(differing) != 1:
+            continue
+        (j,) = differing
+        if j in other.guarded and j not in region.guarded:
             k = other.guarded.index(j)
             negated = [
                 Polynomial(block.exponents, -block.coefficients[:, [columns + k]])
@@ -226,7 +239,7 @@ def _fence_in(
             fence = between_points(
                 inside, points[intrudes], highest_degree=_FENCE_DEGREE, ridge=_FENCE_RIDGE
             )
-            region = region.with_guard(Guard("near its samples"), -1, [fence.fit])
+            region = region.with_guard(Guard("near its samples"), _NO_SWITCH, [fence.fit])
         fenced.append(region)
     return fenced
 
@@ -238,7 +251,7 @@ def _blend_width(
     seams = find_seams(function, points, random)
     rows = np.flatnonzero(seams.there >= 0)
     if not len(rows):
-        return _WIDTHS[0]
+        return _NARROWEST
     here, there, each = seams.here[rows], seams.there[rows], np.arange(len(rows))
 
     def apart(step: float) -> tuple[Array, Array]:
@@ -249,6 +262,5 @@ def _blend_width(
     (gaps, depths), (next_gaps, next_depths) = apart(-_SLOPE_STEP), apart(_SLOPE_STEP)
     crossed = np.abs(next_depths - depths) / 2
     jumps = (np.abs(next_gaps - gaps) / allowed).max(axis=1) / positive_or(crossed)
-    # A line that only grazes a border says little of the slope across it.
-    jumps = jumps[crossed >= np.quantile(crossed, 0.3)]
+    jumps = jumps[crossed >= np.quantile(crossed, _GRAZING)]
     return float(_BLEND_SHARE / (BLUR * (jumps.max() or 1.0)))

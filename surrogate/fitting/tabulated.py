@@ -89,7 +89,7 @@ def fit_table(
         limits=(),
         _fit=combine(_parts(choices, axes, logarithmic)),
         validation=Validation(
-            _error_sets(outputs, choices, folds, values * sizes, sizes, ranges),
+            _error_sets(outputs, choices, folds, values * sizes, sizes=sizes, ranges=ranges),
             warnings=(*table.warnings, *notes),
             origin=_origin(design, folds),
         ),
@@ -142,6 +142,7 @@ def _error_sets(
     choices: Sequence[Choice],
     folds: Folds,
     values: Array,
+    *,
     sizes: Array,
     ranges: Array,
 ) -> dict[str, ErrorSet]:

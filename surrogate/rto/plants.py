@@ -38,14 +38,15 @@ class SteadyPlant:
             return Observation(np.nan, duration=self._duration, note=str(error))
         cost, *margins = found.values[0, problem.columns].tolist()
         measured = list(layout.measurements) or [v.name for v in layout.states]
+        gradients = None
+        if found.gradients is not None:
+            gradients = found.gradients[0, problem.columns, len(problem.d) :]
         return Observation(
             cost,
-            dict(zip(layout.constraints, margins)),
-            dict(zip(measured, found.values[0, layout.columns(measured)].tolist())),
-            None
-            if found.gradients is None
-            else found.gradients[0, problem.columns, len(problem.d) :],
-            self._duration,
+            constraints=dict(zip(layout.constraints, margins)),
+            measurements=dict(zip(measured, found.values[0, layout.columns(measured)].tolist())),
+            gradients=gradients,
+            duration=self._duration,
         )
 
 

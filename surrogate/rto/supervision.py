@@ -10,6 +10,7 @@ from surrogate.rto import adaptation, mawqa
 from surrogate.rto.learning import convergence, drift, steps
 from surrogate.rto.learning.belief import Belief
 from surrogate.rto.learning.convergence import Verdict
+from surrogate.rto.learning.evidence import Change
 from surrogate.rto.records import Outcome, Visit
 from surrogate.rto.search import Search
 
@@ -20,6 +21,9 @@ _SHORT_DETOUR = 0.05  # spans
 _MEASURABLE = 3.0  # times the noise
 _NOTABLE_NOISE = 1e-3  # of a constraint's size
 _REVERSALS = 0.5  # the share of moves that turn back, in a search that is cycling
+_LESS_BROKEN = 0.9  # times the record's violation, which counts as progress
+# Shares of the gain that is not worth pursuing
+_WORTH_RETURNING, _NOTABLE_COST_NOISE = 0.01, 0.1
 
 
 def advance(search: Search) -> Visit | None:
@@ -30,8 +34,8 @@ def advance(search: Search) -> Visit | None:
     if not is_learning:
         _accept_or_take_back(search, belief)
     doubt = drift.second_look(search, belief)
-    if isinstance(doubt, int):
-        drift.forget_before(search, doubt)
+    if isinstance(doubt, Change):
+        drift.forget_before(search, doubt.first)
         belief = Belief(search)
     # The other methods lean on the distant past only once their result is tested.
     elif doubt and (is_learning or search.distance(doubt.u) <= _SHORT_DETOUR):
@@ -124,9 +128,8 @@ def _check(search: Search, belief: Belief) -> Visit | None:
 
     # The method stopped short. Unless noise misled it, its probes or its tolerance were too long.
     watch.resumptions += 1
-    probe_effect = (
-        search.settings.step * belief.sizes[0] * (search.lengths / search.scales.spans).min()
-    )
+    probe_length = search.settings.step * (search.lengths / search.scales.spans).min()
+    probe_effect = probe_length * belief.sizes[0]
     if not is_noisy or probe_effect > _CLEAR_PROBE * belief.noise[0]:
         watch.fineness *= _REFINEMENT
     watch.checks = watch.reach = watch.record = None
@@ -144,7 +147,7 @@ def _return_to_best(search: Search, belief: Belief) -> float:
         # From just outside a limit, a probe gets further than a retreat to a much dearer visit.
         if after[0] - before[0] < 2 * small or (before[1:] > search.scales.slight).any():
             search.memory.current = best
-    elif before[0] - after[0] > belief.noise[0] + small / 100:
+    elif before[0] - after[0] > belief.noise[0] + _WORTH_RETURNING * small:
         search.memory.current = best
         return float(before[0] - after[0])
     return 0.0
@@ -170,14 +173,14 @@ def _beats_record(search: Search, belief: Belief) -> bool:
     old = belief.at_visits()[0][belief.indices.index(search.memory.watch.record)]
     new = belief.at_setpoint()[0]
     before, after = (belief.violations(x[1:] - belief.noise[1:]) for x in (old, new))
-    if before > _NOTABLE_NOISE and after < 0.9 * before:
+    if before > _NOTABLE_NOISE and after < _LESS_BROKEN * before:
         return True
     is_cheaper = old[0] - new[0] > max(convergence.small_gain(search, belief) / 2, belief.noise[0])
     return bool(is_cheaper and after <= before + _NOTABLE_NOISE)
 
 
 def _is_noisy(search: Search, belief: Belief) -> bool:
-    in_the_cost = belief.noise[0] > convergence.small_gain(search, belief) / 10
+    in_the_cost = belief.noise[0] > _NOTABLE_COST_NOISE * convergence.small_gain(search, belief)
     return bool(in_the_cost or (belief.noise[1:] > _NOTABLE_NOISE * search.scales.sizes[1:]).any())
 
 
@@ -202,9 +205,7 @@ def _what_happened(search: Search, belief: Belief) -> Outcome:
     if _is_noisy(search, belief) and not belief.violations(broken):
         return "limited by noise"
     latest = search.memory.visits[search.memory.watch.record_at :]
-    setpoints = np.array(
-        [visit.u for visit in latest if visit.role == "iterate"] or [search.here.u]
-    )
+    setpoints = [visit.u for visit in latest if visit.role == "iterate"] or [search.here.u]
     moves = np.diff(setpoints, axis=0) / search.scales.spans
     turns = np.sum(moves[1:] * moves[:-1], axis=1)
     return "cycling" if len(turns) > 2 and np.mean(turns < 0) > _REVERSALS else "stalled"

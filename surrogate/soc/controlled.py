@@ -8,10 +8,14 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.engines.layout import Variable
 
+_MOST_SHOWN = 8  # terms, which about fill a line
+
 
 def formula(row: Iterable[float], names: Iterable[str]) -> str:
     terms = [f"{h:+.4g} {name}" for h, name in zip(row, names) if h]
-    return " ".join(terms[:8]) + f" and {len(terms) - 8} more terms" * (len(terms) > 8)
+    if len(terms) > _MOST_SHOWN:
+        terms[_MOST_SHOWN:] = [f"and {len(terms) - _MOST_SHOWN} more terms"]
+    return " ".join(terms)
 
 
 @dataclass(frozen=True)

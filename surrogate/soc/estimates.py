@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from surrogate._arrays import Array, like, table_columns
+from surrogate._arrays import Array, like, positive_or, table_columns
 from surrogate._files import PathLike
 from surrogate._formats import Strict, load_json, require, save_json
 from surrogate.errors import InputError, listing, warn
@@ -53,7 +53,8 @@ class DataCombination:
     units: dict[str, str] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        lines = [f"H from {self.method}, {'' if self.determined else 'NOT '}determined by the data"]
+        verdict = "determined" if self.determined else "NOT determined"
+        lines = [f"H from {self.method}, {verdict} by the data"]
         for i, (row, setpoint) in enumerate(zip(self.H, self.setpoints), 1):
             lines.append(f"  c{i} = {setpoint:.6g}: {formula(row, self.measurements)}")
         return "\n".join(lines)
@@ -153,7 +154,7 @@ def uncertainty(H: Array, draws: Array, spread: Array) -> dict[str, Any]:
     cosines = np.linalg.svd(basis.T @ bases, compute_uv=False)[:, -1]
     aligned = scaled @ bases @ bases.transpose(0, 2, 1)
     lengths = np.linalg.norm(scaled, axis=1, keepdims=True)
-    aligned *= lengths / np.maximum(np.linalg.norm(aligned, axis=2, keepdims=True), 1e-300)
+    aligned *= lengths / positive_or(np.linalg.norm(aligned, axis=2, keepdims=True))
     low, high = np.percentile(aligned / spread, [2.5, 97.5], axis=0)
     angle = np.degrees(np.percentile(np.arccos(np.minimum(cosines, 1.0)), 95))
     return {

@@ -30,6 +30,9 @@ _LONGEST_BLOCK = 20  # rows of statistics under a table
 _MOST_REPEATS = 200  # a label that comes more often names a kind of run
 _LEAST_RUNS = 3  # for numbers alone to show that a row sums them up
 _COARSEST = 0.01  # of a column's range: no statistic is taken as rounded further
+_ROUNDING = 0.51  # of the last digit: a half, and a little for round-off
+_ROUND_OFF = 1e-9  # of a value, for a sum that was taken in another order
+_FEWEST_TO_COMPARE = 2  # runs, for a row whose label already names a statistic
 
 Statistic = Callable[..., Any]
 _MIDDLES: list[Statistic] = [np.nanmean, np.nanmedian]
@@ -61,7 +64,7 @@ def find_summaries(values: Array, labels: Sequence[str], lines: Array) -> Verdic
     doubtful: set[int] = set()
     for word, rows in named.items():
         statistics = _statistics(word)
-        if all(matches(row, statistics, 2) for row in rows):
+        if all(matches(row, statistics, _FEWEST_TO_COMPARE) for row in rows):
             summaries.update(rows)
         elif len(rows) > 1:  # a kind of run, such as one with a total condenser
             continue
@@ -116,9 +119,10 @@ def _set_apart(labels: Sequence[str], lines: Array) -> list[int]:
     for tail in map(_tail, labels[:1]):
         numbered = [any(map(str.isdigit, cell[:1] + cell[-1:])) for cell in tail]
         for is_usual in (numbered, [bool(cell.strip()) for cell in tail]):
-            if False in is_usual and is_usual.index(False) >= 2:
+            if False in is_usual and is_usual.index(False) >= _FEWEST_TO_COMPARE:
                 starts.append(count - len(tail) + is_usual.index(False))
-    starts = [start for start in starts if 2 <= start >= count - _LONGEST_BLOCK]
+    earliest = max(_FEWEST_TO_COMPARE, count - _LONGEST_BLOCK)
+    starts = [start for start in starts if start >= earliest]
     return list(range(min(starts, default=count), count))
 
 
@@ -140,7 +144,8 @@ def _agreement(row: Array, runs: Array, statistics: Sequence[Statistic], least: 
     row, runs = row[shown], runs[:, shown]
     last_digits = [10.0 ** int(Decimal(f"{x:.15g}").as_tuple().exponent) for x in row]
     ranges = np.nanmax(runs, axis=0) - np.nanmin(runs, axis=0)
-    slack = np.minimum(0.51 * np.array(last_digits), _COARSEST * ranges) + 1e-9 * np.abs(row)
+    slack = np.minimum(_ROUNDING * np.array(last_digits), _COARSEST * ranges)
+    slack += _ROUND_OFF * np.abs(row)
     with np.errstate(over="ignore", invalid="ignore"):
         found = [np.abs(statistic(runs, axis=0) - row) <= slack for statistic in statistics]
     return max(found, key=np.sum)
@@ -148,9 +153,11 @@ def _agreement(row: Array, runs: Array, statistics: Sequence[Statistic], least: 
 
 def _could_sum_up(row: Array, runs: Array, statistics: Sequence[Statistic]) -> bool:
     """No statistic of these kinds lies beyond the runs, and an extreme is one of their values."""
-    if len(runs) < 2 or _is_beyond(row, runs).any():
+    if len(runs) < _FEWEST_TO_COMPARE or _is_beyond(row, runs).any():
         return False
-    return statistics is _MIDDLES or bool(_agreement(row, runs, statistics, 2).any())
+    return statistics is _MIDDLES or bool(
+        _agreement(row, runs, statistics, _FEWEST_TO_COMPARE).any()
+    )
 
 
 def _is_beyond(row: Array, runs: Array) -> Array:

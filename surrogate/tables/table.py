@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from surrogate._arrays import Array, is_frame, table_columns
+from surrogate._arrays import Array, is_frame, require_names, require_one_length, table_columns
 from surrogate.errors import InputError, listing, warn
 from surrogate.tables.units import convert
 
@@ -50,10 +50,12 @@ def describe_dropped(source: str, dropped: Mapping[str, Sequence[int]], place: s
 def as_table(data: Any, names: Sequence[str]) -> Table:
     """These columns of a Table, a dict or a DataFrame. As in a file, a row is dropped with a
     warning if it lacks a number. The `lines` of data from memory count its rows from 1."""
+    require_names(data, names)
     if isinstance(data, Table):
-        table_columns(data, names)  # for its checks
+        table_columns(data, names)  # refuses one that was made by hand with a NaN
         return data
-    columns = _columns(data, names)
+    columns = {name: _floats(data[name], name) for name in names}
+    require_one_length(list(columns.values()), names)
     count = len(columns[names[0]])
     lines, kept = np.arange(1, count + 1), np.ones(count, dtype=bool)
     dropped = {}
@@ -75,14 +77,6 @@ def as_table(data: Any, names: Sequence[str]) -> Table:
         dropped=dropped,
         warnings=notes,
     )
-
-
-def _columns(data: Any, names: Sequence[str]) -> dict[str, Array]:
-    """`table_columns` checks the names and the shapes. It is given zeros, as it refuses NaN."""
-    table_columns(dict.fromkeys(data.keys(), 0.0) if hasattr(data, "keys") else data, names)
-    columns = {name: _floats(data[name], name) for name in names}
-    table_columns({name: np.zeros(column.shape) for name, column in columns.items()}, names)
-    return columns
 
 
 def _floats(column: Any, name: str) -> Array:

@@ -81,7 +81,8 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     code = np.zeros(len(rows), dtype=int)
     for column in rows.T:
         values, index = np.unique(column, return_inverse=True)
-        _, first, code = np.unique(code * len(values) + index, True, True)
+        longer = code * len(values) + index
+        _, first, code = np.unique(longer, return_index=True, return_inverse=True)
     return rows[first], code
 
 

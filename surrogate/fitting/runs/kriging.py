@@ -22,8 +22,9 @@ _SEARCH_POINTS = 120  # for the search from several starts
 _TUNING_POINTS = 400
 MOST_CENTRES = 1500
 _QUICK_CENTRES = 300
-_FEW_PER_AXIS = 8
+_FEW_PER_AXIS = 8  # points, up to which each fold tunes its own hyperparameters
 _BENEFIT_OF_DOUBT = 0.85  # times the score of the usual kernel
+_SURELY_SMOOTH = 2.0  # if a smoother kernel gains this factor, no rougher one is tried
 
 _PRIOR_WEIGHT = 0.3  # a table has points enough to overrule most of the priors
 # Weights cancel, and their round-off is noise that a solver would see. This keeps it near 1e-9.
@@ -119,7 +120,7 @@ def _variants(task: Task, t: Array, y: Array) -> Iterator[_Process]:
     gain = stretched.left_out_error(t, y) / (smoother.left_out_error(t, y) or 1.0)
     if gain > 1:
         yield _tuned(_as_kernel(replace(usual, rates=None), "squared_exponential"), t, y, cold=True)
-    if gain < 2:
+    if gain < _SURELY_SMOOTH:
         yield _tuned(_as_kernel(usual, "matern32"), t, y)
 
 

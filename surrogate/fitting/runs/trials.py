@@ -15,6 +15,7 @@ from surrogate.fitting.mixture import Part
 from surrogate.fitting.runs.design import Design
 
 _LARGEST_LOG_ERROR = 50.0  # keeps the square of a wild fit's error finite
+_HOPELESS = 3.0  # times the best fit's error: the remaining folds cannot make up for that
 
 TableKind = Literal["polynomial", "spline", "kernel"]  # the simplest first
 Fitter = Callable[[Array], Part]  # from the indices of the points that it may use
@@ -103,7 +104,7 @@ def run_trial(
 
 
 def _hopeless_squares(rivals: Sequence[Trial]) -> float:
-    """The sum of squared errors at which a fit is three times as far off as the best."""
+    """The sum of squared errors at which a fit is given up."""
     if not rivals:
         return np.inf
     best = min(rivals, key=lambda trial: trial.score)
@@ -111,4 +112,4 @@ def _hopeless_squares(rivals: Sequence[Trial]) -> float:
     errors = best.task.natural_errors(best.errors, folds.tested)
     if "edges" in folds.kinds:
         errors = errors[~folds.kinds["edges"]]
-    return 9 * float(errors @ errors)
+    return _HOPELESS**2 * float(errors @ errors)

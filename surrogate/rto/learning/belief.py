@@ -36,7 +36,7 @@ class Belief:
     def __init__(self, search: Search) -> None:
         self._search = search
         memory, problem = search.memory, search.problem
-        self._spans, self.sizes = search.scales.spans, search.scales.sizes
+        self._spans = search.scales.spans
         first = max(memory.watch.since, len(memory.visits) - _MOST_VISITS)
         assert memory.current is not None
         wanted = sorted({memory.current, *range(first, len(memory.visits))})
@@ -50,7 +50,8 @@ class Belief:
         self.points = np.array([memory.visits[k].u for k in self.indices])
         self.values = np.array([memory.visits[k].values for k in self.indices])
         modelled_values = np.array([modelled[k] for k in self.indices])
-        self._weights, self.sizes = np.ones(len(self.sizes)), self.sizes.copy()
+        self.sizes = search.scales.sizes.copy()
+        self._weights = np.ones(len(self.sizes))
         self._weights[0], self.sizes[0] = weigh_model(
             self.points / self._spans, modelled_values[:, 0], self.values[:, 0], self.sizes[0]
         )

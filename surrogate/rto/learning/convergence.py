@@ -22,6 +22,8 @@ _SMALL = 0.01  # of the cost, and of how much it has varied
 _NEGLIGIBLE = 1e-5  # of the cost
 _ZERO = 1e-5  # of the cost at the start: one below it has no meaningful percentage
 _DIRECTIONS = 8  # at random for each input, among which the search for the hopeful optimum starts
+_SHARES = (1, -1, 0.3, -0.3, 0.05, -0.05)  # of the reach, along each of those
+_AT_THE_RIM = 0.99  # of the reach
 _PENALTY = 3.0  # on violations in choosing that start, where all sizes are 1
 _ON_THE_LIMIT = 1e-3  # of a constraint's size
 _BORNE_OUT = 1e-4  # of the changes between visits, by which told slopes may miss them
@@ -43,7 +45,9 @@ def small_gain(search: Search, belief: Belief) -> float:
     first = next(visit.values[0] for visit in search.recent if visit.values)
     zero = _ZERO * max(abs(first), _SMALL * search.scales.sizes[0])
     measurable = max(2 * belief.noise[0], _SMALL * variation, _NEGLIGIBLE * abs(cost))
-    return float(max(min(_SMALL * abs(cost), measurable), zero if abs(cost) < zero else 0.0))
+    if abs(cost) < zero:
+        return float(zero)
+    return float(min(_SMALL * abs(cost), measurable))
 
 
 def judge(search: Search, belief: Belief) -> Verdict:
@@ -53,7 +57,7 @@ def judge(search: Search, belief: Belief) -> Verdict:
     else:
         point, cost = _hopeful_optimum(search, belief.sceptical())
         gain = means[0] - cost
-        if search.distance(point) > 0.99 * _REACH:  # there is more beyond
+        if search.distance(point) > _AT_THE_RIM * _REACH:  # there is more beyond
             gain *= 2
     if (means[1:] > _ON_THE_LIMIT * search.scales.sizes[1:]).any():
         return Verdict(False, np.inf, point)
@@ -120,7 +124,7 @@ def _hopeful_optimum(search: Search, belief: Belief) -> tuple[Array, float]:
     u, spans, sizes = search.u, search.scales.spans, search.scales.sizes
     random = np.random.default_rng(len(search.memory.visits))
     directions = np.vstack([np.eye(len(u)), random.uniform(-1, 1, (_DIRECTIONS * len(u), len(u)))])
-    moves = np.vstack([share * directions for share in (1, -1, 0.3, -0.3, 0.05, -0.05)])
+    moves = np.vstack([share * directions for share in _SHARES])
     points = np.vstack([u, np.clip(u + _REACH * spans * moves, 0, 1)])
     means, deviations = belief.predict(points)
     hoped = np.nan_to_num(means - _HOPE * deviations, nan=np.inf)

@@ -7,24 +7,26 @@ place that was visited before tells them apart, since only a changed plant then 
 import numpy as np
 
 from surrogate.rto.learning.belief import Belief
+from surrogate.rto.learning.evidence import Change
 from surrogate.rto.records import Visit, Watch
 from surrogate.rto.search import Search
 
 # Logarithms of the odds for a jump. Every visit and output is another chance of a false alarm.
 _SUSPECTED, _CERTAIN = 4.0, 7.0
-_FAR = 0.3  # spans
+_FAR = 0.3  # spans: a return of this length is a real upset to the plant
 
 
-def second_look(search: Search, belief: Belief) -> Visit | int | None:
-    """A visit that would settle a suspicion, or the first visit after a jump that is certain."""
-    log_odds, first = belief.change()
+def second_look(search: Search, belief: Belief) -> Visit | Change | None:
+    """A visit that would settle a suspicion, or the jump if it is certain."""
+    change = belief.change()
+    log_odds, first = change
     if log_odds < _SUSPECTED:
         return None
     is_later = np.array(belief.indices) >= first
     earlier, later = belief.points[~is_later], belief.points[is_later]
     has_returned = (earlier[:, None] == later).all(axis=2).any()
     if has_returned and len(later) > 1:
-        return first if log_odds > _CERTAIN else None
+        return change if log_odds > _CERTAIN else None
     was_unsafe = (belief.values[~is_later, 1:] > search.scales.slight).any(axis=1)
     distances = np.array([search.distance(u) for u in earlier])
     is_left_behind = distances.min() > _FAR and len(later) > len(search.u) + 2
@@ -32,7 +34,7 @@ def second_look(search: Search, belief: Belief) -> Visit | int | None:
         return None  # right or wrong, those visits decide nothing that is worth the way back
     nearest = earlier[np.lexsort(np.array([distances, was_unsafe]))[0]].tolist()
     if any(visit.u == nearest and visit.values is None for visit in search.memory.visits[first:]):
-        return first  # it ran there before, and now fails
+        return change  # it ran there before, and now fails
     return Visit(u=nearest, role="probe")
 
 

@@ -28,6 +28,9 @@ _NEAR_A_FAILURE = 0.3  # of the distance to it
 _BACK_OFF, _SAFETY = 1.0, 3.0
 _PROBE_SAFETY, _WARINESS = 2.0, 6.0
 _NEW_DIRECTION = 0.3  # the least sine of a probe's angle to the moves so far
+_SEEN = 0.02  # of a probe's length: visits that extend less in a direction have not taken it
+_LEAST_NEWS = 0.05  # of a probe's length, in new directions, once the bounds have cut it
+_PROBE_SHARES = (1, -1, 0.5, -0.5, 0.2, -0.2)  # of its length, for where there is little room
 _DIRECTIONS = 12  # at random for each input, among which a first probe is chosen
 _SHARES = 0.7 ** np.arange(12)  # of the way to a point that is to be probed
 _HOPE = 1.0  # standard deviations below the mean, which draws a step to what is unknown
@@ -52,7 +55,7 @@ def first_probe(search: Search, belief: Belief) -> Visit | None:
     u, spans, count = search.u, search.scales.spans, len(search.u)
     length = min(search.settings.step, search.settings.largest_move)
     _, extents, axes = np.linalg.svd((belief.points - u) / spans)
-    unseen = axes[np.sum(extents > length / 50) :]
+    unseen = axes[np.sum(extents > _SEEN * length) :]
     if not len(unseen):
         return None
 
@@ -60,11 +63,11 @@ def first_probe(search: Search, belief: Belief) -> Visit | None:
     directions = np.vstack([unseen, random.standard_normal((_DIRECTIONS * count, count))])
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     directions = directions[np.linalg.norm(directions @ unseen.T, axis=1) > _NEW_DIRECTION]
-    moves = np.vstack([share * directions for share in (1, -1, 0.5, -0.5, 0.2, -0.2)])
+    moves = np.vstack([share * directions for share in _PROBE_SHARES])
     points = np.clip(u + length * spans * moves, 0, 1)
     news = np.linalg.norm((points - u) / spans @ unseen.T, axis=1) / length
     means, deviations = belief.predict(points)
-    usable = np.isfinite(means).all(axis=1) & (news > _NEW_DIRECTION / 6)
+    usable = np.isfinite(means).all(axis=1) & (news > _LEAST_NEWS)
     usable &= ~_near_failures(search, points)
     if not usable.any():
         raise SolveError("no probe can be made around the setpoint")
