@@ -277,15 +277,6 @@ def test_the_decision_is_the_variable_that_was_given_bounds_deep_in_a_unit():
     assert decisions["reactor.shell.steam"] == pytest.approx(best()[1] / 2, rel=1e-5)
 
 
-def test_a_guard_is_not_priced_although_the_model_was_never_initialized():
-    m = plant()
-    m.separator.absent = pyo.Var(initialize=0.25, bounds=(0, None))
-    m.separator.lack = pyo.Constraint(expr=m.separator.absent == 0)
-    result = adopted(m).solve()
-    assert result.objective == pytest.approx(best()[0], rel=1e-6)
-    assert list(result.prices) == ["pump"]
-
-
 def test_loading_into_a_model_that_has_changed_says_so():
     m = plant()
     sheet = adopted(m, disturbances={})

@@ -47,12 +47,19 @@ def adopted(m, *units):
     return Flowsheet.from_pyomo(m, [fs.component(name) for name in units], disturbances=given)
 
 
-def test_the_optimum_has_the_names_that_the_modeller_uses(m):
+def test_the_optimum_has_ipopts_prices_and_the_names_that_the_modeller_uses(m):
     result = adopted(m, "reactor").solve()
-    assert result.objective == pytest.approx(solved_whole(m)[0], rel=1e-7)
+    best, multipliers = solved_whole(m)
+    assert result.objective == pytest.approx(best, rel=1e-7)
+    assert sorted(result.prices.values()) == pytest.approx(multipliers, rel=1e-3)
     assert set(result.decisions) == DECISIONS
     assert result.units["compressor.outlet.pressure"] == "Pa"
     assert "flash.vap_outlet.temperature >= 305" in result.prices
+
+
+def test_a_model_that_was_never_initialized_has_no_prices_of_guards(m):
+    result = adopted(methanol_loop.loop(initialized=False), "reactor").solve()
+    assert sorted(result.prices.values()) == pytest.approx(solved_whole(m)[1], rel=1e-3)
 
 
 def test_it_builds_at_the_defaults_and_the_surrogates_go_back_into_idaes(m):
