@@ -76,7 +76,9 @@ def test_it_builds_at_the_defaults_and_the_surrogates_go_back_into_idaes(m):
 
     for name, surrogate in built.surrogates.items():
         assert_units_consistent(IdaesSurrogate(surrogate).replace(fs.component(name)))
-    assert degrees_of_freedom(m) == 2  # the surrogates hold both temperatures
+    axes = [v.name for surrogate in built.surrogates.values() for v in surrogate.inputs]
+    setpoints = [name for name in axes if name.endswith("_sp")]
+    assert degrees_of_freedom(m) == 2 + len(setpoints)  # beside the pressure and the purge
     fs.compressor.inlet.flow_mol.fix(93)
     pyo.assert_optimal_termination(get_solver().solve(m))
     assert pyo.value(fs.profit) == pytest.approx(solved_whole(original(m), 93)[0], rel=1e-3)
