@@ -29,7 +29,7 @@ class HeldProblem:
     """g(z, d) = 0 and rows @ s(z, d) = targets, with parameters p = (d, targets)."""
 
     def __init__(self, equations: Equations, nominal: Nominal, rows: Array) -> None:
-        self._equations = equations
+        self._equations, self._rows = equations, rows
         layout = equations.layout
         targets = ca.SX.sym("target", len(rows))
         held = ca.vertcat(ca.SX(0, 1), *(_combine(row, equations.s) for row in rows))
@@ -59,7 +59,18 @@ class HeldProblem:
             for x in reached
         ]
         dz = self._system.tangents(z, points) if gradients else None
+        self._make_exact(points, z, dz)
         return collect(self._equations, points, z, dz, failures, [()] * len(points))
+
+    def _make_exact(self, points: Array, z: Array, dz: Array | None) -> None:
+        """A variable that is itself held gets its target. Newton's method leaves 1e-54 for zero,
+        which a fit would take for that variable's size."""
+        for place, row in enumerate(self._rows, self._equations.d.numel()):
+            used = np.flatnonzero(row)
+            if len(used) == 1 and (column := used[0]) < self._equations.size:
+                z[:, column] = points[:, place] / row[column]
+                if dz is not None:
+                    dz[:, column] = np.eye(points.shape[1])[place] / row[column]
 
     def endings(self, origin: Array, points: Array) -> list[Ending | None]:
         system, ways = self._system, points - origin

@@ -142,7 +142,16 @@ class OptimumTracker:
             z[i] = found.optimum.point[:size]
             dz[i] = found.tangent
             active[i] = found.optimum.active
+        self._put_on_bounds(active, z, dz)
         return collect(self._equations, d, z, dz if gradients else None, failures, active)
+
+    def _put_on_bounds(self, active: list[ActiveSet], z: Array, dz: Array) -> None:
+        """Exactly, or round-off would pass for the size of an input that idles at zero."""
+        limits = self._equations.layout.limits
+        for binding in set(active):
+            rows = np.array([other == binding for other in active])
+            for limit in (limits[j] for j in binding if limits[j].column < self._inputs):
+                z[rows, limit.column], dz[rows, limit.column] = limit.bound, 0.0
 
     def _finish(self, trace: Trace) -> Found | None:
         if trace.ending is None:
