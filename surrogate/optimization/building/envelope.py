@@ -15,6 +15,7 @@ from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner, report_progress
 
 _MOST_CORNERS = 16
+_NEIGHBOURHOOD = 0.15  # of each range, as a standard deviation
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +60,12 @@ class Envelope:
             return designs.uniform(self.axes, count, random)
         corners = designs.corners(self.axes, count // 4, random)
         return np.vstack([designs.uniform(self.axes, count - len(corners), random), corners])
+
+    def around(self, centres: Array, count: int, random: np.random.Generator) -> Array:
+        """Points near each of the `centres` in turn."""
+        _, lower, upper = box(self.axes)
+        moves = random.normal(0, _NEIGHBOURHOOD, (count, len(self.axes))) * (upper - lower)
+        return np.clip(centres[np.arange(count) % len(centres)] + moves, lower, upper)
 
     def describe(self, values: Array) -> str:
         return ", ".join(f"{v.name} = {x:.6g}" for v, x in zip(self.axes, values))

@@ -3,7 +3,8 @@
 The rigorous optima over the envelope give each unit its prices, its c and its ranges. Each round
 then optimizes the flowsheet on the surrogates in those scenarios, and compares. Whatever causes
 most of the error is improved: a range that an optimum presses on, a unit's fit, or a setpoint that
-is held. The tolerance is only claimed on fresh scenarios, and those that fail join the others.
+is held. The tolerance is only claimed on fresh scenarios, and on more around the worst of those,
+since errors gather in small parts of the envelope. Scenarios that fail join the others.
 """
 
 import logging
@@ -36,6 +37,7 @@ _LEAST_LOSS_SHARE = 0.03
 _STRICTER, _WIDER = 3, 2  # the factors by which a remedy cuts that share, and widens a range
 _MOST_FAILED_TRIALS = 2  # in a round, since each costs many starts
 _SLOW_FIT = 3.0  # times its due, after all the samples that it took on its own
+_MOST_SUSPECTS, _SUSPECT = 3, 0.15  # fresh scenarios to look around, and their least excess
 _MOST_LEARNT = 4  # of the fresh scenarios that fail
 
 
@@ -95,9 +97,12 @@ class _Rounds:
                 bench = Bench(self.wiring, self.envelope, self.runner)
                 trials = self._try(bench, self.training, "checking")
                 self._other_solves += sum(trial.solves for trial in trials)
+                validated = []
                 if is_last or not self.standard.failed(trials):
-                    trials += self._try(bench, fresh, "validating")
-                    fresh = []
+                    validated, fresh = self._try(bench, fresh, "validating"), []
+            trials += validated
+            if not self.standard.failed(trials):
+                trials += self._look_around(validated)
             failed = self.standard.failed(trials)
             remedies = diagnose(failed, self.plans, self.standard)
             is_done, action = is_last or not failed, remedies.describe()
@@ -126,6 +131,18 @@ class _Rounds:
     def _fresh_scenarios(self) -> list[Scenario]:
         points = self.envelope.for_validation(self.options.validation, self._random)
         return self.optima.solve(points, f"{self.wiring.name}: optima for validation")
+
+    def _look_around(self, validated: Sequence[Trial]) -> list[Trial]:
+        """Half as many scenarios again, near those that came closest to failing."""
+        excess = self.standard.excess
+        worst = sorted(validated, key=excess, reverse=True)[:_MOST_SUSPECTS]
+        suspects = [trial.scenario.values for trial in worst if excess(trial) > _SUSPECT]
+        if not suspects:
+            return []
+        points = self.envelope.around(np.array(suspects), len(validated) // 2, self._random)
+        nearby = self.optima.solve(points, f"{self.wiring.name}: optima near the worst")
+        with self._on_surrogates():
+            return self._try(Bench(self.wiring, self.envelope, self.runner), nearby, "validating")
 
     def _learn(self, failed: Sequence[Trial]) -> None:
         """A fresh scenario that is learnt from is no longer validation, so its solves count."""
