@@ -61,7 +61,7 @@ def connect(sheet: Flowsheet) -> None:
     sheet.connect("column", "reactor")
     sheet.disturbance("F0", 460, bounds=(368, 552), unit="kmol/h")
     sheet.connect("F0", "reactor.F0")
-    sheet.minimize(sheet["column.V"])
+    sheet.minimize(sheet["column.V"], unit="kmol/h")
 
 
 def plant(compositions: Sequence[float] = (0.5,) * STAGES) -> Flowsheet:

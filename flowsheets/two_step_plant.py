@@ -36,7 +36,7 @@ def _arrhenius(at_360: float, activation: float, T: ca.SX) -> ca.SX:
 
 def mixer() -> Submodel:
     m = Submodel("mixer")
-    fresh_A = m.input("fresh_A", guess=1.0, bounds=(0, 300))
+    fresh_A = m.input("fresh_A", guess=1.0, bounds=(0, 300), unit="kmol/h")
     fresh_B = m.inlet("fresh_B", guess=1.0, bounds=(0, None))
     m.output("out", _stream(m, "recycle") + ca.vertcat(fresh_A, fresh_B, 0, 0, 0))
     return m
@@ -164,5 +164,5 @@ def plant() -> Flowsheet:
         + HEAT_PRICE * sheet["heater.duty"]
         + VAPOUR_PRICE * vapour
     )
-    sheet.maximize(price * sheet["finisher.top"][P] - costs)
+    sheet.maximize(price * sheet["finisher.top"][P] - costs, unit="$/h")
     return sheet

@@ -28,8 +28,8 @@ PRICE_SPREAD = 0.1
 
 def reactor() -> Submodel:
     m = Submodel("reactor")
-    T = m.input("T", guess=6.3, bounds=(5.8, 6.8))
-    V = m.input("V", guess=0.06, bounds=(0.03, 0.1))
+    T = m.input("T", guess=6.3, bounds=(5.8, 6.8), unit="100 R")
+    V = m.input("V", guess=0.06, bounds=(0.03, 0.1), unit="1000 ft3")
     feed = m.inlet("feed", guess=[30, 80, 4, 60, 6], bounds=(0, None))  # it holds no G
     F = m.state("F", guess=[10, 30, 3, 3, 5, 1], bounds=(0, None))
 
@@ -69,7 +69,7 @@ def connect(sheet: Flowsheet) -> None:
     loop = ["mixer", "reactor", "decanter", "column", "splitter", "mixer"]
     for source, target in itertools.pairwise(loop):
         sheet.connect(source, target)
-    fresh = sheet.variable("fresh", guess=[10, 20], bounds=(1, None))
+    fresh = sheet.variable("fresh", guess=[10, 20], bounds=(1, None), unit="1000 lb/h")
     sheet.connect("fresh", "mixer.fresh")
     sheet.connect(sheet.variable("purged share", guess=0.1, bounds=(0, 1)), "splitter.share")
     sheet.constraint("market", sheet["column.product"] <= MARKET)
@@ -87,7 +87,7 @@ def connect(sheet: Flowsheet) -> None:
         + UTILITY_PRICE * sum(sheet["reactor.effluent"])
         + FIXED_CHARGE * holdup
     )
-    sheet.maximize(100 * (sales - costs) / (INVESTMENT * holdup))
+    sheet.maximize(100 * (sales - costs) / (INVESTMENT * holdup), unit="%")
 
 
 def plant() -> Flowsheet:
