@@ -1,8 +1,11 @@
-"""Given values that lie outside what the surrogates were made for."""
+"""Given values, and optima, that lie outside what the surrogates were made for."""
 
 from collections.abc import Collection
 
+import numpy as np
+
 from surrogate.errors import InputError
+from surrogate.fitting.surrogate import is_far_from_rows
 from surrogate.optimization.wiring import Wiring
 
 ROUND_OFF = 1e-7  # of a sampled range
@@ -35,3 +38,21 @@ def beyond_the_envelope(wiring: Wiring, tolerance: float) -> list[str]:
         f"{', '.join(outside)} is outside the envelope that the surrogates were built for, so "
         "their tolerance does not hold. Widen its bounds and build again."
     ]
+
+
+def far_from_rows(wiring: Wiring) -> list[str]:
+    """A warning for each table's surrogate whose present inputs lie in a gap between its rows.
+
+    An optimizer seeks such places out, since nothing there keeps a fit from looking good.
+    """
+    notes = []
+    for member in wiring.members:
+        point = [variable.value for variable in member.axes]
+        if member.surrogate and is_far_from_rows(member.surrogate, np.array([point]))[0]:
+            place = ", ".join(f"{v.name} = {x:.6g}" for v, x in zip(member.surrogate.inputs, point))
+            notes.append(
+                f"The optimum ({place}) is far from every row that {member.name!r} was fitted to, "
+                "so its error figures do not hold there. Add runs near it, or keep the optimizer "
+                "away with a constraint."
+            )
+    return notes

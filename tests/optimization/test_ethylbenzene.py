@@ -163,6 +163,7 @@ def test_the_optimum_its_prices_and_its_slopes():
 def test_it_builds_at_the_defaults():
     sheet = plant()
     assert sheet.build().tolerance_met
+    assert sheet.solve().inputs["exchanger.bypass"] == 0
     rows = np.random.default_rng(5).uniform([80, 4, 0.6], [115, 16, 1.1], (12, 3))
     table = sheet.sweep(dict(zip(["ethylene", "steam", "alkylator.activity"], rows.T)))
     assert table["objective"] == pytest.approx([reference(*row) for row in rows], rel=1e-3)
