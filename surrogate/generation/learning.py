@@ -12,11 +12,15 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.engine import Engine
+from surrogate.engines.simulators.centre import describe_ignored, ignored_variables
 from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.learnt import LearntEngine
 from surrogate.engines.simulators.responses import Responses
+from surrogate.engines.simulators.tube import Tube
+from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError
 from surrogate.generation.options import Options
+from surrogate.generation.validation import USUAL_CORNERS
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner, solve_held
 
@@ -24,12 +28,16 @@ _NOISY = 1e-7  # of a result's size
 _MANY_VARIABLES, _TOO_MANY_VARIABLES = 5, 12
 _FINEST_TOLERANCE = 1e-4  # below it, the simulator itself is the better model
 _BATCH, _MOST_RUNS = 6, 24  # for each variable
-_TUBE = 0.1  # its radius, in scales of the inputs
-_NEARBY, _APART = 0.4, 0.01  # in scales: earlier runs that count, and those that are one
-_SURFACE_POINTS, _OFFSETS_EACH = 48, 6
+_SURFACE_POINTS, _SURFACE_CORNERS, _OFFSETS_EACH = 48, 16, 6
+_SETTLED_BATCHES = 3  # with more runs than these, a fit may start from the last one's lengths
 _WELL_FORETOLD = 1e-4  # of a result's range over the runs
+_NEGLIGIBLE = 0.01  # of a tolerance: a smaller doubt is not worth a run
 _MOST_FAILED = 0.2  # of a round's runs; beyond that, a smooth model would paper over a hole
-_VALIDATION_SHARE = 0.35  # the most of a budget that is kept for confirming optima
+
+# Sharing out a budget.
+_RUNS_AN_OPTIMUM = 1.1  # some have to be tried again
+_VALIDATION_SHARE = 0.35  # the most that is kept for confirming optima
+_LEARNING_SHARE = 0.9  # of the rest, which leaves some runs for retries
 
 
 @contextmanager
@@ -46,22 +54,50 @@ def within_budget(engine: Engine, max_calls: int | None) -> Iterator[None]:
         )
 
 
+def is_noisy(engine: Engine) -> bool:
+    return isinstance(engine, BlackBoxEngine) and engine.accuracy > _NOISY
+
+
+def has_no_runs_left(engine: Engine) -> bool:
+    return isinstance(engine, BlackBoxEngine) and engine.probe.tally.left < 1
+
+
+def ignored_disturbances(engine: Engine) -> list[str]:
+    """A note on those that a simulator seems not to read, if there are any."""
+    if not isinstance(engine, BlackBoxEngine):
+        return []
+    disturbances = [v.name for v in engine.layout.disturbances]
+    names = [n for n in ignored_variables(engine.probe, engine.centre) if n in disturbances]
+    return [describe_ignored(engine.layout.name, names)] if names else []
+
+
 def learnt_if_it_pays(engine: Engine, options: Options, runner: Runner) -> Engine:
     """A small simulator without noise is cheap and exact as it is."""
     if not isinstance(engine, BlackBoxEngine) or not _pays(engine, options):
         return engine
-    left, count = engine.probe.tally.left, len(engine.probe.scale)
-    optima = options.validation if options.validation is not None else engine.validation_points
-    optima += min(2 ** len(engine.layout.disturbances), 32) if optima else 0
-    reserve = int(min(1.1 * optima, _VALIDATION_SHARE * left))
-    allowed = int(min(_MOST_RUNS * count, 0.9 * (left - reserve)))
-    responses = _learn(engine, allowed, runner, options.seed) if allowed > count else None
+    left = engine.probe.tally.left
+    count = len(engine.probe.scale)
+    reserve = int(
+        min(_RUNS_AN_OPTIMUM * _optima_to_confirm(engine, options), _VALIDATION_SHARE * left)
+    )
+    allowed = int(min(_MOST_RUNS * count, _LEARNING_SHARE * (left - reserve)))
+    if allowed <= count:
+        return engine
+    tube = Tube(engine)
+    responses = _learn(engine, tube, allowed, runner, options.seed)
     if responses is None:
         return engine
-    negligible = min(_WELL_FORETOLD, _tightest(options) / 100)
+    negligible = min(_WELL_FORETOLD, _NEGLIGIBLE * _tightest(options))
     learnt = LearntEngine(engine, responses, reserve=reserve, negligible=negligible)
-    learnt.setup_calls += len(responses.processes[0].points) - len(_earlier_runs(engine))
+    learnt.setup_calls += len(responses.processes[0].points) - len(tube.earlier_runs())
     return learnt
+
+
+def _optima_to_confirm(engine: BlackBoxEngine, options: Options) -> int:
+    count = engine.validation_points if options.validation is None else options.validation
+    if not count:
+        return 0
+    return count + min(1 << len(engine.layout.disturbances), USUAL_CORNERS)
 
 
 def _pays(engine: BlackBoxEngine, options: Options) -> bool:
@@ -70,7 +106,7 @@ def _pays(engine: BlackBoxEngine, options: Options) -> bool:
         return False
     if layout.cost is None or layout.cost < count:
         return False
-    if engine.probe.tally.ceiling is not None or engine.accuracy > _NOISY:
+    if engine.probe.tally.ceiling is not None or is_noisy(engine):
         return True
     return count >= _MANY_VARIABLES and _tightest(options) >= _FINEST_TOLERANCE
 
@@ -80,61 +116,52 @@ def _tightest(options: Options) -> float:
     return min(given.values()) if isinstance(given, dict) else given or 1.0
 
 
-def _learn(engine: BlackBoxEngine, allowed: int, runner: Runner, seed: int) -> Responses | None:
+def _learn(
+    engine: BlackBoxEngine, tube: Tube, allowed: int, runner: Runner, seed: int
+) -> Responses | None:
     """None if many runs fail."""
-    layout, scale, inputs = engine.layout, engine.probe.scale, len(engine.layout.inputs)
-    random, runs, responses = np.random.default_rng([seed, 2]), _earlier_runs(engine), None
+    layout, scale = engine.layout, engine.probe.scale
+    random = np.random.default_rng([seed, 2])
     limited = (signal.column for signal in layout.constraints.values())
     watched = [k for k in (layout.cost, *limited) if k is not None and k >= len(scale)]
-    corners = designs.corners(layout.disturbances, 16, random)
+    corners = designs.corners(layout.disturbances, _SURFACE_CORNERS, random)
     places = np.vstack([corners, designs.sobol(layout.disturbances, _SURFACE_POINTS, seed=seed)])
     surface = np.array([engine.first_guess(d) for d in places])
+    runs, responses = tube.earlier_runs(), None
     while allowed > 0:
         count = min(_BATCH * len(scale), allowed)
+        allowed -= count
         if responses is None:
-            points = _in_tube(engine, surface[np.arange(count) % len(surface)], random)
+            points = tube.scatter(surface[np.arange(count) % len(surface)], random)
         else:
-            surface = np.array(list(map(LearntEngine(engine, responses).model_optimum, surface)))
-            candidates = _in_tube(engine, np.repeat(surface, _OFFSETS_EACH, axis=0), random)
+            so_far = LearntEngine(engine, responses)
+            surface = np.array([so_far.model_optimum(x) for x in surface])
+            candidates = tube.scatter(np.repeat(surface, _OFFSETS_EACH, axis=0), random)
             points = responses.least_known(candidates, watched, count)
-        held = np.hstack([points[:, inputs:], points[:, :inputs]])
-        found = solve_held(runner, engine, np.eye(inputs, layout.width), held, label="learning")
+        found = _run_at(engine, points, runner)
         if (~found.solved).mean() > _MOST_FAILED:
             return None
-        new, allowed = found.values[found.solved], allowed - count
+        new = found.values[found.solved]
         runs = np.vstack([runs, new])
         is_known = responses is not None and _foretells(responses, new, runs, engine.noise)
-        responses = Responses.fit(runs, scale, responses if len(runs) > 3 * count else None)
+        earlier = responses if len(runs) > _SETTLED_BATCHES * count else None
+        responses = Responses.fit(runs, scale, earlier=earlier, turn=tube.turn)
         if is_known:
             break
     return responses
 
 
-def _earlier_runs(engine: BlackBoxEngine) -> Array:
-    """Those of the search for the nominal optimum. A run right after one beside it is left out,
-    since a warm-started solver hardly moves for it."""
-    scale, kept = engine.probe.scale, [engine.centre.taylor.values]
-    for run in engine.centre.runs:
-        distances = np.abs((np.array(kept) - run)[:, : len(scale)] / scale).max(axis=1)
-        if distances[0] <= _NEARBY and distances.min() >= _APART:
-            kept.append(run)
-    return np.array(kept)
-
-
-def _in_tube(engine: BlackBoxEngine, points: Array, random: np.random.Generator) -> Array:
-    probe, inputs, points = engine.probe, len(engine.layout.inputs), points.copy()
-    points[:, :inputs] += (
-        _TUBE * probe.scale[:inputs] * random.uniform(-1, 1, (len(points), inputs))
-    )
-    return np.clip(points, probe.lower, probe.upper)
+def _run_at(engine: BlackBoxEngine, points: Array, runner: Runner) -> Solutions:
+    """As samples with c = u, so that they run side by side and the journal keeps them."""
+    layout = engine.layout
+    u, d = np.hsplit(points, [len(layout.inputs)])
+    rows = np.eye(len(layout.inputs), layout.width)
+    return solve_held(runner, engine, rows, np.hstack([d, u]), label="learning")
 
 
 def _foretells(responses: Responses, new: Array, runs: Array, noise: Array) -> bool:
     """With noise no run can show that the model is better than it, so all runs are spent."""
     count = responses.processes[0].points.shape[1]
     errors = np.array([responses.linearize(run[:count])[0] for run in new]) - new
-    return bool(
-        (
-            np.maximum(np.abs(errors).max(axis=0), noise) <= _WELL_FORETOLD * np.ptp(runs, axis=0)
-        ).all()
-    )
+    largest = np.maximum(np.abs(errors).max(axis=0), noise)
+    return bool((largest <= _WELL_FORETOLD * np.ptp(runs, axis=0)).all())

@@ -14,7 +14,12 @@ from surrogate.fitting.surrogate import Surrogate, function_of, main_outputs, wa
 from surrogate.generation import controls, scales
 from surrogate.generation.adaptive import build_to_tolerance
 from surrogate.generation.correcting import build_on_design
-from surrogate.generation.learning import learnt_if_it_pays, within_budget
+from surrogate.generation.learning import (
+    ignored_disturbances,
+    is_noisy,
+    learnt_if_it_pays,
+    within_budget,
+)
 from surrogate.generation.on_design import plan
 from surrogate.generation.options import Keywords, Options
 from surrogate.generation.record import Build, comparisons_of
@@ -58,19 +63,20 @@ def build(model: Model, *, runner: Runner | None = None, **options: Any) -> Buil
     _log.info("Building a surrogate of %r", model.name)
     with within_budget(engine, parsed.max_calls):
         prepare(runner, engine)
-        return _build(learnt_if_it_pays(engine, parsed, runner), parsed, runner)
+        notes = ignored_disturbances(engine)
+        return _build(learnt_if_it_pays(engine, parsed, runner), parsed, runner, notes)
 
 
-def _build(engine: Engine, parsed: Options, runner: Runner) -> Build:
+def _build(engine: Engine, parsed: Options, runner: Runner, notes: list[str]) -> Build:
     route = build_on_design if parsed.tolerance is None else build_to_tolerance
     built = route(engine, parsed, runner)
     rates = growth_rates(engine, contents_of(built.samples).solutions.values)
     built = replace(built, samples=replace(built.samples, growth_rates=rates))
     validation = built.surrogate.validation or Validation()
-    notes = tuple(dict.fromkeys([*validation.warnings, *_caveats(engine, built, validation)]))
-    for note in notes:
+    notes = [*notes, *validation.warnings, *_caveats(engine, built, validation)]
+    validation = replace(validation, warnings=tuple(dict.fromkeys(notes)))
+    for note in validation.warnings:
         warn(note)
-    validation = replace(validation, warnings=notes)
     surrogate = replace(built.surrogate, validation=validation)
     return replace(built, surrogate=surrogate, setup_calls=engine.setup_calls)
 
@@ -156,7 +162,13 @@ def _poor_outputs(engine: Engine, surrogate: Surrogate, validation: Validation) 
     figure = f"{100 * shares[worst]:.3g} % of its range"
     if validation.is_constant(worst.name):
         figure = describe_error(validation, worst.name, worst.unit)
-    return [
+    note = (
         f"The largest error in {worst.name!r} of {surrogate.name!r} is {figure}. If that matters, "
         "ask for a tolerance, or use more measurements or points."
-    ]
+    )
+    if is_noisy(engine):
+        note += (
+            f" The simulator's own noise, up to {engine.accuracy:.1g} of a result, may be the "
+            "cause: tighten its tolerance, and pass more digits to it and from it."
+        )
+    return [note]

@@ -18,7 +18,7 @@ from surrogate.sampling.runner import Runner
 from surrogate.sampling.samples import locate
 from surrogate.sampling.surface import Surface
 
-_MOST_CORNERS = 256
+USUAL_CORNERS, _MOST_CORNERS = 32, 256  # between these, as many as there are random points
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def _validation_points(surrogate: Surrogate, count: int, seed: int) -> dict[str,
     cube = designs.unit_axes(len(domain.axes))
     sets = {
         "random": designs.uniform(cube, count, random),
-        "corners": designs.corners(cube, min(_MOST_CORNERS, max(count, 32)), random),
+        "corners": designs.corners(cube, min(_MOST_CORNERS, max(count, USUAL_CORNERS)), random),
     }
     found = {name: domain.from_cube(points) for name, points in sets.items()}
     if domain.logarithmic and surrogate.prices is None:  # users spread their points either way
@@ -106,7 +106,13 @@ def compare_fit(
         empty = against(surrogate, surface, points[:0], none)
         broken = np.asarray(surface.engine.violations(held.values).any(axis=0))
         found[name] = Comparison(
-            empty, fit, empty, np.zeros(0), none, int((~held.solved).sum()), broken
+            total=empty,
+            fit=fit,
+            loss=empty,
+            cost_loss=np.zeros(0),
+            optima=none,
+            failed=int((~held.solved).sum()),
+            broken=broken,
         )
     return found
 
@@ -118,10 +124,17 @@ def summarize_fit(surface: Surface, comparisons: dict[str, Comparison]) -> Valid
         surface.engine.resolution[surface.responses],
         np.max([pair.largest for pair in fits], axis=0),
     )
-    return Validation({
-        name: ErrorSet(len(c.fit.points) + c.failed, c.failed, {}, c.fit.errors(names, ranges), {})
+    sets = {
+        name: ErrorSet(
+            points=len(c.fit.points) + c.failed,
+            failed=c.failed,
+            total={},
+            fit=c.fit.errors(names, ranges),
+            loss={},
+        )
         for name, c in comparisons.items()
-    })  # fmt: skip
+    }
+    return Validation(sets)
 
 
 def uncarried_limits(
@@ -139,32 +152,38 @@ def uncarried_limits(
 
 def _compare(surface: Surface, surrogate: Surrogate, points: Array, name: str) -> Comparison:
     engine, layout, columns = surface.engine, surface.layout, surface.responses
-    d = points[:, : len(layout.disturbances)]
-    d = d[np.sort(np.unique(d, axis=0, return_index=True)[1])] if d.shape[1] else d[:1]
+    d = _distinct_rows(points[:, : len(layout.disturbances)])
     optima = surface.optima(d, f"validating, {name} optima")
-    if surface.optimal or not layout.inputs:
-        held, beside = optima, optima.take(optima.solved)
-    else:
+    held = optima
+    if layout.inputs and not surface.optimal:
         held = surface.solve(points, f"validating, {name} points")
-        beside = held.take(optima.solved) if not surface.gridded else held
     good = surface.comparable(optima)
     if surface.gridded:
         beside = surface.solve(surface.beside(good), f"validating, {name} losses")
+    else:
+        beside = held.take(optima.solved)
     both = beside.solved
     ours, best = beside.values[both], good.values[both]
     cost_loss = np.zeros(0) if layout.cost is None else (ours - best)[:, layout.cost]
     needed = (optima, held, beside) if surface.follows_local_cost else (held,)
     failed = max((~found.solved).sum() for found in needed)
     return Comparison(
-        against(surrogate, surface, surface.beside(good), good),
-        against(surrogate, surface, held.points, held),
-        Pair(beside.points[both], ours[:, columns], best[:, columns]),
-        cost_loss,
-        optima,
-        int(failed),
-        np.asarray(engine.violations(held.values).any(axis=0)),
-        held.points[~held.solved],
+        total=against(surrogate, surface, surface.beside(good), good),
+        fit=against(surrogate, surface, held.points, held),
+        loss=Pair(beside.points[both], ours[:, columns], best[:, columns]),
+        cost_loss=cost_loss,
+        optima=optima,
+        failed=int(failed),
+        broken=np.asarray(engine.violations(held.values).any(axis=0)),
+        missed=held.points[~held.solved],
     )
+
+
+def _distinct_rows(rows: Array) -> Array:
+    """In the order of their first appearance."""
+    if not rows.shape[1]:
+        return rows[:1]
+    return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
 
 
 def summarize(surface: Surface, comparisons: dict[str, Comparison]) -> Validation:

@@ -2,17 +2,27 @@
 
 import os
 from collections.abc import Sequence
+from numbers import Integral
 from pathlib import Path
 
 from surrogate._arrays import numbers
 from surrogate._files import PathLike
 from surrogate.engines.layout import Layout, Signal
+from surrogate.engines.simulators.calling import Function
 from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.probing import Probe
-from surrogate.engines.simulators.running import Command, Function, InProcess, Isolated, Simulator
+from surrogate.engines.simulators.results import Margin, Results
+from surrogate.engines.simulators.running import Command, InProcess, Isolated, Simulator
 from surrogate.engines.simulators.tally import FailedRun
 from surrogate.errors import InputError
-from surrogate.model.declarations import Bounds, Model, Numbers, check_name, check_noise
+from surrogate.model.declarations import (
+    Bounds,
+    Model,
+    Numbers,
+    check_name,
+    check_noise,
+    element_names,
+)
 
 _COMMAND_SECONDS = 3600.0
 
@@ -23,10 +33,11 @@ class BlackBox(Model):
     `simulator` is a function from {name: number} to {name: number}, or a command as a list of
     arguments, run in `folder`, that reads and prints such a mapping as JSON. With a `timeout` in
     seconds a function runs in a process of its own; a command's default is an hour. `noise` is
-    the results' relative numerical noise, which is otherwise estimated. Set `parallel=False` if
-    two runs at once would disturb each other. Change `revision` when the simulator changes in a
-    way that cannot be seen from here, so that a journal's results are not reused. `max_calls`
-    limits its runs in this process, whatever they are for. A run that fails is tried twice more.
+    the results' relative numerical noise, which is otherwise estimated. Runs in other processes
+    go side by side; set `parallel=False` if they share files or a licence. Change `revision` when
+    the simulator changes in a way that cannot be seen from here, so that a journal's results are
+    not reused. `max_calls` limits its runs in this process, whatever they are for. A run fails by
+    an exception, a NaN or an exit status, and is then tried twice more.
     """
 
     def __init__(
@@ -65,6 +76,7 @@ class BlackBox(Model):
         self._named: dict[str, dict[str, tuple[str, float | None]]] = {
             kind: {} for kind in ("measurement", "output", "constraint")
         }
+        self._margins: list[Margin] = []
         self._cost: str | None = None
 
     @property
@@ -103,13 +115,31 @@ class BlackBox(Model):
         """Offer a result or a variable for c = H y. With none, all variables and outputs are."""
         self._name("measurement", name, unit, check_noise(noise, [name])[0])
 
-    def output(self, name: str, *, unit: str = "") -> None:
-        """Ask the surrogate to predict this result."""
-        self._name("output", name, unit)
+    def output(self, name: str, *, unit: str = "", size: int | None = None) -> None:
+        """Ask the surrogate to predict this result. With a `size` it is a list or an array."""
+        if size is not None and (not isinstance(size, Integral) or size < 1):
+            raise InputError(f"The size of {name!r} must be a positive integer, not {size!r}.")
+        for element in element_names(name, size):
+            self._name("output", element, unit)
 
-    def constraint(self, name: str, *, unit: str = "") -> None:
-        """Require this result to be <= 0."""
-        self._name("constraint", name, unit)
+    def constraint(
+        self, name: str, *, lower: float | None = None, upper: float | None = None, unit: str = ""
+    ) -> None:
+        """Require this result to lie within `lower` and `upper`, or with neither, to be <= 0."""
+        if lower is None and upper is None:
+            self._name("constraint", name, unit)
+            return
+        check_name(name, f"one of the constraints of {self.name!r}")
+        margins = [
+            Margin(name, sign, _limit(name, bound))
+            for sign, bound in ((-1.0, lower), (1.0, upper))
+            if bound is not None
+        ]
+        if len(margins) == 2 and margins[0].bound >= margins[1].bound:
+            raise InputError(f"The lower limit of {name!r} must be below its upper limit.")
+        for margin in margins:
+            self._name("constraint", margin.name, unit)
+            self._margins.append(margin)
 
     def minimize(self, name: str) -> None:
         """Name the result that is the local cost."""
@@ -151,5 +181,15 @@ class BlackBox(Model):
             len(names),
             frozenset(self._inlets),
         )
-        probe = Probe(layout, names, self._simulator, self._noise, self._revision, self._max_calls)
+        results = Results(self.name, names, self._margins)
+        probe = Probe(
+            layout, results, self._simulator, self._noise, self._revision, self._max_calls
+        )
         return BlackBoxEngine(probe, self._parallel)
+
+
+def _limit(name: str, given: float) -> float:
+    bound = numbers(given, f"A limit of {name!r}")
+    if bound.ndim:
+        raise InputError(f"A limit of {name!r} must be one number. Name each element on its own.")
+    return float(bound)

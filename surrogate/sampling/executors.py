@@ -14,13 +14,16 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.engines.engine import Engine
 from surrogate.engines.imports import Contents, Source, own_sources
-from surrogate.engines.simulators.running import stop_all
+from surrogate.engines.simulators.engine import BlackBoxEngine
+from surrogate.engines.simulators.processes import finish_or_stop
 from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError, SolveError, warn
 from surrogate.numerics.batch import exclusive
 from surrogate.sampling.worker_imports import match_imports
 
 _CONNECT_SECONDS = 10
+_SAME_OPTIMUM = 1e-6  # of each signal's size, between the driver and a worker
+_MOST_ENGINES = 4  # that a worker keeps set up
 
 Task = tuple[Array | None, Array, bool]  # the held rows or None to optimize, points, gradients
 Finished = Generator[tuple[int, Solutions], None, None]
@@ -32,13 +35,17 @@ def solve_task(engine: Engine, rows: Array | None, points: Array, gradients: boo
     return engine.hold(rows, points, gradients=gradients)
 
 
+def _runs_side_by_side(engine: Engine) -> bool:
+    return engine.runs_side_by_side() if isinstance(engine, BlackBoxEngine) else engine.parallel
+
+
 class Threads:
     def __init__(self, workers: int) -> None:
         self._workers = workers
 
     def run(self, engine: Engine, tasks: Sequence[Task]) -> Finished:
         """Each task's number and result, as they finish."""
-        if self._workers == 1 or len(tasks) == 1 or not engine.parallel:
+        if self._workers == 1 or len(tasks) == 1 or not _runs_side_by_side(engine):
             yield from ((k, solve_task(engine, *task)) for k, task in enumerate(tasks))
             return
         with futures.ThreadPoolExecutor(self._workers) as pool:
@@ -47,9 +54,7 @@ class Threads:
                 for future in futures.as_completed(numbers):
                     yield numbers[future], future.result()
             finally:
-                running = [future for future in numbers if not future.cancel()]
-                while futures.wait(running, timeout=0.05).not_done:
-                    stop_all()
+                finish_or_stop(numbers)
 
     def close(self) -> None:
         pass
@@ -155,12 +160,13 @@ def _solve_remotely(token: str, parcel: bytes, sources: dict[str, Source], *task
         match_imports(sources)
         if token not in _ENGINES:
             engine, nominal = _unpack(parcel)
-            if (np.abs(engine.nominal.values - nominal) > 1e-6 * engine.nominal.scales).any():
+            distances = np.abs(engine.nominal.values - nominal)
+            if (distances > _SAME_OPTIMUM * engine.nominal.scales).any():
                 raise SolveError(
                     f"A worker found another nominal optimum of {engine.layout.name!r}. Install "
                     "the same versions everywhere, and give guesses nearer to the optimum."
                 )
-            if len(_ENGINES) >= 4:
+            if len(_ENGINES) >= _MOST_ENGINES:
                 del _ENGINES[next(iter(_ENGINES))]
             _ENGINES[token] = engine
         engine = _ENGINES[token]

@@ -18,6 +18,7 @@ from surrogate.errors import InputError, SurrogateError
 
 VERSION = 1
 _APPLICATION = 0x534F4353  # "SOCS"
+_WAIT_SECONDS = 120  # for another process to finish its transaction
 _SCHEMA = f"""
 BEGIN IMMEDIATE;
 CREATE TABLE IF NOT EXISTS chunks (
@@ -68,7 +69,7 @@ class Journal:
     def transaction(self) -> Iterator[sqlite3.Connection]:
         make_folder(self.path.parent)
         try:
-            with closing(sqlite3.connect(self.path, timeout=120)) as database, database:
+            with closing(sqlite3.connect(self.path, timeout=_WAIT_SECONDS)) as database, database:
                 if not self._checked:
                     self._check(database)
                 yield database
@@ -119,7 +120,7 @@ class Journal:
                 wanted[place[0]].append((row, place[1]))
         for chunk, pairs in wanted.items():
             rows, within = np.array(pairs).T
-            yield rows, self.load(chunk, gradients).take(within)
+            yield rows, self.load(chunk, gradients=gradients).take(within)
 
     def candidates(
         self, family: bytes, shape: tuple[int, int], gradients: bool
@@ -151,7 +152,7 @@ class Journal:
             rows = database.execute(
                 "SELECT id FROM chunks WHERE problem = ?", (problem,)
             ).fetchall()
-        return [self.load(chunk, False) for (chunk,) in rows]
+        return [self.load(chunk, gradients=False) for (chunk,) in rows]
 
     def adopt(self, problem: bytes, family: bytes) -> None:
         with self.transaction() as database:
@@ -167,13 +168,14 @@ class Journal:
     def _catch_up(self, database: sqlite3.Connection, problem: bytes) -> None:
         query = "SELECT id, count, points, has_gradients FROM chunks WHERE problem = ? AND id > ?"
         for chunk, count, points, exact in database.execute(query, (problem, self._read[problem])):
-            size, self._read[problem] = len(points) // count, max(chunk, self._read[problem])
+            size = len(points) // count
+            self._read[problem] = max(chunk, self._read[problem])
             for gradients in {False, bool(exact)}:
                 places = self._places[problem, gradients]
                 for row in range(count):
                     places.setdefault(points[row * size : (row + 1) * size], (chunk, row))
 
-    def load(self, chunk: int, gradients: bool) -> Solutions:
+    def load(self, chunk: int, *, gradients: bool) -> Solutions:
         query = (
             "SELECT count, points, has_gradients, notes, checksum, results FROM chunks WHERE id = ?"
         )

@@ -12,14 +12,14 @@ from surrogate.engines.equations.audit import Audit, calls_outside, family_of
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.simulators.dependencies import indirect_digest
 from surrogate.engines.simulators.engine import BlackBoxEngine
-from surrogate.engines.simulators.running import RunError
+from surrogate.engines.simulators.noise import SAME_WITHIN
+from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.solutions import Solutions
 from surrogate.sampling.journal import Journal, Runs
 
 Piece = tuple[Array, Solutions]  # rows of the wanted points, and their solutions
 
 _SAME_POINT = 1e-9  # of a coordinate's size: setpoints inherit the round-off of the nominal optimum
-_NOISE_LEVELS = 12  # how far apart two runs of an unchanged simulator may be
 
 
 class Records:
@@ -78,7 +78,7 @@ class _EquationRecords(Records):
         for problem, chunk, stored in self._journal.candidates(self._family, shape, gradients):
             if problem in skipped or not len(_match(points, missing, stored, sizes)[0]):
                 continue
-            found = self._journal.load(chunk, gradients)
+            found = self._journal.load(chunk, gradients=gradients)
             found = found.take(found.solved)  # a failure cannot be checked, so it is tried again
             wanted, within = _match(points, missing, found.points, sizes)
             # One wrong row shows that another model solved the chunk, so all of it must pass.
@@ -152,7 +152,7 @@ def _runs_agree(engine: BlackBoxEngine, values: Array) -> bool:
     # The last of the highest, so that a grid's far corner is among them.
     extremes = {*values.argmin(axis=0), *(len(values) - 1 - values[::-1].argmax(axis=0))}
     for row in values[sorted(extremes)]:
-        allowed = _NOISE_LEVELS * engine.accuracy * np.maximum(engine.nominal.scales, np.abs(row))
+        allowed = SAME_WITHIN * engine.accuracy * np.maximum(engine.nominal.scales, np.abs(row))
         try:
             if (np.abs(engine.probe.run(row[:variables]) - row) > allowed).any():
                 return False

@@ -11,7 +11,8 @@ import pytest
 
 from surrogate.engines.simulators import processes
 from surrogate.engines.simulators.answers import last_object
-from surrogate.engines.simulators.running import Command, HangError, InProcess, Isolated, RunError
+from surrogate.engines.simulators.outcomes import HangError, RunError
+from surrogate.engines.simulators.running import Command, InProcess, Isolated
 
 # A program with a child in a session of its own. It writes both numbers, and never answers.
 FAMILY = """

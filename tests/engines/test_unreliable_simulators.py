@@ -20,6 +20,7 @@ from surrogate import (
     generate,
 )
 from surrogate.engines.simulators.descent import descend
+from surrogate.engines.simulators.differences import Steps
 from surrogate.engines.simulators.responses import Responses
 from surrogate.model import optimize
 from surrogate.model.declarations import engine_of
@@ -155,7 +156,7 @@ def test_a_search_that_stalls_says_so():
     box.minimize("J")
     probe = engine_of(box).probe
     with pytest.warns(SurrogateWarning, match="stalled"):
-        descend(probe, probe.start, np.array([0.1]), np.zeros(2))
+        descend(probe, probe.start, Steps(np.array([0.1])), np.zeros(2))
 
 
 def test_the_learnt_slopes_are_those_of_its_values():

@@ -11,13 +11,14 @@ import numpy as np
 from scipy.optimize import minimize
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.simulators.probing import Probe, Taylor
-from surrogate.engines.simulators.running import HangError, RunError
+from surrogate.engines.simulators.differences import Steps, Taylor, expand
+from surrogate.engines.simulators.outcomes import HangError, RunError
+from surrogate.engines.simulators.probing import Probe
 from surrogate.errors import warn
 
 _MOST_ITERATIONS = 60
 _PENALTY = 100.0  # per unit of violation, where the cost and each constraint have slopes near 1
-_BEND_SHARE = 0.1  # curvature's part in a signal's size, which counts where its slope vanishes
+BEND_SHARE = 0.1  # curvature's part in a signal's size, which counts where its slope vanishes
 _FIRST_RADIUS = 0.25
 _ACCEPTABLE, _GOOD = 0.1, 0.7  # shares of the promised gain that keep a move, and widen the region
 _GROWTH, _CUT = 2, 3  # the next radius is the last move times the one, or over the other
@@ -25,34 +26,40 @@ _NOISE_MARGIN = 4  # standard deviations by which a gain may fall short
 # As shares of a difference step: a move that ends the search, and a radius that is exhausted.
 _SETTLED_MOVE, _SMALLEST_RADIUS = 0.05, 0.01
 _CLEAR_GAIN = 0.01  # of the cost's change over one scale
+_MODELS_ON_KNOWN_CURVATURES = 3  # a search that needs more has to measure its own
+_COMPARABLE = 5  # curvatures within this factor; a greater change is that of a noisy zero
+_IDLE_MOVES = 4  # kept in a row without a gain beyond the noise, which ends the search
 _ON_BOUND = 1e-9  # of an input's scale
 
 
 class _Landscape:
     """The cost and then the constraints around a point, weighted so that their sizes agree."""
 
-    def __init__(self, probe: Probe, steps: Array, known: Array | None) -> None:
+    def __init__(self, probe: Probe, steps: Steps, known: Array | None) -> None:
         layout = probe.layout
         self._probe = probe
         self._steps = steps
         self._known = known
         self._columns = [layout.cost or 0, *(s.column for s in layout.constraints.values())]
         self._weights: Array | None = None
+        self._models = 0
 
     def model(self, x: Array) -> Taylor:
         """The first model fixes the weights, so that merits can be compared across moves."""
         count = len(self._probe.layout.inputs)
         scale = self._probe.scale[:count]
-        if self._known is None:
-            found = self._probe.expand(x, self._steps, range(count), crossed=count)
+        self._models += 1
+        is_easy = self._steps.turned is None and self._models <= _MODELS_ON_KNOWN_CURVATURES
+        if self._known is None or not is_easy:
+            found = expand(self._probe, x, self._steps, range(count), crossed=count)
             curvatures = found.curvatures
         else:
-            found = self._probe.expand(x, self._steps, range(count))
-            curvatures = found.curvatures + self._known * (1 - np.eye(count))
+            found = expand(self._probe, x, self._steps, range(count))
+            curvatures = _with_mixed_terms(found.curvatures, self._known)
         slopes = found.slopes[self._columns] * scale
         bends = curvatures[self._columns] * np.outer(scale, scale)
         if self._weights is None:
-            sizes = np.abs(slopes).max(axis=1) + _BEND_SHARE * np.abs(bends).max(axis=(1, 2))
+            sizes = np.abs(slopes).max(axis=1) + BEND_SHARE * np.abs(bends).max(axis=(1, 2))
             self._weights = 1 / positive_or(sizes)
         return Taylor(
             values=found.values[self._columns] * self._weights,
@@ -64,8 +71,19 @@ class _Landscape:
         return _merit(signals[self._columns] * self._weights)
 
 
+def _with_mixed_terms(diagonals: Array, known: Array) -> Array:
+    """They grow and shrink with the diagonal, or else a narrow valley would become a saddle."""
+    now, before = np.einsum("kii->ki", diagonals), np.einsum("kii->ki", known)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = now / before
+    is_comparable = (ratios > 1 / _COMPARABLE) & (ratios < _COMPARABLE)
+    growth = np.sqrt(np.where(is_comparable, ratios, 1.0))
+    mixed = known * (1 - np.eye(known.shape[1]))
+    return np.asarray(diagonals + mixed * growth[:, :, None] * growth[:, None, :])
+
+
 def descend(
-    probe: Probe, x: Array, steps: Array, noise: Array, known: Array | None = None
+    probe: Probe, x: Array, steps: Steps, noise: Array, known: Array | None = None
 ) -> Array:
     """Move the inputs in x to a local optimum. `known` curvatures save the mixed differences."""
     count = len(probe.layout.inputs)
@@ -76,6 +94,7 @@ def descend(
     landscape = _Landscape(probe, steps, known)
     radius = _FIRST_RADIUS
     model = None
+    best, least, idle = x, np.inf, 0
     for _ in range(_MOST_ITERATIONS):
         if model is None:
             model = landscape.model(x)
@@ -91,7 +110,7 @@ def descend(
                 raise
             gain = -np.inf
 
-        is_tiny = np.abs(move * scale / steps[:count]).max() < _SETTLED_MOVE
+        is_tiny = np.abs(move * scale / steps.lengths[:count]).max() < _SETTLED_MOVE
         is_well_inside = radius > 2 * length
         if np.isfinite(gain) and is_tiny and is_well_inside:
             return trial
@@ -99,13 +118,19 @@ def descend(
         promised = _merit(model.values) - _merit(_predict(model, move))
         credited = gain + _NOISE_MARGIN * landscape.merit(noise)
         if credited >= _ACCEPTABLE * promised:
+            merit = _merit(model.values) - gain
+            idle = 0 if merit < least - landscape.merit(noise) else idle + 1
+            if merit < least:
+                best, least = trial, merit
+            if idle == _IDLE_MOVES:
+                return best
             x = trial
             model = None
             if credited > _GOOD * promised:
                 radius = max(radius, _GROWTH * length)
             continue
         radius = length / _CUT
-        if radius < _SMALLEST_RADIUS * (steps[:count] / scale).min():
+        if radius < _SMALLEST_RADIUS * (steps.lengths[:count] / scale).min():
             if np.isfinite(gain):
                 _warn_if_stalled(probe, x, model, landscape.merit(noise))
                 return x  # no better point can be told apart at the differences' resolution

@@ -2,47 +2,33 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import null_space
 
-from surrogate._arrays import Array, positive_or
+from surrogate._arrays import Array
 from surrogate.engines.anchors import RELATIVE_NOISE, Anchor
-from surrogate.engines.engine import (
-    Engine,
-    Expansion,
-    Memory,
-    Nominal,
-    free_inputs,
-    require_curvature,
+from surrogate.engines.engine import Engine, Expansion, Memory, Nominal
+from surrogate.engines.simulators import differences, holding
+from surrogate.engines.simulators.centre import (
+    Centre,
+    binding_limits,
+    expansion,
+    find_centre,
+    require_minimum,
 )
+from surrogate.engines.simulators.crosstalk import can_run_side_by_side
 from surrogate.engines.simulators.descent import descend
+from surrogate.engines.simulators.differences import Steps, Taylor
 from surrogate.engines.simulators.explorer import SimulatorExplorer, difference_steps
 from surrogate.engines.simulators.keys import journal_key
-from surrogate.engines.simulators.probing import Probe, Taylor
-from surrogate.engines.simulators.running import HangError, RunError
+from surrogate.engines.simulators.noise import has_changed
+from surrogate.engines.simulators.outcomes import RunError
+from surrogate.engines.simulators.probing import Probe
 from surrogate.engines.simulators.tally import BudgetError
 from surrogate.engines.sites import Explorer
 from surrogate.engines.solutions import ActiveSet, Solutions
-from surrogate.errors import InputError, SolveError, listing
-from surrogate.numerics.linear import independent_rows
-
-_MOST_ITERATIONS = 30
-_MOST_RETREATS = 2
-
-
-@dataclass(frozen=True)
-class Centre:
-    """The nominal optimum x, and what differences around it showed. `runs` led there."""
-
-    x: Array
-    noise: Array
-    steps: Array
-    taylor: Taylor
-    scales: Array
-    runs: Sequence[Array] = ()
+from surrogate.errors import SolveError
 
 
 class BlackBoxEngine(Engine):
@@ -54,33 +40,21 @@ class BlackBoxEngine(Engine):
         self.probe, self.layout, self.parallel = probe, probe.layout, parallel
         self._inputs = len(self.layout.inputs)
         self.last_fingerprint = b""
+        self._identity: bytes | None = None  # under which a journal last kept its runs
 
     @cached_property
     def centre(self) -> Centre:
-        probe, x, before = self.probe, self.probe.start, self.probe.requests
-        runs = probe.seen = list[Array]()
-        try:
-            noise = probe.noise(x)
-            steps = probe.steps(x, noise)
-            if self._inputs:
-                x = descend(probe, x, steps, noise)
-                noise = np.maximum(probe.noise(x), 0.1 * noise)
-                steps = probe.steps(x, noise)
-                x = descend(probe, x, steps, noise)
-            taylor = probe.expand(x, steps, range(len(x)), self._inputs)
-        except RunError as error:
-            raise SolveError(
-                f"No nominal optimum of {self.layout.name!r} was found: {error}. Check that it "
-                "runs at the guesses and near them, and that the inputs' bounds keep it defined."
-            ) from None
-        finally:
-            probe.seen = None
-        self.setup_calls = probe.requests - before
-        scales = positive_or(
-            np.maximum(np.abs(taylor.values), np.abs(taylor.slopes * probe.scale).max(axis=1))
-        )
-        self.accuracy = max(1e-9, float((noise / scales).max()))
-        return Centre(x, noise, steps, taylor, scales, runs)
+        before = self.probe.requests
+        centre = find_centre(self.probe)
+        self.setup_calls = self.probe.requests - before
+        self.accuracy = max(Engine.accuracy, float((centre.noise / centre.scales).max()))
+        return centre
+
+    def runs_side_by_side(self) -> bool:
+        """Whether it may, and on this machine does so without harm. That is tried once."""
+        if self.parallel and self.probe.is_parallel_safe is None:
+            self.probe.is_parallel_safe = can_run_side_by_side(self.probe, self.noise)
+        return self.parallel and bool(self.probe.is_parallel_safe)
 
     def fingerprint(self, memory: Memory) -> bytes:
         """The set-up's runs are replayed from `memory`: with noise, new ones would give a new H."""
@@ -99,19 +73,19 @@ class BlackBoxEngine(Engine):
         history = memory(identity + b"history")
         own, probe.cache = probe.cache, memory(identity)
         try:
-            if probe.has_changed():
+            if has_changed(probe):
                 # Counted in the key, since the change may leave the nominal optimum alone.
                 history[b"changes"] = history.get(b"changes", np.zeros(1)) + 1
                 probe.cache.clear()
-                probe.has_changed()  # records the two runs for next time
+                has_changed(probe)  # records the two runs for next time
             if b"changes" in history:
                 identity += history[b"changes"].tobytes()
-            if vars(self).setdefault("_identity", identity) != identity:
+            if self._identity not in (None, identity):
                 # What this engine remembers is from before the change.
                 own.clear()
                 for name in ("centre", "nominal"):
                     vars(self).pop(name, None)
-                self._identity = identity
+            self._identity = identity
             yield identity
         finally:
             probe.cache = own
@@ -133,107 +107,54 @@ class BlackBoxEngine(Engine):
     def nominal(self) -> Nominal:
         centre = self.centre
         try:
-            active = self._active(centre.taylor.values)
+            active = binding_limits(self.probe, centre, centre.taylor.values)
         except RunError as error:
             raise SolveError(
                 f"At its nominal point {self.layout.name!r} {error}. Check that it can be met, or "
                 "start from another guess."
             ) from None
         if self._inputs:
-            scale, (normals, hessian) = self.probe.scale[: self._inputs], self._lagrangian(active)
-            held = normals[:, : self._inputs] * scale
-            basis = (
-                null_space(held / np.linalg.norm(held, axis=1, keepdims=True))
-                if active
-                else np.eye(len(scale))
-            )
-            scaled = basis.T @ (hessian[:, : self._inputs] * np.outer(scale, scale)) @ basis
-            blur = (
-                5
-                * centre.noise[self.layout.cost]
-                / (centre.steps[: self._inputs] / scale).min() ** 2
-            )
-            require_curvature(self.layout, scaled, basis, float(blur))
+            require_minimum(self.probe, centre, active)
         return Nominal(centre.taylor.values, active, centre.scales)
 
-    def _active(self, values: Array) -> ActiveSet:
-        layout, centre = self.layout, self.centre
-        columns, margins = layout.limit_columns, layout.margins(values)
-        allowance = 10 * centre.noise[columns] + 1e-7 * centre.scales[columns]
-        if self._inputs and (margins > 10 * allowance).any():
-            raise RunError(
-                f"cannot meet {layout.limits[int((margins / allowance).argmax())].name!r}"
-            )
-        near = np.flatnonzero(margins >= -allowance)
-        gains = (centre.taylor.slopes[columns[near]] * self.probe.scale)[:, : self._inputs]
-        lengths = positive_or(np.linalg.norm(gains, axis=1, keepdims=True))
-        return tuple(near[independent_rows(gains / lengths)].tolist())
-
-    def _lagrangian(self, held: ActiveSet) -> tuple[Array, Array]:
-        """The held limits' gradients in x, and the rows for u of the Lagrangian's Hessian."""
-        taylor, cost, count = self.centre.taylor, self.layout.cost, self._inputs
-        columns, scale = self.layout.limit_columns[list(held)], self.probe.scale[:count]
-        normals = taylor.slopes[columns]
-        multipliers = np.linalg.lstsq(
-            (normals[:, :count] * scale).T, -taylor.slopes[cost, :count] * scale
-        )[0]
-        hessian = taylor.curvatures[cost] + np.tensordot(multipliers, taylor.curvatures[columns], 1)
-        return normals, hessian[:count]
-
     def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> Expansion:
-        count, slopes = self._inputs, self.centre.taylor.slopes
-        if not count:
-            return Expansion((), slopes[:, :0], slopes, np.zeros((0, 0)), slopes[:0])
-        normals, hessian = self._lagrangian(held)
-        free = free_inputs(
-            self.layout, np.eye(count), (normals * self.probe.scale)[:, :count], prefer
-        )
-        # Moves of x for unit moves of the free inputs and of d, with the limits held.
-        size = slopes.shape[1]
-        chosen = np.eye(size)[[*free, *range(count, size)]]
-        try:
-            moves = np.linalg.inv(np.vstack([normals, chosen]))[:, len(held) :]
-        except np.linalg.LinAlgError:
-            names = listing(self.layout.limit_names(held))
-            raise InputError(
-                f"The limits {names} of {self.layout.name!r} cannot be held together."
-            ) from None
-        Gs, Gsd = np.split(slopes @ moves, [len(free)], axis=1)
-        Juu, Jud = np.split(moves[:count, : len(free)].T @ hessian @ moves, [len(free)], axis=1)
-        return Expansion(free, Gs, Gsd, (Juu + Juu.T) / 2, Jud)
+        return expansion(self.probe, self.centre.taylor, held, prefer)
 
     def hold(self, rows: Array, points: Array, *, gradients: bool = False) -> Solutions:
         def solve(point: Array) -> tuple[Array, ActiveSet, Array | None]:
             values, slopes = self._hold(rows, point, gradients)
             return values, (), slopes
 
-        return self._each(points, gradients, solve)
+        return self._each(points, solve, gradients=gradients)
 
     def optimize(self, disturbances: Array, *, gradients: bool = False) -> Solutions:
         if not self._inputs:
             return self.hold(np.zeros((0, self.layout.width)), disturbances, gradients=gradients)
-        return self._each(
-            disturbances, False, lambda d: (*self._optimum(self.first_guess(d)), None)
-        )
+
+        def solve(d: Array) -> tuple[Array, ActiveSet, None]:
+            values, active = self._optimum(self.first_guess(d))
+            return values, active, None
+
+        return self._each(disturbances, solve, gradients=False)
 
     def first_guess(self, d: Array) -> Array:
         """The point at which the nominal sensitivities expect the optimum for d."""
         x, count = self.centre.x, self._inputs
-        return self.inside(
-            x[:count] + self.expand(self.nominal.active).Fs[:count] @ (d - x[count:]), d
-        )
+        move = self.expand(self.nominal.active).Fs[:count] @ (d - x[count:])
+        return holding.inside(self.probe, x[:count] + move, d)
 
     def _optimum(self, guess: Array) -> tuple[Array, ActiveSet]:
         centre, count = self.centre, self._inputs
         known = centre.taylor.curvatures[:, :count, :count]
         values = self.probe(descend(self.probe, guess, centre.steps, centre.noise, known))
-        return values, self._active(values)
+        return values, binding_limits(self.probe, centre, values)
 
     def _each(
         self,
         points: Array,
-        gradients: bool,
         solve: Callable[[Array], tuple[Array, ActiveSet, Array | None]],
+        *,
+        gradients: bool,
     ) -> Solutions:
         values = np.full((len(points), self.layout.width), np.nan)
         slopes = np.full((*values.shape, points.shape[1]), np.nan)
@@ -250,58 +171,15 @@ class BlackBoxEngine(Engine):
         found = slopes if gradients else None
         return Solutions(points, values, tuple(failures), tuple(active), found, tuple(calls))
 
-    def inside(self, u: Array, d: Array) -> Array:
-        return np.r_[np.clip(u, self.probe.lower[: len(u)], self.probe.upper[: len(u)]), d]
-
     def _hold(self, rows: Array, point: Array, gradients: bool) -> tuple[Array, Array | None]:
-        """Broyden's method on c = c_s, starting from the nominal H Gy."""
-        centre, count = self.centre, self._inputs
-        d, targets = np.split(point, [len(centre.x) - count])
-        gains, scale = centre.taylor.slopes[:, :count].copy(), self.probe.scale[:count]
-        allowed = np.abs(rows) @ (4 * centre.noise + 1e-10 * centre.scales)
-        expected = centre.taylor.values + centre.taylor.slopes[:, count:] @ (d - centre.x[count:])
-        u, values, retreats, shrink = centre.x[:count], None, 0, 1.0
-        for _ in range(_MOST_ITERATIONS):
-            misses = targets - rows @ (expected if values is None else values)
-            move = (
-                np.linalg.lstsq((rows @ gains) * scale / allowed[:, None], misses / allowed)[0]
-                * scale
-            )
-            if values is not None and (np.abs(misses) <= allowed).all():
-                slopes = self._gradients(rows, np.r_[u, d]) if gradients else None
-                return values, slopes
-            longest = np.abs(move / scale).max(initial=0.0)
-            is_exact = not rows[:, len(centre.x) :].any()  # c is made of the variables alone
-            x = self.inside(u + shrink * move / (1.0 if is_exact else max(1.0, longest / 0.25)), d)
-            step = (x[:count] - u) / scale
-            if values is not None and np.abs(step).max() < 1e-3 * shrink * min(longest, 0.25):
-                names = [
-                    v.name
-                    for v, a, b in zip(self.layout.inputs, x, u + move)
-                    if abs(a - b) > 1e-9 * abs(b)
-                ]
-                raise RunError(f"holding c needs {listing(names)} beyond its bounds")
-            try:
-                found = self.probe(x)
-            except RunError as error:
-                if isinstance(error, HangError) or retreats == _MOST_RETREATS or not count:
-                    raise
-                retreats, shrink = retreats + 1, shrink / 2
-                continue
-            if values is not None and (np.abs(rows @ (found - values)) > 3 * allowed).any():
-                surprise = found - values - gains @ (step * scale)
-                gains += np.outer(surprise, step / scale) / (step @ step)
-            u, values, shrink = x[:count], found, 1.0
-        raise RunError("c did not reach its setpoint")
-
-    def _gradients(self, rows: Array, x: Array) -> Array:
-        return self.held_slopes(rows, self.probe.expand(x, self.centre.steps, range(len(x))).slopes)
-
-    def held_slopes(self, rows: Array, slopes: Array) -> Array:
-        """In the disturbances and the targets, from `slopes` in the inputs and the disturbances."""
-        to_u, to_d = np.split(slopes, [self._inputs], axis=1)
-        to_targets = to_u @ np.linalg.inv(rows @ to_u)
-        return np.c_[to_d - to_targets @ (rows @ to_d), to_targets]
+        centre = self.centre
+        d, targets = np.split(point, [len(self.layout.disturbances)])
+        values = holding.hold(self.probe, centre, rows, d, targets)
+        if not gradients:
+            return values, None
+        x = values[: len(centre.x)]
+        slopes = differences.expand(self.probe, x, centre.steps, range(len(x))).slopes
+        return values, holding.held_slopes(rows, slopes)
 
 
 class _AnchoredEngine(BlackBoxEngine):
@@ -316,7 +194,7 @@ class _AnchoredEngine(BlackBoxEngine):
     @cached_property
     def centre(self) -> Centre:
         site = self._anchor.site
-        steps = difference_steps(self.probe, site.values, site.noise)
+        steps = Steps(difference_steps(self.probe, site.values, site.noise))
         taylor = Taylor(site.values, site.slopes, site.curvatures)
         return Centre(site.position, site.noise, steps, taylor, self.nominal.scales)
 

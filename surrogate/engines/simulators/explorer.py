@@ -6,12 +6,15 @@ from contextlib import contextmanager
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate.engines.simulators.differences import Steps, balanced_steps, expand, forward_slopes
+from surrogate.engines.simulators.noise import noise_at
+from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.simulators.probing import Probe
-from surrogate.engines.simulators.running import RunError
-from surrogate.engines.sites import Explorer, Site, UnitError
+from surrogate.engines.sites import SHARE_OF_GUESS, Explorer, Site, UnitError
 
 _QUIET = 1e-10  # of the largest signal: with no more noise, one run a variable gives the slopes
 _FORWARD_STEP = 1e-5  # of a variable's size
+_SHORTEST_STEP, _LONGEST_STEP = 1e-3, 0.05  # of a variable's scale, for curvatures
 
 
 class SimulatorExplorer(Explorer):
@@ -31,19 +34,22 @@ class SimulatorExplorer(Explorer):
         x = values[: self._count]
         with self._running() as probe:
             if self._noise is None:
-                self._noise = probe.noise(x)
-                self._steps = difference_steps(probe, values, self._noise)
+                self._noise = noise_at(probe, x)
+                rough = difference_steps(probe, values, self._noise)
+                self._steps = balanced_steps(probe, x, rough, self._noise)
             is_quiet = (self._noise <= _QUIET * np.abs(values).max()).all()
             if previous is None:  # mixed differences cost the square of the variables
-                taylor = probe.expand(x, self._steps, range(len(x)), len(x), one_sided=is_quiet)
+                taylor = expand(
+                    probe, x, Steps(self._steps), range(len(x)), len(x), one_sided=is_quiet
+                )
                 slopes, curvatures = taylor.slopes, taylor.curvatures
             elif is_quiet:
-                slopes = probe.forward_slopes(
-                    x, _FORWARD_STEP * self._sizes(x), previous.curvatures
+                slopes = forward_slopes(
+                    probe, x, _FORWARD_STEP * self._sizes(x), previous.curvatures
                 )
                 curvatures = self._updated_curvatures(previous, values, slopes)
             else:
-                taylor = probe.expand(x, self._steps, range(len(x)))
+                taylor = expand(probe, x, Steps(self._steps), range(len(x)))
                 slopes = taylor.slopes
                 mixed = self._updated_curvatures(previous, values, slopes) * (1 - np.eye(len(x)))
                 curvatures = taylor.curvatures + mixed
@@ -54,7 +60,9 @@ class SimulatorExplorer(Explorer):
 
     def _sizes(self, x: Array) -> Array:
         probe = self._probe
-        return np.minimum(np.maximum(np.abs(x), 0.3 * probe.scale), probe.upper - probe.lower)
+        return np.minimum(
+            np.maximum(np.abs(x), SHARE_OF_GUESS * probe.scale), probe.upper - probe.lower
+        )
 
     def _updated_curvatures(self, previous: Site, values: Array, slopes: Array) -> Array:
         """The least change that explains how the slopes moved (Powell's symmetric Broyden).
@@ -81,7 +89,7 @@ class SimulatorExplorer(Explorer):
         try:
             yield probe
         except RunError as error:
-            raise UnitError(str(error)) from None
+            raise UnitError(str(error), advice=error.advice) from None
         finally:
             probe.cache = own
             self.solves += probe.requests - before
@@ -90,6 +98,6 @@ class SimulatorExplorer(Explorer):
 def difference_steps(probe: Probe, values: Array, noise: Array) -> Array:
     """Long enough for curvatures to stand out from the results' noise."""
     shares = noise[values != 0] / np.abs(values[values != 0])
-    return probe.scale * np.clip(
-        np.median(shares[shares > 0]) ** 0.25 if shares.any() else 0, 1e-3, 0.05
-    )
+    typical = np.median(shares[shares > 0]) if shares.any() else 0.0
+    # The fourth root balances a second difference's truncation error against the noise.
+    return probe.scale * np.clip(typical**0.25, _SHORTEST_STEP, _LONGEST_STEP)

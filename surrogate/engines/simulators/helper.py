@@ -8,38 +8,22 @@ import threading
 import time
 from typing import Any
 
-from surrogate.engines.simulators import processes
+from surrogate.engines.simulators import calling, processes
 from surrogate.engines.simulators.outcomes import HangError, RunError, ends_of, stream_file, text_of
 
-# It talks over private copies of stdin and stdout, which neither the
-# function's prints nor the programs that it starts can disturb.
-_SERVER = """
-import faulthandler, os, pickle, sys, traceback
-requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-os.dup2(2, 1)
-faulthandler.enable()
-sys.path[:] = pickle.load(requests)
-def answer(value):
-    answers.write(pickle.dumps(value))
-    answers.flush()
-function = pickle.load(requests)
-answer(None)
-while requests.peek(1):
-    try:
-        answer(dict(function(pickle.load(requests))))
-    except (Exception, SystemExit) as error:
-        answer((f"{type(error).__name__}: {error}", traceback.format_exc()))
-"""
+_LAST_WORDS_SECONDS = 1.0  # a dying interpreter may close the pipe before it has printed the reason
 
 
 class Helper:
-    """One process that runs `_SERVER`."""
+    """One process that runs `calling.py`."""
 
     def __init__(self) -> None:
         self._printed, pipe = stream_file(), subprocess.PIPE
         self.process = processes.start(
-            [sys.executable, "-u", "-c", _SERVER], stdin=pipe, stdout=pipe, stderr=self._printed
+            [sys.executable, "-u", "-P", calling.__file__],
+            stdin=pipe,
+            stdout=pipe,
+            stderr=self._printed,
         )
 
     def exchange(self, request: bytes, timeout: float) -> tuple[Any, str]:
@@ -65,8 +49,7 @@ class Helper:
         except Exception:
             has_hung = late.is_set()
             if not has_hung:
-                # A dying interpreter may close the pipe before it has printed the reason.
-                processes.exits_within(process, 1.0)
+                processes.exits_within(process, _LAST_WORDS_SECONDS)
             output = ends_of(self._pass_on_prints())
             self.close()
             if has_hung:

@@ -14,19 +14,22 @@ from scipy.optimize import minimize
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.engine import Memory
-from surrogate.engines.simulators.engine import BlackBoxEngine, Centre
+from surrogate.engines.simulators.centre import Centre, independent_limits
+from surrogate.engines.simulators.descent import BEND_SHARE
+from surrogate.engines.simulators.differences import LONGEST_STEP
+from surrogate.engines.simulators.engine import BlackBoxEngine
+from surrogate.engines.simulators.holding import LONGEST_MOVE, held_slopes, inside
+from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.simulators.responses import Responses
-from surrogate.engines.simulators.running import RunError
 from surrogate.engines.solutions import ActiveSet
-from surrogate.numerics.linear import independent_rows
 
 _NOISE_BAND = 3.0  # standard deviations
 _SMALL_CORRECTION = 1e-3  # of an input's scale; what is left after it is of second order
 _SMALL_SURPRISE = 1e-3  # of the cost's change over one scale
 _MOST_HIDDEN_NOISE = 2e-4  # of a signal's change over one scale
-_LONGEST_STEP = 0.1  # of a variable's scale, in finite differences
 _FEW_AXES = 2  # a grid over these has so few points that each may have its run
 _REACH = 0.5  # of an input's scale: how far from its first guess an optimum is sought
+_WITHIN_REACH = 0.99  # of that; further out, it was the reach that stopped the search
 _MOST_ITERATIONS, _CONVERGED = 20, 1e-7
 _BINDING = 1e-6  # of a limit's change over one scale
 
@@ -65,7 +68,8 @@ class LearntEngine(BlackBoxEngine):
         scatter = np.minimum(self.responses.noise, _MOST_HIDDEN_NOISE * self._changes)
         noise = np.maximum(rough.noise, scatter)
         share = (noise / self._changes).max() ** 0.25  # for curvatures to stand out from it
-        steps = np.maximum(rough.steps, min(share, _LONGEST_STEP) * self.probe.scale)
+        lengths = np.maximum(rough.steps.lengths, min(share, LONGEST_STEP) * self.probe.scale)
+        steps = replace(rough.steps, lengths=lengths)
         return replace(rough, x=x, noise=noise, steps=steps, taylor=self.responses.expand(x))
 
     def model_optimum(self, guess: Array) -> Array:
@@ -101,24 +105,22 @@ class LearntEngine(BlackBoxEngine):
             method="SLSQP",
             options={"ftol": 1e-12},
         )
-        return self.inside(guess[:count] + found.x * scale, guess[count:])
+        return inside(self.probe, guess[:count] + found.x * scale, guess[count:])
 
     @cached_property
     def _changes(self) -> Array:
         """How far each signal moves when the variables move by their scales."""
         taylor, scale = self._direct.centre.taylor, self.probe.scale
         bends = np.abs(taylor.curvatures * np.outer(scale, scale)).max(axis=(1, 2))
-        return positive_or(np.abs(taylor.slopes * scale).max(axis=1) + 0.1 * bends)
+        return positive_or(np.abs(taylor.slopes * scale).max(axis=1) + BEND_SHARE * bends)
 
     def _optimum(self, guess: Array) -> tuple[Array, ActiveSet]:
         layout, x = self.layout, self.model_optimum(guess)
         values, slopes = self.responses.linearize(x)
         columns, margins = layout.limit_columns, layout.margins(values)
         shares, gains = margins / self._changes[columns], slopes[:, : self._inputs]
-        near = np.flatnonzero(shares >= -_BINDING)
-        normals = gains[columns[near]] * self.probe.scale[: self._inputs]
-        lengths = positive_or(np.linalg.norm(normals, axis=1, keepdims=True))
-        active = near[independent_rows(normals / lengths)]
+        limits = independent_limits(self.probe, np.flatnonzero(shares >= -_BINDING), slopes)
+        active = list(limits)
 
         deviation = self.probe(x) - values
         move, is_small = self._correction(gains[columns[active]], -deviation[columns[active]])
@@ -127,10 +129,10 @@ class LearntEngine(BlackBoxEngine):
             beyond[layout.cost] <= _SMALL_SURPRISE * self._changes[layout.cost]
             and (is_small or not beyond[columns[active]].any())
             and shares.max(initial=0.0) <= _BINDING
-            and np.abs((x - guess) / self.probe.scale).max() < 0.99 * _REACH
+            and np.abs((x - guess) / self.probe.scale).max() < _WITHIN_REACH * _REACH
         )
         if is_trusted:
-            return values + deviation + gains @ move, tuple(active.tolist())
+            return values + deviation + gains @ move, limits
         if self.probe.tally.ceiling is not None:
             raise RunError("the learnt model is poor there, and max_calls allows no search")
         return super()._optimum(x)
@@ -148,7 +150,7 @@ class LearntEngine(BlackBoxEngine):
             if not is_small and self.probe.tally.ceiling is None:
                 return super()._hold(rows, point, gradients)
             values += slopes[:, :count] @ move
-        return values, self.held_slopes(rows, slopes) if gradients else None
+        return values, held_slopes(rows, slopes) if gradients else None
 
     def _deserves_a_run(self, x: Array) -> bool:
         if self.probe.tally.left <= self._reserve:
@@ -165,7 +167,7 @@ class LearntEngine(BlackBoxEngine):
             values, slopes = self.responses.linearize(x)
             move = self._correction(rows @ slopes[:, :count], targets - rows @ values)[0]
             longest = np.abs(move / scale).max(initial=0.0)
-            x = self.inside(x[:count] + move / max(1.0, 4 * longest), d)
+            x = inside(self.probe, x[:count] + move / max(1.0, longest / LONGEST_MOVE), d)
             if longest <= _CONVERGED:
                 return x
         return None

@@ -11,11 +11,14 @@ _STREAM_CHARACTERS = 10_000  # that are kept of the end of each stream
 
 
 class RunError(Exception):
-    """One run failed. The message says how, and `output` has the end of what the run printed."""
+    """One run failed. The message says how, and `output` has the end of what the run printed.
 
-    def __init__(self, message: str, output: str = "") -> None:
+    Where the fault lies in how the simulator was wrapped, `advice` says what to change.
+    """
+
+    def __init__(self, message: str, output: str = "", advice: str = "") -> None:
         super().__init__(message)
-        self.output = output
+        self.output, self.advice = output, advice
 
 
 class HangError(RunError):

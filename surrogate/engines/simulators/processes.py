@@ -8,7 +8,8 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from concurrent import futures
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -17,6 +18,7 @@ from surrogate.engines.simulators import guardian
 Process: TypeAlias = "subprocess.Popen[bytes]"
 
 TICK_SECONDS = 0.05  # how often a waiting thread looks up, as Ctrl-C on Windows needs
+_GUARDIAN_SECONDS = 5  # that it gets to end what is in its care
 _IS_WINDOWS = sys.platform == "win32"
 
 
@@ -66,7 +68,7 @@ class _Register:
         if leaving is not None and leaving.stdin:
             leaving.stdin.close()
             with contextlib.suppress(subprocess.TimeoutExpired):
-                leaving.wait(5)
+                leaving.wait(_GUARDIAN_SECONDS)
 
     def disown(self) -> None:
         """In a forked child, whose copy of the pipe would hide its parent's end."""
@@ -128,6 +130,13 @@ def stop_all() -> None:
     for process in _REGISTER.processes():
         if process.poll() is None:
             kill(process)
+
+
+def finish_or_stop(tasks: Iterable[futures.Future[Any]]) -> None:
+    """Cancel the tasks of a thread pool, and end the runs of any that have begun."""
+    running = [task for task in tasks if not task.cancel()]
+    while futures.wait(running, timeout=TICK_SECONDS).not_done:
+        stop_all()
 
 
 def find_program(name: str, folder: str) -> str:

@@ -9,9 +9,8 @@ import pickle
 import queue
 import shutil
 import sys
-import traceback
 import weakref
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -19,6 +18,7 @@ import cloudpickle
 
 from surrogate.engines.simulators import processes
 from surrogate.engines.simulators.answers import last_object
+from surrogate.engines.simulators.calling import Fault, Function, call
 from surrogate.engines.simulators.helper import Helper
 from surrogate.engines.simulators.outcomes import (
     Answer,
@@ -29,24 +29,14 @@ from surrogate.engines.simulators.outcomes import (
     stream_file,
     text_of,
 )
-from surrogate.engines.simulators.processes import stop_all
 from surrogate.engines.simulators.state import WorkingState
 from surrogate.errors import InputError
 
-__all__ = [
-    "Command",
-    "Function",
-    "HangError",
-    "InProcess",
-    "Isolated",
-    "RunError",
-    "Simulator",
-    "stop_all",
-]
-
-Function = Callable[[dict[str, float]], Mapping[str, Any]]
-
 _START_SECONDS = 120.0  # for the helper's imports, which do not count against a run's timeout
+_JSON_ADVICE = (
+    "A command must read a JSON object on standard input, and print one. Wrap any other program in "
+    "a function that writes its input file, runs it, and returns its results as a dict."
+)
 
 
 def _digest(path: Path | None) -> bytes:
@@ -107,11 +97,14 @@ class InProcess:
 
     def __call__(self, values: dict[str, float]) -> Mapping[str, Any]:
         with self._state.watching() if self._state else contextlib.nullcontext():
-            try:
-                return dict(self.function(values))
-            except (Exception, SystemExit) as error:
-                message = f"the simulator raised {type(error).__name__}: {error}"
-                raise RunError(message, ends_of(traceback.format_exc())) from None
+            return _answer_of(call(self.function, values))
+
+
+def _answer_of(outcome: dict[str, Any] | Fault, printed: str = "") -> Answer:
+    if isinstance(outcome, tuple):
+        reason, trace, advice = outcome
+        raise RunError(reason, ends_of(printed, trace), advice)
+    return Answer(outcome, ends_of(printed))
 
 
 class Isolated(InProcess):
@@ -136,10 +129,7 @@ class Isolated(InProcess):
             helper = self._launch()
         answer, printed = helper.exchange(pickle.dumps(values), self.timeout)
         self._idle.put(helper)
-        if isinstance(answer, tuple):
-            reason, trace = answer
-            raise RunError(f"the simulator raised {reason}", ends_of(printed, trace))
-        return Answer(answer, ends_of(printed))
+        return _answer_of(answer, printed)
 
     def _launch(self) -> Helper:
         try:
@@ -196,7 +186,7 @@ class Command:
         try:
             return Answer(last_object(out), output)
         except ValueError as error:
-            raise RunError(f"the simulator printed {error}", output) from None
+            raise RunError(f"the simulator printed {error}", output, _JSON_ADVICE) from None
 
     def _run(self, request: bytes, stdout: IO[bytes], stderr: IO[bytes]) -> int | None:
         """The exit status, or None if the time ran out."""
@@ -210,8 +200,8 @@ class Command:
                 )
             except OSError as error:
                 raise InputError(
-                    f"Cannot start {self.arguments[0]!r} in {self.folder}: {error.strerror}. Give "
-                    "the program and each argument as separate items of a list."
+                    f"Cannot start {self.arguments[0]!r} in {self.folder}: {error.strerror}. "
+                    + _starting_advice(self.arguments[0])
                 ) from None
         has_exited = False
         try:
@@ -222,6 +212,14 @@ class Command:
             else:
                 processes.end(process)
         return process.returncode if has_exited else None
+
+
+def _starting_advice(program: str) -> str:
+    if program.endswith(".py"):
+        return f"Start a script by its interpreter, as in [sys.executable, {program!r}]."
+    if " " in program:
+        return "Give the program and each argument as separate items of a list."
+    return "Give the program's whole path or its folder, and check that it may be executed."
 
 
 Simulator = InProcess | Command

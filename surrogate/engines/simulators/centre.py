@@ -1,0 +1,184 @@
+"""A simulator's nominal optimum, and what differences around it say of its limits and its gains."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import null_space
+
+from surrogate._arrays import Array, positive_or
+from surrogate.engines.engine import Expansion, free_inputs, require_curvature
+from surrogate.engines.simulators.descent import descend
+from surrogate.engines.simulators.differences import LONG_STEP, Steps, Taylor, clear_steps, expand
+from surrogate.engines.simulators.noise import noise_at
+from surrogate.engines.simulators.outcomes import RunError
+from surrogate.engines.simulators.probing import Probe
+from surrogate.engines.simulators.valley import find_valley
+from surrogate.engines.solutions import ActiveSet
+from surrogate.errors import InputError, SolveError, listing
+from surrogate.numerics.linear import independent_rows
+
+_TURNS = 2  # the first is by curvatures from steps that were not turned, so it is rough
+_LUCKY_LINE = 0.1  # noise at the optimum is taken to be at least this share of that at the guesses
+# A limit binds within so many times its noise, plus a share of its size.
+_BINDING_NOISE, _BINDING_SHARE = 10, 1e-7
+_CLEARLY_BROKEN = 10  # times that allowance
+_CURVATURE_NOISE = 5  # times the noise over the squared step: two deviations of a second difference
+
+
+@dataclass(frozen=True)
+class Centre:
+    """The nominal optimum x, and what differences around it showed. `runs` led there."""
+
+    x: Array
+    noise: Array
+    steps: Steps
+    taylor: Taylor
+    scales: Array
+    runs: Sequence[Array] = ()
+
+
+def find_centre(probe: Probe) -> Centre:
+    x, inputs = probe.start, len(probe.layout.inputs)
+    runs = probe.seen = list[Array]()
+    try:
+        noise = noise_at(probe, x)
+        steps = clear_steps(probe, x, noise)
+        if inputs:
+            x = descend(probe, x, steps, noise)
+            noise = np.maximum(noise_at(probe, x), _LUCKY_LINE * noise)
+            steps = clear_steps(probe, x, noise)
+            x = descend(probe, x, steps, noise)
+            x, steps = _follow_valley(probe, x, steps, noise)
+        taylor = expand(probe, x, steps, range(len(x)), inputs)
+    except RunError as error:
+        raise SolveError(_explain_failure(probe, error, has_worked=bool(runs))) from None
+    finally:
+        probe.seen = None
+    changes = np.abs(taylor.slopes * probe.scale).max(axis=1)
+    scales = positive_or(np.maximum(np.abs(taylor.values), changes))
+    return Centre(x, noise, steps, taylor, scales, runs)
+
+
+def _follow_valley(probe: Probe, x: Array, steps: Steps, noise: Array) -> tuple[Array, Steps]:
+    """The optimum and the steps for it, which are as given unless it lies in a narrow valley."""
+    inputs = len(probe.layout.inputs)
+    if (steps.lengths / probe.scale)[:inputs].max() < LONG_STEP:
+        return x, steps
+    for _ in range(_TURNS):
+        taylor = expand(probe, x, steps, range(inputs), inputs)
+        valley = find_valley(probe, taylor, steps.lengths, noise)
+        if valley is None:
+            break
+        steps = Steps(steps.lengths, valley.steps(steps.lengths[:inputs]))
+        x = descend(probe, x, steps, noise)
+    return x, steps
+
+
+def _explain_failure(probe: Probe, error: RunError, *, has_worked: bool) -> str:
+    advice = "Check that it runs near the guesses, and that the inputs' bounds keep it defined."
+    if not has_worked:
+        advice = f"That was at the guesses, {probe.describe(probe.start)}: make it run there."
+    if probe.tally.failures:
+        advice += " The model's failed_runs have the inputs, and the output or the traceback."
+    return (
+        f"No nominal optimum of {probe.layout.name!r} was found: {error}. {error.advice or advice}"
+    )
+
+
+def ignored_variables(probe: Probe, centre: Centre) -> list[str]:
+    """Those that change no result at all, neither near the centre nor a whole scale away."""
+    count, names = len(centre.x), []
+    for axis in np.flatnonzero(~centre.taylor.slopes[count:].any(axis=0)):
+        reach = probe.scale[axis] * np.eye(count)[axis]
+        ends = np.clip([centre.x - reach, centre.x + reach], probe.lower, probe.upper)
+        try:
+            if all(np.array_equal(probe(x)[count:], centre.taylor.values[count:]) for x in ends):
+                names.append(probe.names[axis])
+        except RunError:  # which is an effect too
+            continue
+    return names
+
+
+def binding_limits(probe: Probe, centre: Centre, values: Array) -> ActiveSet:
+    """At an optimum with these signals. Raises RunError if it breaks a limit."""
+    layout, inputs = probe.layout, len(probe.layout.inputs)
+    columns, margins = layout.limit_columns, layout.margins(values)
+    allowance = _BINDING_NOISE * centre.noise[columns] + _BINDING_SHARE * centre.scales[columns]
+    if inputs and (margins > _CLEARLY_BROKEN * allowance).any():
+        raise RunError(f"cannot meet {layout.limits[int((margins / allowance).argmax())].name!r}")
+    return independent_limits(probe, np.flatnonzero(margins >= -allowance), centre.taylor.slopes)
+
+
+def independent_limits(probe: Probe, limits: Array, slopes: Array) -> ActiveSet:
+    """As many of these `limits` as the inputs can hold together."""
+    layout = probe.layout
+    gains = (slopes[layout.limit_columns[limits]] * probe.scale)[:, : len(layout.inputs)]
+    lengths = positive_or(np.linalg.norm(gains, axis=1, keepdims=True))
+    return tuple(limits[independent_rows(gains / lengths)].tolist())
+
+
+def require_minimum(probe: Probe, centre: Centre, active: ActiveSet) -> None:
+    """The cost must curve upwards, by more than its noise, wherever the limits let u move."""
+    layout, inputs = probe.layout, len(probe.layout.inputs)
+    scale = probe.scale[:inputs]
+    normals, hessian = _lagrangian(probe, centre.taylor, active)
+    basis = np.eye(inputs)
+    if active:
+        held = normals[:, :inputs] * scale
+        basis = null_space(held / np.linalg.norm(held, axis=1, keepdims=True))
+    reduced = basis.T @ (hessian[:, :inputs] * np.outer(scale, scale)) @ basis
+    steps = centre.steps
+    if steps.turned is None:
+        step = (steps.lengths[:inputs] / scale).min()
+    else:  # the least curvature is the one along the valley
+        step = np.linalg.norm(steps.turned / scale, axis=1).max()
+    blur = _CURVATURE_NOISE * centre.noise[layout.cost] / step**2
+    try:
+        require_curvature(layout, reduced, basis, float(blur))
+    except InputError:
+        unread = [name for name in ignored_variables(probe, centre) if name in probe.names[:inputs]]
+        if not unread:
+            raise
+        raise InputError(describe_ignored(layout.name, unread)) from None
+
+
+def describe_ignored(model: str, names: Sequence[str]) -> str:
+    return (
+        f"No result of {model!r} changes with {listing(names)}. Check that the simulator reads it "
+        "under that name, and that it does not return the results of an earlier run."
+    )
+
+
+def _lagrangian(probe: Probe, taylor: Taylor, held: ActiveSet) -> tuple[Array, Array]:
+    """The held limits' gradients in x, and the rows for u of the Lagrangian's Hessian."""
+    cost, inputs = probe.layout.cost, len(probe.layout.inputs)
+    columns, scale = probe.layout.limit_columns[list(held)], probe.scale[:inputs]
+    normals = taylor.slopes[columns]
+    multipliers = np.linalg.lstsq(
+        (normals[:, :inputs] * scale).T, -taylor.slopes[cost, :inputs] * scale
+    )[0]
+    hessian = taylor.curvatures[cost] + np.tensordot(multipliers, taylor.curvatures[columns], 1)
+    return normals, hessian[:inputs]
+
+
+def expansion(probe: Probe, taylor: Taylor, held: ActiveSet, prefer: Sequence[int]) -> Expansion:
+    """With the limits `held`, and the inputs `prefer` kept free if possible."""
+    layout, inputs, slopes = probe.layout, len(probe.layout.inputs), taylor.slopes
+    if not inputs:
+        return Expansion((), slopes[:, :0], slopes, np.zeros((0, 0)), slopes[:0])
+    normals, hessian = _lagrangian(probe, taylor, held)
+    free = free_inputs(layout, np.eye(inputs), (normals * probe.scale)[:, :inputs], prefer)
+    # Moves of x for unit moves of the free inputs and of d, with the limits held.
+    size = slopes.shape[1]
+    chosen = np.eye(size)[[*free, *range(inputs, size)]]
+    try:
+        moves = np.linalg.inv(np.vstack([normals, chosen]))[:, len(held) :]
+    except np.linalg.LinAlgError:
+        names = listing(layout.limit_names(held))
+        raise InputError(
+            f"The limits {names} of {layout.name!r} cannot be held together."
+        ) from None
+    Gs, Gsd = np.split(slopes @ moves, [len(free)], axis=1)
+    Juu, Jud = np.split(moves[:inputs, : len(free)].T @ hessian @ moves, [len(free)], axis=1)
+    return Expansion(free, Gs, Gsd, (Juu + Juu.T) / 2, Jud)

@@ -1,0 +1,59 @@
+"""A narrow valley of a simulator's cost, in which the inputs have to move together.
+
+A long step along any one input climbs a wall, whose steep and uneven rise hides the gentle
+curvature of the floor. So differences, and the runs that the simulator is learnt from, go along
+the principal directions of the curvature: far along the floor, and only a little across it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.engines.simulators.differences import LONGEST_STEP, Taylor
+from surrogate.engines.simulators.probing import Probe
+
+_NARROW = 5  # the least ratio of the largest curvature to the smallest
+_CLEAR_BEND = 50  # times the noise of the cost; longer steps would climb the walls again
+_SHORTEST = 1e-3  # of the inputs' scales, for a step across
+
+
+@dataclass(frozen=True)
+class Valley:
+    """Among the inputs `free`, which are clear of their bounds. A row of `directions` is one scale
+    long, and has one of the `curvatures`, which ascend."""
+
+    free: Array
+    directions: Array
+    curvatures: Array
+    noise: float
+
+    def steps(self, others: Array, *, bend: float = 0.0) -> Array:
+        """A row for each input. Each bends the cost by `bend`, or else clearly beyond its noise.
+        Inputs that are not free keep their lengths in `others`."""
+        bend = max(bend, _CLEAR_BEND * self.noise)
+        shares = np.sqrt(bend / np.maximum(self.curvatures, bend / LONGEST_STEP**2))
+        steps = np.diag(others)
+        steps[np.ix_(self.free, self.free)] = (
+            np.maximum(shares, _SHORTEST)[:, None] * self.directions
+        )
+        return steps
+
+
+def find_valley(probe: Probe, taylor: Taylor, lengths: Array, noise: Array) -> Valley | None:
+    """At an optimum, from differences of these `lengths`. None if there is no valley, or if a
+    constraint is so near that it places the optimum."""
+    layout, count = probe.layout, len(probe.layout.inputs)
+    u, scale, lengths = taylor.values[:count], probe.scale[:count], lengths[:count]
+    limited = [signal.column for signal in layout.constraints.values()]
+    if (taylor.values[limited] + np.abs(taylor.slopes[limited, :count]) @ lengths > 0).any():
+        return None
+    free = np.flatnonzero(np.minimum(u - probe.lower[:count], probe.upper[:count] - u) > lengths)
+    if len(free) < 2:
+        return None
+    hessian = taylor.curvatures[layout.cost, :count, :count] * np.outer(scale, scale)
+    curvatures, directions = np.linalg.eigh(hessian[np.ix_(free, free)])
+    blur = float(noise[layout.cost])
+    if curvatures[-1] <= _NARROW * max(curvatures[0], blur / LONGEST_STEP**2):
+        return None
+    return Valley(free, directions.T * scale[free], curvatures, max(blur, np.finfo(float).tiny))
