@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from surrogate._claims import CLAIM_MARGIN
 from surrogate.fitting.accuracy import Validation, describe_error
 from surrogate.generation.record import Build
 from surrogate.generation.tolerance import Tolerance
 
-_CLAIM_MARGIN = 1.5  # fresh points may be worse than the validation's by this factor
 _MOST_WRONGLY_REFUSED = 0.006  # of the random points
 
 
@@ -14,7 +14,7 @@ def validation_of(built: Build) -> Validation:
     return built.surrogate.validation or Validation()
 
 
-def has_rough_walls(validation: Validation) -> bool:
+def _has_rough_walls(validation: Validation) -> bool:
     random = validation.sets.get("random")
     if random is None:
         return False
@@ -26,12 +26,12 @@ def judge(validation: Validation, tolerance: Tolerance, kink: str | None) -> Val
     obstacle = kink
     if not obstacle and any(errors.failed for errors in validation.sets.values()):
         obstacle = "Part of the domain could not be solved."
-    if not obstacle and has_rough_walls(validation):
+    if not obstacle and _has_rough_walls(validation):
         obstacle = "The border of the feasible region is still rough."
     return replace(
         validation,
         tolerance=tolerance.shares,
-        tolerance_met=not obstacle and _CLAIM_MARGIN * tolerance.worst(validation)[1] <= 1,
+        tolerance_met=not obstacle and CLAIM_MARGIN * tolerance.worst(validation)[1] <= 1,
         warnings=(obstacle,) if obstacle else (),
     )
 
@@ -48,7 +48,7 @@ def explain(built: Build, tolerance: Tolerance, obstacle: str | None) -> Build:
         f"{describe_error(validation, name)} after {built.solves} solves."
     ]
     if excess <= 1 and not validation.warnings:
-        sentences.append(f"A claim needs a margin of {_CLAIM_MARGIN:g}.")
+        sentences.append(f"A claim needs a margin of {CLAIM_MARGIN:g}.")
     sentences.append("The best result is kept.")
     sentences.append(validation.warnings[0] if validation.warnings else obstacle or "")
     explained = replace(validation, warnings=(" ".join(sentences),))

@@ -28,7 +28,6 @@ from surrogate.generation.validation import describe_kink, regions
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner
 from surrogate.sampling.surface import Surface
-from surrogate.soc.controlled import ControlledVariables
 
 _log = logging.getLogger(__name__)
 
@@ -40,10 +39,10 @@ _OPTIONS_FOR_C = tuple(key for key in ControlOptions.model_fields if key != "see
 
 
 def build_on_design(engine: Engine, options: Options, runner: Runner) -> Build:
-    return _Attempts(engine, options, runner).run()
+    return _Corrections(engine, options, runner).run()
 
 
-class _Attempts:
+class _Corrections:
     def __init__(self, engine: Engine, options: Options, runner: Runner) -> None:
         self.engine, self.options = engine, options
         scenarios = solve_scenarios(engine, options, runner)
@@ -103,8 +102,7 @@ class _Attempts:
                 trouble, self.options.model_copy(update={"method": "optimal"})
             )
         self._note(f"{trouble}, so the optimal surface itself was sampled.")
-        optimal = ControlledVariables("optimal", held=self.first.controlled.held)
-        surface = Surface(engine, optimal, self.first.runner)
+        surface = improving.without_c(self.first)
         return self._finish(surface, sample_plan(surface, self.plan))
 
     def _is_poor(self, built: Build) -> bool:
@@ -115,9 +113,9 @@ class _Attempts:
             return False
         poor = _POOR_SIMULATOR_LOSS if self.engine.fallible else _POOR_LOSS
         validation = validation_of(built)
-        if len(validation.regions) <= 1 or _loss(built) <= poor:
-            return _loss(built) > poor
-        return _loss_with_nominal_limits(built, self.first) > poor
+        if _loss(built) <= poor:
+            return False
+        return len(validation.regions) <= 1 or _loss_with_nominal_limits(built, self.first) > poor
 
     def _try(self, surface: Surface) -> Build | None:
         """None if c cannot be held."""
@@ -129,7 +127,8 @@ class _Attempts:
 
     def _finish(self, surface: Surface, solutions: Solutions) -> Build:
         """Each is validated on new points, since the last one's may have shaped its c."""
-        seed, self._validations = self.options.seed + self._validations, self._validations + 1
+        seed = self.options.seed + self._validations
+        self._validations += 1
         built = fit_and_validate(surface, self.plan, solutions, self.options, seed=seed)
         self.solves += built.solves
         return built
@@ -152,9 +151,9 @@ class _Attempts:
             f"{trouble}, so scattered points were fitted, to an error of about "
             f"{_FALLBACK_TOLERANCE:g} of each range."
         )
-        count = (
-            None if options.validation is None else max(options.validation, _FALLBACK_VALIDATION)
-        )
+        count = options.validation
+        if count is not None:
+            count = max(count, _FALLBACK_VALIDATION)
         aims = {
             "tolerance": _FALLBACK_TOLERANCE,
             "max_solves": _FALLBACK_SOLVES,

@@ -30,7 +30,10 @@ _MOST_INSIDE = 500  # solved points that a wall is fitted to
 _LEAST_EXPLAINED, _MOST_CUT_OFF = 0.7, 0.02
 _LEAST_SIMULATOR_FAILURES = 4
 _SIMULATOR_DEGREE, _SIMULATOR_RIDGE = 2, 1e-4
-_MOST_SPLITS, _REGROUPINGS, _WORTH_A_SPLIT = 2, 3, 0.2
+# Splitting one border into two.
+_MOST_SPLITS, _REGROUPINGS = 2, 3
+_POINTS_TO_SPLIT = 3  # times the least that one border needs
+_WORTH_A_SPLIT = 0.2  # the share of the error that the parts may have left
 
 
 @dataclass(frozen=True)
@@ -140,8 +143,8 @@ def _borders(
 ) -> list[tuple[_Traced, Border]]:
     """One border, or several if the endings lie on walls that meet at an angle."""
     whole = _border(traced, inside, origin)
-    least = inside.shape[1] + 2
-    if not splits or whole.error <= PRECISE or len(traced.edges) < 3 * least:
+    least = inside.shape[1] + 2  # one more than a plane needs
+    if not splits or whole.error <= PRECISE or len(traced.edges) < _POINTS_TO_SPLIT * least:
         return [(traced, whole)]
     rays = traced.edges - origin
     rays = rays / positive_or(np.linalg.norm(rays, axis=1))[:, None]

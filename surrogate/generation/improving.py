@@ -13,6 +13,7 @@ from surrogate.generation.loss_models import noise_levels, typical_changes
 from surrogate.generation.options import Options
 from surrogate.generation.setpoints import Candidates, draft_from
 from surrogate.sampling.surface import Surface
+from surrogate.soc.controlled import ControlledVariables
 from surrogate.soc.losses import SpreadModel, exact_local
 
 # No plant measures this c, so its noise only has to keep H from leaning on the solver's errors.
@@ -31,9 +32,8 @@ def output_shifts(surface: Surface, local: Expansion, optima: Solutions) -> Arra
     # An output that follows the cost is flat in u, and moves by the cost's own loss.
     to_d, cost = local.Fs[surface.responses] * layout.Wd, local.Fs[layout.cost] * layout.Wd
     ratios = to_d @ cost / positive_or(np.array(cost @ cost))
-    follows = np.abs(to_d - np.outer(ratios, cost)).sum(axis=1) <= _PROPORTIONAL * np.abs(to_d).sum(
-        axis=1
-    )
+    unexplained = np.abs(to_d - np.outer(ratios, cost)).sum(axis=1)
+    follows = unexplained <= _PROPORTIONAL * np.abs(to_d).sum(axis=1)
     cost_loss = 0.5 * np.einsum("ip,ij,jp->p", moves, local.Juu, moves)
     return (local.Gs[surface.responses] @ moves).T + np.outer(cost_loss, ratios * follows)
 
@@ -55,6 +55,12 @@ def refit(surface: Surface, local: Expansion, optima: Solutions, options: Option
     candidates = Candidates(layout, names, centre, surface.held, local, model)
     draft = draft_from(Combination(exact_local(model)), candidates, "global")
     return Surface(engine, draft.controlled, surface.runner)
+
+
+def without_c(surface: Surface) -> Surface:
+    """The optimal surface of the same model."""
+    optimal = ControlledVariables("optimal", held=surface.controlled.held)
+    return Surface(surface.engine, optimal, surface.runner)
 
 
 def move_onto(surface: Surface, batch: Solutions) -> Solutions:

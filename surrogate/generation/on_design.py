@@ -21,7 +21,7 @@ from surrogate.generation.validation import compare, describe_kink, summarize, u
 from surrogate.model.analysis import nominal_optimum
 from surrogate.sampling import designs
 from surrogate.sampling.domain import Domain
-from surrogate.sampling.samples import Samples, label
+from surrogate.sampling.samples import label
 from surrogate.sampling.surface import Surface
 
 _USUAL_GRID, _POINTS_AN_AXIS = 256, (4, 9)  # a cubic needs four
@@ -58,7 +58,8 @@ def plan(engine: Engine, domain: Domain, options: Options) -> Plan:
         may_turn=note is not None,
     )
     if options.design == "grid":
-        usual = int(np.clip(_USUAL_GRID ** (1 / len(axes)) + 1e-9, *_POINTS_AN_AXIS))
+        root = round(_USUAL_GRID ** (1 / len(axes)), 9)  # so that a whole root is not cut short
+        usual = int(np.clip(root, *_POINTS_AN_AXIS))
         counts = designs.per_axis(axes, options.points or usual, usual)
         points = designs.grid(
             axes, dict(zip([a.name for a in axes], counts)), spacing=options.spacing
@@ -87,19 +88,30 @@ def fit_and_validate(
     walls, solves = None, 0
     if options.skip_failed is None and not solutions.solved.all():
         walls, solves = _learn_walls(surface, planned.form.domain, solutions, options.seed)
-    is_explained = (
-        walls is not None
-        and walls.is_beyond(planned.form.domain.to_cube(solutions.points[~solutions.solved])).all()
-    )
     skip_failed = options.skip_failed
     if skip_failed is None:
-        skip_failed = engine.fallible or bool(is_explained)
+        failed = planned.form.domain.to_cube(solutions.points[~solutions.solved])
+        is_explained = walls is not None and bool(walls.is_beyond(failed).all())
+        skip_failed = engine.fallible or is_explained
 
-    surrogate = _fit(samples, planned.form, options, walls, skip_failed, [])
+    def fit(broken: list[str]) -> Surrogate:
+        def in_scales(logs: list[str]) -> Surrogate:
+            return fit_form(
+                samples,
+                planned.form,
+                skip_failed=skip_failed,
+                log_outputs=logs,
+                broken_elsewhere=broken,
+                walls=walls,
+            )
+
+        return fit_in_best_scales(in_scales, samples, planned.form.domain, options)
+
+    surrogate = fit([])
     count = engine.validation_points if options.validation is None else options.validation
     comparisons = compare(surface, surrogate, count, seed) if count else {}
     if broken := uncarried_limits(surface, surrogate, comparisons):
-        surrogate = _fit(samples, planned.form, options, walls, skip_failed, broken)
+        surrogate = fit(broken)
         comparisons = compare(surface, surrogate, count, seed)
     if comparisons:
         validation = summarize(surface, comparisons)
@@ -111,36 +123,12 @@ def fit_and_validate(
     return Build(surrogate, samples, nominal_optimum(engine), solves, _comparisons=comparisons)
 
 
-def _fit(
-    samples: Samples,
-    form: Form,
-    options: Options,
-    walls: Walls | None,
-    skip_failed: bool,
-    broken: list[str],
-) -> Surrogate:
-    def in_scales(logs: list[str]) -> Surrogate:
-        return fit_form(
-            samples,
-            form,
-            skip_failed=skip_failed,
-            log_outputs=logs,
-            broken_elsewhere=broken,
-            walls=walls,
-        )
-
-    return fit_in_best_scales(in_scales, samples, form.domain, options)
-
-
 def _learn_walls(
     surface: Surface, domain: Domain, solutions: Solutions, seed: int
 ) -> tuple[Walls | None, int]:
     """From the design and from some more points near them, with the solves that this took."""
-    failures, random, before = (
-        Failures(surface, domain),
-        np.random.default_rng(seed),
-        len(solutions),
-    )
+    failures, before = Failures(surface, domain), len(solutions)
+    random = np.random.default_rng(seed)
     walls = failures.walls(solutions)
     for _ in range(_WALL_ROUNDS):
         if walls is None or failures.error <= PRECISE:
@@ -150,8 +138,7 @@ def _learn_walls(
         points = telling_points(outline, solutions.points[solutions.solved], count, random)
         if not len(points):
             break
-        solutions = Solutions.join(
-            [solutions, surface.solve(points, "finding the feasible region")]
-        )
+        more = surface.solve(points, "finding the feasible region")
+        solutions = Solutions.join([solutions, more])
         walls = failures.walls(solutions)
     return walls, len(solutions) - before + failures.solves

@@ -46,6 +46,7 @@ SIDE_CONSTRAINTS = ("prices", "budget", "groups")
 STRUCTURE = ("size", "blocks", "joint", "criterion", *SELECTING, *SIDE_CONSTRAINTS)
 SAMPLING = ("design", "points", "spacing", "fit", "degree", "coefficients")
 LOCAL = ("scale_disturbances", "reoptimize")
+_LEAST_VALIDATION = 20  # random points, for a claim
 
 
 class ControlOptions(Checked):
@@ -210,8 +211,11 @@ class Options(ControlOptions):
     def _consistent_sampling(self) -> Self:
         if self.tolerance is not None:
             self.refuse("with 'tolerance', which chooses the design and the fit", *SAMPLING)
-            if self.validation is not None and self.validation < 20:
-                raise ValueError("A tolerance is confirmed by validation: use at least 20 points.")
+            if self.validation is not None and self.validation < _LEAST_VALIDATION:
+                raise ValueError(
+                    "A tolerance is confirmed by validation: use at least "
+                    f"{_LEAST_VALIDATION} points."
+                )
         else:
             self.refuse("without 'tolerance'", "max_solves")
         if self.design != "grid":

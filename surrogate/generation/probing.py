@@ -16,7 +16,8 @@ from surrogate.fitting.seams import Seams, find_seams, in_turns, owners, probes
 # Shares of the points. The rest go to every border in turn.
 _DISPUTED_SHARE, _MISFIT_SHARE, _REMOTE_SHARE = 0.2, 0.3, 0.2
 _DISPUTED = 0.1  # times the blend's width, which is about where a dispute costs the tolerance
-_REMOTE_TURNS = 4
+_REMOTE_TURNS = 4  # points for each piece
+_STARTS_WITHIN = 3  # sets of starts from inside the pieces, for one set of new probes
 _CLOSE = (0.05, 2.0)  # times the width of a rounding
 _BEYOND = (2e-3, 0.2)  # how far past a wall to look, on the unit cube
 _JUST_INSIDE = (1e-5, 0.02)
@@ -39,7 +40,9 @@ def telling_points(
     points = probes(known, random)
     seams = last = find_seams(function, points, random)
     for _ in range(sweeps - 1):
-        starts = np.vstack([probes(known, random), *(last.within(random) for _ in range(3))])
+        starts = np.vstack(
+            [probes(known, random), *(last.within(random) for _ in range(_STARTS_WITHIN))]
+        )
         last = find_seams(function, starts, random)
         points, seams = np.vstack([points, starts]), seams + last
     points = np.vstack([points, seams.points])

@@ -22,6 +22,7 @@ from surrogate.sampling.surface import Surface
 
 _WIDE = 30.0  # the ratio of the largest value to the least, for a candidate
 SCAN_POINTS, _SCAN_DEGREE = 12, 4
+_LEAST_SCANNED = _SCAN_DEGREE + 3  # two more than the terms, so that a misfit can show
 _SCAN_SHARE = 0.125  # of the budget, at most
 _GOOD_ENOUGH = 1e-6
 _LEAST_SAMPLES, _MOST_TRIAL_ROWS = 4, 2000
@@ -31,7 +32,7 @@ _ALLOWANCE, _ALLOWANCE_FOR_SIGN = 3.0, 100.0
 _USELESS = 0.3  # a relative error
 
 
-def wishes(options: Options, names: Collection[str]) -> dict[str, bool]:
+def _wishes(options: Options, names: Collection[str]) -> dict[str, bool]:
     """The user's own choices among these names."""
     given = options.logarithmic
     if isinstance(given, Mapping):
@@ -48,7 +49,7 @@ def check_names(layout: Layout, options: Options) -> None:
 
 def wide_axes(axes: Sequence[Variable], options: Options) -> list[int]:
     """Those to try both ways. A small budget is better spent on samples."""
-    chosen = wishes(options, [v.name for v in axes])
+    chosen = _wishes(options, [v.name for v in axes])
     wide = [
         k for k, v in enumerate(axes) if v.name not in chosen and 0 < _WIDE * v.lower <= v.upper
     ]
@@ -58,9 +59,11 @@ def wide_axes(axes: Sequence[Variable], options: Options) -> list[int]:
 def choose_domain(surface: Surface, options: Options) -> tuple[Domain, int]:
     """With the number of solves that the choice took."""
     axes, names = surface.axes, [v.name for v in surface.axes]
-    for name in set(options.logarithmic or ()) - {*names, *surface.layout.responses}:
-        raise unknown(f"input or output of {surface.layout.name!r}:", name, names)
-    chosen, tried = wishes(options, names), wide_axes(axes, options)
+    known = [*names, *surface.layout.responses]
+    for name in options.logarithmic or ():
+        if name not in known:
+            raise unknown(f"input or output of {surface.layout.name!r}:", name, known)
+    chosen, tried = _wishes(options, names), wide_axes(axes, options)
     for v in axes:
         if chosen.get(v.name) and v.lower <= 0:
             raise InputError(
@@ -80,7 +83,7 @@ def _is_smoother_in_logarithm(surface: Surface, axis: int) -> bool:
     points[:, axis] = np.r_[np.geomspace(v.lower, v.upper, half + 1), inner]
     found = surface.solve(points, f"scanning {v.name}")
     found = found.take(found.solved)
-    if len(found) < _SCAN_DEGREE + 3:
+    if len(found) < _LEAST_SCANNED:
         return True
     x, values = found.points[:, axis], found.values[:, surface.responses]
     values = values[:, np.ptp(values, axis=0) > surface.engine.resolution[surface.responses]]
@@ -117,7 +120,7 @@ def fit_in_best_scales(
     if not len(good):
         return fit([])
     columns = {name: signal.column for name, signal in responses.items()}
-    chosen = wishes(options, responses)
+    chosen = _wishes(options, responses)
     logs = [name for name, wish in chosen.items() if wish]
     for name in logs:
         if (least := good.values[:, columns[name]].min()) <= 0:
@@ -134,9 +137,8 @@ def fit_in_best_scales(
     if good.gradients is not None:
         slopes = domain.cube_gradients(good.points, good.gradients[:, [columns[n] for n in wide]])
     plain = _trial_errors(t, values, slopes) / positive_or(np.ptp(values, axis=0))
-    relative = _trial_errors(
-        t, np.log(values), None if slopes is None else slopes / values[..., None]
-    )
+    log_slopes = None if slopes is None else slopes / values[..., None]
+    relative = _trial_errors(t, np.log(values), log_slopes)
     ratios = np.where(relative < _USELESS, relative / np.maximum(plain, _GOOD_ENOUGH**2), np.inf)
     logs += [name for name, ratio in zip(wide, ratios) if ratio <= _ALLOWANCE]
     surrogate = fit(logs)

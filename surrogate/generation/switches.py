@@ -16,7 +16,7 @@ from surrogate.sampling.surface import Surface
 # is felt within the second.
 _SHARP, _FELT = 30.0, 3.0
 _MOST_SCOUTS = 6
-_OVERSHOOT = 1.5
+_OVERSHOOT = 1.5  # times the distance at which a tangent flips, so that a scout lands beyond it
 _FLAT = 1e-6  # of an argument's steepest slope
 
 
@@ -90,9 +90,8 @@ class Switchboard:
         if switching.gradients is None or not sharp:
             return np.zeros(len(switching.guards), dtype=bool)
         slopes = np.nan_to_num(np.linalg.norm(switching.gradients[:, sharp], axis=2))
-        return ((switching.guards[:, sharp] == 0) & (slopes > _FLAT * slopes.max(axis=0))).any(
-            axis=1
-        )
+        is_crossing = slopes > _FLAT * slopes.max(axis=0)
+        return ((switching.guards[:, sharp] == 0) & is_crossing).any(axis=1)
 
     def scouts(self, solved: Solutions) -> Array:
         """Points at which, by its tangents, a switch might flip that has not done so yet."""

@@ -11,7 +11,8 @@ from surrogate._arrays import Array
 from surrogate.engines.layout import Variable, box
 from surrogate.errors import InputError, unknown
 
-MOST_POINTS = 300_000
+_MOST_POINTS = 300_000
+_CUBIC = 4  # the points on an axis that a cubic needs
 
 T = TypeVar("T")
 
@@ -28,9 +29,9 @@ def per_axis(axes: Sequence[Variable], given: T | Mapping[str, T], default: T) -
 
 
 def check_size(count: int) -> None:
-    if count > MOST_POINTS:
+    if count > _MOST_POINTS:
         raise InputError(
-            f"The design has {count:,} points; the limit is {MOST_POINTS:,}. Use fewer points or "
+            f"The design has {count:,} points; the limit is {_MOST_POINTS:,}. Use fewer points or "
             "axes, or ask for a tolerance, which samples scattered points."
         )
     if count < 1:
@@ -54,12 +55,12 @@ def _chebyshev(unit: Array) -> Array:
 
 def grid(
     axes: Sequence[Variable],
-    points: int | Mapping[str, int] = 4,
+    points: int | Mapping[str, int] = _CUBIC,
     *,
     spacing: Literal["uniform", "chebyshev"] = "uniform",
 ) -> Array:
     """A full grid with `points` on each axis; axes that a mapping leaves out get 4."""
-    counts = per_axis(axes, points, 4)
+    counts = per_axis(axes, points, _CUBIC)
     for axis, count in zip(axes, counts):
         if count < 2:
             raise InputError(f"The axis {axis.name!r} has {count} points; a grid needs at least 2.")
@@ -103,5 +104,6 @@ def corners(axes: Sequence[Variable], most: int, random: np.random.Generator) ->
     count = len(axes)
     if 2**count <= most:
         return stretch(axes, (np.arange(2**count)[:, None] >> np.arange(count)[::-1]) & 1)
+    # Enough draws for `most` to be left once the repeats are gone.
     drawn = np.unique(random.integers(0, 2, (4 * most, count)), axis=0)
     return stretch(axes, random.permutation(drawn)[:most])

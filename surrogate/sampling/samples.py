@@ -16,6 +16,11 @@ from surrogate.sampling.runner import Runner
 from surrogate.sampling.surface import Surface
 from surrogate.soc.controlled import ControlledVariables
 
+# Saying where some points lie, in shares of an axis's range.
+_CLEAR_OF_END = 0.25  # points so far from one end keep to the other side
+_LEANING = 0.1  # from the middle to their mean
+_MOST_SIDES = 6  # that one message names
+
 
 @dataclass(frozen=True, repr=False)
 class Samples:
@@ -69,7 +74,7 @@ class Samples:
             verdicts["growth rate"] = self.growth_rates
         columns: dict[str, Any] = {a.name: x for a, x in zip(self.axes, self.points.T)}
         for name, values in [*self.outputs.items(), *verdicts.items()]:
-            columns[name + " (result)" * (name in columns)] = values
+            columns[f"{name} (result)" if name in columns else name] = values
         return columns
 
 
@@ -134,14 +139,16 @@ def locate(axes: Sequence[Variable], points: Array, marked: Array) -> str:
     unit = (points[marked] - lower) / (upper - lower)
     sides = []
     for axis, column, values in zip(axes, unit.T, points[marked].T):
-        if column.min() > 0.25 and column.min() >= 1 - column.max():
+        if column.min() > _CLEAR_OF_END and column.min() >= 1 - column.max():
             sides.append((column.min(), f"{axis.name} >= {values.min():.6g}"))
-        elif column.max() < 0.75:
+        elif column.max() < 1 - _CLEAR_OF_END:
             sides.append((1 - column.max(), f"{axis.name} <= {values.max():.6g}"))
     if sides:
-        return "at " + ", ".join(text for _, text in sorted(sides, reverse=True)[:6])
+        return "at " + ", ".join(text for _, text in sorted(sides, reverse=True)[:_MOST_SIDES])
     lean = unit.mean(axis=0) - 0.5
-    trends = [f"{'high' if x > 0 else 'low'} {a.name}" for a, x in zip(axes, lean) if abs(x) > 0.1]
+    trends = [
+        f"{'high' if x > 0 else 'low'} {a.name}" for a, x in zip(axes, lean) if abs(x) > _LEANING
+    ]
     first = ", ".join(f"{a.name} = {x:.6g}" for a, x in zip(axes, points[marked][0]))
     return (f"mostly at {', '.join(trends)}" if trends else "all over") + f", such as at {first}"
 
