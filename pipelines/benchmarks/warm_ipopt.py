@@ -1,14 +1,17 @@
 """Plain Ipopt as a baseline, at its best for solving one program again and again."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surrogate import Flowsheet
 from surrogate._arrays import Array
 from surrogate.algebraic.program import Program
+
+if TYPE_CHECKING:
+    from surrogate import Flowsheet
 
 _SILENT = {"print_level": 0, "sb": "yes"}
 QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt": _SILENT}
@@ -55,7 +58,7 @@ class WarmIpopt:
         return np.asarray(self._arguments["x0"]).ravel()[self._wanted]
 
 
-def on_equations(sheet: Flowsheet, given: Sequence[str], wanted: Sequence[str] = ()) -> WarmIpopt:
+def on_equations(sheet: "Flowsheet", given: Sequence[str], wanted: Sequence[str] = ()) -> WarmIpopt:
     """All rigorous equations of a flowsheet without surrogates, as one program."""
     # Pyomo comes with these, and would count towards the peak memory of every other case.
     from surrogate.optimization.flowsheet import wiring_of
