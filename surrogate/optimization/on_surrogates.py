@@ -14,7 +14,7 @@ from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.numerics.batch import evaluate
-from surrogate.numerics.following import Optima, as_optima
+from surrogate.numerics.following import Optima
 from surrogate.numerics.ipopt import NlpResult
 from surrogate.numerics.nlp import Instance
 from surrogate.numerics.warm import WarmStart
@@ -23,7 +23,7 @@ from surrogate.optimization.members import ON_THE_EDGE
 from surrogate.optimization.search.blame import Blocker, blocking_limits, describe_infeasibility
 from surrogate.optimization.search.subproblem import Setting, Step, Subproblem
 from surrogate.optimization.starts import consistent_start, guessed_start, varied_start
-from surrogate.optimization.worth import Worth, limit_prices, sloped_parameters
+from surrogate.optimization.worth import sloped_parameters
 
 _VARIED_STARTS = 3
 _MET = 1e-6  # the slack below which an elastic solve has found a feasible point
@@ -117,15 +117,6 @@ class SurrogateProblem:
         (slopes,) = evaluate(self.functions.sensitivity, found.x, parameters, multipliers)
         places = frame.kept("sloped", None, lambda: sloped_parameters(frame))
         return {key: frame.program.sense * slopes[:, place] for key, place in places.items()}
-
-    def worth(self, frame: Frame, found: NlpResult) -> Worth:
-        optimum = as_optima(found, self.instance(frame).g_range)
-        slopes = self.slopes(frame, optimum, frame.program.parameters[None])
-        prices = limit_prices(frame, self.rows, optimum.multipliers, optimum.sides)
-        return Worth(
-            slopes={key: float(row[0]) for key, row in slopes.items()},
-            prices={key: float(row[0]) for key, row in prices.items()},
-        )
 
     def load_duals(self, frame: Frame, found: NlpResult) -> None:
         suffix = frame.wiring.model.component("dual")

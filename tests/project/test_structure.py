@@ -9,9 +9,9 @@ import pytest
 ROOT = Path(__file__).parents[2]
 # Each may import only those before it.
 ORDER = [
-    "errors", "_moved", "_arrays", "_files", "_formats", "_settings", "tables", "numerics",
-    "engines", "algebraic", "model", "soc", "dynamics", "sampling", "fitting", "generation",
-    "optimization", "idaes", "retrofit", "rto", "reporting",
+    "errors", "_moved", "_arrays", "_claims", "_files", "_formats", "_settings", "tables",
+    "numerics", "engines", "algebraic", "model", "soc", "dynamics", "sampling", "fitting",
+    "generation", "optimization", "idaes", "retrofit", "rto", "reporting",
 ]  # fmt: skip
 INTERNAL = {"errors", "numerics", "engines", "algebraic", "idaes"}
 PUBLIC = ["surrogate", *(f"surrogate.{n}" for n in ORDER if n not in INTERNAL and n[0] != "_")]
