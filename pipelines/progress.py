@@ -39,8 +39,10 @@ class _Stage:
         return now - self.updated <= _SILENT_STEPS * self.step_time
 
     def describe(self, now: float) -> str:
+        if self.done >= self.total:
+            return f"Working, after {self.label}"
         text = f"{self.label}: {self.done:,} of {self.total:,}"
-        if not self.first < self.done < self.total:
+        if self.done == self.first:
             return text
         pace = (self.updated - self.began) / (self.done - self.first)
         since = min(now - self.updated, self.step_time)  # spent on the next step already

@@ -26,6 +26,7 @@ _ONLY_INSIDE = "The rigorous optimum was only found inside the sampled ranges."
 _NOTABLE_GAP = 0.01
 _NO_GAP = 1e-8  # of the objective: about the accuracy of Ipopt's optimum
 _NOTABLE_VIOLATION = 1e-5  # of the limited value's size
+_ZERO = 1e-6  # of a variable's size
 _RUNAWAY = 10.0  # times a variable's size: an optimum that far away is not this plant's
 
 
@@ -118,8 +119,10 @@ def _monolith(frame: Frame, solved: dict[Member, Array]) -> Monolith:
 
 
 def _is_near(found: Joint, frame: Frame, x: Array) -> bool:
-    jumps = np.abs(found.x - x) / np.maximum(frame.program.scale, np.abs(x))
-    return found.ok and bool(jumps.max(initial=0.0) < _RUNAWAY)
+    """A variable that is zero at x, such as a duty that is off, has no size to be judged by."""
+    scale = frame.program.scale
+    jumps = np.abs(found.x - x) / np.maximum(scale, np.abs(x))
+    return found.ok and bool(jumps[np.abs(x) > _ZERO * scale].max(initial=0.0) < _RUNAWAY)
 
 
 def _rigorous_optimum(

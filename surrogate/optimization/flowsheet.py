@@ -38,7 +38,7 @@ from surrogate.optimization.choices import add_choice
 from surrogate.optimization.describing import on_their_bounds
 from surrogate.optimization.equation_units import equation_unit, is_vector
 from surrogate.optimization.frames import Frames
-from surrogate.optimization.given import beyond_the_envelope, require_sampled
+from surrogate.optimization.given import beyond_the_envelope, far_from_rows, require_sampled
 from surrogate.optimization.loose_ends import near_misses
 from surrogate.optimization.members import Member
 from surrogate.optimization.request import Request
@@ -294,6 +294,7 @@ class Flowsheet:
         result = self._latest = solving.solve(self._frames, request)
         result = on_their_bounds(self._wiring, result)
         notes = [*beyond_the_envelope(self._wiring, self._tolerance), *result.warnings]
+        notes += far_from_rows(self._wiring)
         for note in notes:
             warn(note)
         return replace(

@@ -121,3 +121,19 @@ def test_surrogates_give_no_price_for_a_limit_that_pins_a_constant_inlet():
     table = sheet.sweep({"F": [4.5, 5.5]})
     assert all(map(math.isnan, table["price of T <= 2"]))
     assert set(table["binding"][0].split("; ")) == set(unchecked)
+
+
+def test_a_duty_that_is_held_at_zero_does_not_hide_the_optimum():
+    m = Submodel("heater")
+    duty = m.input("duty", guess=1e5, bounds=(0, 1e6))
+    load = m.disturbance("load", nominal=-1e5, bounds=(-2e5, 2e5))
+    m.output("J", ((duty - load) / 1e5) ** 2 + 1)
+    m.minimize(((duty - load) / 1e5) ** 2)
+    with quiet():
+        sheet = Flowsheet()
+        sheet.add("a", generate(m, validation=0), model=m)
+        sheet["a.load"].fix(1e5)
+        sheet.minimize(sheet["a.J"])
+        result = sheet.solve()
+    assert result.objective_rigorous_optimum == pytest.approx(1)
+    assert result.gaps["a"].loss == pytest.approx(1, rel=1e-5)

@@ -4,8 +4,6 @@ import numpy as np
 from conftest import quiet
 
 from surrogate import Flowsheet, fit_table
-from surrogate.optimization.flowsheet import wiring_of
-from surrogate.optimization.given import far_from_rows
 
 
 def test_an_optimum_in_a_gap_between_a_tables_rows_is_pointed_out():
@@ -19,7 +17,9 @@ def test_an_optimum_in_a_gap_between_a_tables_rows_is_pointed_out():
         sheet["runs.b"].unfix()
         for target in (0.3, 0.85):
             sheet.minimize((sheet["runs.a"] - target) ** 2 + (sheet["runs.y"] - 3 * target) ** 2)
-            sheet.solve()
-            notes[target] = far_from_rows(wiring_of(sheet))
+            notes[target] = sheet.solve().warnings
+        sheet.minimize((sheet["runs.b"] - 0.8) ** 2)
+        sheet["runs.a"].fix(0.1)
+        assert list(sheet.sweep({"runs.a": [0.1, 0.85]})["status"]) == ["optimal", "doubtful"]
     assert not notes[0.3]
     assert "(a = 0.85, b = 0.85) is far from every row that 'runs'" in notes[0.85][0]

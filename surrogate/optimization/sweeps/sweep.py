@@ -9,6 +9,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate._claims import CLAIM_MARGIN, objective_size
 from surrogate.errors import InputError, SolveError, listing
+from surrogate.fitting.surrogate import is_far_from_rows
 from surrogate.numerics.batch import evaluate
 from surrogate.numerics.following import Optima
 from surrogate.numerics.warm import as_result
@@ -18,6 +19,7 @@ from surrogate.optimization.checks import PARTLY_CHECKED, checked
 from surrogate.optimization.describing import free_variables
 from surrogate.optimization.frame import Frame
 from surrogate.optimization.frames import Frames
+from surrogate.optimization.given import far_from_rows
 from surrogate.optimization.members import ON_THE_EDGE
 from surrogate.optimization.on_surrogates import SurrogateProblem, range_ends
 from surrogate.optimization.request import Request
@@ -79,7 +81,8 @@ def _in_a_batch(
     ledger.objective[rows] = frame.program.sense * costs[:, 0]
     settings = free_variables(frame, [])
     settings |= {key: frame.wiring.ports[key] for key in frame.wiring.real_inputs}
-    values = np.hstack([found.x, parameters])[:, frame.places(list(settings.values()))]
+    everything = np.hstack([found.x, parameters])
+    values = everything[:, frame.places(list(settings.values()))]
     ledger.enter(rows, "settings", dict(zip(settings, values.T)))
     slopes = problem.slopes(frame, found, parameters)
     ledger.enter(rows, "slopes", {key: slopes[key] for key in scenarios.names if key in slopes})
@@ -89,12 +92,21 @@ def _in_a_batch(
         optimum = as_result(found, k, float(costs[k, 0]))
         if edges := solving.harmful_edges(problem, frame, optimum, request.tolerance):
             ledger.doubt(rows[k], f"It rests on the edge of the sampled range of {listing(edges)}.")
+    _doubt_gaps_in_tables(frame, everything, rows, ledger)
     surfaces = {m: m.surface_for(request.runner) for m in frame.members if m.surface}
     for k in _sample(len(rows), checks, request, frame):
         result = FlowsheetResult(float(ledger.objective[rows[k]]))
         scenario = frame.with_parameters(parameters[k])
         result = checked(result, scenario, found.x[k], surfaces, request.tolerance)
         _enter_check(ledger, rows[k], result, request.tolerance)
+
+
+def _doubt_gaps_in_tables(frame: Frame, values: Array, rows: Array, ledger: Ledger) -> None:
+    """`values` has the variables and the parameters of each of the `rows`."""
+    for member in frame.members:
+        assert member.surrogate is not None
+        for row in rows[is_far_from_rows(member.surrogate, values[:, frame.places(member.axes)])]:
+            ledger.doubt(row, f"It is far from every row that {member.name!r} was fitted to.")
 
 
 def _at_an_edge(frame: Frame, problem: SurrogateProblem, found: Optima) -> list[int]:
@@ -122,6 +134,7 @@ def _one_by_one(
             except (SolveError, InputError) as error:
                 ledger.fail_with(row, error)
                 continue
+            gaps = far_from_rows(frames.wiring)
         last = points[row] = frame.present()
         ledger.objective[row] = result.objective
         ledger.enter(row, "choices", result.choices)
@@ -130,7 +143,7 @@ def _one_by_one(
             row, "slopes", {k: v for k, v in result.slopes.items() if k in scenarios.names}
         )
         ledger.enter(row, "prices", result.prices)
-        for note in result.warnings:
+        for note in (*result.warnings, *gaps):
             ledger.doubt(row, note)
     report_progress(request.runner, label, len(rows), len(rows))
     solved = list(points)
