@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrogate.engines.engine import Engine
+from surrogate.engines.simulators.holding import is_fault_of_c
 from surrogate.engines.solutions import Solutions
 from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.surrogate import main_outputs
@@ -118,9 +119,10 @@ class _Corrections:
         return len(validation.regions) <= 1 or _loss_with_nominal_limits(built, self.first) > poor
 
     def _try(self, surface: Surface) -> Build | None:
-        """None if c cannot be held."""
+        """None if c cannot be held. A simulator's own failures say nothing of that."""
         solutions = sample_plan(surface, self.plan)
-        if solutions.solved.all() or (self.engine.fallible and solutions.solved.any()):
+        is_accident = self.engine.fallible and not any(map(is_fault_of_c, solutions.failures))
+        if solutions.solved.all() or (is_accident and solutions.solved.any()):
             return self._finish(surface, solutions)
         self.solves += len(solutions)
         return None

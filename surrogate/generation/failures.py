@@ -13,6 +13,7 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import box
+from surrogate.engines.simulators.holding import is_fault_of_c
 from surrogate.engines.solutions import Ending, Solutions
 from surrogate.fitting.borders import Border, between_points, through_points
 from surrogate.fitting.polynomial import Polynomial, side_by_side
@@ -87,7 +88,9 @@ class Failures:
             inside, outside, highest_degree=_SIMULATOR_DEGREE, ridge=_SIMULATOR_RIDGE
         )
         retreat = float(np.clip(border.error / 2, _LEAST_RETREAT, _MOST_RETREAT))
-        reason = f"the simulator fails ({Counter(failed.failures).most_common(1)[0][0]})"
+        reason = Counter(failed.failures).most_common(1)[0][0]
+        if not is_fault_of_c(reason):
+            reason = f"the simulator fails ({reason})"
         wall = Wall("no solution", reason, retreat)
         return [(wall, border)] if _explains(border, inside, outside, slack=0.0) else []
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.engine import Engine
-from surrogate.engines.simulators.centre import describe_ignored, ignored_variables
+from surrogate.engines.simulators.centre import NOISY, describe_ignored, ignored_variables
 from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.learnt import LearntEngine
 from surrogate.engines.simulators.responses import Responses
@@ -24,7 +24,6 @@ from surrogate.generation.validation import USUAL_CORNERS
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner, solve_held
 
-_NOISY = 1e-7  # of a result's size
 _MANY_VARIABLES, _TOO_MANY_VARIABLES = 5, 12
 _FINEST_TOLERANCE = 1e-4  # below it, the simulator itself is the better model
 _BATCH, _MOST_RUNS = 6, 24  # for each variable
@@ -55,7 +54,7 @@ def within_budget(engine: Engine, max_calls: int | None) -> Iterator[None]:
 
 
 def is_noisy(engine: Engine) -> bool:
-    return isinstance(engine, BlackBoxEngine) and engine.accuracy > _NOISY
+    return isinstance(engine, BlackBoxEngine) and engine.accuracy > NOISY
 
 
 def has_no_runs_left(engine: Engine) -> bool:
@@ -88,7 +87,7 @@ def learnt_if_it_pays(engine: Engine, options: Options, runner: Runner) -> Engin
     if responses is None:
         return engine
     negligible = min(_WELL_FORETOLD, _NEGLIGIBLE * _tightest(options))
-    learnt = LearntEngine(engine, responses, reserve=reserve, negligible=negligible)
+    learnt = LearntEngine(engine, tube, responses, reserve=reserve, negligible=negligible)
     learnt.setup_calls += len(responses.processes[0].points) - len(tube.earlier_runs())
     return learnt
 
@@ -134,7 +133,7 @@ def _learn(
         if responses is None:
             points = tube.scatter(surface[np.arange(count) % len(surface)], random)
         else:
-            so_far = LearntEngine(engine, responses)
+            so_far = LearntEngine(engine, tube, responses)
             surface = np.array([so_far.model_optimum(x) for x in surface])
             candidates = tube.scatter(np.repeat(surface, _OFFSETS_EACH, axis=0), random)
             points = responses.least_known(candidates, watched, count)

@@ -138,3 +138,12 @@ def test_runs_that_share_a_file_are_made_one_at_a_time(tmp_path):
         s = generate(box, validation=0, runner=Runner(workers=2))
     d = np.linspace(0, 2, 9)
     assert s.predict({"d": d})["y"] == pytest.approx(d**2)
+
+
+def test_a_c_that_cannot_be_held_is_replaced_and_not_taken_for_a_failing_simulator():
+    """The optimum is u = d^2, but its tangent at nominal leaves the bounds below d = 0.5."""
+    box = BlackBox("unit", lambda v: {"J": (v["u"] - v["d"] ** 2) ** 2})
+    box.input("u", guess=1, bounds=(-0.01, 5))
+    box.disturbance("d", nominal=1, bounds=(0, 2))
+    box.minimize("J")
+    assert generate(box).predict({"d": 0.2})["u"] == pytest.approx(0.04, abs=1e-4)

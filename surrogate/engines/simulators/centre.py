@@ -18,6 +18,7 @@ from surrogate.engines.solutions import ActiveSet
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.numerics.linear import independent_rows
 
+NOISY = 1e-7  # of a result's size
 _TURNS = 2  # the first is by curvatures from steps that were not turned, so it is rough
 _LUCKY_LINE = 0.1  # noise at the optimum is taken to be at least this share of that at the guesses
 # A limit binds within so many times its noise, plus a share of its size.
@@ -28,7 +29,10 @@ _CURVATURE_NOISE = 5  # times the noise over the squared step: two deviations of
 
 @dataclass(frozen=True)
 class Centre:
-    """The nominal optimum x, and what differences around it showed. `runs` led there."""
+    """The nominal optimum x, and what differences around it showed. `runs` led there.
+
+    Noise alone could give the cost a curvature of `blur`, in the inputs' scales.
+    """
 
     x: Array
     noise: Array
@@ -36,6 +40,7 @@ class Centre:
     taylor: Taylor
     scales: Array
     runs: Sequence[Array] = ()
+    blur: float = 0.0
 
 
 def find_centre(probe: Probe) -> Centre:
@@ -57,7 +62,18 @@ def find_centre(probe: Probe) -> Centre:
         probe.seen = None
     changes = np.abs(taylor.slopes * probe.scale).max(axis=1)
     scales = positive_or(np.maximum(np.abs(taylor.values), changes))
-    return Centre(x, noise, steps, taylor, scales, runs)
+    return Centre(x, noise, steps, taylor, scales, runs, _blur(probe, steps, noise))
+
+
+def _blur(probe: Probe, steps: Steps, noise: Array) -> float:
+    scale = probe.scale[: len(probe.layout.inputs)]
+    if not scale.size:
+        return 0.0
+    if steps.turned is None:
+        step = (steps.lengths[: len(scale)] / scale).min()
+    else:  # the least curvature is the one along the valley
+        step = np.linalg.norm(steps.turned / scale, axis=1).max()
+    return float(_CURVATURE_NOISE * noise[probe.layout.cost] / step**2)
 
 
 def _follow_valley(probe: Probe, x: Array, steps: Steps, noise: Array) -> tuple[Array, Steps]:
@@ -128,19 +144,19 @@ def require_minimum(probe: Probe, centre: Centre, active: ActiveSet) -> None:
         held = normals[:, :inputs] * scale
         basis = null_space(held / np.linalg.norm(held, axis=1, keepdims=True))
     reduced = basis.T @ (hessian[:, :inputs] * np.outer(scale, scale)) @ basis
-    steps = centre.steps
-    if steps.turned is None:
-        step = (steps.lengths[:inputs] / scale).min()
-    else:  # the least curvature is the one along the valley
-        step = np.linalg.norm(steps.turned / scale, axis=1).max()
-    blur = _CURVATURE_NOISE * centre.noise[layout.cost] / step**2
     try:
-        require_curvature(layout, reduced, basis, float(blur))
-    except InputError:
+        require_curvature(layout, reduced, basis, centre.blur)
+    except InputError as error:
         unread = [name for name in ignored_variables(probe, centre) if name in probe.names[:inputs]]
-        if not unread:
+        if unread:
+            raise InputError(describe_ignored(layout.name, unread)) from None
+        noise = centre.noise[layout.cost]
+        if noise <= NOISY * centre.scales[layout.cost]:
             raise
-        raise InputError(describe_ignored(layout.name, unread)) from None
+        raise InputError(
+            f"{error} Or the cost's noise of {noise:.1g} hides its curvature: tighten the "
+            "simulator's tolerance, and pass more digits to it and from it."
+        ) from None
 
 
 def describe_ignored(model: str, names: Sequence[str]) -> str:

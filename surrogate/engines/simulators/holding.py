@@ -20,6 +20,7 @@ _HELD_NOISE, _HELD_SHARE = 4, 1e-10
 _TELLING_CHANGE = 3  # times that allowance; a smaller change of c would teach the gains only noise
 _BLOCKED = 1e-3  # the share of a move that the bounds leave, below which there is no way on
 _CLIPPED = 1e-9  # of an input's value
+_BLOCKED_REASON, _UNREACHED_REASON = "holding c needs", "c did not reach its setpoint"
 
 
 def hold(probe: Probe, centre: Centre, rows: Array, d: Array, targets: Array) -> Array:
@@ -45,7 +46,7 @@ def hold(probe: Probe, centre: Centre, rows: Array, d: Array, targets: Array) ->
         step = (x[:count] - u) / scale
         if has_run and np.abs(step).max() < _BLOCKED * shrink * min(longest, LONGEST_MOVE):
             names = _clipped_inputs(probe, x, wanted=u + move)
-            raise RunError(f"holding c needs {listing(names)} beyond its bounds")
+            raise RunError(f"{_BLOCKED_REASON} {listing(names)} beyond its bounds")
         try:
             found = probe(x)
         except RunError as error:
@@ -57,7 +58,12 @@ def hold(probe: Probe, centre: Centre, rows: Array, d: Array, targets: Array) ->
             surprise = found - values - gains @ (step * scale)
             gains += np.outer(surprise, step / scale) / (step @ step)
         u, values, has_run, shrink = x[:count], found, True, 1.0
-    raise RunError("c did not reach its setpoint")
+    raise RunError(_UNREACHED_REASON)
+
+
+def is_fault_of_c(reason: str) -> bool:
+    """Whether a point failed for this `reason` although the simulator ran."""
+    return reason.startswith((_BLOCKED_REASON, _UNREACHED_REASON))
 
 
 def inside(probe: Probe, u: Array, d: Array) -> Array:

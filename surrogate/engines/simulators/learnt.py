@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.engine import Memory
@@ -21,6 +21,7 @@ from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.holding import LONGEST_MOVE, held_slopes, inside
 from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.simulators.responses import Responses
+from surrogate.engines.simulators.tube import Tube
 from surrogate.engines.solutions import ActiveSet
 
 _NOISE_BAND = 3.0  # standard deviations
@@ -28,7 +29,8 @@ _SMALL_CORRECTION = 1e-3  # of an input's scale; what is left after it is of sec
 _SMALL_SURPRISE = 1e-3  # of the cost's change over one scale
 _MOST_HIDDEN_NOISE = 2e-4  # of a signal's change over one scale
 _FEW_AXES = 2  # a grid over these has so few points that each may have its run
-_REACH = 0.5  # of an input's scale: how far from its first guess an optimum is sought
+_SETTLED_COST = 1e-12  # of its change over one scale
+_REACH = 5  # tube radii: how far from its first guess an optimum is sought
 _WITHIN_REACH = 0.99  # of that; further out, it was the reach that stopped the search
 _MOST_ITERATIONS, _CONVERGED = 20, 1e-7
 _BINDING = 1e-6  # of a limit's change over one scale
@@ -43,6 +45,7 @@ class LearntEngine(BlackBoxEngine):
     def __init__(
         self,
         direct: BlackBoxEngine,
+        tube: Tube,
         responses: Responses,
         *,
         reserve: int = 0,
@@ -50,7 +53,7 @@ class LearntEngine(BlackBoxEngine):
     ) -> None:
         super().__init__(direct.probe, direct.parallel)
         self._direct, self.responses, self._reserve = direct, responses, reserve
-        self._negligible = negligible
+        self._tube, self._negligible = tube, negligible
         self.accuracy, self.setup_calls = direct.accuracy, direct.setup_calls
 
     def fingerprint(self, memory: Memory) -> bytes:
@@ -70,10 +73,14 @@ class LearntEngine(BlackBoxEngine):
         share = (noise / self._changes).max() ** 0.25  # for curvatures to stand out from it
         lengths = np.maximum(rough.steps.lengths, min(share, LONGEST_STEP) * self.probe.scale)
         steps = replace(rough.steps, lengths=lengths)
-        return replace(rough, x=x, noise=noise, steps=steps, taylor=self.responses.expand(x))
+        taylor = self.responses.expand(x)  # its curvature rests on all runs, so it has no blur
+        return replace(rough, x=x, noise=noise, steps=steps, taylor=taylor, blur=0.0)
 
-    def model_optimum(self, guess: Array) -> Array:
-        """With the disturbances of the `guess`, and inputs near its own."""
+    def model_optimum(self, guess: Array, reach: float = 1.0) -> Array:
+        """With the disturbances of the `guess`, and inputs within `reach` tube radii of its own.
+
+        Further from the runs the model knows nothing, and may well slope down for ever.
+        """
         probe, count, layout = self.probe, self._inputs, self.layout
         columns = [layout.cost or 0, *(signal.column for signal in layout.constraints.values())]
         scale, sizes = probe.scale[:count], self._changes[columns]
@@ -87,25 +94,26 @@ class LearntEngine(BlackBoxEngine):
                 known[move.tobytes()] = values[columns] / sizes, scaled
             return known[move.tobytes()]
 
-        ends = (
-            np.clip((end - guess)[:count] / scale, -_REACH, _REACH)
-            for end in (probe.lower, probe.upper)
-        )
-        within = {
+        near = LinearConstraint(self._tube.in_radii(np.diag(scale)).T, -reach, reach)
+        allowed = {
             "type": "ineq",
-            "fun": lambda v: -model(v)[0][1:],
-            "jac": lambda v: -model(v)[1][1:],
+            "fun": lambda move: -model(move)[0][1:],
+            "jac": lambda move: -model(move)[1][1:],
         }
+        ends = ((end - guess)[:count] / scale for end in (probe.lower, probe.upper))
         found = minimize(
             lambda move: model(move)[0][0],
             np.zeros(count),
             jac=lambda move: model(move)[1][0].copy(),
             bounds=list(zip(*ends)),
-            constraints=[within] if layout.constraints else [],
+            constraints=[near, allowed] if layout.constraints else [near],
             method="SLSQP",
-            options={"ftol": 1e-12},
+            options={"ftol": _SETTLED_COST},
         )
-        return inside(self.probe, guess[:count] + found.x * scale, guess[count:])
+        # Where the constraints cannot be met so near, SLSQP may end beyond the reach.
+        move = found.x * scale
+        move /= max(1.0, np.abs(self._tube.in_radii(move)).max() / reach)
+        return inside(probe, guess[:count] + move, guess[count:])
 
     @cached_property
     def _changes(self) -> Array:
@@ -115,7 +123,7 @@ class LearntEngine(BlackBoxEngine):
         return positive_or(np.abs(taylor.slopes * scale).max(axis=1) + BEND_SHARE * bends)
 
     def _optimum(self, guess: Array) -> tuple[Array, ActiveSet]:
-        layout, x = self.layout, self.model_optimum(guess)
+        layout, x = self.layout, self.model_optimum(guess, _REACH)
         values, slopes = self.responses.linearize(x)
         columns, margins = layout.limit_columns, layout.margins(values)
         shares, gains = margins / self._changes[columns], slopes[:, : self._inputs]
@@ -129,7 +137,8 @@ class LearntEngine(BlackBoxEngine):
             beyond[layout.cost] <= _SMALL_SURPRISE * self._changes[layout.cost]
             and (is_small or not beyond[columns[active]].any())
             and shares.max(initial=0.0) <= _BINDING
-            and np.abs((x - guess) / self.probe.scale).max() < _WITHIN_REACH * _REACH
+            and np.abs(self._tube.in_radii((x - guess)[: self._inputs])).max()
+            < _WITHIN_REACH * _REACH
         )
         if is_trusted:
             return values + deviation + gains @ move, limits
@@ -162,7 +171,7 @@ class LearntEngine(BlackBoxEngine):
 
     def _held_on_model(self, rows: Array, d: Array, targets: Array) -> Array | None:
         count, scale = self._inputs, self.probe.scale[: self._inputs]
-        x = np.r_[self.centre.x[:count], d]
+        x = self.first_guess(d)  # inside the region that was learnt
         for _ in range(_MOST_ITERATIONS):
             values, slopes = self.responses.linearize(x)
             move = self._correction(rows @ slopes[:, :count], targets - rows @ values)[0]

@@ -34,6 +34,10 @@ class Tube:
             moves[inputs:, :inputs] = engine.expand(engine.nominal.active).Fs[:inputs].T
             self.turn = np.linalg.inv(moves)
 
+    def in_radii(self, moves: Array) -> Array:
+        """Moves of the inputs, as multiples of each of the `axes`."""
+        return np.asarray(np.linalg.solve(self.axes.T, moves.T).T)
+
     def scatter(self, points: Array, random: np.random.Generator) -> Array:
         """Points of the optimal surface, each moved to a random place in the tube."""
         probe, inputs, points = self._engine.probe, len(self.axes), points.copy()
