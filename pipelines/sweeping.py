@@ -66,17 +66,17 @@ def sweep_study(
         columns, units = _with_every_line(table, found), found.attrs["units"]
         text = to_csv({f"{k} [{units[k]}]" if k in units else k: v for k, v in columns.items()})
         write_text(out / "sweep.csv", text)
-        arrays = {key: _as_array(columns[key], like=found[key]) for key in found}
+        arrays = {key: _as_array(cells, like=found.get(key)) for key, cells in columns.items()}
         title = f"{study.title}: {file.path.name}"
         page = write_report(out / "sweep", sweep_table(found, arrays, units), *builds, title=title)
     return text, page
 
 
-def _as_array(cells: list[Any], *, like: Array) -> Array:
-    """With NaN or an empty text in the lines that were not read."""
-    if like.dtype.kind == "f":
+def _as_array(cells: list[Any], *, like: Array | None) -> Array:
+    """Numbers or text, with NaN or an empty text in the lines that were not read."""
+    if like is not None and like.dtype.kind == "f":
         return np.array(cells, dtype=float)
-    return np.array([cell or "" for cell in cells], dtype=object)
+    return np.array([str(cell or "") for cell in cells], dtype=object)
 
 
 def _with_every_line(table: Table, found: Mapping[str, Any]) -> dict[str, list[Any]]:

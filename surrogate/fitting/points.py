@@ -16,8 +16,8 @@ from surrogate.tables.table import ready_rows
 
 Points = Any  # a mapping from names to numbers or arrays, or a pandas.DataFrame
 
-_ON_THE_EDGE = 1e-7  # of an input's range: a solver's answer may be this far past a bound
-_ON_THE_LIMIT = 1e-5  # of the limited value's range: an optimizer's answer may be this far past
+ON_THE_EDGE = 1e-7  # of an input's range: a solver's answer may be this far past a bound
+ON_THE_LIMIT = 1e-5  # of the limited value's range: an optimizer's answer may be this far past
 _SAME_VALUE = 1e-9  # of its size: a value that was printed and read again differs by less
 
 
@@ -71,7 +71,7 @@ class PointChecks:
         if walls is None:
             return
         distances = walls.fit.evaluate(self.function.domain.to_cube(x))
-        beyond = (distances > _ON_THE_LIMIT).any(axis=1)
+        beyond = (distances > ON_THE_LIMIT).any(axis=1)
         if not beyond.any():
             return
         first = int(beyond.argmax())
@@ -92,7 +92,7 @@ class PointChecks:
             return
         margins = np.array([c.sign * (values[:, c.column] - c.bound) for c in limits])
         _, ranges = self.function.typical
-        broken = margins > _ON_THE_LIMIT * ranges[[c.column for c in limits], None]
+        broken = margins > ON_THE_LIMIT * ranges[[c.column for c in limits], None]
         if not broken.any():
             return
         first = int(broken.any(axis=0).argmax())
@@ -150,7 +150,7 @@ class PointChecks:
     def _departures(self, x: Array) -> Iterator[str]:
         """For each input that leaves the domain, the first point at which it does."""
         for v, column in zip(self.inputs, x.T):
-            slack = _ON_THE_EDGE * (v.upper - v.lower)
+            slack = ON_THE_EDGE * (v.upper - v.lower)
             outside = (column < v.lower - slack) | (column > v.upper + slack)
             if outside.any():
                 yield (
@@ -162,7 +162,7 @@ class PointChecks:
             return
         for v, coordinate, weights in zip(self.inputs, domain.to_cube(x).T, domain.matrix.T):
             follows_others = np.count_nonzero(weights) > 1
-            outside = np.abs(coordinate - 0.5) > 0.5 + _ON_THE_LIMIT
+            outside = np.abs(coordinate - 0.5) > 0.5 + ON_THE_LIMIT
             if follows_others and outside.any():
                 yield (
                     f"At point {outside.argmax() + 1}, {v.name} does not go with the other inputs "

@@ -18,7 +18,7 @@ from surrogate.optimization.members import Member
 from surrogate.optimization.monolith import Joint, Monolith
 from surrogate.optimization.recycles import Recycles
 from surrogate.optimization.result import FlowsheetResult, UnitGap, warned
-from surrogate.optimization.worth import limit_prices
+from surrogate.optimization.worth import worth_of_joint
 from surrogate.sampling.surface import Surface
 
 PARTLY_CHECKED = "The rigorous checks still use the surrogates of"
@@ -101,7 +101,8 @@ def with_rigorous_optimum(
         values_at_optimum=frame.named(best.x),
     )
     if not result.refinement:  # which has rigorous prices already
-        result = replace(result, prices=_better_prices(result, frame, best))
+        worth = worth_of_joint(frame, best)
+        result = replace(result, prices=worth.prices, slopes=worth.slopes)
     if result.gap is not None and result.gap > _NOTABLE_GAP:
         return warned(
             result,
@@ -135,24 +136,6 @@ def _rigorous_optimum(
     if found.ok:
         return found, _ONLY_INSIDE
     return None, f"The rigorous flowsheet's own optimum was not found (Ipopt: {found.status})."
-
-
-def _better_prices(result: FlowsheetResult, frame: Frame, best: Joint) -> dict[str, float]:
-    """The rigorous optimum prices the limits that a surrogate holds, or has inside its optimal
-    surface. If it is close, its other prices are the better ones too."""
-    own = limit_prices(frame, frame.rows, best.of_frame.multipliers, best.of_frame.sides)
-    rigorous, hidden = {label: float(price[0]) for label, price in own.items()}, {}
-    for member, prices in best.limit_prices.items():
-        surface = member.surface
-        for limit, price in prices.items():
-            rigorous[f"{member.name}: {limit}"] = price
-            if surface is not None and (surface.optimal or limit in surface.controlled.held):
-                hidden[f"{member.name}: {limit}"] = price
-    is_close = (result.gap or 0.0) <= _NOTABLE_GAP
-    return hidden | {
-        label: rigorous.get(label, price) if is_close or np.isnan(price) else price
-        for label, price in result.prices.items()
-    }
 
 
 def _loss_of(

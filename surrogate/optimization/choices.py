@@ -5,7 +5,8 @@ nominal value. So a unit that is not chosen idles at a point where it is known t
 limits confine nobody. The part's outputs are the options' outputs, weighted by y.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 
 import pyomo.environ as pyo
@@ -83,6 +84,24 @@ def _chosen(wiring: Wiring) -> dict[str, str]:
     }
 
 
+@contextmanager
+def settled_choices(wiring: Wiring) -> Iterator[None]:
+    """For a while, also fix the binaries that follow from those which the user has fixed."""
+    implied = []
+    for binaries in wiring.choices.values():
+        free = [y for y in binaries.values() if not y.fixed]
+        is_taken = any(y.fixed and y.value > 0.5 for y in binaries.values())
+        if is_taken or len(free) == 1:
+            implied += [(y, 0 if is_taken else 1) for y in free]
+    try:
+        for y, value in implied:
+            y.fix(value)
+        yield
+    finally:
+        for y, _ in implied:
+            y.unfix()
+
+
 def is_idle(wiring: Wiring, port: str) -> bool:
     """Whether a port, or a limit named "unit: limit", belongs to a unit that is not chosen."""
     return any(
@@ -97,6 +116,10 @@ def without_idle_units(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResu
     if not wiring.choices:
         return result
 
+    binaries = {
+        f"{name}.{option}" for name, options in wiring.choices.items() for option in options
+    }
+
     def active(table: dict[str, float]) -> dict[str, float]:
         return {key: value for key, value in table.items() if not is_idle(wiring, key)}
 
@@ -106,4 +129,5 @@ def without_idle_units(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResu
         decisions=active(result.decisions),
         inputs=active(result.inputs),
         prices=active(result.prices),
+        slopes={key: slope for key, slope in result.slopes.items() if key not in binaries},
     )

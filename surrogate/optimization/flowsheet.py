@@ -34,8 +34,7 @@ from surrogate.optimization.assembly import (
 from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.record import FlowsheetBuild
 from surrogate.optimization.building.rounds import build_flowsheet
-from surrogate.optimization.choices import add_choice
-from surrogate.optimization.describing import on_their_bounds
+from surrogate.optimization.choices import add_choice, settled_choices
 from surrogate.optimization.equation_units import equation_unit, is_vector
 from surrogate.optimization.frames import Frames
 from surrogate.optimization.given import beyond_the_envelope, far_from_rows, require_sampled
@@ -292,7 +291,6 @@ class Flowsheet:
         )
         self._latest = None  # if this solve fails, an earlier optimum must not pass for its own
         result = self._latest = solving.solve(self._frames, request)
-        result = on_their_bounds(self._wiring, result)
         notes = [*beyond_the_envelope(self._wiring, self._tolerance), *result.warnings]
         notes += far_from_rows(self._wiring)
         for note in notes:
@@ -348,13 +346,14 @@ class Flowsheet:
         if not self._models:
             raise InputError(f"{self.name!r} has nothing to build. Add a Submodel or a BlackBox.")
         self._check_wiring()
-        if (frame := self._frames.current()).integers.size:
-            names = listing(map(frame.name_of, frame.integers), 6)
-            raise InputError(
-                f"build() needs the integers {names} fixed. To choose among units on surrogates, "
-                "generate those first and add them."
-            )
-        built = build_flowsheet(self._wiring, options, runner or Runner())
+        with settled_choices(self._wiring):
+            if (frame := self._frames.current()).integers.size:
+                names = listing(map(frame.name_of, frame.integers), 6)
+                raise InputError(
+                    f"build() needs the integers {names} fixed. To choose among units on "
+                    "surrogates, generate those first and add them."
+                )
+            built = build_flowsheet(self._wiring, options, runner or Runner())
         self._tolerance = options.tolerance
         for note in built.warnings:
             warn(note)

@@ -25,7 +25,7 @@ from surrogate.fitting.function import CLEARANCE
 from surrogate.fitting.surrogate import function_of
 from surrogate.numerics.batch import evaluate
 from surrogate.numerics.nlp import Range
-from surrogate.optimization.members import Member
+from surrogate.optimization.members import SAMPLED_RANGE, Member
 from surrogate.optimization.wiring import Wiring
 
 Made = TypeVar("Made")
@@ -223,7 +223,7 @@ class Frame:
                 entries.append((margin, -np.inf, 0.0, row))
         for name, coordinate in function.region(ca.vertsplit(inputs), CASADI).items():
             key = f"{member.name}.{name}"
-            row = Row(f"the sampled range of {key}", range_of=key)
+            row = Row(f"{SAMPLED_RANGE} of {key}", range_of=key)
             if name == CLEARANCE:
                 row = Row(f"{member.name}: {name}")
             entries.append((coordinate, 0.0, 1.0, row))

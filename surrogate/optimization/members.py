@@ -16,6 +16,7 @@ from surrogate.sampling.runner import Runner
 from surrogate.sampling.surface import Surface
 
 ON_THE_EDGE = 1e-5  # of a sampled range
+SAMPLED_RANGE = "the sampled range"  # begins the label of a limit that is none of the plant's
 _FORMULATED = ("formulation", "limits", "region")
 
 
@@ -116,6 +117,33 @@ class Member:
             for v, variable in zip(self.surrogate.inputs, self.axes)
             for end in (v.lower, v.upper)
             if not variable.fixed and (v.name, end) not in real
+        ]
+
+    def describe_bound(self, variable: Pyomo, bound: float) -> str:
+        """If it is an end of one of the surrogate's ranges: as that, or as the model's own limit
+        where a setpoint ranges up to one. Otherwise empty."""
+        if self.surrogate is None:
+            return ""
+        for v, axis in zip(self.surrogate.inputs, self.axes):
+            if axis is variable and bound in (v.lower, v.upper):
+                relation = f"{'>=' if bound == v.lower else '<='} {bound:.6g}"
+                if any(other is v and end == bound for other, _, end in self.range_ends()):
+                    return f"{SAMPLED_RANGE} {self.name}.{v.name} {relation}"
+                limited = v.name.removesuffix("_sp")
+                is_constraint = v.name in self.constraint_setpoints
+                return f"{self.name}: {limited}" + ("" if is_constraint else f" {relation}")
+        return ""
+
+    @property
+    def constraint_setpoints(self) -> list[str]:
+        """Those that are the value of one of the model's constraints, and so end at zero."""
+        if self.surrogate is None or self.surrogate.controlled is None:
+            return []
+        ends, outputs = self.surrogate.controlled.real_ends, self.block.outputs
+        return [
+            v.name
+            for v in self.surrogate.inputs
+            if v.upper == 0 and (v.name, 0) in ends and v.name.removesuffix("_sp") not in outputs
         ]
 
     def edges(self, value: Callable[[Pyomo], float]) -> list[str]:

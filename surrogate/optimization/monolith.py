@@ -1,6 +1,6 @@
 """A flowsheet with all of its rigorous equations in one program."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -11,10 +11,11 @@ from surrogate.algebraic.program import Program
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.layout import Limit, box
 from surrogate.engines.sites import variable_sizes
+from surrogate.numerics.batch import evaluate
 from surrogate.numerics.following import Optima, as_optima
 from surrogate.numerics.ipopt import NlpResult
 from surrogate.numerics.nlp import Range
-from surrogate.optimization.frame import Frame
+from surrogate.optimization.frame import Frame, Row
 from surrogate.optimization.members import Member
 
 _WARM = {"mu_init": 1e-6, "max_iter": 300}
@@ -25,7 +26,9 @@ _LEEWAY = 1e-7  # of its size: an inlet that is always zero would leave Ipopt no
 class Joint:
     """Ipopt's answer. For each member it has the inputs, states and disturbances as `variables`,
     the objective's slope in each output as `prices`, and in `limit_prices` what relaxing each of
-    its binding limits would gain. `of_frame` has the multipliers of the frame's variables and rows.
+    its binding limits would gain. `of_frame` has the multipliers of the frame's variables and of
+    the `rows`, which are the frame's and those of any surrogates. `slopes` gives the minimum's
+    slopes in the frame's parameters.
     """
 
     ok: bool
@@ -35,6 +38,8 @@ class Joint:
     prices: dict[Member, Array]
     limit_prices: dict[Member, dict[str, float]]
     of_frame: Optima
+    rows: Sequence[Row]
+    slopes: Callable[[], Array]
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ class Monolith:
 
     def __init__(self, frame: Frame, solved: Mapping[Member, Array], x_range: Range) -> None:
         self._size, self._places = len(frame.variables), dict[Member, _Places]()
-        program = frame.with_surrogates([m for m in frame.members if m not in solved])[0]
+        program, self._rows = frame.with_surrogates([m for m in frame.members if m not in solved])
         program = replace(program, x_range=_with_physical_limits(frame, solved, x_range))
         for member, values in solved.items():
             program, self._places[member] = _with_equations(program, frame, member, values)
@@ -115,12 +120,19 @@ class Monolith:
             prices={m: found.multipliers[at.outputs] for m, at in members},
             limit_prices={m: dict(_limit_prices(m, at, found)) for m, at in members},
             of_frame=self._part_of_frame(frame, as_optima(found, g_range)),
+            rows=self._rows,
+            slopes=lambda: self._slopes(found, given)[: len(parameters)],
         )
+
+    def _slopes(self, found: NlpResult, given: Array) -> Array:
+        sensitivity = self._nlp.functions.sensitivity
+        (slopes,) = evaluate(sensitivity, found.x[None], given[None], found.multipliers[None])
+        return np.asarray(slopes[0])
 
     def _part_of_frame(self, frame: Frame, found: Optima) -> Optima:
         """A bound that was lifted or added here is none of the frame's."""
         size, first_row = self._size, len(self.program.start)
-        own = np.r_[:size, first_row : first_row + len(frame.rows)]
+        own = np.r_[:size, first_row : first_row + len(self._rows)]
         sides = found.sides[:, own]
         for side, ours, theirs in zip((-1, 1), self.program.x_range, frame.program.x_range):
             sides[0, np.flatnonzero((sides[0, :size] == side) & (ours[:size] != theirs))] = 0

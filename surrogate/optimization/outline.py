@@ -1,7 +1,7 @@
 """A flowsheet's units and streams, in plain names and numbers, as a report shows them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 Kind = Literal["surrogate", "rigorous", "equations", "choice"]
@@ -33,7 +33,8 @@ class Outline:
     """What stays the same from one solve to the next.
 
     `held` are the limits that the surrogates themselves hold, which therefore always bind. If it
-    `is_exact`, all its units are plain equations, and there is nothing to check.
+    `is_exact`, all its units are plain equations, and there is nothing to check. The decisions in
+    `stand_ins` are no more than the values of constraints.
     """
 
     name: str
@@ -44,14 +45,19 @@ class Outline:
     given: tuple[Quantity, ...]
     held: tuple[str, ...]
     is_exact: bool
+    stand_ins: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Scene:
-    """An outline with the values of its quantities at one point, or NaN where those are unknown."""
+    """An outline with the values of its quantities at one point, or NaN where those are unknown.
+
+    At a rigorous point, `room` has how far each named constraint is from being broken.
+    """
 
     outline: Outline
     figures: tuple[float, ...]
+    room: Mapping[str, float] = field(default_factory=dict)
 
     def value(self, quantity: Quantity) -> float:
         return self.figures[quantity.place]

@@ -14,7 +14,7 @@ from surrogate.numerics.ipopt import NlpResult
 from surrogate.optimization.blind_spots import prices_on_surrogates
 from surrogate.optimization.checks import checked
 from surrogate.optimization.choices import is_idle, without_idle_units
-from surrogate.optimization.describing import decisions_at, edges_at, with_edges
+from surrogate.optimization.describing import decisions_at, edges_at, on_their_bounds, with_edges
 from surrogate.optimization.discrete import best_by_trials, best_on_surrogates, integers_fixed
 from surrogate.optimization.frame import Frame
 from surrogate.optimization.frames import Frames
@@ -57,7 +57,8 @@ def solve(frames: Frames, request: Request) -> FlowsheetResult:
         optima = go_to_best(frame, request.starts, lambda: solve(frames, unchecked), request.runner)
         return replace(at_present_optimum(frames, single), optima=optima)
     if not frame.integers.size:
-        return without_idle_units(frames.wiring, _solve_continuous(frame, request))
+        result = on_their_bounds(frames.wiring, _solve_continuous(frame, request))
+        return without_idle_units(frames.wiring, result)
     _choose_integers(frames, frame, request)
     return at_present_optimum(frames, request)
 
@@ -94,7 +95,10 @@ def _solve_continuous(frame: Frame, request: Request) -> FlowsheetResult:
         if not request.refine:
             raise
         # The rigorous models are free of the ranges and setpoints that were in the way.
-        note = f"{error} The search on the rigorous models started from the closest point."
+        note = (
+            "The surrogates have no optimum here, so the search on the rigorous models started "
+            "from their closest point."
+        )
         return refined(warned(FlowsheetResult(None), note), frame, error.x, request)
     x = solved.x
     load_point(frame, x)

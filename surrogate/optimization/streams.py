@@ -12,6 +12,7 @@ from pyomo.network import Arc, Port
 from surrogate._arrays import Array
 from surrogate.algebraic.block import Pyomo
 from surrogate.algebraic.ports import is_variable, plain, scalars, unit_of
+from surrogate.optimization.choices import is_idle
 from surrogate.optimization.frame import Frame
 from surrogate.optimization.members import Member
 from surrogate.optimization.outline import OUTSIDE, Kind, Outline, Quantity, Scene, Stream
@@ -68,7 +69,20 @@ def scene_at(frame: Frame, x: Array, signals: Mapping[Member, Array]) -> Scene:
     """`signals` are those of the members that were solved rigorously at x."""
     figures = frame.kept("figures", None, lambda: _Figures(frame))
     outline = frame.kept("outline", None, lambda: _outline(frame, figures))
-    return Scene(outline, figures.at(frame, x, signals))
+    return Scene(
+        outline, figures.at(frame, x, signals), _room(frame, x, signals) if signals else {}
+    )
+
+
+def _room(frame: Frame, x: Array, signals: Mapping[Member, Array]) -> dict[str, float]:
+    (lower, upper), values = frame.program.g_range, frame.row_values(x)
+    left = np.minimum(upper - values, values - lower).tolist()
+    room = {frame.rows[k].label: left[k] for k in np.flatnonzero(lower < upper).tolist()}
+    for member, own in signals.items():
+        for name, signal in member.layout.constraints.items():
+            if member.is_enforced(name) and not is_idle(frame.wiring, f"{member.name}: {name}"):
+                room[f"{member.name}: {name}"] = -float(own[signal.column])
+    return room
 
 
 def held_limits(wiring: Wiring) -> list[str]:
@@ -101,6 +115,9 @@ def _outline(frame: Frame, figures: _Figures) -> Outline:
         given=tuple(map(figures.add, given)),
         held=tuple(held_limits(wiring)),
         is_exact=not wiring.members,
+        stand_ins=tuple(
+            f"{m.name}.{key}" for m in wiring.members for key in m.constraint_setpoints
+        ),
     )
 
 

@@ -1,6 +1,6 @@
 """What an optimum's multipliers say: its slope in each given value, and the price of each limit."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -8,6 +8,8 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.optimization.frame import Frame, Row
+from surrogate.optimization.members import Member
+from surrogate.optimization.monolith import Joint
 from surrogate.optimization.search.blame import bound_label, pressures_in_units
 from surrogate.optimization.search.optimum import Optimum, Search
 
@@ -20,15 +22,16 @@ class Worth:
     prices: dict[str, float]
 
 
-def sloped_parameters(frame: Frame) -> dict[str, int]:
+def sloped_parameters(frame: Frame, rigorous: Collection[Member] = ()) -> dict[str, int]:
     """The fixed ports in which the objective's slope is known, and their places in p.
 
     A surrogate knows nothing of an inlet that it takes as constant. So where there is one, a value
-    that enters any row only counts if the surrogates were built for it to move.
+    that enters any row only counts if the surrogates were built for it to move. The `rigorous`
+    members do not count as surrogates.
     """
     wiring, size, program = frame.wiring, len(frame.variables), frame.program
     places = {key: int(frame.places([v])[0]) - size for key, v in wiring.given.items()}
-    surrogates = {m.name: m.surrogate for m in frame.members if m.surrogate}
+    surrogates = {m.name: m.surrogate for m in frame.members if m.surrogate and m not in rigorous}
     constants = {f"{name}.{v.name}" for name, s in surrogates.items() for v in s.constants}
     if not constants or not places:
         return places
@@ -46,10 +49,10 @@ def limit_label(frame: Frame, rows: Sequence[Row], place: int, side: int) -> str
     if place >= len(frame.variables):
         return rows[place - len(frame.variables)].label
     bound = frame.program.x_range[int(side > 0)][place]
-    label, variable = bound_label(frame.name_of(place), bound, side), frame.variables[place]
-    ends = (pair for member in frame.members for _, *pair in member.range_ends())
-    is_sampled = any(other is variable and end == bound for other, end in ends)
-    return f"the sampled range {label}" if is_sampled else label
+    for member in frame.members:
+        if label := member.describe_bound(frame.variables[place], bound):
+            return label
+    return bound_label(frame.name_of(place), bound, side)
 
 
 def limit_prices(
@@ -64,6 +67,16 @@ def limit_prices(
             label = limit_label(frame, rows, place, side)
             prices[label] = prices.get(label, 0.0) + price
     return prices
+
+
+def worth_of_joint(frame: Frame, joint: Joint) -> Worth:
+    """At the optimum of all rigorous equations together."""
+    own = limit_prices(frame, joint.rows, joint.of_frame.multipliers, joint.of_frame.sides)
+    prices = {label: float(price[0]) for label, price in own.items()}
+    for member, of_member in joint.limit_prices.items():
+        prices |= {f"{member.name}: {limit}": price for limit, price in of_member.items()}
+    slopes, places = frame.program.sense * joint.slopes(), sloped_parameters(frame, joint.variables)
+    return Worth({key: float(slopes[place]) for key, place in places.items()}, prices)
 
 
 def worth_of_search(search: Search, optimum: Optimum) -> Worth:
@@ -87,5 +100,7 @@ def worth_of_search(search: Search, optimum: Optimum) -> Worth:
         if pressure.share > _BINDING:
             price = float(pressure.share * yardsticks.cost / pressure.size)
             prices[pressure.label] = prices.get(pressure.label, 0.0) + price
-    named = {key: float(slopes[place]) for key, place in sloped_parameters(frame).items()}
+    named = {
+        key: float(slopes[place]) for key, place in sloped_parameters(frame, search.members).items()
+    }
     return Worth(named, prices)

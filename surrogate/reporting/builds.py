@@ -31,7 +31,7 @@ _METHODS = {
     "exact-local": "H comes from the exact local method.",
     "null-space": "H comes from the null-space method.",
     "global": "H comes from global SOC over sampled optima.",
-    "given": "The controlled variables were given.",
+    "given": "H was not computed: c was given, or is made of single signals.",
     "optimal": "There is no H: every sample is an optimum.",
     "no freedom": "No freedom is left for controlled variables.",
     "limits as setpoints": "The values of the limits that bind in places are the setpoints.",

@@ -14,17 +14,18 @@ from dataclasses import dataclass
 import networkx as nx
 
 from surrogate.optimization.outline import OUTSIDE, Outline, Stream
+from surrogate.reporting.document import shortened
 from surrogate.reporting.drawing import Arrow, Box, Diagram, Label, Point
 
 # In pixels
 _LEFT, _STUB, _BOX_WIDTH, _LEAST_HEIGHT = 165, 48, 140, 38
 _GAP, _PITCH, _LANE, _MARGIN = 32, 19, 21, 4
 # In characters
-_NAME_LENGTH, _LABEL_LENGTH, _SHORT_LABEL_LENGTH = 19, 17, 12
+_NAME_LENGTH, _LABEL_LENGTH, _SHORT_LABEL_LENGTH = 17, 17, 12
 
 
 def flow_order(outline: Outline) -> list[str]:
-    """Upstream first. A loop starts where that leaves the fewest streams leading back."""
+    """Upstream first. A loop starts where it is fed."""
     graph = nx.DiGraph()
     graph.add_nodes_from(outline.units)
     graph.add_edges_from((s.source, s.target) for s in outline.streams if _is_inner(s))
@@ -33,20 +34,20 @@ def flow_order(outline: Outline) -> list[str]:
     members = {k: sorted(loops.nodes[k]["members"], key=declared.index) for k in loops}
     order: list[str] = []
     for k in nx.lexicographical_topological_sort(loops, lambda k: declared.index(members[k][0])):
-        order += _order_in_loop(graph, members[k], outline.streams)
+        order += _order_in_loop(graph, members[k], outline)
     return order
 
 
-def _order_in_loop(graph: nx.DiGraph, members: list[str], streams: Sequence[Stream]) -> list[str]:
+def _order_in_loop(graph: nx.DiGraph, members: list[str], outline: Outline) -> list[str]:
     links = [(a, b) for a, b in graph.edges if a in members and b in members]
-    entering = [stream for stream in streams if stream.source not in members]
+    entering = [stream for stream in outline.streams if stream.source not in members]
+    fed = {stream.target for stream in entering if _is_material(stream, outline)}
 
     def faults(order: list[str]) -> tuple[int, ...]:
-        """Among equals, it starts where another unit or the most feeds enter, and is compact."""
+        """Among equals, it has the fewest recycles, starts where most enters, and is compact."""
         spans = [order.index(b) - order.index(a) for a, b in links]
-        feeds = [stream for stream in entering if stream.target == order[0]]
-        fed = sum(len(feed.quantities) for feed in feeds)
-        return sum(s <= 0 for s in spans), -sum(map(_is_inner, feeds)), -fed, sum(map(abs, spans))
+        enters = sum(len(stream.quantities) for stream in entering if stream.target == order[0])
+        return order[0] not in fed, sum(s <= 0 for s in spans), -enters, sum(map(abs, spans))
 
     # A depth-first search gives another order if it takes the branches the other way round.
     loops = [nx.DiGraph(links), nx.DiGraph(links[::-1])] if links else []
@@ -54,6 +55,14 @@ def _order_in_loop(graph: nx.DiGraph, members: list[str], streams: Sequence[Stre
         list(nx.dfs_postorder_nodes(loop, first))[::-1] for first in members for loop in loops
     )
     return min(orders, key=faults, default=members)
+
+
+def _is_material(stream: Stream, outline: Outline) -> bool:
+    """Likely so if it comes from a unit or a Port, or has a given value that only it carries."""
+    feeds = (other for other in outline.streams if other.source == OUTSIDE)
+    carried = Counter(q.name for feed in feeds for q in feed.quantities)
+    own = {q.name for q in stream.quantities if carried[q.name] == 1}
+    return bool(_is_inner(stream) or stream.name or own & {q.name for q in outline.given})
 
 
 def numbered_streams(outline: Outline, order: Sequence[str]) -> dict[int, Stream]:
@@ -110,8 +119,8 @@ def diagram(outline: Outline, order: Sequence[str], chosen: Mapping[str, str]) -
     for row, unit in enumerate(order):
         height = max(_LEAST_HEIGHT, _PITCH * max(on_left[row], on_right[row]))
         kind = outline.units[unit]
-        note = _shortened(f"chosen: {chosen[unit]}", _NAME_LENGTH) if unit in chosen else kind
-        label = _shortened(unit, _NAME_LENGTH)
+        note = shortened(f"chosen: {chosen[unit]}", _NAME_LENGTH) if unit in chosen else kind
+        label = shortened(unit, _NAME_LENGTH)
         boxes.append(Box(_LEFT, y, _BOX_WIDTH, height, unit, label, note, kind))
         y += height + _GAP
 
@@ -172,7 +181,7 @@ def _heights(box: Box, count: int) -> list[float]:
 def _down(number: int, stream: Stream, source: Box) -> Arrow:
     x, top = _LEFT + _BOX_WIDTH / 2, source.y + source.height
     badge = x, top + 0.4 * _GAP
-    label = Label(_shortened(stream_title(stream), _SHORT_LABEL_LENGTH), x + 12, badge[1], "start")
+    label = Label(shortened(stream_title(stream), _SHORT_LABEL_LENGTH), x + 12, badge[1], "start")
     return Arrow(number, _describe(stream), [(x, top), (x, top + _GAP)], badge, "onward", label)
 
 
@@ -181,7 +190,7 @@ def _stub(number: int, stream: Stream, y: float) -> Arrow:
     points: list[Point] = [(outer, y), (_LEFT, y)]
     if stream.target == OUTSIDE:
         points.reverse()
-    label = Label(_shortened(stream_title(stream), _LABEL_LENGTH), outer - 4, y, "end")
+    label = Label(shortened(stream_title(stream), _LABEL_LENGTH), outer - 4, y, "end")
     return Arrow(number, _describe(stream), points, (outer + _STUB / 2, y), "onward", label)
 
 
@@ -197,7 +206,3 @@ def _around(lane: _Lane, stream: Stream, ends: Sequence[float], *, is_recycle: b
 
 def _describe(stream: Stream) -> str:
     return f"{stream_route(stream)}: {stream_title(stream)}"
-
-
-def _shortened(text: str, length: int) -> str:
-    return text if len(text) <= length else f"{text[: length - 1]}\u2026"

@@ -56,8 +56,11 @@ class Grid:
 
 @dataclass(frozen=True)
 class Plot:
+    """Its `description` is shown below it if its own labels `are_shortened`."""
+
     source: str
     description: str
+    are_shortened: bool
 
 
 @dataclass(frozen=True)
@@ -206,3 +209,10 @@ def is_setpoint_of(name: str, inputs: Container[str]) -> bool:
 
 def labelled(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name
+
+
+def shortened(text: str, length: int) -> str:
+    """In the middle, since what tells long names apart is often a tag at their end."""
+    if len(text) <= length:
+        return text
+    return f"{text[: length // 2]}\u2026{text[length // 2 + 1 - length :]}"

@@ -6,6 +6,7 @@ import numpy as np
 
 from surrogate.engines.layout import Variable, box
 from surrogate.fitting.accuracy import Validation
+from surrogate.fitting.points import ON_THE_EDGE, ON_THE_LIMIT
 from surrogate.fitting.storage import Output
 from surrogate.fitting.surrogate import (
     Surrogate,
@@ -20,7 +21,6 @@ from surrogate.reporting.regions import feasible_reach
 
 _MOST_SLICES, _SLICE_POINTS = 12, 41
 _MOST_NUMBERS = 500_000  # about 10 MB of page
-_ON_THE_EDGE, _ON_THE_LIMIT = 1e-7, 1e-5
 
 
 def explorer_parts(surrogate: Surrogate) -> list[Part]:
@@ -35,14 +35,14 @@ def _script_data(surrogate: Surrogate, file: dict[str, Any]) -> dict[str, Any]:
     """The file, and what `predict` derives from it. A limit may be passed by its `allowance`."""
     function = function_of(surrogate)
     ranges = function.typical[1]
-    allowances = _ON_THE_LIMIT * ranges[[limit.column for limit in surrogate.limits]]
-    allowances[len(allowances) - len(walls_of(surrogate)) :] = _ON_THE_LIMIT
+    allowances = ON_THE_LIMIT * ranges[[limit.column for limit in surrogate.limits]]
+    allowances[len(allowances) - len(walls_of(surrogate)) :] = ON_THE_LIMIT
     unused = ("validation", "controlled", "constants", "prices")
     return {
         "file": {key: value for key, value in file.items() if key not in unused},
         "allowances": allowances.tolist(),
-        "range_slack": _ON_THE_EDGE,
-        "slant_slack": _ON_THE_LIMIT,
+        "range_slack": ON_THE_EDGE,
+        "slant_slack": ON_THE_LIMIT,
         "unslant": np.linalg.inv(function.domain.matrix).tolist(),
         "spans": _spans(surrogate),
         "errors": [_largest_error(surrogate, output) for output in surrogate.outputs],

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from surrogate.reporting.document import Picture, Plot
+from surrogate.reporting.document import Picture, Plot, shortened
 
 T = TypeVar("T")
 Axes = Any
@@ -34,7 +34,8 @@ _TICKS_PER_INCH = 1.6
 # labels its minor ticks: those at 2 and 5, or on the narrowest axes all.
 _NARROW, _NARROWEST = 50, 4
 _MANY_DOTS = 100
-_ROUND_OFF = 1e-9  # of its values: a narrower axis shows a constant
+_ROUND_OFF = 1e-6  # of its values: a narrower axis shows a constant, and a solver's noise
+_LETTERS_PER_INCH = 13
 
 
 def panels(
@@ -64,11 +65,18 @@ def panels(
 
 
 def _embedded(axes: Axes) -> Plot:
+    description = _describe(axes)
+    for axis, inches in zip((axes.xaxis, axes.yaxis), axes.figure.get_size_inches()):
+        room = round((inches - _MARGINS[2] / 2) * _LETTERS_PER_INCH)
+        axis.set_label_text(shortened(axis.get_label_text(), room))
     buffer = io.BytesIO()
     axes.figure.savefig(buffer, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator")))
     encoded = base64.b64encode(buffer.getvalue()).decode()
-    description = " against ".join(filter(None, (axes.get_ylabel(), axes.get_xlabel())))
-    return Plot(f"data:image/svg+xml;base64,{encoded}", description)
+    return Plot(f"data:image/svg+xml;base64,{encoded}", description, description != _describe(axes))
+
+
+def _describe(axes: Axes) -> str:
+    return " against ".join(filter(None, (axes.get_ylabel(), axes.get_xlabel())))
 
 
 def _flatten_round_off(axes: Axes) -> None:

@@ -1,7 +1,7 @@
 """The chapter on a flowsheet's optimum: what to set, what it earns, and whether to believe it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -32,6 +32,7 @@ from surrogate.reporting.gaps import gap_parts
 from surrogate.reporting.streams import stream_data, stream_tables
 
 _MOST_ABOVE_THE_LIMITS = 8  # settings; with more, the limits get a column of their own
+_NARROW_NAME = 24  # characters, which still fit a third of the page
 _MOST_PLOTTED = 8
 # Of a result that was not made by solving
 _NO_SCENE = Scene(Outline("", False, "", {}, (), (), (), is_exact=False), ())
@@ -41,9 +42,10 @@ _NO_SCENE = Scene(Outline("", False, "", {}, (), (), (), is_exact=False), ())
 def _flowsheet(result: FlowsheetResult) -> Chapter:
     scene = scene_of(result) or _NO_SCENE
     outline, order = scene.outline, flow_order(scene.outline)
-    settings, limits = _settings(result), _limits(result, outline)
-    is_long = len(result.decisions | result.inputs) > _MOST_ABOVE_THE_LIMITS
-    columns = [settings, limits] if is_long else [settings + limits]
+    settings, limits = _settings(result, outline), _limits(result, scene)
+    names = result.decisions | result.inputs
+    is_split = len(names) > _MOST_ABOVE_THE_LIMITS and max(map(len, names)) <= _NARROW_NAME
+    columns = [settings, limits] if is_split else [settings + limits]
     if order:
         columns.append([Heading("Flowsheet"), diagram(outline, order, result.choices)])
     parts: list[Part] = [Columns(columns)]
@@ -112,41 +114,56 @@ def _tiles(result: FlowsheetResult, outline: Outline) -> list[Tile]:
     return tiles
 
 
-def _settings(result: FlowsheetResult) -> list[Part]:
-    """The real inputs come last: they follow from the decisions, unless they are among those."""
+def _settings(result: FlowsheetResult, outline: Outline) -> list[Part]:
+    """Left out are the decisions that repeat a choice, a real input or a constraint's value."""
     compared = {} if result.objective_surrogate is None else result.values_at_optimum
-    others = {
+    binaries = tuple(f"{choice}." for choice in result.choices)
+    decisions = {
         key: x
         for key, x in result.decisions.items()
-        if key not in result.inputs and not is_setpoint_of(key, result.inputs)
+        if key not in (*result.inputs, *outline.stand_ins)
+        and not (is_setpoint_of(key, result.inputs) or key.startswith(binaries))
     }
-
-    def table(title: str, values: Mapping[str, float]) -> Grid:
-        header = title, "Value", "Unit", "Rigorous optimum"
-        rows = [(key, x, result.units.get(key, ""), compared.get(key)) for key, x in values.items()]
-        return _without_empty_columns(header, rows)
-
-    parts: list[Part] = [Heading("What to set")]
+    tables = {
+        "Decision": {key: x for key, x in decisions.items() if not key.endswith("_sp")},
+        "Real input": result.inputs,
+        "Setpoint": {key: x for key, x in decisions.items() if key.endswith("_sp")},
+    }
+    parts: list[Part] = []
     if result.choices:
-        parts.append(Grid(("Choice", "Take"), list(result.choices.items())))
-    if others:
-        parts.append(table("Decision", others))
-    if result.inputs:
-        parts.append(table("Real input", result.inputs))
-    return parts if parts[1:] else [*parts, "Nothing is left to choose."]
+        taken = [
+            (name, option if f"{name}.{option}" in result.decisions else f"{option} (fixed by you)")
+            for name, option in result.choices.items()
+        ]
+        parts.append(Grid(("Choice", "Take"), taken))
+    for title, values in tables.items():
+        rows = [(key, x, result.units.get(key, ""), compared.get(key)) for key, x in values.items()]
+        if rows:
+            parts.append(_without_empty_columns((title, "Value", "Unit", "Rigorous optimum"), rows))
+    return [Heading("What to set"), *(parts or ["Nothing is left to choose."])]
 
 
-def _limits(result: FlowsheetResult, outline: Outline) -> list[Part]:
-    heading = Heading("Limits that bind")
-    held = () if result.refinement else outline.held  # refining lets go of those
-    prices = dict.fromkeys(held, math.nan) | result.prices
-    if not prices:
-        return [heading, "None was found to have a price."]
+def _has_true_prices(result: FlowsheetResult, outline: Outline) -> bool:
+    is_rigorous = result.objective_rigorous_optimum is not None or bool(result.refinement)
+    return is_rigorous or outline.is_exact
+
+
+def _limits(result: FlowsheetResult, scene: Scene) -> list[Part]:
+    is_true = _has_true_prices(result, scene.outline)
+    prices = dict.fromkeys(() if is_true else scene.outline.held, math.nan) | result.prices
     note = "A price is what the objective gains if the limit is relaxed by one of its own units."
-    if any(map(math.isnan, prices.values())):
-        note += " A dash marks one that the surrogates cannot price: solve with refine=True."
-    header = "Limit", labelled("Price", outline.objective_unit)
-    return [heading, Grid(header, list(prices.items())), Note(note)]
+    if not is_true:
+        note += " These are the surrogates' prices, which may be far off: solve with refine=True."
+    parts: list[Part] = [Heading("Limits that bind")]
+    if prices:
+        header = "Limit", labelled("Price", scene.outline.objective_unit)
+        parts += [Grid(header, list(prices.items())), Note(note)]
+    else:
+        parts.append("None was found to have a price.")
+    if scene.room:
+        table = Grid(("Constraint", "Room left, in its own unit"), list(scene.room.items()))
+        parts.append(Fold("Room left in the constraints", [table]))
+    return parts
 
 
 def _given_values(result: FlowsheetResult, scene: Scene) -> list[Part]:
@@ -156,7 +173,8 @@ def _given_values(result: FlowsheetResult, scene: Scene) -> list[Part]:
         for quantity in scene.outline.given
         if quantity.name not in result.decisions and not quantity.name.startswith(binaries)
     ]
-    header = "", "Value", "Unit", "Slope of the objective"
+    source = "" if _has_true_prices(result, scene.outline) else ", on the surrogates"
+    header = "", "Value", "Unit", f"Slope of the objective{source}"
     tables = {
         "Given values": [row for row in given if row[0] not in result.unconnected],
         "Inlets that are not connected": [row for row in given if row[0] in result.unconnected],

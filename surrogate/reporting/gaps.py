@@ -5,6 +5,7 @@ from surrogate.optimization.result import FlowsheetResult, UnitGap
 from surrogate.reporting.document import Grid, Heading, Note, Part, labelled
 
 _ROUND_OFF = 1e-9  # of the objective
+_BEATEN = 1e-7  # of the objective: more than the optimum's own inaccuracy
 
 
 def gap_parts(result: FlowsheetResult, outline: Outline) -> list[Part]:
@@ -18,6 +19,10 @@ def gap_parts(result: FlowsheetResult, outline: Outline) -> list[Part]:
     ]
     header = labelled("Objective", outline.objective_unit), "Value"
     parts: list[Part] = [Heading("The gap"), Grid(header, objectives, 8)]
+    if (_lost(result, outline) or 0.0) < -_BEATEN * abs(real):
+        parts.append(
+            Note("These settings only beat the optimum by passing a limit; see the room left.")
+        )
     if not result.gaps:
         return parts
     note = (
@@ -29,11 +34,15 @@ def gap_parts(result: FlowsheetResult, outline: Outline) -> list[Part]:
     return [*parts, _by_unit(result, outline, stated - real), Note(note)]
 
 
+def _lost(result: FlowsheetResult, outline: Outline) -> float | None:
+    if (best := result.objective_rigorous_optimum) is None:
+        return None
+    return best - result.objective if outline.is_maximized else result.objective - best
+
+
 def _by_unit(result: FlowsheetResult, outline: Outline, misstated: float) -> Grid:
     """The worst unit first."""
-    best, lost = result.objective_rigorous_optimum, None
-    if best is not None:
-        lost = best - result.objective if outline.is_maximized else result.objective - best
+    lost = _lost(result, outline)
     gaps = sorted(result.gaps.items(), key=lambda item: _size(item[1]), reverse=True)
     losses = [gap.loss for _, gap in gaps if gap.loss is not None]
     other_loss = None if lost is None else lost - sum(losses)

@@ -9,6 +9,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError
+from surrogate.optimization.members import SAMPLED_RANGE
 from surrogate.optimization.sweeps.ledger import OPTIMAL
 from surrogate.optimization.sweeps.table import LIMIT_SEPARATOR, Sweep
 from surrogate.reporting.document import (
@@ -35,7 +36,7 @@ _MOST_PLOTS, _MOST_ROWS, _MOST_CHANGES = 18, 100, 20
 class _Regimes:
     """Rows are in one regime if the same limits bind and the same options are taken.
 
-    `numbers` has each row's, counted from 0 for the commonest, or -1 without an optimum. `always`
+    `numbers` has each row's, counted from 0, or -1 without an optimum. `always`
     is what all share, and `members` what each has besides.
     """
 
@@ -55,7 +56,7 @@ def _sweep(sweep: Sweep) -> Chapter:
         varied = [key for key in sweep.given if np.ptp(columns[key][is_solved]) > 0]
         parts += _course(sweep, varied, np.flatnonzero(is_solved))
     parts += _troubles(sweep)
-    shown = [*sweep.given, "status", "objective", *sweep.choices, *sweep.settings]
+    shown = [*sweep.labels, *sweep.given, "status", "objective", *sweep.choices, *sweep.settings]
     parts.append(Fold("Rows", _rows(sweep, shown, range(len(is_solved)))))
     data = {"sweep": {"columns": columns, "units": sweep.units}}
     return Chapter("Sweep", _findings(sweep, is_solved), parts, data, rank=Rank.ANSWER)
@@ -90,23 +91,32 @@ def _course(sweep: Sweep, varied: Sequence[str], rows: Array) -> list[Part]:
     steps = [np.diff(columns[key][rows]) for key in varied]
     is_path = all((step >= 0).all() or (step <= 0).all() for step in steps)
     is_path = is_path and all(((step == 0) | (steps[0] > 0)).all() for step in steps)
-    regimes = _regimes(sweep, rows)
+    regimes = _regimes(sweep, rows, in_order=is_path)
     parts: list[Part] = []
     if varied:
         parts.append(_plots(sweep, varied[:1] if is_path else varied, rows, regimes, is_path))
     parts += [Heading("Limits that bind"), *_regime_table(sweep, varied, regimes)]
     if varied and is_path:
         parts += _changes(sweep, varied[0], rows, regimes)
+    if count := sum(SAMPLED_RANGE in str(binding) for binding in columns["binding"][rows]):
+        text = (
+            f"Rows that touch the edge of a sampled range, which is no limit of the plant: {count}."
+        )
+        parts.append(Note(f"{text} Their settings may be further off than their objective."))
     return parts
 
 
-def _regimes(sweep: Sweep, rows: Array) -> _Regimes:
+def _regimes(sweep: Sweep, rows: Array, *, in_order: bool) -> _Regimes:
+    """They are numbered `in_order` of the rows, or else from the commonest."""
     columns, sets = sweep.columns, {}
     for row in rows.tolist():
         binding = columns["binding"][row]  # pandas reads an empty cell back as NaN
         limits = binding.split(LIMIT_SEPARATOR) if binding and isinstance(binding, str) else []
+        limits = [limit for limit in limits if not limit.startswith(SAMPLED_RANGE)]
         sets[row] = (*limits, *(f"{key} = {columns[key][row]}" for key in sweep.choices))
-    distinct = {members: k for k, (members, _) in enumerate(Counter(sets.values()).most_common())}
+    counts = Counter(sets.values())
+    ranked = counts if in_order else dict(counts.most_common())
+    distinct = {members: k for k, members in enumerate(ranked)}
     numbers = np.full(len(columns["status"]), -1)
     numbers[list(sets)] = [distinct[members] for members in sets.values()]
     always = [name for name in sets[rows[0]] if all(name in members for members in distinct)]
@@ -122,7 +132,7 @@ def _regime_table(sweep: Sweep, varied: Sequence[str], regimes: _Regimes) -> lis
         values = (sweep.columns[key][regimes.numbers == k] for key in varied)
         spans = [" to ".join(dict.fromkeys(map(show, (x.min(), x.max())))) for x in values]
         rows.append((k + 1, ", ".join(members) or "none", (regimes.numbers == k).sum(), *spans))
-    limits = "Also binding" if shared else "Binding"
+    limits = "Binding, or chosen" if sweep.choices else "Binding"
     header = "Regime", limits, "Rows", *(_title(sweep, key) for key in varied)
     return [*shared, Grid(header, rows)]
 
@@ -168,7 +178,12 @@ def _plots(
         axes.set(xlabel=_title(sweep, pair[1]), ylabel=_title(sweep, pair[0]))
 
     pairs = [("objective", key) for key in across]
-    settings = [name for name in sweep.settings if not is_setpoint_of(name, sweep.settings)]
+    binaries = tuple(f"{choice}." for choice in sweep.choices)
+    settings = [
+        name
+        for name in sweep.settings
+        if not (is_setpoint_of(name, sweep.settings) or name.startswith(binaries))
+    ]
     pairs += [(name, _strongest(sweep, name, across, rows)) for name in settings]
     caption = "The optimum in each scenario."
     if len(across) > 1:
@@ -197,8 +212,8 @@ def _troubles(sweep: Sweep) -> list[Part]:
     rows = np.flatnonzero(sweep.columns["status"] != OPTIMAL).tolist()
     if not rows:
         return []
-    table = _rows(sweep, [*sweep.given, "status", "message"], rows)
-    return [Fold(f"The {len(rows):,} rows that are not optimal", table)]
+    table = _rows(sweep, [*sweep.labels, *sweep.given, "status", "message"], rows)
+    return [Fold(f"Rows that are not optimal ({len(rows):,})", table)]
 
 
 def _rows(sweep: Sweep, names: Sequence[str], rows: Sequence[int]) -> list[Part]:

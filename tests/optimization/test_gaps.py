@@ -94,6 +94,8 @@ def test_a_checked_price_is_that_of_the_rigorous_models():
     sheet.maximize(sheet["a.y"])
     assert sheet.solve(check=False).prices == pytest.approx({"x <= 1.5": 2})
     assert sheet.solve().prices == pytest.approx({"x <= 1.5": 3})
+    sheet["x"].fix(1.2)
+    assert sheet.solve().slopes == pytest.approx({"x": 2.4})
 
 
 def test_a_setting_on_a_binding_bound_is_exactly_that_bound():
@@ -137,3 +139,25 @@ def test_a_duty_that_is_held_at_zero_does_not_hide_the_optimum():
         result = sheet.solve()
     assert result.objective_rigorous_optimum == pytest.approx(1)
     assert result.gaps["a"].loss == pytest.approx(1, rel=1e-5)
+
+
+def test_a_constraint_keeps_its_name_as_a_setpoint():
+    m, sheet = tracking(3, constraint=2.2), Flowsheet()
+    sheet.add("a", generate(m, active_set="setpoints", validation=0), model=m)
+    sheet["a.d"].fix(2.7)
+    sheet.minimize(sheet["a.J"])
+    for check in (False, True):
+        assert sheet.solve(check=check).prices == pytest.approx({"a: cap": 0.3}, rel=1e-4)
+
+
+def test_one_fixed_option_settles_a_choice_for_a_build():
+    sheet = Flowsheet()
+    sheet.add("cheap", tracking(1))
+    sheet.add("dear", tracking(2))
+    sheet.choice("unit", "cheap", "dear")
+    sheet.connect(sheet.disturbance("d", 2, bounds=(1.8, 2.2)), "unit.d")
+    sheet.minimize(sheet["unit.J"] + sheet["d"])
+    sheet["unit.dear"].fix(1)
+    assert sheet.build(validation=8).tolerance_met
+    assert not sheet["unit.cheap"].fixed
+    assert sheet.solve().choices == {"unit": "dear"}

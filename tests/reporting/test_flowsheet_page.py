@@ -37,7 +37,7 @@ def test_the_streams_of_a_recycle_balance(tmp_path):
     )
     assert recycle["units"] == {"D": "kmol/h"}
     assert data["flowsheet"]["objective_unit"] == "kmol/h"  # that of the port which is minimized
-    marks = ["1275.75 kmol/h", "What to set", "column: purity", "<svg", "Streams", "<details"]
+    marks = ["1275.75 kmol/h", "What to set", "column: purity", "<svg", "Streams", "All ports"]
     places = [page.index(mark, page.index("<body")) for mark in marks]
     assert places == sorted(places)
 
@@ -167,3 +167,23 @@ def test_a_sweep_without_an_optimum_is_a_failure(capped, tmp_path):
     assert reported(tmp_path, table)[1]["verdict"] == "failure"
     with pytest.raises(InputError, match="cannot show a dict"):
         write_report(tmp_path, {"d": [1]})
+
+
+def test_a_loop_starts_at_its_feed_and_a_fixed_choice_says_so(tmp_path):
+    sheet = Flowsheet()
+    sheet.unit("first", lambda flow=1.0: {"on": 0.8 * flow, "side": 0.2 * flow})
+    sheet.unit("second", lambda on=1.0: {"back": 0.5 * on})
+    sheet.unit("tank", lambda fresh=1.0, side=0.1, back=0.1: {"flow": fresh + side + back})
+    for name in ("a", "b"):
+        sheet.unit(name, lambda load=1.0: {"cost": load})
+    sheet.choice("pump", "a", "b")
+    sheet["pump.b"].fix(1)
+    sheet.connect("tank", "first")
+    sheet.connect("first", "second", "tank")
+    sheet.connect("second", "tank")
+    sheet.connect(sheet.disturbance("fresh", 2), "tank.fresh")
+    sheet.minimize(sheet["tank.flow"] + sheet["pump.cost"])
+    page, data = reported(tmp_path, sheet.solve())
+    recycles = {route for route, stream in by_route(data).items() if stream["recycle"]}
+    assert recycles == {("first", "tank"), ("second", "tank")}
+    assert "b (fixed by you)" in page

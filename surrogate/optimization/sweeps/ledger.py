@@ -44,6 +44,10 @@ class Ledger:
         status = INVALID if isinstance(error, InputError) else FAILED
         if isinstance(error, NoOptimumError | SearchError) and error.is_infeasible:
             status = INFEASIBLE
+        blocking = error.blocking if isinstance(error, NoOptimumError) else None
+        is_beyond_the_envelope = row in self._notes  # the only doubt before a row is solved
+        if is_beyond_the_envelope and any(blocker.port for blocker in blocking or ()):
+            status = INVALID
         self.fail(row, status, str(error))
 
     def doubt(self, row: int, reason: str) -> None:

@@ -27,10 +27,12 @@ def sweep_table(scenarios: Any, columns: Mapping[str, Array], units: Mapping[str
 
 @dataclass(frozen=True)
 class Sweep:
-    """A sweep's columns by their roles. `settings` are the decisions and the real inputs."""
+    """A sweep's columns by their roles. `settings` are the decisions and the real inputs, and
+    `labels` any text that has been put in front."""
 
     columns: dict[str, Array]
     units: Mapping[str, str]
+    labels: list[str]
     given: list[str]
     settings: list[str]
     choices: list[str]
@@ -51,6 +53,7 @@ def read_sweep(table: object) -> Sweep | None:
     return Sweep(
         columns=columns,
         units=getattr(table, "attrs", {}).get("units", {}),
+        labels=[name for name in before if name not in numbers],
         given=[name for name in before if name in numbers],
         settings=[name for name in between if name in numbers],
         choices=[name for name in between if name not in numbers],
