@@ -118,11 +118,25 @@ class Monolith:
             x=x,
             variables={m: np.r_[found.x[at.z], everything[at.inlets]] for m, at in members},
             prices={m: found.multipliers[at.outputs] for m, at in members},
-            limit_prices={m: dict(_limit_prices(m, at, found)) for m, at in members},
+            limit_prices={
+                m: dict(_limit_prices(m, at, found)) | self._inlet_prices(frame, m, found)
+                for m, at in members
+            },
             of_frame=self._part_of_frame(frame, as_optima(found, g_range)),
             rows=self._rows,
             slopes=lambda: self._slopes(found, given)[: len(parameters)],
         )
+
+    def _inlet_prices(self, frame: Frame, member: Member, found: NlpResult) -> dict[str, float]:
+        """Of the model's own bounds on its inlets, which have taken the place of the frame's."""
+        prices = {}
+        for v, place in zip(member.layout.disturbances, self._places[member].inlets.tolist()):
+            if place < self._size and (pressure := found.pressure_x[place]):
+                side = int(pressure > 0)
+                if self.program.x_range[side][place] != frame.program.x_range[side][place]:
+                    label = f"{v.name} <= {v.upper:.6g}" if side else f"{v.name} >= {v.lower:.6g}"
+                    prices[label] = abs(float(found.bound_multipliers[place]))
+        return prices
 
     def _slopes(self, found: NlpResult, given: Array) -> Array:
         sensitivity = self._nlp.functions.sensitivity

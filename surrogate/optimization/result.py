@@ -53,11 +53,10 @@ class FlowsheetResult:
     `unconnected` has the inlets that nothing feeds, with the values at which they stayed.
 
     `slopes` has the optimal objective's slope in each given value. `prices` has, for each limit
-    that binds, what the objective would gain if it were relaxed by one of its own units, or
-    NaN if the surrogates cannot tell. Both belong to the rigorous optimum if that is known.
-    `choices` names the option taken in each choice. `optima`
-    lists what several starts found, best first. After a check, `gaps` says what each unit's
-    surrogate contributes to the error.
+    that binds, what the objective would gain if it were relaxed by one of its own units, or NaN if
+    the surrogates cannot tell. Both belong to the rigorous optimum if that is known. After a check,
+    `gaps` says what each unit's surrogate contributes to the error. `choices` names the option
+    taken in each choice. `optima` lists what several starts found, best first.
 
     If no unit has a surrogate, there is no `objective_surrogate`, and all values are rigorous.
     """

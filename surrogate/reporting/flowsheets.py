@@ -154,6 +154,8 @@ def _limits(result: FlowsheetResult, scene: Scene) -> list[Part]:
     note = "A price is what the objective gains if the limit is relaxed by one of its own units."
     if not is_true:
         note += " These are the surrogates' prices, which may be far off: solve with refine=True."
+    elif result.objective_surrogate is not None and not scene.outline.is_exact:
+        note += " These are the limits and prices of the rigorous optimum."
     parts: list[Part] = [Heading("Limits that bind")]
     if prices:
         header = "Limit", labelled("Price", scene.outline.objective_unit)

@@ -161,3 +161,15 @@ def test_one_fixed_option_settles_a_choice_for_a_build():
     assert sheet.build(validation=8).tolerance_met
     assert not sheet["unit.cheap"].fixed
     assert sheet.solve().choices == {"unit": "dear"}
+
+
+def test_an_inlets_own_bound_has_one_price_before_and_after_a_build():
+    m, sheet = Submodel("pipe"), Flowsheet()
+    m.output("y", m.inlet("F", guess=1, bounds=(0, 3)) ** 2 * m.inlet("k", guess=1))
+    sheet.add("a", m)
+    sheet.connect(sheet.variable("F", guess=1, bounds=(0.5, None)), "a.F")
+    sheet.connect(sheet.disturbance("k", 2, bounds=(1, 3)), "a.k")
+    sheet.maximize(sheet["a.y"])
+    assert sheet.solve().prices == pytest.approx({"a: F <= 3": 12}, rel=1e-5)
+    sheet.build(validation=8)
+    assert sheet.solve().prices == pytest.approx({"a: F <= 3": 12}, rel=1e-5)
