@@ -10,6 +10,7 @@ from surrogate.engines.simulators.differences import Steps, balanced_steps, expa
 from surrogate.engines.simulators.noise import noise_at
 from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.simulators.probing import Probe
+from surrogate.engines.simulators.twists import mixed_curvatures
 from surrogate.engines.sites import SHARE_OF_GUESS, Explorer, Site, UnitError
 
 _QUIET = 1e-10  # of the largest signal: with no more noise, one run a variable gives the slopes
@@ -51,8 +52,7 @@ class SimulatorExplorer(Explorer):
             else:
                 taylor = expand(probe, x, Steps(self._steps), range(len(x)))
                 slopes = taylor.slopes
-                mixed = self._updated_curvatures(previous, values, slopes) * (1 - np.eye(len(x)))
-                curvatures = taylor.curvatures + mixed
+                curvatures = taylor.curvatures + mixed_curvatures(previous, taylor, self._steps)
         return Site(values, tuple(range(len(x))), slopes, curvatures, self._noise)
 
     def move(self, site: Site, position: Array) -> Array:

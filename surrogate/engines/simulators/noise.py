@@ -28,6 +28,7 @@ _LONG_ORDER = 3  # low enough for one kink to touch under half of them
 _UNEVENNESS = 0.4  # of a long line's spacing, so that it cannot keep in step with the stairs
 _FURTHER_OUT = 0.05
 _SURPRISING = 10  # times the doubt of an extrapolation
+_SAME_HEIGHT = 0.99  # of the highest stair
 _ALL_ALONG = 0.02  # the least ratio of the median difference to the largest, for noise
 
 # The returns to one point, after excursions of this length.
@@ -61,7 +62,8 @@ def _noise_nearby(probe: Probe, x: Array) -> Array:
     """All that can make two runs at x differ, which rounding cannot."""
     here = probe(x)
     if probe.relative_noise is None:
-        levels = _scatter(_short_line(probe, x)[1])
+        line = _short_line(probe, x)[1]
+        levels = np.maximum(_scatter(line), _noise_of_stairs(line))
         history = _history_noise(probe)
         levels = np.where(history > 2 * levels, history, levels)
     else:
@@ -92,6 +94,15 @@ def _scatter(line: Array) -> Array:
     # Differencing multiplies the variance of independent noise by this.
     amplification = math.comb(2 * _SHORT_ORDER, _SHORT_ORDER)
     return np.sqrt(np.mean(differences**2, axis=0) / amplification)
+
+
+def _noise_of_stairs(line: Array) -> Array:
+    """For a signal that is flat but for steps of one height. Their scatter along a line that
+    crosses only one or two understates the error of rounding, which is uniform over a step."""
+    rises = np.abs(np.diff(line, axis=0))
+    height, is_flat = rises.max(axis=0), rises == 0
+    is_stairs = is_flat.any(axis=0) & (is_flat | (rises > _SAME_HEIGHT * height)).all(axis=0)
+    return np.where(is_stairs, height / np.sqrt(12), 0.0)
 
 
 def _rounding_noise(probe: Probe, x: Array) -> Array:
