@@ -57,8 +57,12 @@ def is_noisy(engine: Engine) -> bool:
     return isinstance(engine, BlackBoxEngine) and engine.accuracy > NOISY
 
 
+def runs_left(engine: Engine) -> float:
+    return engine.probe.tally.left if isinstance(engine, BlackBoxEngine) else np.inf
+
+
 def has_no_runs_left(engine: Engine) -> bool:
-    return isinstance(engine, BlackBoxEngine) and engine.probe.tally.left < 1
+    return runs_left(engine) < 1
 
 
 def ignored_disturbances(engine: Engine) -> list[str]:

@@ -20,6 +20,7 @@ from surrogate.engines.sites import Site, signal_sizes, variable_sizes
 from surrogate.engines.solutions import ActiveSet, Solutions
 from surrogate.errors import InputError
 from surrogate.generation.controls import design
+from surrogate.generation.learning import is_noisy
 from surrogate.generation.options import STRUCTURE, ControlOptions
 from surrogate.numerics.linear import independent_rows
 from surrogate.optimization.building.ranges import CONSTANT
@@ -44,7 +45,9 @@ def choose_c(
 ) -> tuple[Anchor, ControlledVariables]:
     """The first of the `optima` is the nominal one. Limits that bind in all of them are held.
 
-    With `plain`, or where the local cost has no minimum, c is just the inputs that are left.
+    With `plain`, or where the local cost has no minimum, c is just the inputs that are left. So it
+    is for a noisy simulator: a combination can only be held to within its noise, so the inputs that
+    the surrogate states would not be those that a trial confirms.
     """
     assert member.engine is not None and member.options is not None
     layout, sites = member.layout, [optimum.sites[member] for optimum in optima]
@@ -60,7 +63,7 @@ def choose_c(
     options, engine = member.options, member.engine.anchored(anchor)
     has_minimum = anchor.has_minimum(layout)
     is_ours = is_open(options)
-    if is_ours and (plain or not has_minimum):
+    if is_ours and (plain or not has_minimum or is_noisy(engine)):
         options, is_ours = options.model_copy(update={"controlled": "inputs"}), False
     elif is_ours:
         options = options.model_copy(update={"measurements": _telling(layout, values)})

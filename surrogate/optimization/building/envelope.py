@@ -1,5 +1,6 @@
 """The scenarios that a flowsheet's surrogates must serve, and its rigorous optima in them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,9 +83,19 @@ class Optima:
         self.failures: list[str] = []
         self._known = [self.nominal]
 
-    def solve(self, points: Array, label: str) -> list[Scenario]:
-        found = []
+    @property
+    def most_solves(self) -> int:
+        """That an optimum has taken from a warm start, or before there is one, from a cold one."""
+        return max(scenario.solves for scenario in self._known[1:] or self._known)
+
+    def solve(
+        self, points: Array, label: str, may_go_on: Callable[[int], bool] = lambda _: True
+    ) -> list[Scenario]:
+        """`may_go_on` is asked before each point, with the number found so far."""
+        found: list[Scenario] = []
         for done, values in enumerate(points):
+            if not may_go_on(len(found)):
+                break
             report_progress(self._runner, label, done, len(points))
             before = self.search.solves
             try:

@@ -1,15 +1,19 @@
 """Sampling one unit over its region and fitting it, ever more finely on request."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
+from surrogate.engines.simulators.tally import BudgetError
 from surrogate.engines.solutions import Solutions
 from surrogate.fitting.forms import Form, Kind, fit_form
 from surrogate.fitting.surrogate import Surrogate, function_of
+from surrogate.generation.learning import has_no_runs_left
 from surrogate.generation.record import Build, unit_build
 from surrogate.generation.validation import compare_fit, summarize_fit
 from surrogate.model.analysis import nominal_optimum
@@ -72,6 +76,16 @@ class UnitFit:
         return sum(sum(batch.calls) or len(batch) for batch in self._batches)
 
     @property
+    def solves_a_sample(self) -> float:
+        return self.solves / sum(map(len, self._batches))
+
+    def snapshot(self) -> "UnitFit":
+        """As it is now, to be `finished` even if this one has been refined since."""
+        kept = copy(self)
+        kept._batches = list(self._batches)
+        return kept
+
+    @property
     def faults(self) -> tuple[float, float]:
         """The share of samples that failed, and then the fit's error as a multiple of its due."""
         return float(np.mean(~self._solutions().solved)), self._estimated_excess()
@@ -92,10 +106,11 @@ class UnitFit:
     def refine_as_needed(self, most_solves: int) -> None:
         """Until its own errors look small enough. An optimizer seeks out those of a poor fit,
         which then hide every other fault."""
-        while self.solves < most_solves and len(self._batches) < _MOST_BATCHES:
-            if self._estimated_excess() <= 1:
-                return
-            self.refine()
+        with suppress(BudgetError):  # the surrogate so far is better than none
+            while self.solves < most_solves and len(self._batches) < _MOST_BATCHES:
+                if self._estimated_excess() <= 1:
+                    return
+                self.refine()
 
     def refine(self, lures: Sequence[Array] = ()) -> None:
         """Scattered samples also go to the `lures`, points that looked better than they are."""
@@ -156,8 +171,11 @@ class UnitFit:
 
     def _sample(self, t: Array) -> Solutions:
         points, exact = self._domain.from_cube(t), self.surface.engine.exact_gradients
-        self._batches.append(self.surface.solve(points, "sampling", gradients=exact))
-        return self._batches[-1]
+        found = self.surface.solve(points, "sampling", gradients=exact)
+        if not found.solved.all() and has_no_runs_left(self.surface.engine):
+            raise BudgetError(f"max_calls left no runs for the samples of {self.member.name!r}.")
+        self._batches.append(found)
+        return found
 
     def _solutions(self) -> Solutions:
         return Solutions.join(self._batches)

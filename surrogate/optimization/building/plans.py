@@ -96,15 +96,25 @@ class Plan:
                 largest = max(inlets, key=lambda observed: observed.values[0] != 0)
                 self.varied_anyway.add(largest.variable.name)
         self._make_axes_plain()
-        setpoints = [
-            self._ranged(k, visited) if k in self.released and not self._is_given(k) else v
+        observed = {
+            v.name: self._observed_setpoint(k, visited)
             for k, v in enumerate(self.controlled.setpoints)
-        ]
-        chosen = tuple(v.name for v in setpoints if v.lower < v.upper)
-        controlled = replace(self.controlled, setpoints=tuple(setpoints), chosen=chosen)
+            if k in self.released and not self._is_given(k)
+        }
+        ranged = {name: padded_range(o, self.generosity) for name, o in observed.items()}
+        controlled = _with_ranges(self.controlled, ranged)
+        # An input such as a burner's air moves with the feed. A box around both is mostly states
+        # that no optimum comes near, and without gradients it takes hundreds of runs to fit them.
+        assert self.member.engine is not None
         region = region_around(
-            inlets, controlled.gridded, generosity=self.generosity, varied_anyway=self.varied_anyway
+            inlets,
+            controlled.gridded,
+            generosity=self.generosity,
+            varied_anyway=self.varied_anyway,
+            followers={} if self.member.engine.exact_gradients else observed,
         )
+        axes = {v.name: v for v in region.domain.axes if v.name in observed}
+        controlled = _with_ranges(controlled, axes)
         return region, with_real_ends(self.member.layout, controlled)
 
     def _make_axes_plain(self) -> None:
@@ -162,11 +172,18 @@ class Plan:
         connection = self.member.block.model().connections[f"{self.member.name}.{disturbance.name}"]
         return len(list(identify_variables(connection.expr, include_fixed=False))) == 1
 
-    def _ranged(self, k: int, visited: Array) -> Variable:
+    def _observed_setpoint(self, k: int, visited: Array) -> Observed:
         row, (lower, upper) = self._rows[k], self._limits(k)
         limits = replace(self.controlled.setpoints[k], lower=lower, upper=upper)
         values = np.clip(visited @ row, lower, upper)
-        observed = Observed(
+        return Observed(
             limits, values, self._size(row), may_cross_zero=len(np.flatnonzero(row)) > 1
         )
-        return padded_range(observed, self.generosity)
+
+
+def _with_ranges(
+    controlled: ControlledVariables, ranged: dict[str, Variable]
+) -> ControlledVariables:
+    setpoints = tuple(ranged.get(v.name, v) for v in controlled.setpoints)
+    chosen = tuple(v.name for v in setpoints if v.lower < v.upper)
+    return replace(controlled, setpoints=setpoints, chosen=chosen)

@@ -6,7 +6,7 @@ is regressed on those, and only ranges over what they do not explain. Where flow
 severalfold they move in proportion, and all of this is done on their logarithms.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,18 +63,23 @@ def region_around(
     *,
     generosity: float,
     varied_anyway: Collection[str],
+    followers: Mapping[str, Observed],
 ) -> Region:
-    """`generosity` multiplies all margins. The `setpoints` have their ranges already."""
+    """`generosity` multiplies all margins. The `setpoints` have their ranges already, but
+    those among the `followers` get new ones if the leading inlets explain them."""
     is_axis = [not o.is_constant or o.variable.name in varied_anyway for o in inlets]
     constants = tuple(_band(o) for o, axis in zip(inlets, is_axis) if not axis)
     moving = [o for o, axis in zip(inlets, is_axis) if axis]
     logarithmic = _logarithmic(moving)
     originals = [observed.variable for observed in moving]
     moving = [_logarithm(o) if o.variable.name in logarithmic else o for o in moving]
-    axes = [padded_range(o, generosity) for o in moving]
-    shear, spans = np.eye(len(moving) + len(setpoints)), [(v.lower, v.upper) for v in axes]
+    axes = [*(padded_range(o, generosity) for o in moving), *setpoints]
+    shear, spans = np.eye(len(axes)), [(v.lower, v.upper) for v in axes]
     leaders, is_cut = _leaders(moving), False
-    for j, observed in enumerate(moving):
+    candidates = dict(enumerate(moving)) | {
+        j: followers[v.name] for j, v in enumerate(setpoints, len(moving)) if v.name in followers
+    }
+    for j, observed in candidates.items():
         if j in leaders or observed.is_constant or not leaders:
             continue
         weights, rest = _regress(observed.values, [moving[k].values for k in leaders])
@@ -87,8 +92,6 @@ def region_around(
         low, high = spans[j][0] + ends.min(axis=1).sum(), spans[j][1] + ends.max(axis=1).sum()
         axes[j] = _within_limits(observed, low, high)
         is_cut |= (axes[j].lower, axes[j].upper) != (low, high)
-    axes += setpoints
-    spans += [(v.lower, v.upper) for v in setpoints]
     slant = _slant(axes, shear, np.array(spans))
     for j, v in enumerate(originals):
         if v.name in logarithmic:

@@ -14,12 +14,15 @@ from contextlib import contextmanager
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate.engines.simulators.tally import BudgetError
 from surrogate.fitting.surrogate import Surrogate
+from surrogate.optimization.building.budget import RunBudget
 from surrogate.optimization.building.controls import choose_c
 from surrogate.optimization.building.envelope import Envelope, Optima, Scenario
 from surrogate.optimization.building.fits import UnitFit
+from surrogate.optimization.building.fresh import FreshScenarios
 from surrogate.optimization.building.holds import Key, Setpoint, setpoints_to_release, try_holding
-from surrogate.optimization.building.judging import Standard, advise
+from surrogate.optimization.building.judging import Standard, shortfalls
 from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.plans import Plan, Visits
 from surrogate.optimization.building.record import FlowsheetBuild, FlowsheetRound
@@ -37,7 +40,6 @@ _LEAST_LOSS_SHARE = 0.03
 _STRICTER, _WIDER = 3, 2  # the factors by which a remedy cuts that share, and widens a range
 _MOST_FAILED_TRIALS = 2  # in a round, since each costs many starts
 _SLOW_FIT = 3.0  # times its due, after all the samples that it took on its own
-_MOST_SUSPECTS, _SUSPECT = 3, 0.15  # fresh scenarios to look around, and their least excess
 _MOST_LEARNT = 4  # of the fresh scenarios that fail
 
 
@@ -47,7 +49,14 @@ def build_flowsheet(wiring: Wiring, options: BuildOptions, runner: Runner) -> Fl
         if member.options:
             member.adopt(None, None)
             wiring.refresh(member)
-    return _Rounds(wiring, options, runner).run()
+    budget = RunBudget(wiring.members)
+    try:
+        return _Rounds(wiring, options, runner, budget).run()
+    except BudgetError:
+        raise BudgetError(
+            f"The build of {wiring.name!r} ended before each unit had a first surrogate. "
+            f"{budget.advice()}"
+        ) from None
 
 
 def _is_futile(history: Sequence[FlowsheetRound]) -> bool:
@@ -59,10 +68,15 @@ def _is_futile(history: Sequence[FlowsheetRound]) -> bool:
 
 
 class _Rounds:
-    """The `training` scenarios shape the `plans`, and the plans give the `fits`."""
+    """The `training` scenarios shape the `plans`, and the plans give the `fits`.
 
-    def __init__(self, wiring: Wiring, options: BuildOptions, runner: Runner) -> None:
-        self.wiring, self.options, self.runner = wiring, options, runner
+    `checked` has the fits that the `trials` speak of. They are the result if the runs give out.
+    """
+
+    def __init__(
+        self, wiring: Wiring, options: BuildOptions, runner: Runner, budget: RunBudget
+    ) -> None:
+        self.wiring, self.options, self.runner, self.budget = wiring, options, runner, budget
         self.envelope = Envelope(wiring)
         self.optima = Optima(wiring, self.envelope, runner)
         points = self.envelope.for_training(options.seed)
@@ -73,76 +87,105 @@ class _Rounds:
         self._loss_share = _LOSS_SHARE
         self._tried_plain: set[Member] = set()
         self._other_solves = self.optima.search.solves
-        self._random = np.random.default_rng([options.seed, 1])
+        self.fresh = FreshScenarios(
+            wiring.name, self.envelope, self.optima, options.seed, self._affords
+        )
+        self.checked: dict[Member, UnitFit] = {}
+        self.trials: list[Trial] = []
 
     @property
     def solves(self) -> int:
         return self._other_solves + sum(fit.solves for fit in self.fits.values())
 
     @property
-    def standard(self) -> Standard:
+    def strict_standard(self) -> Standard:
         largest = max(abs(scenario.optimum.objective) for scenario in self.training)
         return Standard(self.options.tolerance, largest)
 
+    @property
+    def standard(self) -> Standard:
+        optima = [scenario.optimum for scenario in self.training]
+        return self.strict_standard.within_reach(optima, self.trials)
+
     def run(self) -> FlowsheetBuild:
         history: list[FlowsheetRound] = []
-        fresh: list[Scenario] = []
+        try:
+            self._improve(history)
+        except BudgetError:
+            if len(self.fits) < len(self.plans):
+                raise
+            self._record(history, "stopped")
+            return self._conclude(history, ran_out=True)
+        return self._conclude(history, ran_out=self.fresh.is_cut_short)
+
+    def _improve(self, history: list[FlowsheetRound]) -> None:
         remedies = Remedies()
         while True:
             self._apply(remedies)
             self._try_plain_inputs()
-            fresh = fresh or self._fresh_scenarios()
             is_last = _is_futile(history) or self.solves >= self.options.max_solves
-            with self._on_surrogates():
-                bench = Bench(self.wiring, self.envelope, self.runner)
-                trials = self._try(bench, self.training, "checking")
-                self._other_solves += sum(trial.solves for trial in trials)
-                validated = []
-                if is_last or not self.standard.failed(trials):
-                    validated, fresh = self._try(bench, fresh, "validating"), []
-            trials += validated
-            if not self.standard.failed(trials):
-                trials += self._look_around(validated)
-            failed = self.standard.failed(trials)
+            self._check_training()
+            if is_last or not self.standard.failed(self.trials):
+                self._validate()
+            failed = self.standard.failed(self.trials)
+            if is_last or not failed or self.fresh.is_cut_short:
+                is_short = self.fresh.is_cut_short or self.strict_standard.failed(self.trials)
+                self._record(history, "stopped" if is_short else "validated")
+                return
             remedies = diagnose(failed, self.plans, self.standard)
-            is_done, action = is_last or not failed, remedies.describe()
-            if is_done:
-                action = "stopped" if failed else "validated"
-            worst = max(map(self.standard.excess, trials))
-            history.append(FlowsheetRound(self.solves, worst, action))
-            _log.info("%s: %s", self.wiring.name, history[-1])
-            if is_done:
-                return self._conclude(trials, history)
+            self._record(history, remedies.describe())
             self._learn(failed)
+
+    def _record(self, history: list[FlowsheetRound], action: str) -> None:
+        worst = max(map(self.strict_standard.excess, self.trials), default=np.inf)
+        history.append(FlowsheetRound(self.solves, worst, action))
+        _log.info("%s: %s", self.wiring.name, history[-1])
 
     # Trying
 
-    def _try(self, bench: Bench, scenarios: Sequence[Scenario], verb: str) -> list[Trial]:
+    def _check_training(self) -> None:
+        """A round that cannot be finished leaves the last one's result, if there is one."""
+        fits = {member: fit.snapshot() for member, fit in self.fits.items()}
         trials: list[Trial] = []
+        if not self.checked:
+            self.checked, self.trials = fits, trials
+        for trial in self._try(self.training, "checking"):
+            trials.append(trial)
+            self._other_solves += trial.solves
+        self.checked, self.trials = fits, trials
+
+    def _validate(self) -> None:
+        """Each trial is kept as it ends, since the runs may give out in the next."""
+        first = len(self.trials)
+        for trial in self._try(self.fresh.anywhere(self.options.validation), "validating"):
+            self.trials.append(trial)
+        validated = self.trials[first:]
+        self.fresh.forget(validated)
+        is_claimable = self.standard.tolerance == self.options.tolerance
+        if is_claimable and not self.standard.failed(self.trials):
+            nearby = self.fresh.near_the_worst(validated, self.standard)
+            for trial in self._try(nearby, "validating"):
+                self.trials.append(trial)
+
+    def _try(self, scenarios: Sequence[Scenario], verb: str) -> Iterator[Trial]:
+        if not scenarios:
+            return
         label = f"{self.wiring.name}: {verb} the surrogates' optima"
-        for scenario in scenarios:
-            if sum(bool(trial.failure) for trial in trials) >= _MOST_FAILED_TRIALS:
-                break
-            report_progress(self.runner, label, len(trials), len(scenarios))
-            trials.append(bench.trial(scenario))
-        report_progress(self.runner, label, len(trials), len(trials))
-        return trials
-
-    def _fresh_scenarios(self) -> list[Scenario]:
-        points = self.envelope.for_validation(self.options.validation, self._random)
-        return self.optima.solve(points, f"{self.wiring.name}: optima for validation")
-
-    def _look_around(self, validated: Sequence[Trial]) -> list[Trial]:
-        """Half as many scenarios again, near those that came closest to failing."""
-        excess = self.standard.excess
-        worst = sorted(validated, key=excess, reverse=True)[:_MOST_SUSPECTS]
-        suspects = [trial.scenario.values for trial in worst if excess(trial) > _SUSPECT]
-        if not suspects:
-            return []
-        points = self.envelope.around(np.array(suspects), len(validated) // 2, self._random)
-        nearby = self.optima.solve(points, f"{self.wiring.name}: optima near the worst")
+        done = failures = 0
         with self._on_surrogates():
-            return self._try(Bench(self.wiring, self.envelope, self.runner), nearby, "validating")
+            bench = Bench(self.wiring, self.envelope, self.runner)
+            while done < len(scenarios) and failures < _MOST_FAILED_TRIALS:
+                report_progress(self.runner, label, done, len(scenarios))
+                trial = bench.trial(scenarios[done])
+                if trial.failure and self.budget.is_spent:  # which says nothing of the surrogates
+                    raise BudgetError(self.budget.advice())
+                done, failures = done + 1, failures + bool(trial.failure)
+                yield trial
+        report_progress(self.runner, label, done, done)
+
+    def _affords(self, trials: int) -> bool:
+        costs = {member: fit.solves_a_sample for member, fit in self.fits.items()}
+        return self.budget.affords(self.optima.most_solves, trials, costs)
 
     def _learn(self, failed: Sequence[Trial]) -> None:
         """A fresh scenario that is learnt from is no longer validation, so its solves count."""
@@ -245,9 +288,10 @@ class _Rounds:
 
     def _fit_anew(self, plan: Plan, visits: Visits) -> None:
         member = plan.member
+        fit = UnitFit(plan, visits, runner=self.runner, seed=self.options.seed)
         if member in self.fits:
             self._other_solves += self.fits[member].solves
-        fit = self.fits[member] = UnitFit(plan, visits, runner=self.runner, seed=self.options.seed)
+        self.fits[member] = fit
         left = self.options.max_solves - self.solves
         fit.refine_as_needed(fit.solves + left // len(self.plans))
 
@@ -271,27 +315,30 @@ class _Rounds:
 
     # The result
 
-    def _conclude(
-        self, trials: Sequence[Trial], history: Sequence[FlowsheetRound]
-    ) -> FlowsheetBuild:
+    def _conclude(self, history: Sequence[FlowsheetRound], *, ran_out: bool) -> FlowsheetBuild:
+        trials, solves = self.trials, self.solves
+        notes = list(self._shortfalls(ran_out=ran_out))
+        self.fits = self.checked or self.fits
         builds = {member: fit.finished() for member, fit in self.fits.items()}
         self._adopt({member: built.surrogate for member, built in builds.items()})
         for member in builds:
             member.write_out()
         sizes = [self.standard.size(trial.scenario.optimum) for trial in trials]
         fit_errors = {
-            member.name: max(t.fit_errors.get(member, 0.0) / size for t, size in zip(trials, sizes))
+            member.name: max(
+                (t.fit_errors.get(member, 0.0) / size for t, size in zip(trials, sizes)),
+                default=np.inf,
+            )
             for member in self.optima.search.members
         }
-        notes = list(self._shortfalls(trials))
         return FlowsheetBuild(
             name=self.wiring.name,
             builds={member.name: built for member, built in builds.items()},
-            solves=self.solves,
+            solves=solves,
             tolerance=self.options.tolerance,
             tolerance_met=not notes,
-            error=max(map(self.standard.error, trials)),
-            violation=max(trial.violation for trial in trials),
+            error=max(map(self.standard.error, trials), default=np.inf),
+            violation=max((trial.violation for trial in trials), default=np.inf),
             scenarios=len(trials),
             envelope={v.name: (v.lower, v.upper) for v in self.envelope.axes},
             fit_errors=fit_errors,
@@ -299,18 +346,19 @@ class _Rounds:
             warnings=tuple(notes),
         )
 
-    def _shortfalls(self, trials: Sequence[Trial]) -> Iterator[str]:
+    def _shortfalls(self, *, ran_out: bool) -> Iterator[str]:
         head = f"The tolerance {self.options.tolerance:g} is not confirmed for {self.wiring.name!r}"
         if failures := self.optima.failures:
             yield (
                 f"{head}: {len(failures)} scenarios have no rigorous optimum, and the surrogates "
                 f"only cover the others. {failures[0]} Or narrow the envelope."
             )
-        if not (failed := self.standard.failed(trials)):
-            return
-        worst = failed[0]
-        place = self.envelope.describe(worst.scenario.values) or "nominal"
-        advice = advise(worst)
-        if self.solves >= self.options.max_solves:
-            advice = f"The budget of {self.options.max_solves} solves ran out: raise max_solves."
-        yield f"{head}: at {place}, {self.standard.describe(worst)} {advice}"
+        trials, advice, most = self.trials, "", self.options.max_solves
+        if ran_out:
+            advice = self.budget.advice()
+        elif self.solves >= most:
+            advice = f"The budget of {most} solves ran out: raise max_solves."
+        for text in shortfalls(trials, self.strict_standard, self.standard, self.envelope, advice):
+            yield f"{head}: {text}"
+        if ran_out and not self.standard.failed(trials):
+            yield f"{head}: its checks ended early, with {len(trials)} done. {advice}"

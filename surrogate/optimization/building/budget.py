@@ -1,0 +1,38 @@
+"""The runs that `max_calls` leaves to the simulators of a flowsheet that is being built."""
+
+from collections.abc import Iterable, Mapping
+
+from surrogate.errors import listing
+from surrogate.generation.learning import runs_left
+from surrogate.optimization.members import Member
+
+_SAMPLES_A_TRIAL = 2.5  # converging the recycles solves each unit about so often
+
+
+class RunBudget:
+    """Units with equations, and simulators without `max_calls`, never run out."""
+
+    def __init__(self, members: Iterable[Member]) -> None:
+        self._engines = {member: member.engine for member in members if member.engine}
+        self._short: list[Member] = []
+
+    @property
+    def is_spent(self) -> bool:
+        return any(runs_left(engine) < 1 for engine in self._engines.values())
+
+    def affords(self, runs: float, trials: int, runs_a_sample: Mapping[Member, float]) -> bool:
+        """Whether each unit has so many `runs` left, and then enough for the `trials`."""
+        self._short = [
+            member
+            for member, engine in self._engines.items()
+            if runs_left(engine) < runs + trials * _SAMPLES_A_TRIAL * runs_a_sample.get(member, 1)
+        ]
+        return not self._short
+
+    def advice(self) -> str:
+        spent = [member for member, engine in self._engines.items() if runs_left(engine) < 1]
+        names = listing(member.name for member in spent or self._short)
+        return (
+            f"The runs that max_calls allows {names} were too few: raise max_calls. With a "
+            "journal, no finished run is repeated."
+        )
