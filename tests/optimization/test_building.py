@@ -289,6 +289,22 @@ def test_a_black_box_is_built_like_equations():
     assert sheet.solve().objective == pytest.approx(1.15, rel=1e-3)
 
 
+def test_a_real_limit_at_the_end_of_a_range_is_blamed_as_itself():
+    box = BlackBox("box", lambda v: {"y": 2 * np.sqrt(v["u"] * v["feed"])})
+    box.input("u", guess=1, bounds=(0.1, 1.1))
+    box.inlet("feed", guess=1, bounds=(0.1, None))
+    box.output("y")
+    sheet = Flowsheet()
+    sheet.add("box", box, controlled="inputs")
+    sheet.connect(sheet.disturbance("feed", 1, bounds=(0.8, 1.2)), "box.feed")
+    sheet.maximize(sheet["box.y"] - sheet["box.u"])
+    sheet.build(validation=8)
+    sheet["feed"].fix(1.1)
+    sheet.constraint("demand", sheet["box.y"] >= 3)
+    with pytest.raises(SolveError, match=r"'box: u <= 1.1'.*one alone may not be enough"):
+        sheet.solve()
+
+
 def test_a_build_resumes_from_its_journal_and_shows_progress(tmp_path):
     labels, files = set(), []
     for attempt in range(2):

@@ -12,6 +12,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.errors import listing
 from surrogate.optimization.frame import Frame, Row
+from surrogate.optimization.members import SAMPLED_RANGE
 from surrogate.optimization.search.subproblem import LIMIT_WEIGHT, Setting, Step
 from surrogate.optimization.search.units import SearchedUnit
 
@@ -67,13 +68,13 @@ def blocking_limits(
         for row, limit, multiplier in zip(rows, is_limit, step.row_multipliers)
         if limit
     }
-    sampled = {f"{m.name}.{v.name}": v for m in frame.members if m.surrogate for v in m.ranges}
     for place in np.flatnonzero(step.bound_multipliers).tolist():
         name, multiplier = frame.name_of(place), step.bound_multipliers[place]
         bound = frame.program.x_range[int(multiplier > 0)][place]
         blocker = Blocker(bound_label(name, bound, multiplier))
-        if name in sampled and bound in (sampled[name].lower, sampled[name].upper):
-            blocker = Blocker(f"the sampled range {blocker.label}", name)
+        for member in frame.members:
+            if label := member.describe_bound(frame.variables[place], bound):
+                blocker = Blocker(label, name if label.startswith(SAMPLED_RANGE) else "")
         found[blocker] = abs(multiplier)
     found |= {Blocker(p.label): p.share for p in pressures_in_units(units, setting, step)}
     least = _NOTABLE * max([*found.values(), LIMIT_WEIGHT])
@@ -92,4 +93,5 @@ def describe_infeasibility(blocking: Sequence[Blocker]) -> str:
             "connections, and that everything fed into a recycle has a way out"
         )
     labels = listing((blocker.label for blocker in blocking), 6)
-    return f"it is infeasible: what blocks it is {labels}. Relax one of these"
+    advice = "Relax these; one alone may not be enough" if len(blocking) > 1 else "Relax that"
+    return f"it is infeasible: what blocks it is {labels}. {advice}"
