@@ -181,7 +181,7 @@ def _heights(box: Box, count: int) -> list[float]:
 def _down(number: int, stream: Stream, source: Box) -> Arrow:
     x, top = _LEFT + _BOX_WIDTH / 2, source.y + source.height
     badge = x, top + 0.4 * _GAP
-    label = Label(shortened(stream_title(stream), _SHORT_LABEL_LENGTH), x + 12, badge[1], "start")
+    label = Label(_short_title(stream, _SHORT_LABEL_LENGTH), x + 12, badge[1], "start")
     return Arrow(number, _describe(stream), [(x, top), (x, top + _GAP)], badge, "onward", label)
 
 
@@ -190,7 +190,7 @@ def _stub(number: int, stream: Stream, y: float) -> Arrow:
     points: list[Point] = [(outer, y), (_LEFT, y)]
     if stream.target == OUTSIDE:
         points.reverse()
-    label = Label(shortened(stream_title(stream), _LABEL_LENGTH), outer - 4, y, "end")
+    label = Label(_short_title(stream, _LABEL_LENGTH), outer - 4, y, "end")
     return Arrow(number, _describe(stream), points, (outer + _STUB / 2, y), "onward", label)
 
 
@@ -202,6 +202,15 @@ def _around(lane: _Lane, stream: Stream, ends: Sequence[float], *, is_recycle: b
         points.reverse()
     kind = "recycle" if is_recycle else "onward"
     return Arrow(lane.stream, _describe(stream), points, (x, (top + bottom) / 2), kind)
+
+
+def _short_title(stream: Stream, length: int) -> str:
+    """Of several names that do not fit, the first."""
+    title = stream_title(stream)
+    first, several, _ = title.partition(", ")
+    if several and len(title) > length:
+        return f"{shortened(first, length - 3)}, \u2026"
+    return shortened(title, length)
 
 
 def _describe(stream: Stream) -> str:

@@ -131,6 +131,8 @@ def test_the_script_answers_as_predict_does(form, visit):
     surrogate, random = FORMS[form](), np.random.default_rng(0)
     _, lower, upper = box(surrogate.inputs)
     cube = np.clip(random.uniform(-0.1, 1.1, (80, len(lower))), 0, 1)
+    for axis in range(len(lower)):  # and as slices go, along one axis after another
+        cube = np.vstack([cube, np.where(np.arange(len(lower)) == axis, cube[:4], 0.4)])
     astray = lower + (upper - lower) * random.uniform(-0.1, 1.1, (20, len(lower)))
     points = np.vstack([function_of(surrogate).domain.from_cube(cube), astray])
     answers = visit(surrogate).evaluate(ANSWERS, points.tolist())

@@ -28,23 +28,35 @@ function splineBasis(knots, degree, t) {
   return { first: span - degree, values };
 }
 
-function spline(fit, t) {
-  let places = [0];
-  let weights = [1];
+/** For each column, the coefficients of the spline that is left along one axis through t. */
+function splineAlong(fit, t, along) {
+  const counts = fit.knots.map((knots, axis) => knots.length - fit.degrees[axis] - 1);
+  const stride = (axis) => counts.slice(axis + 1).reduce((product, count) => product * count, 1);
+  let terms = [{ place: 0, weight: 1 }];
   fit.knots.forEach((knots, axis) => {
+    if (axis === along) return;
     const { first, values } = splineBasis(knots, fit.degrees[axis], t[axis]);
-    const count = knots.length - fit.degrees[axis] - 1;
-    const [nextPlaces, nextWeights] = [[], []];
-    for (let i = 0; i < places.length; i++) {
-      for (let k = 0; k < values.length; k++) {
-        nextPlaces.push(places[i] * count + first + k);
-        nextWeights.push(weights[i] * values[k]);
-      }
-    }
-    [places, weights] = [nextPlaces, nextWeights];
+    const step = stride(axis);
+    terms = terms.flatMap(({ place, weight }) =>
+      values.map((value, k) => ({ place: place + (first + k) * step, weight: weight * value })));
   });
+  const step = stride(along);
   return fit.coefficients.map((column) =>
-    weights.reduce((total, weight, k) => total + weight * column[places[k]], 0));
+    Array.from({ length: counts[along] }, (_, k) =>
+      terms.reduce((total, { place, weight }) => total + weight * column[place + k * step], 0)));
+}
+
+// A slice moves along one axis, so the sums over all others are kept from one point to the next.
+const lastLines = new WeakMap();
+
+function spline(fit, t) {
+  const last = lastLines.get(fit) ?? { t };
+  const axis = Math.max(t.findIndex((x, k) => x !== last.t[k]), 0);
+  const key = t.map((x, k) => (k === axis ? "along" : x)).join();
+  const lines = key === last.key ? last.lines : splineAlong(fit, t, axis);
+  lastLines.set(fit, { t, key, lines });
+  const { first, values } = splineBasis(fit.knots[axis], fit.degrees[axis], t[axis]);
+  return lines.map((line) => dot(values, line.slice(first)));
 }
 
 function polynomial(fit, t) {
