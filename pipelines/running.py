@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import sqlite3
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -24,8 +25,9 @@ if TYPE_CHECKING:
 
 def run_study(name: str, out: Path, **running: Any) -> Path:
     """`running` holds the Runner's arguments."""
-    study = load_study(name)
-    with Runner(journal=out / "journal.sqlite", **running) as runner, sole_use(out):
+    study, journal = load_study(name), out / "journal.sqlite"
+    is_resumed = os.path.isfile(journal)  # noqa: PTH113  (it never raises, whatever the path)
+    with Runner(journal=journal, **running) as runner, sole_use(out):
         try:
             page = _run(study, out, runner)
         except KeyboardInterrupt:
@@ -36,7 +38,7 @@ def run_study(name: str, out: Path, **running: Any) -> Path:
     for key, entry in study.submodels.items():
         if isinstance(entry.model, BlackBox):
             say(f"The simulator of {key!r} ran {entry.model.calls:,} times.")
-    if runner.reused:
+    if is_resumed and runner.reused:  # a first run only reuses its own repeats
         say(f"{runner.reused:,} solves came from the journal, and {runner.solved:,} were new.")
     return page
 

@@ -22,6 +22,7 @@ def test_init_run_and_predict(tmp_path):
     sheet = report(tmp_path / "out")["flowsheet"]
     assert sheet["objective_surrogate"] == pytest.approx(sheet["objective_rigorous_optimum"], 1e-4)
     assert report(tmp_path / "out")["flowsheet_build"]["tolerance_met"]
+    assert "from the journal" not in done.stderr
 
     files = "reactor.surrogate.json", "reactor.samples.csv"
     done = command("predict", *files, cwd=tmp_path / "out")
