@@ -129,6 +129,10 @@ class Validation:
         return [part[output] for part in parts if output in part]
 
 
+def largest_absolute_error(validation: Validation, output: str) -> float | None:
+    return max((errors.max for errors in validation._errors(output)), default=None)
+
+
 def describe_error(validation: Validation, output: str, unit: str = "") -> str:
     """An output's largest error, with what it is measured in."""
     error = validation.largest(output)

@@ -1,5 +1,6 @@
 """Declaring a model's variables, with the checks that every kind of model shares."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -25,6 +26,11 @@ def check_name(name: object, kind: str, taken: Collection[str] = ()) -> str:
 
 def element_names(name: str, count: int | None) -> list[str]:
     return [name] if count is None else [f"{name}[{i}]" for i in range(count)]
+
+
+def vector_name(element: str) -> str:
+    """The inverse of `element_names`."""
+    return re.sub(r"\[\d+\]$", "", element)
 
 
 def make_variables(

@@ -8,9 +8,8 @@ from surrogate._arrays import Array
 from surrogate.algebraic.block import Pyomo
 from surrogate.errors import listing
 from surrogate.optimization.frame import Frame
-from surrogate.optimization.members import Member, bounds_of
+from surrogate.optimization.members import Member, bound_label, bounds_of
 from surrogate.optimization.result import FlowsheetResult
-from surrogate.optimization.search.blame import bound_label
 from surrogate.optimization.streams import scene_at
 from surrogate.optimization.wiring import Wiring
 

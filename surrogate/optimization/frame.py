@@ -25,7 +25,7 @@ from surrogate.fitting.function import CLEARANCE
 from surrogate.fitting.surrogate import function_of
 from surrogate.numerics.batch import evaluate
 from surrogate.numerics.nlp import Range
-from surrogate.optimization.members import SAMPLED_RANGE, Member
+from surrogate.optimization.members import SAMPLED_RANGE, Member, bound_label
 from surrogate.optimization.wiring import Wiring
 
 Made = TypeVar("Made")
@@ -161,6 +161,14 @@ class Frame:
     def name_of(self, place: int) -> str:
         variable = self.variables[place]
         return str(self.names.get(variable) or self.wiring.path_of(variable))
+
+    def describe_bound(self, place: int, side: float) -> str:
+        """That of a variable. A positive `side` stands for the upper one."""
+        bound = self.program.x_range[int(side > 0)][place]
+        for member in self.members:
+            if label := member.describe_bound(self.variables[place], bound):
+                return label
+        return bound_label(self.name_of(place), bound, side)
 
     def least_sizes(self) -> Array:
         """A share of each variable's guess. The outputs of units have none."""

@@ -10,11 +10,11 @@ from pyomo.common.collections import ComponentSet
 from pyomo.core.expr import identify_variables
 
 from surrogate.algebraic.block import Pyomo
+from surrogate.model.declarations import vector_name
 from surrogate.optimization.wiring import Wiring
 
 _SIMILAR = 0.75  # difflib's ratio for one slip in a name of four letters
 _SHORTEST_ABBREVIATION = 4
-_ELEMENT = re.compile(r"\[\d+\]$")
 
 
 def _plain(name: str) -> str:
@@ -99,10 +99,10 @@ def _by_vector(wiring: Wiring, pairs: dict[str, str]) -> dict[str, str]:
     """One pair for a whole vector, if none of its elements is connected."""
     found = {}
     for inlet, source in pairs.items():
-        vector = _ELEMENT.sub("", inlet)
-        is_whole = all(key in pairs for key in wiring.inlets if _ELEMENT.sub("", key) == vector)
+        vector = vector_name(inlet)
+        is_whole = all(key in pairs for key in wiring.inlets if vector_name(key) == vector)
         if is_whole and vector != inlet:
-            found[vector] = _ELEMENT.sub("", source)
+            found[vector] = vector_name(source)
         else:
             found[inlet] = source
     return found

@@ -126,12 +126,12 @@ class Member:
             return ""
         for v, axis in zip(self.surrogate.inputs, self.axes):
             if axis is variable and bound in (v.lower, v.upper):
-                relation = f"{'>=' if bound == v.lower else '<='} {bound:.6g}"
+                side = -1 if bound == v.lower else 1
                 if any(other is v and end == bound for other, _, end in self.range_ends()):
-                    return f"{SAMPLED_RANGE} {self.name}.{v.name} {relation}"
-                limited = v.name.removesuffix("_sp")
+                    return bound_label(f"{SAMPLED_RANGE} {self.name}.{v.name}", bound, side)
+                limited = f"{self.name}: {v.name.removesuffix('_sp')}"
                 is_constraint = v.name in self.constraint_setpoints
-                return f"{self.name}: {limited}" + ("" if is_constraint else f" {relation}")
+                return limited if is_constraint else bound_label(limited, bound, side)
         return ""
 
     @property
@@ -175,6 +175,11 @@ class Member:
         assert self.surrogate is not None
         outputs = list(self.block.outputs.values())
         formulate(self.block, algebraic_form(self.surrogate), self.axes, outputs)
+
+
+def bound_label(name: str, bound: float, side: float) -> str:
+    """A positive `side`, such as a multiplier, stands for an upper bound."""
+    return f"{name} {'<=' if side > 0 else '>='} {bound:.6g}"
 
 
 def bounds_of(variable: Pyomo) -> tuple[float, float]:

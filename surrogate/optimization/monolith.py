@@ -16,30 +16,35 @@ from surrogate.numerics.following import Optima, as_optima
 from surrogate.numerics.ipopt import NlpResult
 from surrogate.numerics.nlp import Range
 from surrogate.optimization.frame import Frame, Row
-from surrogate.optimization.members import Member
+from surrogate.optimization.members import Member, bound_label
 
 _WARM = {"mu_init": 1e-6, "max_iter": 300}
 _LEEWAY = 1e-7  # of its size: an inlet that is always zero would leave Ipopt no interior
 
 
 @dataclass(frozen=True)
+class Sensitivity:
+    """`limit_prices` has what relaxing each of a member's binding limits would gain. `of_frame` has
+    the multipliers of the frame's variables and of the `rows`, which are the frame's and those of
+    any surrogates. `slopes` are the minimum's, in the frame's parameters."""
+
+    limit_prices: dict[Member, dict[str, float]]
+    of_frame: Optima
+    rows: Sequence[Row]
+    slopes: Array
+
+
+@dataclass(frozen=True)
 class Joint:
     """Ipopt's answer. For each member it has the inputs, states and disturbances as `variables`,
-    the objective's slope in each output as `prices`, and in `limit_prices` what relaxing each of
-    its binding limits would gain. `of_frame` has the multipliers of the frame's variables and of
-    the `rows`, which are the frame's and those of any surrogates. `slopes` gives the minimum's
-    slopes in the frame's parameters.
-    """
+    and the objective's slope in each output as `prices`. Few callers need the `sensitivity`."""
 
     ok: bool
     status: str
     x: Array
     variables: dict[Member, Array]
     prices: dict[Member, Array]
-    limit_prices: dict[Member, dict[str, float]]
-    of_frame: Optima
-    rows: Sequence[Row]
-    slopes: Callable[[], Array]
+    sensitivity: Callable[[], Sensitivity]
 
 
 @dataclass(frozen=True)
@@ -118,13 +123,22 @@ class Monolith:
             x=x,
             variables={m: np.r_[found.x[at.z], everything[at.inlets]] for m, at in members},
             prices={m: found.multipliers[at.outputs] for m, at in members},
+            sensitivity=lambda: self._sensitivity(frame, found, given, g_range),
+        )
+
+    def _sensitivity(
+        self, frame: Frame, found: NlpResult, given: Array, g_range: Range
+    ) -> Sensitivity:
+        arguments = found.x[None], given[None], found.multipliers[None]
+        (slopes,) = evaluate(self._nlp.functions.sensitivity, *arguments)
+        return Sensitivity(
             limit_prices={
                 m: dict(_limit_prices(m, at, found)) | self._inlet_prices(frame, m, found)
-                for m, at in members
+                for m, at in self._places.items()
             },
             of_frame=self._part_of_frame(frame, as_optima(found, g_range)),
             rows=self._rows,
-            slopes=lambda: self._slopes(found, given)[: len(parameters)],
+            slopes=slopes[0, : len(frame.program.parameters)],
         )
 
     def _inlet_prices(self, frame: Frame, member: Member, found: NlpResult) -> dict[str, float]:
@@ -134,14 +148,9 @@ class Monolith:
             if place < self._size and (pressure := found.pressure_x[place]):
                 side = int(pressure > 0)
                 if self.program.x_range[side][place] != frame.program.x_range[side][place]:
-                    label = f"{v.name} <= {v.upper:.6g}" if side else f"{v.name} >= {v.lower:.6g}"
+                    label = bound_label(v.name, (v.lower, v.upper)[side], pressure)
                     prices[label] = abs(float(found.bound_multipliers[place]))
         return prices
-
-    def _slopes(self, found: NlpResult, given: Array) -> Array:
-        sensitivity = self._nlp.functions.sensitivity
-        (slopes,) = evaluate(sensitivity, found.x[None], given[None], found.multipliers[None])
-        return np.asarray(slopes[0])
 
     def _part_of_frame(self, frame: Frame, found: Optima) -> Optima:
         """A bound that was lifted or added here is none of the frame's."""

@@ -44,7 +44,7 @@ def refined(result: FlowsheetResult, frame: Frame, x: Array, request: Request) -
     bare = [member for member in known if member.surrogate is None]
     worth = worth_of_search(search, found)
     result = replace(
-        at_rigorous_point(result, frame, x, signals_of(found)),
+        at_rigorous_point(result, frame, x, found.signals),
         decisions=decisions_at(frame, x, bare) | _released_setpoints(found),
         values=result.values or frame.named(x),
         slopes=worth.slopes,
@@ -54,17 +54,13 @@ def refined(result: FlowsheetResult, frame: Frame, x: Array, request: Request) -
     if found.caveat:
         result = warned(result, found.caveat)
     if request.check:
-        result = with_rigorous_optimum(result, frame, x, signals_of(found))
+        result = with_rigorous_optimum(result, frame, x, found.signals)
     # Only the ranges of decisions, and of surrogates without a model, still confine the result.
     lower, upper = frame.unsampled_range(known)
     confined = {
         frame.name_of(k) for k in np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist()
     }
     return with_edges(result, [key for key in edges_at(frame, x) if key in confined])
-
-
-def signals_of(found: Optimum) -> dict[Member, Array]:
-    return {member: site.values for member, site in found.sites.items()}
 
 
 def guesses_of(member: Member, frame: Frame, x: Array) -> Array:

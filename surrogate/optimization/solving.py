@@ -23,7 +23,7 @@ from surrogate.optimization.monolith import Monolith
 from surrogate.optimization.multistart import go_to_best
 from surrogate.optimization.on_surrogates import NoOptimumError, SurrogateProblem
 from surrogate.optimization.other_solvers import OWN_SOLVER, OtherSolver
-from surrogate.optimization.refining import guesses_of, refined, signals_of
+from surrogate.optimization.refining import guesses_of, refined
 from surrogate.optimization.request import Request
 from surrogate.optimization.result import FlowsheetResult, warned
 from surrogate.optimization.search.optimum import Optimum, Search
@@ -200,7 +200,7 @@ def load_point(frame: Frame, x: Array) -> None:
 def _described(solved: _Solved) -> FlowsheetResult:
     frame, x = solved.frame, solved.x
     values, objective = frame.named(x), frame.objective(x)
-    rigorous = signals_of(solved.searched) if solved.searched else {}
+    rigorous = solved.searched.signals if solved.searched else {}
     result = FlowsheetResult(
         objective_surrogate=objective,
         decisions=decisions_at(frame, x, list(rigorous)),

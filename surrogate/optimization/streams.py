@@ -141,8 +141,10 @@ def _along_connections(wiring: Wiring) -> tuple[dict[str, Kind], list[_Link]]:
     flows: dict[tuple[str, str], ComponentMap] = defaultdict(ComponentMap)
     for unit, variable in _what_enters(wiring):
         target = choice_of.get(unit, unit)
-        unknown = _THE_REST, _Carried(wiring.path_of(variable), unit_of(variable), variable)
-        source, carried = origins.get(variable, unknown)
+        if variable not in origins:
+            name = wiring.path_of(variable)
+            origins[variable] = _THE_REST, _Carried(name, unit_of(variable), variable)
+        source, carried = origins[variable]
         if source != target or (unit not in choice_of and unit not in wiring.choices):
             flows[source, target][variable] = carried
 

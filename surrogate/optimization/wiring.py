@@ -1,7 +1,6 @@
 """A flowsheet's Pyomo model, the names that its user gave to the parts, and their connections."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -11,7 +10,7 @@ from pyomo.common.collections import ComponentMap
 from surrogate.algebraic.block import Pyomo
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, listing, unknown
-from surrogate.model.declarations import check_name
+from surrogate.model.declarations import check_name, vector_name
 from surrogate.optimization.equation_units import EquationUnit, is_vector, vector_of
 from surrogate.optimization.members import Member, bounds_of
 
@@ -51,7 +50,7 @@ class Wiring:
     # Names
 
     def claim(self, name: str) -> None:
-        taken = {*self.parts, *self.ports, *map(_vector_name, self.model.variables)}
+        taken = {*self.parts, *self.ports, *map(vector_name, self.model.variables)}
         check_name(name, f"a part of {self.name!r}", taken)
 
     def register(self, name: str, block: Pyomo, units: Mapping[str, str]) -> None:
@@ -118,7 +117,7 @@ class Wiring:
         if not found and name not in self.parts:
             found = [key for key in known if key.startswith(f"{name}.")]
         if not found:
-            raise unknown(kind, name, dict.fromkeys(map(_vector_name, known)))
+            raise unknown(kind, name, dict.fromkeys(map(vector_name, known)))
         return found
 
     @property
@@ -176,13 +175,13 @@ class Wiring:
         if target not in self.parts:
             raise unknown("unit", target, self.parts)
         outputs, inputs = self.parts[source].outputs, self.parts[target].inputs
-        offered, wanted = ({*map(_vector_name, ports)} for ports in (outputs, inputs))
+        offered, wanted = ({*map(vector_name, ports)} for ports in (outputs, inputs))
         if not offered & wanted:
             raise InputError(
                 f"No output of {source!r} ({listing(sorted(offered))}) is named like an input of "
                 f"{target!r} ({listing(sorted(wanted))}). Connect their ports one by one."
             )
-        for name in dict.fromkeys(map(_vector_name, outputs)):
+        for name in dict.fromkeys(map(vector_name, outputs)):
             if name in wanted:
                 self.connect_stream(f"{source}.{name}", f"{target}.{name}")
 
@@ -264,10 +263,6 @@ def assign(variable: Pyomo, formula: Pyomo) -> None:
     if isinstance(value, int | float) and math.isfinite(value) and not variable.fixed:
         lower, upper = bounds_of(variable)
         variable.set_value(min(max(value, lower), upper), skip_validation=True)
-
-
-def _vector_name(element: str) -> str:
-    return re.sub(r"\[\d+\]$", "", element)
 
 
 def _aligned(source: str, sources: list[str], target: str, targets: list[str]) -> list[str]:

@@ -10,7 +10,7 @@ from surrogate._arrays import Array
 from surrogate.optimization.frame import Frame, Row
 from surrogate.optimization.members import Member
 from surrogate.optimization.monolith import Joint
-from surrogate.optimization.search.blame import bound_label, pressures_in_units
+from surrogate.optimization.search.blame import pressures_in_units
 from surrogate.optimization.search.optimum import Optimum, Search
 
 _BINDING = 1e-5  # of the objective, for a move of one size
@@ -48,11 +48,7 @@ def limit_label(frame: Frame, rows: Sequence[Row], place: int, side: int) -> str
     """`place` counts the variables and then the rows. `side` is 1 for an upper limit."""
     if place >= len(frame.variables):
         return rows[place - len(frame.variables)].label
-    bound = frame.program.x_range[int(side > 0)][place]
-    for member in frame.members:
-        if label := member.describe_bound(frame.variables[place], bound):
-            return label
-    return bound_label(frame.name_of(place), bound, side)
+    return frame.describe_bound(place, side)
 
 
 def limit_prices(
@@ -71,11 +67,12 @@ def limit_prices(
 
 def worth_of_joint(frame: Frame, joint: Joint) -> Worth:
     """At the optimum of all rigorous equations together."""
-    own = limit_prices(frame, joint.rows, joint.of_frame.multipliers, joint.of_frame.sides)
+    found = joint.sensitivity()
+    own = limit_prices(frame, found.rows, found.of_frame.multipliers, found.of_frame.sides)
     prices = {label: float(price[0]) for label, price in own.items()}
-    for member, of_member in joint.limit_prices.items():
+    for member, of_member in found.limit_prices.items():
         prices |= {f"{member.name}: {limit}": price for limit, price in of_member.items()}
-    slopes, places = frame.program.sense * joint.slopes(), sloped_parameters(frame, joint.variables)
+    slopes, places = frame.program.sense * found.slopes, sloped_parameters(frame, joint.variables)
     return Worth({key: float(slopes[place]) for key, place in places.items()}, prices)
 
 

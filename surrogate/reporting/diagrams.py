@@ -6,13 +6,13 @@ Those that lead back up are the recycles.
 """
 
 import itertools
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import networkx as nx
 
+from surrogate.model.declarations import vector_name
 from surrogate.optimization.outline import OUTSIDE, Outline, Stream
 from surrogate.reporting.document import shortened
 from surrogate.reporting.drawing import Arrow, Box, Diagram, Label, Point
@@ -83,7 +83,7 @@ def is_recycle(stream: Stream, order: Sequence[str]) -> bool:
 
 def stream_title(stream: Stream) -> str:
     """Its own name, or those of what it carries, with a vector's only once."""
-    names = (re.sub(r"\[\d+\]$", "", quantity.name) for quantity in stream.quantities)
+    names = (vector_name(quantity.name) for quantity in stream.quantities)
     return stream.name or ", ".join(dict.fromkeys(names))
 
 

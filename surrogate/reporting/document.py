@@ -207,6 +207,11 @@ def is_setpoint_of(name: str, inputs: Container[str]) -> bool:
     return name.endswith("_sp") and name.removesuffix("_sp") in inputs
 
 
+def is_binary_of(name: str, choices: Iterable[str]) -> bool:
+    """Whether it belongs to one of these choices, which are shown by their options' names."""
+    return any(name.startswith(f"{choice}.") for choice in choices)
+
+
 def labelled(name: str, unit: str | None) -> str:
     return f"{name} ({unit})" if unit else name
 

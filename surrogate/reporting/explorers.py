@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from surrogate.engines.layout import Variable, box
-from surrogate.fitting.accuracy import Validation
+from surrogate.fitting.accuracy import Validation, largest_absolute_error
 from surrogate.fitting.points import ON_THE_EDGE, ON_THE_LIMIT
 from surrogate.fitting.storage import Output
 from surrogate.fitting.surrogate import (
@@ -33,7 +33,7 @@ def explorer_parts(surrogate: Surrogate) -> list[Part]:
 
 def _script_data(surrogate: Surrogate, file: dict[str, Any]) -> dict[str, Any]:
     """The file, and what `predict` derives from it. A limit may be passed by its `allowance`."""
-    function = function_of(surrogate)
+    function, validation = function_of(surrogate), surrogate.validation or Validation()
     ranges = function.typical[1]
     allowances = ON_THE_LIMIT * ranges[[limit.column for limit in surrogate.limits]]
     allowances[len(allowances) - len(walls_of(surrogate)) :] = ON_THE_LIMIT
@@ -45,7 +45,7 @@ def _script_data(surrogate: Surrogate, file: dict[str, Any]) -> dict[str, Any]:
         "slant_slack": ON_THE_LIMIT,
         "unslant": np.linalg.inv(function.domain.matrix).tolist(),
         "spans": _spans(surrogate),
-        "errors": [_largest_error(surrogate, output) for output in surrogate.outputs],
+        "errors": [largest_absolute_error(validation, output.name) for output in surrogate.outputs],
     }
 
 
@@ -56,12 +56,6 @@ def _spans(surrogate: Surrogate) -> list[list[float]]:
     x = np.vstack([box(surrogate.inputs)[0], x[~function.is_beyond(x)]])
     values = function.evaluate(x)[:, : len(surrogate.outputs)]
     return np.nan_to_num(np.c_[values.min(axis=0), values.max(axis=0)]).tolist()
-
-
-def _largest_error(surrogate: Surrogate, output: Output) -> float | None:
-    sets = (surrogate.validation or Validation()).sets.values()
-    parts = (part for errors in sets for part in (errors.total, errors.fit))
-    return max((part[output.name].max for part in parts if output.name in part), default=None)
 
 
 def _count_numbers(content: Any) -> int:

@@ -22,6 +22,7 @@ from surrogate.reporting.document import (
     caveats,
     chapter,
     error_share,
+    is_binary_of,
     is_setpoint_of,
     labelled,
     show,
@@ -117,12 +118,11 @@ def _tiles(result: FlowsheetResult, outline: Outline) -> list[Tile]:
 def _settings(result: FlowsheetResult, outline: Outline) -> list[Part]:
     """Left out are the decisions that repeat a choice, a real input or a constraint's value."""
     compared = {} if result.objective_surrogate is None else result.values_at_optimum
-    binaries = tuple(f"{choice}." for choice in result.choices)
     decisions = {
         key: x
         for key, x in result.decisions.items()
         if key not in (*result.inputs, *outline.stand_ins)
-        and not (is_setpoint_of(key, result.inputs) or key.startswith(binaries))
+        and not (is_setpoint_of(key, result.inputs) or is_binary_of(key, result.choices))
     }
     tables = {
         "Decision": {key: x for key, x in decisions.items() if not key.endswith("_sp")},
@@ -169,11 +169,10 @@ def _limits(result: FlowsheetResult, scene: Scene) -> list[Part]:
 
 
 def _given_values(result: FlowsheetResult, scene: Scene) -> list[Part]:
-    binaries = tuple(f"{choice}." for choice in result.choices)
     given = [
         (quantity.name, scene.value(quantity), quantity.unit, result.slopes.get(quantity.name))
         for quantity in scene.outline.given
-        if quantity.name not in result.decisions and not quantity.name.startswith(binaries)
+        if quantity.name not in result.decisions and not is_binary_of(quantity.name, result.choices)
     ]
     source = "" if _has_true_prices(result, scene.outline) else ", on the surrogates"
     header = "", "Value", "Unit", f"Slope of the objective{source}"

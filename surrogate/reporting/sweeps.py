@@ -22,6 +22,7 @@ from surrogate.reporting.document import (
     Part,
     Rank,
     chapter,
+    is_binary_of,
     is_setpoint_of,
     labelled,
     show,
@@ -178,11 +179,10 @@ def _plots(
         axes.set(xlabel=_title(sweep, pair[1]), ylabel=_title(sweep, pair[0]))
 
     pairs = [("objective", key) for key in across]
-    binaries = tuple(f"{choice}." for choice in sweep.choices)
     settings = [
         name
         for name in sweep.settings
-        if not (is_setpoint_of(name, sweep.settings) or name.startswith(binaries))
+        if not (is_setpoint_of(name, sweep.settings) or is_binary_of(name, sweep.choices))
     ]
     pairs += [(name, _strongest(sweep, name, across, rows)) for name in settings]
     caption = "The optimum in each scenario."

@@ -5,6 +5,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from conftest import parabola, quiet
+from rugged_models import fold
 
 from flowsheets import ammonia, cstr, isothermal, rosenbrock
 from surrogate import Flowsheet, InputError, Submodel, SurrogateWarning, build, generate
@@ -66,15 +67,6 @@ def test_scaled_disturbances_multiply_the_noise_free_loss_by_their_number():
     )
     assert plain.average_loss == pytest.approx(0.5 * 4 * (0.5**2 + 1**2))
     assert scaled.average_loss == pytest.approx(2 * plain.average_loss)
-
-
-def fold():
-    m = Submodel("fold")
-    d = m.disturbance("d", nominal=2, bounds=(-1, 4))
-    x = m.state("x", guess=1)
-    m.equation(x**2 - d)
-    m.output("x", x)
-    return m
 
 
 def test_failed_points_never_enter_a_fit_silently():

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from surrogate.errors import listing
-from surrogate.generation.learning import runs_left
+from surrogate.generation.learning import has_no_runs_left, runs_left
 from surrogate.optimization.members import Member
 
 _SAMPLES_A_TRIAL = 2.5  # converging the recycles solves each unit about so often
@@ -18,7 +18,7 @@ class RunBudget:
 
     @property
     def is_spent(self) -> bool:
-        return any(runs_left(engine) < 1 for engine in self._engines.values())
+        return any(has_no_runs_left(engine) for engine in self._engines.values())
 
     def affords(self, runs: float, trials: int, runs_a_sample: Mapping[Member, float]) -> bool:
         """Whether each unit has so many `runs` left, and then enough for the `trials`."""
@@ -30,7 +30,7 @@ class RunBudget:
         return not self._short
 
     def advice(self) -> str:
-        spent = [member for member, engine in self._engines.items() if runs_left(engine) < 1]
+        spent = [member for member, engine in self._engines.items() if has_no_runs_left(engine)]
         names = listing(member.name for member in spent or self._short)
         return (
             f"The runs that max_calls allows {names} were too few: raise max_calls. With a "

@@ -107,9 +107,8 @@ class Planner:
         optima = [scenario.optimum for scenario in self._training]
         plan = Plan(member, *choose_c(member, optima, plain=plain))
         plan.centre_setpoints(self._optimal(member))
-        if (
-            not self._envelope.axes
-        ):  # nothing moves, and a surrogate of one point would serve no one
+        # Where nothing moves, a surrogate of one point would serve no one.
+        if not self._envelope.axes:
             plan.varied_anyway = {v.name for v in plan.anchor.disturbances if v.value}
         return plan
 
@@ -129,7 +128,7 @@ class Planner:
         )
         for member, number in released:
             self.plans[member].released.add(number)
-        visited = [(o, {member: site.values for member, site in o.sites.items()}) for o in optima]
+        visited = [(optimum, optimum.signals) for optimum in optima]
         if held := self._fixed_setpoints(given=False) | imposed:
             moved = ((optimum, try_holding(search, optimum, held).values) for optimum in optima)
             visited += [(optimum, signals) for optimum, signals in moved if signals]

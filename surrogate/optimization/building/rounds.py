@@ -198,14 +198,14 @@ class _Rounds:
     # The result
 
     def _conclude(self, history: Sequence[FlowsheetRound], *, ran_out: bool) -> FlowsheetBuild:
-        trials, solves = self.trials, self.planner.solves
+        trials, solves, standard = self.trials, self.planner.solves, self.standard
         notes = list(self._shortfalls(ran_out=ran_out))
         self.planner.fits = self.checked or self.planner.fits
         builds = {member: fit.finished() for member, fit in self.planner.fits.items()}
         self._adopt({member: built.surrogate for member, built in builds.items()})
         for member in builds:
             member.write_out()
-        sizes = [self.standard.size(trial.scenario.optimum) for trial in trials]
+        sizes = [standard.size(trial.scenario.optimum) for trial in trials]
         fit_errors = {
             member.name: max(
                 (t.fit_errors.get(member, 0.0) / size for t, size in zip(trials, sizes)),
@@ -219,7 +219,7 @@ class _Rounds:
             solves=solves,
             tolerance=self.options.tolerance,
             tolerance_met=not notes,
-            error=max(map(self.standard.error, trials), default=np.inf),
+            error=max(map(standard.error, trials), default=np.inf),
             violation=max((trial.violation for trial in trials), default=np.inf),
             scenarios=len(trials),
             envelope={v.name: (v.lower, v.upper) for v in self.envelope.axes},

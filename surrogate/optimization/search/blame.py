@@ -12,7 +12,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.errors import listing
 from surrogate.optimization.frame import Frame, Row
-from surrogate.optimization.members import SAMPLED_RANGE
+from surrogate.optimization.members import SAMPLED_RANGE, bound_label
 from surrogate.optimization.search.subproblem import LIMIT_WEIGHT, Setting, Step
 from surrogate.optimization.search.units import SearchedUnit
 
@@ -69,21 +69,13 @@ def blocking_limits(
         if limit
     }
     for place in np.flatnonzero(step.bound_multipliers).tolist():
-        name, multiplier = frame.name_of(place), step.bound_multipliers[place]
-        bound = frame.program.x_range[int(multiplier > 0)][place]
-        blocker = Blocker(bound_label(name, bound, multiplier))
-        for member in frame.members:
-            if label := member.describe_bound(frame.variables[place], bound):
-                blocker = Blocker(label, name if label.startswith(SAMPLED_RANGE) else "")
+        multiplier = step.bound_multipliers[place]
+        label = frame.describe_bound(place, multiplier)
+        blocker = Blocker(label, frame.name_of(place) if label.startswith(SAMPLED_RANGE) else "")
         found[blocker] = abs(multiplier)
     found |= {Blocker(p.label): p.share for p in pressures_in_units(units, setting, step)}
     least = _NOTABLE * max([*found.values(), LIMIT_WEIGHT])
     return sorted((name for name in found if found[name] > least), key=found.__getitem__)[::-1]
-
-
-def bound_label(name: str, bound: float, multiplier: float) -> str:
-    """A positive `multiplier` belongs to an upper bound."""
-    return f"{name} {'<=' if multiplier > 0 else '>='} {bound:.6g}"
 
 
 def describe_infeasibility(blocking: Sequence[Blocker]) -> str:

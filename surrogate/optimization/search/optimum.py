@@ -53,6 +53,10 @@ class Optimum:
     def objective(self) -> float:
         return self.frame.objective(self.point.x)
 
+    @property
+    def signals(self) -> dict[Member, Array]:
+        return {member: site.values for member, site in self.sites.items()}
+
 
 class SearchError(SolveError):
     """`cause` completes a sentence on the flowsheet."""
