@@ -95,6 +95,13 @@ class Engine(ABC):
     def anchored(self, anchor: "Anchor") -> "Engine":
         """The same model around another nominal point. It can `expand` and `hold` only."""
 
+    def verify(self, values: Array) -> None:
+        """Raise a SolveError unless these signals solve the model as its user wrote it.
+
+        There is nothing to do unless the engine works on a translation of that model.
+        """
+        return
+
     def endings(self, rows: Array | None, origin: Array, points: Array) -> list[Ending | None]:
         """Where and why solutions end on the way from `origin` to points that failed, if known.
 
@@ -119,6 +126,11 @@ class Engine(ABC):
     def noise(self) -> Array:
         """The size of each signal's numerical noise."""
         return np.zeros(self.layout.width)
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """The warnings that go with the nominal optimum, and so with all that rests on it."""
+        return ()
 
     @property
     def resolution(self) -> Array:
