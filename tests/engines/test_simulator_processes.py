@@ -14,13 +14,16 @@ from surrogate.engines.simulators.answers import last_object
 from surrogate.engines.simulators.outcomes import HangError, RunError
 from surrogate.engines.simulators.running import Command, InProcess, Isolated
 
-# A program with a child in a session of its own. It writes both numbers, and never answers.
+# A program with a child in a session of its own, and a solver there that has lost its parent too.
+# It writes the three numbers, and never answers.
 FAMILY = """
 import os, subprocess, sys, time
-child = subprocess.Popen(["sleep", "60"], start_new_session=True)
+child = subprocess.Popen(["sleep", "60"], start_new_session=True, env={})
+launcher = "sleep 60 >/dev/null 2>&1 & echo $!"
+solver = int(subprocess.check_output(launcher, shell=True, start_new_session=True))
 print("converging", flush=True)
 with open("draft", "w") as file:
-    file.write(f"{os.getpid()} {child.pid}")
+    file.write(f"{os.getpid()} {child.pid} {solver}")
 os.rename("draft", "pids")
 time.sleep(60)
 """
@@ -132,6 +135,31 @@ threading.Thread(target={simulator}, args=[{{}}]).start()
         run.send_signal(how)
     assert has_started and run.returncode == -how
     assert family_ends(tmp_path)
+
+
+@pytest.mark.parametrize("ending", ["pass", "os._exit(1)"])
+def test_a_functions_detached_solver_ends_when_we_exit_or_it_crashes(ending, tmp_path):
+    code = FAMILY.replace("time.sleep(60)", ending)
+    driver = f"""
+import contextlib
+from surrogate.engines.simulators.running import Isolated, RunError
+simulator = Isolated(lambda v: exec({code!r}) or {{}}, 60)
+with contextlib.suppress(RunError):
+    simulator({{}})
+"""
+    # Its child with an empty environment cannot be traced once the parent has crashed.
+    subprocess.run([sys.executable, "-c", driver.replace(", env={}", "")], cwd=tmp_path, check=True)
+    assert family_ends(tmp_path)
+
+
+def test_a_hang_spares_the_daemon_of_an_earlier_run(tmp_path):
+    code = "import subprocess; print('{\"pid\": %d}' % subprocess.Popen(['sleep', '60']).pid)"
+    simulator = program(f"import time; time.sleep(eval(input())['wait']); {code}", tmp_path)
+    pid, simulator.timeout = simulator({"wait": 0})["pid"], 0.1
+    with pytest.raises(HangError):
+        simulator({"wait": 60})
+    assert is_alive(pid)
+    os.kill(pid, signal.SIGKILL)
 
 
 def test_a_function_leaves_its_prints_and_its_traceback():

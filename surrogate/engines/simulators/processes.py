@@ -8,18 +8,26 @@ import subprocess
 import sys
 import threading
 import time
+import uuid
 from collections.abc import Iterable, Sequence
 from concurrent import futures
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 from surrogate.engines.simulators import guardian
-
-Process: TypeAlias = "subprocess.Popen[bytes]"
 
 TICK_SECONDS = 0.05  # how often a waiting thread looks up, as Ctrl-C on Windows needs
 _GUARDIAN_SECONDS = 5  # that it gets to end what is in its care
 _IS_WINDOWS = sys.platform == "win32"
+
+
+class Process(subprocess.Popen[bytes]):
+    """The leader of a process group, whose environment has a variable with the name `mark`."""
+
+    def __init__(self, command: Sequence[str], **options: Any) -> None:
+        self.mark = f"SURROGATE_RUN_{uuid.uuid4().hex.upper()}"  # as Windows would spell it
+        environment = {**os.environ, self.mark: "1"}
+        super().__init__(command, start_new_session=True, env=environment, **options)
 
 
 class _Register:
@@ -27,7 +35,7 @@ class _Register:
 
     def __init__(self) -> None:
         self._processes: set[Process] = set()
-        self._guardian: Process | None = None
+        self._guardian: subprocess.Popen[bytes] | None = None
         self._lock = threading.RLock()  # a finalizer may come while it is held
 
     def processes(self) -> list[Process]:
@@ -50,17 +58,17 @@ class _Register:
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
             for process in self.processes():
-                self._tell(f"+{process.pid}")
+                self._tell("+", process)
 
     def add(self, process: Process) -> None:
         with self._lock:
             self._processes.add(process)
-            self._tell(f"+{process.pid}")
+            self._tell("+", process)
 
     def remove(self, process: Process) -> None:
         with self._lock:
             self._processes.discard(process)
-            self._tell(f"-{process.pid}")
+            self._tell("-", process)
 
     def dismiss_guardian(self) -> None:
         """It ends whatever is still in its care."""
@@ -75,10 +83,10 @@ class _Register:
         self._lock, self._processes = threading.RLock(), set()
         self.dismiss_guardian()
 
-    def _tell(self, line: str) -> None:
+    def _tell(self, sign: str, process: Process) -> None:
         if self._guardian is not None and self._guardian.stdin:
             with contextlib.suppress(OSError):  # a lost guardian is replaced at the next start
-                self._guardian.stdin.write(f"{line}\n".encode())
+                self._guardian.stdin.write(f"{sign} {process.pid} {process.mark}\n".encode())
 
 
 _REGISTER = _Register()
@@ -90,7 +98,7 @@ if hasattr(os, "register_at_fork"):
 def start(command: Sequence[str], **options: Any) -> Process:
     """Start a process that leads its own group. Pass it to `release` or `end` afterwards."""
     _REGISTER.ensure_guardian()
-    process = subprocess.Popen(command, start_new_session=True, **options)
+    process = Process(command, **options)
     _REGISTER.add(process)
     return process
 
@@ -106,11 +114,8 @@ def exits_within(process: Process, seconds: float) -> bool:
 
 
 def kill(process: Process) -> None:
-    """With the processes that it started."""
-    if process.poll() is None:
-        guardian.end_tree(process.pid)
-    else:  # its number may be another process's by now, but not while its group has members
-        guardian.end_group(process.pid)
+    """Kill it and the processes that it started, also those that have detached themselves."""
+    guardian.end_tree(process.pid, process.mark, has_exited=process.poll() is not None)
 
 
 def release(process: Process) -> None:
