@@ -1,13 +1,12 @@
 """A surrogate as one C file that needs only the C standard library."""
 
 import json
-import re
 from collections.abc import Sequence
 
 import casadi as ca
 
 from surrogate.engines.layout import Variable
-from surrogate.errors import InputError
+from surrogate.fitting.c_names import check_c_name
 from surrogate.fitting.storage import Output
 
 
@@ -15,12 +14,11 @@ def c_source(
     function: ca.Function, inputs: Sequence[Variable], outputs: Sequence[Output], name: str
 ) -> str:
     """`function` gives the outputs, and then whatever must lie in 0..1 inside the domain."""
-    if not re.fullmatch(r"[A-Za-z](_?[A-Za-z0-9])*", name):
-        raise InputError(f"{name!r} cannot name a C function. Use letters, digits and single _.")
+    check_c_name(name)
     x = function.sx_in(0)
     core = ca.Function(f"{name}_core", [x], function.call([x]))
     confined = function.numel_out(1)
-    generator = ca.CodeGenerator(name, {"with_export": False})
+    generator = ca.CodeGenerator(core.name(), {"with_export": False})
     generator.add(core)
 
     def literal(v: Variable | Output) -> str:

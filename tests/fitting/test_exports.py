@@ -44,6 +44,29 @@ def test_the_c_export_compiles_alone_and_agrees(options, tmp_path):
         s.to_c("my wave")
 
 
+@pytest.fixture(scope="module")
+def small():
+    return generate(parabola(), points=4, validation=0)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["double", "restrict", "constexpr", "main", "exp", "powf", "y1", "gamma", "NAN", "M_PI", "time",
+     "free", "printf", "linux", "casadi_real", "_Bool", "a__b", "2nd", None],
+)  # fmt: skip
+def test_a_name_that_c_reserves_is_refused(small, name):
+    with pytest.raises(InputError, match="cannot name a C function"):
+        small.to_c(name)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+@pytest.mark.parametrize("name", ["stripper", "tower", "Exp", "y2", "jac", "null", "work", "out"])
+def test_a_name_that_only_looks_reserved_compiles(small, name):
+    line = ["cc", "-Wall", "-Werror", "-fsyntax-only", "-xc", "-"]
+    done = subprocess.run(line, input=small.to_c(name), text=True, capture_output=True, check=False)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
 def test_dataframes_and_representations():
     m = parabola()
     m.output("<b>", m["x"])
