@@ -30,7 +30,9 @@ class ScenarioFile:
 
     def read(self, names: Sequence[str]) -> Table:
         """Those of the `names` that it has. Any other column may be a misspelt one."""
-        table = read_table(self.path, [], optional=names, text=self.labels, **self.reading)
+        table = read_table(
+            self.path, [], optional=names, text=self.labels, drop_summaries=False, **self.reading
+        )
         wanted = [*names, *self.labels, *filter(None, [self.reading.get("status")])]
         where = self.reading.get("sheet"), self.reading.get("encoding")
         header = open_source(read_bytes(self.path), str(self.path), wanted, *where).header
@@ -80,17 +82,21 @@ def _as_array(cells: list[Any], *, like: Array | None) -> Array:
 
 
 def _with_every_line(table: Table, found: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """The lines that could not be read come back as invalid rows, in their places."""
+    """The lines that could not be read come back in place as invalid rows, with their labels."""
     unread = {line: reason for reason, lines in table.dropped.items() for line in lines}
-    lines = sorted([*table.lines.tolist(), *unread])
-    columns: dict[str, Any] = {"line": table.lines}
-    columns |= {f"{k} (label)" if k in {"line", *found} else k: v for k, v in table.text.items()}
-    columns |= found
-    result = {}
-    for key, column in columns.items():
-        cells = dict(zip(table.lines.tolist(), np.asarray(column).tolist()))
-        for line, reason in unread.items():
-            fills = {"line": line, "status": "invalid", "message": f"Not read: {reason}."}
-            cells[line] = fills.get(key)
-        result[key] = [cells[line] for line in lines]
-    return result
+    read = table.lines.tolist()
+    lines = sorted([*read, *unread])
+
+    def merged(column: Any, of_unread: Mapping[int, Any]) -> list[Any]:
+        cells = {**dict(zip(read, np.asarray(column).tolist())), **of_unread}
+        return [cells.get(line) for line in lines]
+
+    result: dict[str, list[Any]] = {"line": lines}
+    for key, labels in table.text.items():
+        name = f"{key} (label)" if key in {"line", *found} else key
+        result[name] = merged(labels, table.dropped_text[key])
+    fills = {
+        "status": dict.fromkeys(unread, "invalid"),
+        "message": {line: f"Not read: {reason}." for line, reason in unread.items()},
+    }
+    return result | {key: merged(column, fills.get(key, {})) for key, column in found.items()}

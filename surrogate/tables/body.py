@@ -40,6 +40,8 @@ class Body:
         self._whole = {*used, *self._labels}
         self._blocks: list[list[str]] = [[] for _ in columns]
         self._lines: list[Array] = []
+        self._ragged: dict[int, Sequence[str]] = {}  # rows of the wrong width, by line
+        self._first_numeric = min(numeric, default=len(columns))
         self._partly_numbers: set[int] = set()
         self.dropped: dict[str, list[int]] = defaultdict(list)
         self.units: dict[int, str] = {}
@@ -76,9 +78,11 @@ class Body:
         return head
 
     def _store(self, block: list[Row]) -> None:
+        rows = dict(block)
         block, dropped = to_width(block, self._header.cells, self._name)
         for reason, lost in dropped.items():
             self.dropped[reason] += lost
+            self._ragged |= {line: rows[line] for line in lost}
         if not block:
             return
         lines, table = zip(*block)
@@ -95,10 +99,24 @@ class Body:
         every = (cell for block in self._blocks[column] for cell in block.split("\n"))
         return [cell.strip() for cell in itertools.compress(every, rows)]
 
+    def dropped_text(self, column: int) -> dict[int, str]:
+        """The column's cells in the dropped rows, by line.
+
+        In a row of the wrong width, a column after the numbers is counted from the row's end.
+        """
+        found = dict(zip(self.lines[~self.kept].tolist(), self.text(column, ~self.kept)))
+        is_leading = column < self._first_numeric
+        for line, row in self._ragged.items():
+            place = column if is_leading else column + len(row) - len(self._blocks)
+            cell = row[place].strip() if 0 <= place < len(row) else ""
+            found[line] = cell if is_leading or not cells.is_number(cell) else ""
+        return dict(sorted(found.items()))
+
     def statuses(self, column: int) -> list[str]:
-        """The column's cells in all rows, in their plain spelling."""
+        """The column's cells in all rows, each spelt like the first that means the same."""
         texts = self.text(column, np.ones_like(self.kept))
-        spellings = {text: statuses.plain(text) for text in set(texts)}
+        first: dict[str, str] = {}
+        spellings = {t: first.setdefault(statuses.plain(t), t) for t in dict.fromkeys(texts)}
         return [spellings[text] for text in texts]
 
     def worded_columns(self) -> Iterator[int]:
@@ -106,8 +124,10 @@ class Body:
             if column not in self._partly_numbers and any(map(_WORD.search, blocks)):
                 yield column
 
-    def numbers(self, columns: Mapping[str, int], mark: str | None) -> dict[str, Array]:
-        """Whole columns. Summaries are dropped, and so are rows that have NaN for a number."""
+    def numbers(
+        self, columns: Mapping[str, int], mark: str | None, *, drop_summaries: bool
+    ) -> dict[str, Array]:
+        """Whole columns. Rows that have NaN for a number are dropped."""
         texts = {i: list(map(cells.signs_first, self._blocks[i])) for i in columns.values()}
         blocks = (pair for column in texts.values() for pair in zip(column, self._lines))
         mark = mark or cells.decimal_mark(blocks, self._delimiter, self._name)
@@ -118,7 +138,7 @@ class Body:
         if values and len(self.lines):
             table = np.column_stack(list(values.values()))
             self._refuse_other_headers(columns, np.isnan(table).all(axis=1))
-            self._drop_summaries(table)
+            self._screen_summaries(table, drop=drop_summaries)
         for key, column in columns.items():
             bad = np.isnan(values[key]) & self.kept
             if bad.any():
@@ -147,9 +167,18 @@ class Body:
                     f"{listing(row, 4)}. Give all rows the same header, or split the file."
                 )
 
-    def _drop_summaries(self, table: Array) -> None:
+    def _screen_summaries(self, table: Array, *, drop: bool) -> None:
         labels = ["\n".join(self._blocks[column]) for column in self._labels]
-        found = find_summaries(table, labels, self.lines)
+        # An empty line sets summaries apart, but the gap that a dropped row leaves does not.
+        closed_up = self.lines - np.searchsorted(sorted(self._ragged), self.lines)
+        found = find_summaries(table, labels, closed_up)
+        if not drop:
+            if kept := [row for row in found.summaries if np.isfinite(table[row]).all()]:
+                self.notes.append(
+                    f"Line {listing(self.lines[kept].tolist(), 5)} of {self._name} looks like a "
+                    "summary of other rows, and was read like any other."
+                )
+            return
         if found.summaries:
             self._drop(np.isin(np.arange(len(table)), found.summaries), "the row is a summary")
         if doubtful := [row for row in found.doubtful if np.isfinite(table[row]).all()]:
@@ -163,10 +192,15 @@ class Body:
         """By the status in this column."""
         found = self.statuses(column)
         counts = Counter(itertools.compress(found, self.kept))
-        accepted = statuses.good_values(name, counts, good) if counts else set()
-        bad = self.kept & np.array([value not in accepted for value in found], dtype=bool)
-        if bad.any():
-            self._drop(bad, f"{name!r} is {listing(sorted(set(counts) - accepted), 4)}")
+        failed = statuses.failed_values(name, counts, good)
+        if failed is None:
+            raise InputError(
+                f"The status column {name!r} holds {statuses.summary(counts)}. Say which values "
+                "mean success, with good (--good)."
+            )
+        if failed:
+            bad = self.kept & np.array([value in failed for value in found], dtype=bool)
+            self._drop(bad, f"{name!r} is {listing(sorted(failed), 4)}")
 
     def _drop(self, rows: Array, reason: str) -> None:
         self.dropped[reason] += self.lines[rows].tolist()

@@ -35,12 +35,14 @@ def read_table(
     sheet: str | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    drop_summaries: bool = True,
 ) -> Table:
     """Read `columns`, and those of `optional` that exist, from a CSV or TSV file or a workbook.
 
     A row is dropped, with a warning, if one of these cells is not a number or if its `status` is
     not one of the `good` values. `text` columns, such as timestamps, are carried along as they are.
-    `sheet`, `decimal` and `encoding` are only needed where the file is ambiguous.
+    `sheet`, `decimal` and `encoding` are only needed where the file is ambiguous. Totals and means
+    are dropped too; for scenarios, where "Average" is a case, pass `drop_summaries=False`.
     """
     name = str(path)
     if isinstance(columns, str) or not (columns or optional):
@@ -71,7 +73,7 @@ def read_table(
     used = [*place.values(), *suspects.values()]
     body = Body(source, name, numeric=list(numeric.values()), used=used)
     units = {key: _unit(header, key, body.units.get(i, ""), name) for key, i in numeric.items()}
-    values = body.numbers(numeric, decimal)
+    values = body.numbers(numeric, decimal, drop_summaries=drop_summaries)
     if status is not None:
         body.drop_failed_runs(status, place[status], good)
     dropped = describe_dropped(name, body.dropped)
@@ -91,6 +93,7 @@ def read_table(
         text={key: body.text(place[key], body.kept) for key in text},
         dropped={reason: sorted(lines) for reason, lines in body.dropped.items()},
         warnings=tuple(notes),
+        dropped_text={key: body.dropped_text(place[key]) for key in text},
     )
 
 
@@ -130,9 +133,11 @@ def _unused_status_notes(
         by_weak_sign = statuses.may_be_status(key) and 1 < len(counts) <= _MOST_CODES
         if not (doubtful or by_name or by_weak_sign):
             continue
-        rare = doubtful or set(counts) - {counts.most_common(1)[0][0]}
-        lines = body.lines[body.kept & [value in rare for value in found]].tolist()
-        where = f" (see line {listing(lines, 5)})" if lines else ""
+        cited = doubtful or statuses.failed_values(key, counts)
+        if cited is None:  # nothing says which values are the failures
+            cited = set(counts) - {counts.most_common(1)[0][0]}
+        lines = body.lines[body.kept & [value in cited for value in found]].tolist()
+        where = f" (see line {listing(lines, 5)} for {listing(sorted(cited), 4)})" if lines else ""
         yield (
             f"The column {key!r} of {name} looks like a status and is not used: it holds "
             f"{statuses.summary(counts)}{where}. If it marks failed runs, give it as --status."

@@ -5,7 +5,6 @@ import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
-from surrogate.errors import InputError
 from surrogate.tables import cells
 
 # In a column's name.
@@ -59,12 +58,12 @@ def is_failure(value: str) -> bool:
 
 def doubtful_values(counts: Counter[str]) -> set[str]:
     """Those that mark failed runs, in a column that only its words show to be a status."""
-    if any(map(cells.is_number, counts)):  # a measurement with some faults
+    if any(cells.is_number(plain(value)) for value in counts):  # a measurement with some faults
         return set()
-    good = {value for value in counts if _GOOD.fullmatch(value)}
+    good = {value for value in counts if _GOOD.fullmatch(plain(value))}
     if 2 * sum(counts[value] for value in good) >= counts.total():
         return set(counts) - good
-    return {value for value in counts if _BAD.search(value)}
+    return set(filter(is_failure, counts))
 
 
 def summary(counts: Counter[str]) -> str:
@@ -74,23 +73,25 @@ def summary(counts: Counter[str]) -> str:
     return ", ".join(parts)
 
 
-def good_values(name: str, counts: Counter[str], given: Sequence[object] | None) -> set[str]:
-    """The values that mean success: as given, or as far as the words and the name make it plain."""
-    if given is not None:
-        return {plain(value) for value in given}
-    if words := {value for value in counts if _GOOD.fullmatch(value)}:
+def failed_values(
+    name: str, counts: Counter[str], good: Sequence[object] | None = None
+) -> set[str] | None:
+    """The values that are not `good`. Without those, the column's words and its name decide, and
+    the result is None if they leave it open."""
+    found = set(map(plain, counts))
+    accepted = _evident_successes(name, found) if good is None else set(map(plain, good))
+    return None if accepted is None else {value for value in counts if plain(value) not in accepted}
+
+
+def _evident_successes(name: str, found: set[str]) -> set[str] | None:
+    if words := set(filter(_GOOD.fullmatch, found)):
         return words
     truth = _truth_means_success(name)
     if truth is False:
         return {"0", "", "none"}
-    if truth and set(counts) <= {"0", "1", ""}:
+    if truth and found <= {"0", "1", ""}:
         return {"1"}
-    if set(counts) == {"0"}:
-        return {"0"}
-    raise InputError(
-        f"The status column {name!r} holds {summary(counts)}. Say which values mean success, with "
-        "good (--good)."
-    )
+    return found if found <= {"0"} else None
 
 
 def _truth_means_success(name: str) -> bool | None:

@@ -1,7 +1,7 @@
 """Numeric columns with what is known about them, from a file or from memory."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ class Table(Mapping[str, Array]):
     """Numeric columns by name.
 
     `lines` has each row's line number in the file. `dropped` maps a reason to the lines left out
-    for it, and `text` holds the columns that were asked for as text.
+    for it, and `text` holds the columns that were asked for as text. `dropped_text` has those
+    columns' cells in the rows left out, by line.
     """
 
     columns: dict[str, Array]
@@ -25,6 +26,7 @@ class Table(Mapping[str, Array]):
     text: dict[str, list[str]]
     dropped: dict[str, list[int]]
     warnings: tuple[str, ...]
+    dropped_text: dict[str, dict[int, str]] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Array:
         return self.columns[name]

@@ -139,7 +139,7 @@ def test_a_workbooks_error_cells_are_named(tmp_path):
     for row in rows:
         book.active.append(row)
     book.save(tmp_path / "runs.xlsx")
-    with pytest.warns(SurrogateWarning, match=r"'#N/A' \(line 2, 5\).*'#ref!' \(line 4\)"):
+    with pytest.warns(SurrogateWarning, match=r"'#N/A' \(line 2, 5\).*'#REF!' \(line 4\)"):
         table = read_table(tmp_path / "runs.xlsx", ["T", "p"], status="error")
     assert table.lines.tolist() == [3]
 
@@ -256,3 +256,32 @@ def test_commands_take_names_with_commas_and_convert_units(tmp_path):
     done = command("predict", "s.json", "points.csv", cwd=tmp_path)
     assert "'p' is converted from bar to kPa" in done.stderr
     assert float(done.stdout.split(",")[-1]) == pytest.approx(423.15 * 200)
+
+
+@pytest.mark.parametrize(
+    ("name", "good", "bad"),
+    [("Converged", "True", "False"), ("Failed", "No", "Yes"), ("status", "OK", "Skipped")],
+)
+def test_a_status_is_cited_by_its_failed_rows_in_the_files_words(read, name, good, bad):
+    content = f"T,p,{name}\n1,7,{good}\n2,3,{bad}\n5,4,{bad.upper()}\n"
+    with pytest.warns(SurrogateWarning, match=f"'{good}' in 1 rows .see line 3, 4 for '{bad}'"):
+        read(content)
+    with pytest.warns(SurrogateWarning, match="left out"):
+        assert read(content, status=name).dropped == {f"'{name}' is '{bad}'": [3, 4]}
+
+
+def test_a_status_of_unknown_meaning_says_what_the_cited_rows_hold(read):
+    with pytest.warns(SurrogateWarning, match="see line 2 for 'TRUE'"):
+        read("T,p,flag\n1,7,TRUE\n2,3,FALSE\n5,4,FALSE\n")
+
+
+def test_a_short_row_keeps_its_label_and_takes_no_number_for_one(read):
+    with pytest.warns(SurrogateWarning, match="left out"):
+        table = read("T,p,case\n1,7,a\n2,b\n5,4\n3,,d\n6,1,e\n", text=["case"])
+    assert table.text == {"case": ["a", "e"]}
+    assert table.dropped_text == {"case": {3: "b", 4: "", 5: "d"}}
+
+
+def test_a_run_below_a_short_row_is_not_set_apart_as_a_summary(read):
+    with pytest.warns(SurrogateWarning, match="left out"):
+        assert read("T,p\n1,1\n2,1\n3,1\n4\n1,1\n").lines.tolist() == [2, 3, 4, 6]
