@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from pipelines.user_code import blame, find_function, study_scope
 from soc_surrogate import bundled
@@ -63,8 +63,14 @@ class FlowsheetKeys(Checked):
 class _StudyKeys(Checked):
     version: Count = VERSION
     title: str | None = None
-    submodels: dict[str, _SubmodelKeys] = Field(min_length=1)
+    submodels: dict[str, _SubmodelKeys] = {}
     flowsheet: FlowsheetKeys | None = None
+
+    @model_validator(mode="after")
+    def _has_work(self) -> Self:
+        if not self.submodels and self.flowsheet is None:
+            raise ValueError("There is nothing to run. Add a [submodels.NAME] or a [flowsheet].")
+        return self
 
 
 @dataclass(frozen=True)
@@ -106,7 +112,11 @@ def load_study(name: str) -> Study:
     flowsheet = None
     if keys.flowsheet:
         flowsheet = find_function(keys.flowsheet.function, path.parent, scope), keys.flowsheet
-    return Study(keys.title or path.stem, entries, flowsheet)
+    # A title that was pasted may hold tabs or line ends.
+    title = " ".join(
+        filter(None, map(str.strip, (keys.title or "").replace("\t", " ").splitlines()))
+    )
+    return Study(title or path.stem, entries, flowsheet)
 
 
 def _locate(name: str) -> tuple[Path, Scope]:

@@ -1,6 +1,7 @@
 """Declaring a model's variables, with the checks that every kind of model shares."""
 
 import re
+import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -15,10 +16,19 @@ from surrogate.errors import InputError, listing
 Numbers = Any  # a number or a vector of them
 Bounds = tuple[Numbers | None, Numbers | None] | None
 
+# Unicode categories. Pasted text has no-break spaces, and some scripts need zero-width joiners.
+_INVISIBLE = {"Zs", "Cf"}
+_CONTROLS = {"Cc", "Cs", "Zl", "Zp"}
+
 
 def check_name(name: object, kind: str, taken: Collection[str] = ()) -> str:
-    if not isinstance(name, str) or not name.strip() or not name.isprintable():
-        raise InputError(f"The name of {kind} must be one line of text, not {name!r}.")
+    """Return the name if it is new, visible, and free of control characters and line ends."""
+    categories = set(map(unicodedata.category, name)) if isinstance(name, str) else set()
+    if not isinstance(name, str) or categories <= _INVISIBLE or categories & _CONTROLS:
+        raise InputError(
+            f"The name of {kind} must be one line of text, without tabs or other control "
+            f"characters, not {name!r}."
+        )
     if name in taken:
         raise InputError(f"Duplicate name {name!r} for {kind}. Give each its own name.")
     return name

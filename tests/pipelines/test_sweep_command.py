@@ -5,6 +5,7 @@ import pytest
 from typer.testing import CliRunner
 
 from pipelines.cli import app
+from pipelines.study import load_study
 from surrogate import InputError, SurrogateWarning
 
 MODEL = """
@@ -33,7 +34,7 @@ tolerance = 1e-4
 
 def sweep(folder, table, *more, study=STUDY):
     for name, text in {"model.py": MODEL, "study.toml": study, "cases.csv": table}.items():
-        (folder / name).write_text(text)
+        (folder / name).write_text(text, encoding="utf-8")
     given = [folder / "study.toml", folder / "cases.csv", "--out", folder / "out", *more]
     return CliRunner().invoke(app, ["sweep", *map(str, given)], catch_exceptions=False)
 
@@ -55,3 +56,50 @@ def test_every_line_comes_back_in_its_place(tmp_path):
 def test_a_study_without_a_flowsheet_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"no \[flowsheet\]"):
         sweep(tmp_path, "feed\n5\n", study='[submodels.unit]\nmodel = "flowsheets.cstr:reactor"')
+
+
+def test_every_row_is_a_scenario_and_keeps_its_label(tmp_path):
+    rows = {
+        "Empty,,,yes": "invalid",
+        "Summer,7,1,yes": "optimal",
+        "Word,n/a,1,yes": "invalid",
+        "Short,5": "invalid",
+        "Rejected,5,1,no": "invalid",
+        "Winter,5,1,yes": "optimal",
+    }
+    table = "\n".join(["case,feed,price,valid", *rows])
+    with pytest.warns(SurrogateWarning, match="left out"):
+        result = sweep(tmp_path, table, "--labels", "case", "--status", "valid")
+    found = [(row["case"], row["status"]) for row in csv.DictReader(io.StringIO(result.stdout))]
+    assert found == [(row.partition(",")[0], status) for row, status in rows.items()]
+
+
+def test_a_scenario_that_is_the_mean_of_the_others_is_solved(tmp_path):
+    table = "case,feed,price\nSummer,7,1.5\nWinter,5,0.5\nAverage,6,1\n"
+    with pytest.warns(SurrogateWarning, match="Line 4 .* read like any other"):
+        result = sweep(tmp_path, table, "--labels", "case")
+    *_, average = csv.DictReader(io.StringIO(result.stdout))
+    assert average["case"] == "Average"
+    assert float(average["objective"]) == pytest.approx(12.5, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("start", "title"),
+    [
+        ('title = "At 5\u00a0bar"', "At 5\u00a0bar"),
+        ('title = """\nUnit\t3,\n  at night\n"""', "Unit 3, at night"),
+        ('title = " "\n[submodels]', "study"),
+    ],
+)
+def test_a_study_may_list_no_submodel_and_have_a_pasted_title(tmp_path, start, title):
+    whole = 'from model import *\ndef whole(s):\n    s.add("unit", unit())\n    flowsheet(s)'
+    (tmp_path / "plant.py").write_text(whole)
+    study = f'{start}\n[flowsheet]\nfunction = "plant.py:whole"'
+    (row,) = csv.DictReader(io.StringIO(sweep(tmp_path, "feed\n5\n", study=study).stdout))
+    assert float(row["objective"]) == pytest.approx(8)
+    assert load_study(str(tmp_path)).title == title
+
+
+def test_a_study_with_nothing_to_run_is_refused(tmp_path):
+    with pytest.raises(InputError, match="nothing to run"):
+        sweep(tmp_path, "feed\n5\n", study='title = "Empty"')
