@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 
 from surrogate._arrays import Array
 from surrogate.algebraic.program import Program
+from surrogate.numerics.ipopt_call import NO_OPTIONS_FILE
 
 if TYPE_CHECKING:
     from surrogate import Flowsheet
 
-_SILENT = {"print_level": 0, "sb": "yes"}
+_SILENT = {"print_level": 0, "sb": "yes", **NO_OPTIONS_FILE}
 QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt": _SILENT}
 _WARM = {
     "warm_start_init_point": "yes",

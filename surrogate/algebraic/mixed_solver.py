@@ -12,12 +12,22 @@ from surrogate._arrays import Array
 from surrogate.algebraic import answers
 from surrogate.algebraic.compacted import Compacted, NotCompactError
 from surrogate.algebraic.expressions import Pyomo
+from surrogate.algebraic.ipopt_options import bundled_options, check_options, gather_options
 from surrogate.algebraic.solver import CasadiIpopt
 from surrogate.algebraic.translation import translate
 from surrogate.errors import SolveError, warn
+from surrogate.numerics.bonmin import OPTIONS_FILE, Termination
 from surrogate.numerics.integers import MixedProgram
+from surrogate.numerics.ipopt import time_limit
 
-_NOTHING_FOUND = "Bonmin found no integers for which the model is feasible."
+# Pyomo's termination condition, and advice.
+_FAILURES = {
+    Termination.INFEASIBLE: ("infeasible", "Check the constraints, or give other start values."),
+    Termination.UNBOUNDED: ("unbounded", "Give the variables bounds."),
+    Termination.TIME_LIMIT: ("maxTimeLimit", "Allow it more time."),
+    Termination.NODE_LIMIT: ("maxIterations", "Fix some integers, or narrow their bounds."),
+    Termination.ERROR: ("error", "Give start values at which the model can be evaluated."),
+}
 
 
 @pyo.SolverFactory.register("casadi_bonmin", doc="The Bonmin that is bundled with CasADi")
@@ -36,16 +46,40 @@ class CasadiBonmin(CasadiIpopt):
         places = np.flatnonzero([not variable.is_continuous() for variable in variables])
         if not places.size:
             return super().solve(model, **keywords)
-        mixed = MixedProgram(program.functions(), places, _time_limit(keywords))
-        x = mixed.solve(program.instance, program.start, program.scale)
+        if OPTIONS_FILE.is_file():
+            warn(f"{self.name} does not read {OPTIONS_FILE}. For a time limit, pass timelimit.")
+        mixed = MixedProgram(program.functions(), places, self._time_limit(keywords))
+        x, termination = mixed.solve(program.instance, program.start, program.scale)
         if x is not None:
             x[places] = np.round(x[places])
-            return self._solve_from(x, model, variables, keywords)
+            if termination is Termination.COMPLETE:
+                return self._solve_from(x, model, variables, keywords)
+
+        condition, advice = _FAILURES[termination]
+        message = f"The search for integers {termination.value}. {advice}"
         if keywords.get("raise_exception_on_nonoptimal_result"):
-            raise SolveError(f"{_NOTHING_FOUND} Give other start values.")
-        warn(f"{_NOTHING_FOUND} The variables are unchanged.")
-        failure = answers.Answer(False, "Infeasible_Problem_Detected", 0, answers.NO_POINT, np.nan)
-        return answers.results_of(translated, failure, self.name)
+            raise SolveError(message)
+        if x is None or termination is Termination.UNBOUNDED:
+            warn(f"{message} The variables are unchanged.")
+            failure = answers.Answer(False, message, 0, answers.NO_POINT, np.nan)
+            results = answers.results_of(translated, failure, self.name)
+        else:
+            results = self._solve_from(x, model, variables, keywords)
+            if not pyo.check_optimal_termination(results):
+                return results
+            warn(f"{message} The answer is feasible, and the best that it found.")
+        results.solver.status, results.solver.message = pyo.SolverStatus.warning, message
+        results.solver.termination_condition = pyo.TerminationCondition(condition)
+        return results
+
+    def _time_limit(self, keywords: Mapping[str, Any]) -> dict[str, float]:
+        """The only one of Ipopt's options that the search for integers takes."""
+        places = ("solver_options", "options", "options_string")
+        given, _ = gather_options(self.options, *map(keywords.get, places))
+        options = bundled_options(given)
+        check_options(options)  # now, and not after a long search
+        seconds = float(keywords.get("timelimit") or time_limit(options))
+        return {"max_wall_time": seconds} if seconds < np.inf else {}
 
     def _solve_from(
         self, x: Array, model: Pyomo, variables: Sequence[Pyomo], keywords: Mapping[str, Any]
@@ -69,7 +103,3 @@ class CasadiBonmin(CasadiIpopt):
             for variable, value in integers:
                 results.solution(0).variable[variable.name] = {"Value": value}
         return results
-
-
-def _time_limit(keywords: Mapping[str, Any]) -> dict[str, float]:
-    return {"max_wall_time": float(keywords["timelimit"])} if keywords.get("timelimit") else {}

@@ -6,6 +6,7 @@ answer is therefore compared with its neighbours, until none is better. That pro
 
 import itertools
 import math
+import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -13,12 +14,12 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.numerics.batch import evaluate
-from surrogate.numerics.bonmin import Bonmin
-from surrogate.numerics.ipopt import Nlp, scales_at_start
+from surrogate.numerics.bonmin import Bonmin, Termination
+from surrogate.numerics.ipopt import Nlp, scales_at_start, time_limit
 from surrogate.numerics.nlp import Functions, Instance
 
 Assignment = tuple[int, ...]
-Cost = Callable[[Assignment], float]  # infinite where there is no optimum
+Cost = Callable[[Assignment], float]  # -inf where it is unbounded, and inf for any other failure
 
 _MOST_SCREENED, _MOST_ENUMERATED = 4096, 32
 _MOST_TRIALS = 300
@@ -54,16 +55,16 @@ class Assignments:
         best = cheapest(self._allowed([proposal] if proposal else []))
         if best is None:
             guess = proposal or self.nearest(self._x)
-            best = cheapest(self._all() or self._allowed([guess]) + self._neighbours(guess))
-        while best is not None:
+            best = cheapest(self.every() or self._allowed([guess]) + self._neighbours(guess))
+        while best is not None and costs[best] > -np.inf:
             other = cheapest(self._neighbours(best))
             if other is None or costs[other] >= costs[best] - _BETTER * abs(costs[best]):
                 break
             best = other
         return best
 
-    def _all(self) -> list[Assignment]:
-        """Empty if they are too many."""
+    def every(self) -> list[Assignment]:
+        """All of them, or none if they are too many to try."""
         if math.prod((self._upper - self._lower + 1).tolist()) > _MOST_SCREENED:
             return []
         ranges = (range(int(low), int(high) + 1) for low, high in zip(self._lower, self._upper))
@@ -95,7 +96,10 @@ class Assignments:
 
 
 class MixedProgram:
-    """A program whose variables at `places` are integers. `options` are Ipopt's."""
+    """A program whose variables at `places` are integers. `options` are Ipopt's.
+
+    Their time limit holds for the whole search: once it has passed, no further NLP is started.
+    """
 
     def __init__(
         self, functions: Functions, places: Array, options: Mapping[str, Any] | None = None
@@ -103,30 +107,53 @@ class MixedProgram:
         self._functions, self._places = functions, places
         # A branch that is switched off leaves its variables no interior.
         self._options = {"bound_relax_factor": 1e-9, "max_iter": 200, **(options or {})}
-        self._bonmin = Bonmin(functions, places, self._options.get("max_wall_time"))
+        self._bonmin = Bonmin(functions, places, time_limit(self._options))
         self._nlp: Nlp | None = None
 
-    def solve(self, instance: Instance, start: Array, sizes: Array) -> Array | None:
-        """The best point that was found, or None if none is feasible."""
+    def solve(
+        self, instance: Instance, start: Array, sizes: Array
+    ) -> tuple[Array | None, Termination]:
+        """The best point that was found, if any, and how the search ended.
+
+        If some integers leave the objective unbounded, the point is a start with those.
+        """
+        deadline = time.monotonic() + time_limit(self._options)
         functions, places, parameters = self._functions, self._places, instance.parameters
         nlp = self._nlp = self._nlp or Nlp(functions, start, sizes, parameters, self._options)
-        proposed = self._bonmin(
+        proposed, termination = self._bonmin(
             instance, start, scales_at_start(functions, start, sizes, parameters)
         )
+        if termination is Termination.TIME_LIMIT:
+            return proposed, termination
         assignments, points = Assignments(functions, instance, places, start), {}
         g_range = instance.g_range[0].copy(), instance.g_range[1].copy()
         g_range[0][assignments.own_rows], g_range[1][assignments.own_rows] = -np.inf, np.inf
 
+        costs: dict[Assignment, float] = {}
+
         def cost(assignment: Assignment) -> float:
+            if time.monotonic() >= deadline:
+                return np.inf
+            costs[assignment] = np.inf
             lower, upper = (ends.copy() for ends in instance.x_range)
             lower[places] = upper[places] = assignment
             for guess in (start,) if proposed is None else (proposed, start):
                 guess = np.clip(guess, lower, upper)
                 found = nlp.solve(guess, (lower, upper), g_range, parameters, sizes=sizes)
-                if found.ok:
-                    points[assignment] = found.x
-                    return found.objective
-            return np.inf
+                if found.ok or found.is_unbounded:
+                    points[assignment] = found.x if found.ok else guess
+                    costs[assignment] = found.objective if found.ok else -np.inf
+                    break
+            return costs[assignment]
 
         best = assignments.best(cost, None if proposed is None else assignments.nearest(proposed))
-        return proposed if best is None else points[best]
+        if best is not None and costs[best] == -np.inf:
+            termination = Termination.UNBOUNDED
+        elif time.monotonic() >= deadline:
+            termination = Termination.TIME_LIMIT
+        elif best is not None and termination in (Termination.INFEASIBLE, Termination.ERROR):
+            termination = Termination.COMPLETE  # by the search among neighbours
+        elif termination is Termination.UNBOUNDED and assignments.every():
+            # Bonmin only saw the relaxation, and all integers have now been tried.
+            termination = Termination.INFEASIBLE if best is None else Termination.COMPLETE
+        return proposed if best is None else points[best], termination

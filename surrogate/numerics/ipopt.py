@@ -59,6 +59,7 @@ class NlpResult:
     bound_multipliers: Array
     pressure_x: Array
     pressure_g: Array
+    is_unbounded: bool = False  # the iterates diverged, and some were feasible
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,11 @@ class _Round:
     iterations: int
     point: Iterate
     verdict: Verdict
+
+
+def time_limit(options: Mapping[str, Any]) -> float:
+    """The seconds that Ipopt's options allow, which may be infinite."""
+    return float(min(options.get(key, np.inf) for key in ("max_wall_time", "max_cpu_time")))
 
 
 @dataclass
@@ -83,10 +89,9 @@ class _Log:
 
     @property
     def spent(self) -> bool:
-        seconds = min(self.options.get(key, np.inf) for key in ("max_wall_time", "max_cpu_time"))
         return (
             self.iterations >= self.options.get("max_iter", np.inf)
-            or time.monotonic() - self.began >= seconds
+            or time.monotonic() - self.began >= time_limit(self.options)
             or self.rounds[-1].status in _OUT_OF_TIME
         )
 
@@ -228,6 +233,7 @@ def _result(best: _Round | None, log: _Log) -> NlpResult:
         bound_multipliers=point.bound_multipliers,
         pressure_x=pressure_x / scales.cost,
         pressure_g=pressure_g / scales.cost,
+        is_unbounded=status == "Diverging_Iterates" and any(r.verdict.feasible for r in log.rounds),
     )
 
 

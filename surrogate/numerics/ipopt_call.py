@@ -12,6 +12,8 @@ from surrogate.numerics.batch import exclusive
 from surrogate.numerics.nlp import Functions, Instance, Iterate, Range, Scales
 
 CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+# Ipopt would otherwise read an ipopt.opt in the working folder, which is meant for other solves.
+NO_OPTIONS_FILE = {"option_file_name": ""}
 
 Multipliers = tuple[Array, Array]  # of the rows and of the bounds, signed as in an Iterate
 
@@ -28,7 +30,8 @@ class IpoptCall:
 
     def __init__(self, functions: Functions, options: Mapping[str, Any]) -> None:
         problem, settings = scaled_problem(functions)
-        self._solver = ca.nlpsol("ipopt", "ipopt", problem, settings | {"ipopt": dict(options)})
+        settings["ipopt"] = {**NO_OPTIONS_FILE, **options}
+        self._solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
 
     def __call__(
         self,

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.errors import SolveError, listing
+from surrogate.errors import SolveError, listing, warn
+from surrogate.numerics.bonmin import Termination
 from surrogate.numerics.integers import Assignment, Assignments, MixedProgram
 from surrogate.optimization.frame import Frame
 
@@ -18,7 +19,15 @@ def best_on_surrogates(frame: Frame, options: Mapping[str, Any]) -> Array:
 
     program = frame.with_surrogates(frame.members)[0]
     mixed = frame.kept("mixed program", repr(options), prepare)
-    found = mixed.solve(program.instance, frame.present_start(), program.scale)
+    found, termination = mixed.solve(program.instance, frame.present_start(), program.scale)
+    ending = f"The search for the integers of {frame.wiring.name!r} {termination.value}"
+    if termination is Termination.UNBOUNDED:
+        raise SolveError(f"{ending}. Give the free variables bounds.")
+    if termination in (Termination.TIME_LIMIT, Termination.NODE_LIMIT):
+        advice = "Fix some of them, narrow their bounds, or raise any time limit in the options."
+        if found is None:
+            raise SolveError(f"{ending} before it found feasible ones. {advice}")
+        warn(f"{ending}, so better ones may exist. {advice}")
     if found is None:
         raise _no_assignment(frame)
     return found
