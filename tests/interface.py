@@ -1,15 +1,13 @@
-"""The public interface as plain data. Run this file on a release to record what it promises."""
+"""The public interface as plain data. project/record_release.py stores it for a release."""
 
 import dataclasses
 import importlib
 import inspect
-import json
-import pkgutil
 
 import typer
 
-import surrogate
 from pipelines.cli import app
+from surrogate._moved import MOVED
 
 PACKAGES = [
     "", ".dynamics", ".fitting", ".generation", ".idaes", ".model", ".optimization", ".reporting",
@@ -21,6 +19,8 @@ PARTS = [
     "fitting.accuracy.Validation", "fitting.storage.Output", "generation.record.Round",
     "model.layout.Limit", "model.layout.Variable", "optimization.result.Refinement",
     "soc.controlled.Alternative", "soc.controlled.ControlledVariables",
+    "optimization.building.record.FlowsheetRound", "optimization.result.LocalOptimum",
+    "optimization.result.UnitGap", "optimization.sweeps.table.SweptColumns",
 ]  # fmt: skip
 OPTIONS = ["generation.options.Options", "rto.records.Settings"]
 
@@ -64,13 +64,19 @@ def commands():
     }
 
 
-def interface():
+def public_names():
     packages = [importlib.import_module(f"surrogate{name}") for name in PACKAGES]
     paths = [f"{package.__name__}.{name}" for package in packages for name in package.__all__]
-    paths += [f"surrogate.{path}" for path in PARTS]
+    return paths + [f"surrogate.{path}" for path in PARTS]
+
+
+def interface():
+    paths = public_names()
     fields = {path: find(f"surrogate.{path}").model_fields for path in OPTIONS}
+    defined = {path: f"{find(path).__module__}.{find(path).__name__}" for path in paths}
     return {
-        "modules": [m.name for m in pkgutil.walk_packages(surrogate.__path__, "surrogate.")],
+        "modules": [*(f"surrogate{name}" for name in PACKAGES), *MOVED],
+        "definitions": {k: v for k, v in defined.items() if v.startswith("surrogate.")},
         "signatures": {key: value for path in paths for key, value in signatures(path).items()},
         "options": {
             f"{path}.{name}": repr(field.default)
@@ -79,14 +85,3 @@ def interface():
         },
         "commands": commands(),
     }
-
-
-if __name__ == "__main__":
-    sections = []
-    for title, content in interface().items():
-        if isinstance(content, dict):
-            lines = ",\n".join(f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in content.items())
-            sections.append(f' "{title}": {{\n{lines}\n }}')
-        else:
-            sections.append(f' "{title}": {json.dumps(content)}')
-    print("{\n" + ",\n".join(sections) + "\n}")

@@ -12,10 +12,19 @@ from surrogate.rto.records import Settings
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-RELEASE, RELEASED_PAGES = (
-    "c995bc9",
-    ("api", "data", "options", "retrofit", "rto", "running", "tutorial"),
-)
+# The pages with examples, by the release's commit.
+RELEASED_PAGES = {
+    "c995bc9": ["api", "data", "options", "retrofit", "rto", "running", "tutorial"],
+    "a2e6631": [
+        "api", "data", "domains", "flowsheets", "idaes", "options", "pyomo", "retrofit", "rto",
+        "running", "simulators", "submodels", "tutorial",
+    ],
+}  # fmt: skip
+RELEASED_FILES = [
+    f"{commit}:{path}"
+    for commit, names in RELEASED_PAGES.items()
+    for path in ["README.md", *(f"docs/{name}.md" for name in names)]
+]
 
 
 def text(name):
@@ -50,9 +59,9 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.acceptance
-@pytest.mark.parametrize("path", ["README.md", *(f"docs/{name}.md" for name in RELEASED_PAGES)])
-def test_the_examples_of_the_first_release_still_run(path, tmp_path, monkeypatch):
-    shown = subprocess.run(["git", "show", f"{RELEASE}:{path}"], cwd=ROOT, capture_output=True)
+@pytest.mark.parametrize("file", RELEASED_FILES)
+def test_the_examples_of_each_release_still_run(file, tmp_path, monkeypatch):
+    shown = subprocess.run(["git", "show", file], cwd=ROOT, capture_output=True)
     if shown.returncode:
         pytest.skip("this checkout has no history")
     assert examples(shown.stdout.decode())
