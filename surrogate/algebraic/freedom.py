@@ -103,7 +103,10 @@ def left_free(incidence: sparse.csr_array, ranks: Array) -> list[int]:
         return list(range(count))
     costs = np.empty(count)
     costs[np.argsort(ranks, kind="stable")] = np.arange(count, 0, -1)
-    determined = min_weight_full_bipartite_matching(sparse.csr_array(incidence * costs))[1]
+    graph = sparse.csr_array(incidence * costs)
+    # SciPy 1.14 takes only 32-bit indices here.
+    graph.indices, graph.indptr = graph.indices.astype(np.int32), graph.indptr.astype(np.int32)
+    determined = min_weight_full_bipartite_matching(graph)[1]
     return [int(k) for k in np.setdiff1d(np.arange(count), determined)]
 
 

@@ -73,7 +73,7 @@ class Anchor:
         # The held limits take up as much of the cost's slope as they can.
         priced = np.flatnonzero(self.prices)
         slope = self.prices[priced] @ site.slopes[priced, :count] * widths
-        multipliers = np.linalg.lstsq((normals[:, :count] * widths).T, -slope)[0]
+        multipliers = np.linalg.lstsq((normals[:, :count] * widths).T, -slope, rcond=None)[0]
         weights = np.r_[self.prices[priced], multipliers]
         hessian = np.tensordot(weights, site.curvatures[np.r_[priced, columns]], 1)
         Gs, Gsd = np.split(site.slopes @ moves, [len(free)], axis=1)

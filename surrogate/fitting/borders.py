@@ -129,14 +129,14 @@ def _minimize(rows: _Rows, hinges: _Rows) -> Array:
     def loss(c: Array) -> float:
         return float(np.square(np.r_[rows.misses(c), np.maximum(hinges.misses(c), 0)]).sum())
 
-    coefficients = np.linalg.lstsq(rows.matrix, rows.sides)[0]
+    coefficients = np.linalg.lstsq(rows.matrix, rows.sides, rcond=None)[0]
     used = np.zeros(len(hinges.sides), dtype=bool)
     for _ in range(_MOST_NEWTON_STEPS):
         broken = hinges.misses(coefficients) > 0
         if np.array_equal(broken, used):
             break
         both, before = rows + _Rows(hinges.matrix[broken], hinges.sides[broken]), loss(coefficients)
-        step = np.linalg.lstsq(both.matrix, both.sides)[0] - coefficients
+        step = np.linalg.lstsq(both.matrix, both.sides, rcond=None)[0] - coefficients
         shares = (0.5**k for k in range(_MOST_HALVINGS))
         share = next((x for x in shares if loss(coefficients + x * step) < before), 0.0)
         if not share:

@@ -98,7 +98,7 @@ def _roughness(x: Array, values: Array) -> float:
     basis = chebyshev.chebvander(2 * (x - x.min()) / np.ptp(x) - 1, _SCAN_DEGREE)
 
     def misfits(y: Array) -> Array:
-        return np.abs(basis @ np.linalg.lstsq(basis, y)[0] - y)
+        return np.abs(basis @ np.linalg.lstsq(basis, y, rcond=None)[0] - y)
 
     is_wide = _are_wide(values)
     errors = (misfits(values) / np.where(is_wide, values, np.ptp(values, axis=0))).max(axis=0)
@@ -157,7 +157,7 @@ def _trial_errors(t: Array, values: Array, slopes: Array | None) -> Array:
     rows = np.random.default_rng(0).permutation(len(t))[:_MOST_TRIAL_ROWS]
     degrees = np.clip(levels - 2, 1, _SCAN_DEGREE).tolist()
     basis = np.prod((2 * t[rows, None] - 1) ** total_degree(degrees, _SCAN_DEGREE), axis=2)
-    misfits = basis @ np.linalg.lstsq(basis, values[rows])[0] - values[rows]
+    misfits = basis @ np.linalg.lstsq(basis, values[rows], rcond=None)[0] - values[rows]
     return np.asarray(np.sqrt(np.mean(misfits**2, axis=0)))
 
 

@@ -107,7 +107,7 @@ def propose(search: Search) -> Visit | None:
         memory.forecasts = None
         return _most_telling_probe(memory, u, weak, radius)
 
-    fitted = Quadratic(u, radius, np.linalg.lstsq(_terms(offsets), results)[0])
+    fitted = Quadratic(u, radius, np.linalg.lstsq(_terms(offsets), results, rcond=None)[0])
     _, slopes = fitted(u)
     model = Modified(problem, modifiers_at(problem, u, values, slopes))
     quadratic = Modified(fitted, modifiers_at(fitted, u, values, slopes))

@@ -39,7 +39,7 @@ def gains_from_steps(table: Any, inputs: Sequence[str], measurements: Sequence[s
     sizes = np.ptp(u, axis=0)
     if not sizes.all() or np.linalg.matrix_rank(moves / sizes, _STEP_RANK) < len(inputs):
         raise InputError("The step tests must move every input, each independently of the others.")
-    return np.linalg.lstsq(moves / sizes, y - y.mean(axis=0))[0].T / sizes
+    return np.linalg.lstsq(moves / sizes, y - y.mean(axis=0), rcond=None)[0].T / sizes
 
 
 def curvature_from_steps(table: Any, inputs: Sequence[str], cost: str) -> Array:
@@ -226,7 +226,8 @@ def _pls(X: Array, J: Array, most: int) -> Array:
     """The regression coefficients for 1 to `most` components, one column each."""
     from sklearn.cross_decomposition import PLSRegression
 
-    rank = np.linalg.matrix_rank(X - X.mean(axis=0), rtol=_REGRESSOR_RANK)
+    singular_values = np.linalg.svd(X - X.mean(axis=0), compute_uv=False)
+    rank = np.count_nonzero(singular_values > _REGRESSOR_RANK * singular_values[0])
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "[yY] residual is constant")
         model = PLSRegression(min(most, rank), scale=False).fit(X, J / J.std())

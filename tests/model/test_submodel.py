@@ -88,7 +88,7 @@ def test_random_ammonia_optima_stay_on_the_ignited_branch(converter):
     xi = engine.optimize(d).values[:, engine.layout.outputs["xi"].column]
     z = (d - d.mean(axis=0)) / d.std(axis=0)
     terms = np.c_[np.ones(len(z)), z, (z[:, :, None] * z[:, None]).reshape(len(z), -1)]
-    assert np.abs(xi - terms @ np.linalg.lstsq(terms, xi)[0]).max() < 0.05
+    assert np.abs(xi - terms @ np.linalg.lstsq(terms, xi, rcond=None)[0]).max() < 0.05
 
 
 def broken(change):

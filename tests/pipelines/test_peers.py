@@ -11,7 +11,7 @@ from pipelines.peers.plants import RecyclePlant, RecyclePlantBySpecification, Wi
 
 
 def plane(data):
-    weights = np.linalg.lstsq(np.c_[np.ones(len(data.x)), data.x], data.y)[0]
+    weights = np.linalg.lstsq(np.c_[np.ones(len(data.x)), data.x], data.y, rcond=None)[0]
     return Fit(
         lambda x: weights[0] + x @ weights[1:],
         lambda _, inputs: weights[0] + sum(w * x for w, x in zip(weights[1:], inputs)),

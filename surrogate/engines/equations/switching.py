@@ -89,7 +89,7 @@ class Switcher:
         normals = layout.limit_signs[:, None] * gains
         if not np.isfinite(normals[[*active, new]]).all():
             return multipliers
-        shares = np.linalg.lstsq(normals[list(active)].T, normals[new])[0]
+        shares = np.linalg.lstsq(normals[list(active)].T, normals[new], rcond=None)[0]
         ratios = {j: multipliers[j] / share for j, share in zip(active, shares) if share > 0}
         if ratios:
             leaving = min(ratios, key=ratios.__getitem__)

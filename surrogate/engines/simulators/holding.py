@@ -39,7 +39,7 @@ def hold(probe: Probe, centre: Centre, rows: Array, d: Array, targets: Array) ->
         if has_run and (np.abs(misses) <= allowed).all():
             return values
         weighted = (rows @ gains) * scale / allowed[:, None]
-        move = np.linalg.lstsq(weighted, misses / allowed)[0] * scale
+        move = np.linalg.lstsq(weighted, misses / allowed, rcond=None)[0] * scale
         longest = np.abs(move / scale).max(initial=0.0)
         excess = 1.0 if is_linear else max(1.0, longest / LONGEST_MOVE)
         x = inside(probe, u + shrink * move / excess, d)

@@ -39,7 +39,7 @@ def open_interactions(t: Array) -> tuple[list[tuple[int, int]], list[tuple[int, 
         return [], []
     products = np.column_stack([x[:, i] * x[:, j] for i, j in pairs])
     linear = np.c_[np.ones(len(x)), x]
-    rest = products - linear @ np.linalg.lstsq(linear, products)[0]
+    rest = products - linear @ np.linalg.lstsq(linear, products, rcond=None)[0]
     sizes = np.linalg.norm(rest, axis=0)
     is_lost = sizes <= _ALIASED * np.sqrt(len(x))
     unit = rest / np.where(is_lost, np.inf, sizes)

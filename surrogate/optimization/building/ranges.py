@@ -144,7 +144,7 @@ def _regress(values: Array, leaders: Sequence[Array]) -> tuple[Array, Array]:
     columns = np.array(leaders).T
     ranges = np.ptp(columns, axis=0)
     scaled = (columns - columns.mean(axis=0)) / ranges
-    weights = np.linalg.lstsq(scaled, values - values.mean())[0] / ranges
+    weights = np.linalg.lstsq(scaled, values - values.mean(), rcond=None)[0] / ranges
     return weights, values - columns @ weights
 
 

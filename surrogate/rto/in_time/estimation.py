@@ -111,5 +111,5 @@ class ParameterEstimator:
             )
         brake = np.diag(np.sqrt(self._damping or 0) * np.linalg.norm(effects, axis=0))
         misfit = np.r_[observed - expected[0], np.zeros(len(brake))]
-        change = np.linalg.lstsq(np.vstack([effects, brake]), misfit)[0]
+        change = np.linalg.lstsq(np.vstack([effects, brake]), misfit, rcond=None)[0]
         return d[self._free] + self._spreads * change

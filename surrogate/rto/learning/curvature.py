@@ -27,7 +27,7 @@ def weigh_model(x: Array, modelled: Array, costs: Array, size: float) -> tuple[f
     """
     terms = np.c_[np.ones(len(x)), x - x.mean(axis=0)]
     both = np.c_[modelled - modelled.mean(), costs - costs.mean()]
-    fitted, _, rank, _ = np.linalg.lstsq(terms, both)
+    fitted, _, rank, _ = np.linalg.lstsq(terms, both, rcond=None)
     ours, theirs = (both - terms @ fitted).T  # what is left of each beyond a plane
     spare = len(x) - rank - 1
     if spare < 1 or np.linalg.norm(ours) <= _ROUND_OFF * size:
