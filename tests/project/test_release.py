@@ -259,6 +259,8 @@ def test_a_pickled_result_is_reported(name, tmp_path):
 def test_the_second_releases_journal_resumes_with_no_new_solve(kind, tmp_path, monkeypatch):
     if kind == "function" and sys.version_info[:2] != (3, 11):
         pytest.skip("a function is known by its bytecode, and this journal's is Python 3.11's")
+    if kind == "equations" and version("casadi") != SAMPLES["submodel"]["needs"]["casadi"]:
+        pytest.skip("equations are known by their serialization, which differs by CasADi's version")
     for name in ("journal.sqlite", "simulator.py"):
         shutil.copy(SECOND / name, tmp_path)
     monkeypatch.chdir(tmp_path)
