@@ -12,7 +12,7 @@ from surrogate.algebraic import idaes_hooks
 from surrogate.algebraic.block import formulate
 from surrogate.algebraic.ports import is_in, is_variable, plain, scalars, unit_of
 from surrogate.algebraic.replacing import Joints, joints_of, require_joined, variables_by_name
-from surrogate.algebraic.translation import require_algebraic
+from surrogate.algebraic.whitelist import require_transformed
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, listing, unknown, warn
 from surrogate.fitting.surrogate import Surrogate, algebraic_form, load
@@ -61,7 +61,7 @@ class IdaesSurrogate(SurrogateBase):
         require_block(unit, "replace needs")
         if unit.parent_block() is None or unit.is_indexed():
             raise InputError(f"{unit.name} is no single unit. Pass one, such as model.fs.reactor.")
-        require_algebraic(unit.model())
+        require_transformed(unit.model())
         joints = self._joints(unit, variables_by_name(unit) | self._paired(variables))
         block = SurrogateBlock()
         parent = unit.parent_block()

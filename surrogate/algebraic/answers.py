@@ -10,8 +10,10 @@ from typing import Self
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
 from pyomo.opt import SolutionStatus, SolverResults
 
+from surrogate._arrays import Array
 from surrogate.algebraic.expressions import Pyomo
 from surrogate.algebraic.translation import Translation
 from surrogate.numerics.ipopt import NlpResult
@@ -103,10 +105,19 @@ def given_multipliers(model: Pyomo, translated: Translation) -> Multipliers:
     return read("dual", translated.constraints), np.add(*of_bounds)
 
 
+def duals_of(constraints: Iterable[Pyomo | None], of_rows: Array) -> list[tuple[Pyomo, float]]:
+    """Sum the rows' duals by constraint. A row that is none of the model's has None."""
+    duals = ComponentMap()
+    for constraint, dual in zip(constraints, of_rows.tolist()):
+        if constraint is not None:
+            duals[constraint] = duals.get(constraint, 0.0) + dual
+    return list(duals.items())
+
+
 def _slopes(translated: Translation, point: Iterate) -> dict[str, list[tuple[Pyomo, float]]]:
     """By the name of their suffix."""
     sense, (lower, upper) = translated.program.sense, translated.program.x_range
-    slopes = {"dual": list(zip(translated.constraints, (-sense * point.multipliers).tolist()))}
+    slopes = {"dual": duals_of(translated.constraints, -sense * point.multipliers)}
     for name, bounds, multipliers in (
         ("ipopt_zL_out", lower, np.minimum(point.bound_multipliers, 0.0)),
         ("ipopt_zU_out", upper, np.maximum(point.bound_multipliers, 0.0)),

@@ -14,6 +14,7 @@ from surrogate.algebraic.pinning import pin
 from surrogate.algebraic.program import Program, join_ranges
 from surrogate.algebraic.snapshot import Snapshot
 from surrogate.algebraic.translation import Translation, translate
+from surrogate.algebraic.verification import Verifier
 from surrogate.algebraic.written import Written
 from surrogate.errors import InputError
 from surrogate.numerics.ipopt import Nlp
@@ -41,6 +42,7 @@ class Compacted:
             raise NotCompactError from None  # a plain translation may manage, or else explains
         self.program = _with_calls(self.translated, self._blocks)
         self._snapshot = Snapshot(model, self.translated, without)
+        self.verifier = Verifier(model, self.translated, without)
         self._solver: tuple[dict[str, Any], Nlp, WarmStart] | None = None
 
     def stands_for(self, model: Pyomo) -> bool:

@@ -4,16 +4,17 @@ Both are graphs, so each node is translated once and then remembered. Expression
 parts, as nested named Expressions do, therefore cost no more than their number of nodes.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from functools import reduce
 from typing import Any
 
 import casadi as ca
 import pyomo.environ as pyo
-from pyomo.common.numeric_types import native_numeric_types
+from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import expr as nodes
-from pyomo.core.expr.numvalue import NonNumericValue
+from pyomo.core.expr.numvalue import NonNumericValue, NumericConstant
 from pyomo.core.expr.visitor import StreamBasedExpressionVisitor
 
 from surrogate.algebraic.externals import CLOSED_FORMS, library_name
@@ -33,6 +34,8 @@ _FUNCTIONS = {
         )
     },
 }  # fmt: skip
+# A unit of measure, and the number of a Python callback, do not call themselves constant.
+_CONSTANTS = (type(pyo.units.m), NumericConstant)
 
 
 def stack(parts: Sequence[Symbol]) -> ca.SX:
@@ -55,6 +58,8 @@ _add, _multiply, _divide, _raise = map(_binary, (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV
 def _function(node: Pyomo, argument: Symbol) -> ca.SX:
     if node.getname() == "log10":
         return ca.log10(_symbol(argument))
+    if node.getname() not in _FUNCTIONS:
+        raise _unknown(f"the function {node.getname()!r}")
     return ca.SX.unary(_FUNCTIONS[node.getname()], _symbol(argument))
 
 
@@ -100,19 +105,18 @@ _RULES: Sequence[tuple[type, Callable[..., Symbol]]] = (
 )
 
 
-class Walker(StreamBasedExpressionVisitor):
-    """Call it on expressions. `leaf` is asked once for each variable and each mutable Param, and
-    gives its symbol or its number."""
+class GraphWalker(StreamBasedExpressionVisitor):
+    """A walk that visits each node once. `leaf` gives the result for a Var or a mutable Param."""
 
     def __init__(self, leaf: Leaf) -> None:
         super().__init__()
         self._leaf = leaf
-        # The node is kept beside its translation, or its id could be given to another.
+        # The node is kept beside its result, or its id could be given to another.
         self._known: dict[int, tuple[Pyomo, Symbol]] = {}
-        self._rules: dict[type, Callable[..., Symbol]] = {}
 
-    def __call__(self, expression: Pyomo) -> ca.SX:
-        return _symbol(self.walk_expression(expression))
+    def apply(self, node: Pyomo, arguments: list[Symbol]) -> Symbol:
+        """Return the result for an operator, from those of its arguments."""
+        raise NotImplementedError
 
     def initializeWalker(self, expression: Pyomo) -> tuple[bool, Symbol]:
         return self.beforeChild(None, expression, 0)
@@ -120,33 +124,83 @@ class Walker(StreamBasedExpressionVisitor):
     def beforeChild(self, parent: Pyomo, node: Pyomo, index: int) -> tuple[bool, Symbol]:
         if type(node) in native_numeric_types or isinstance(node, bool):
             return False, float(node)
-        if isinstance(node, str | NonNumericValue):  # an external function's argument
-            return False, node
         if id(node) in self._known:
             return False, self._known[id(node)][1]
+        if isinstance(node, str | NonNumericValue):  # an external function's argument
+            return False, pyo.value(node)
+        if node is None:
+            raise InputError(f"The Expression {parent.name} is empty. Give it a value.")
         if node.is_expression_type():
             return True, None
-        changeable = node.is_variable_type() or (
-            node.is_parameter_type() and not node.is_constant()
-        )
-        return False, self._remember(node, self._leaf(node) if changeable else pyo.value(node))
+        return False, self._remember(node, self._result_of_leaf(node))
 
     def exitNode(self, node: Pyomo, arguments: list[Symbol]) -> Symbol:
-        if node.is_named_expression_type():
-            return self._remember(node, arguments[0])
-        return self._remember(node, self._rule(node)(node, *arguments))
+        is_named = node.is_named_expression_type()
+        return self._remember(node, arguments[0] if is_named else self.apply(node, arguments))
 
-    def _remember(self, node: Pyomo, translation: Symbol) -> Symbol:
-        self._known[id(node)] = node, translation
-        return translation
+    def _result_of_leaf(self, node: Pyomo) -> Symbol:
+        if node.is_numeric_type():
+            if isinstance(node, _CONSTANTS) or node.is_constant():
+                return pyo.value(node)
+            if node.is_variable_type() or node.is_parameter_type():
+                return self._leaf(node)
+        raise _unknown(f"the {type(node).__name__} {node}")
 
-    def _rule(self, node: Pyomo) -> Callable[..., Symbol]:
+    def _remember(self, node: Pyomo, result: Symbol) -> Symbol:
+        self._known[id(node)] = node, result
+        return result
+
+
+class Walker(GraphWalker):
+    """The translator: call it on expressions. `leaf` gives a symbol or a number."""
+
+    def __init__(self, leaf: Leaf) -> None:
+        super().__init__(leaf)
+        self._rules: dict[type, Callable[..., Symbol]] = {}
+
+    def __call__(self, expression: Pyomo) -> ca.SX:
+        return _symbol(self.walk_expression(expression))
+
+    def apply(self, node: Pyomo, arguments: list[Symbol]) -> Symbol:
         if type(node) not in self._rules:
             rule = next((rule for kind, rule in _RULES if isinstance(node, kind)), None)
-            if rule is None:
-                raise InputError(
-                    f"The model holds a {type(node).__name__}, which has no slope. Write it "
-                    "algebraically, or transform the model first."
-                )
+            # A subclass from elsewhere may compute anything.
+            if rule is None or not type(node).__module__.startswith(nodes.__name__):
+                raise _unknown(f"a {type(node).__name__}")
             self._rules[type(node)] = rule
-        return self._rules[type(node)]
+        return self._rules[type(node)](node, *arguments)
+
+
+def _unknown(what: str) -> InputError:
+    return InputError(
+        f"The model holds {what}, which cannot be translated. Write it algebraically, or "
+        "transform the model first."
+    )
+
+
+def sides_of(constraint: Pyomo) -> tuple[Pyomo, Pyomo, Pyomo]:
+    """Return a constraint's lower end, body and upper end, unevaluated. An open end is None."""
+    if isinstance(constraint.expr, nodes.RangedExpression):
+        return tuple(constraint.expr.args)  # Pyomo would refuse an end that is not fixed just now
+    return tuple(constraint.to_bounded_expression())
+
+
+def is_open(end: Pyomo, side: int) -> bool:
+    """Return whether a constraint's lower (`side` -1) or upper (1) end is absent or infinite."""
+    if end is None or type(end) in native_numeric_types:
+        return end is None or end == side * math.inf
+    return bool(end.is_fixed() and pyo.value(end, exception=False) == side * math.inf)
+
+
+def named_expressions(roots: Iterable[Pyomo]) -> list[Pyomo]:
+    """Return the named Expressions under these roots. They alone can change in place."""
+    found, seen, todo = [], set(), list(roots)
+    while todo:
+        node = todo.pop()
+        if type(node) in native_types or id(node) in seen or not node.is_expression_type():
+            continue
+        seen.add(id(node))
+        if node.is_named_expression_type():
+            found.append(node)
+        todo += node.args
+    return found

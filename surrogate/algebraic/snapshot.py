@@ -2,18 +2,19 @@
 
 Pyomo never alters an expression: it replaces it. So the structure is the same as long as the same
 objects are active, each with the very expression that it had. Only named Expressions change in
-place, and those are watched one by one. Values and bounds are no part of the structure.
+place, and those are watched one by one. Values and bounds are no part of the structure,
+except that a constraint's end which is infinite has no row.
 """
 
 import operator
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.numeric_types import native_types
 
-from surrogate.algebraic.expressions import Pyomo
+from surrogate.algebraic.expressions import Pyomo, is_open, named_expressions, sides_of
 from surrogate.algebraic.program import Program
 from surrogate.algebraic.translation import (
     Translation,
@@ -24,8 +25,7 @@ from surrogate.algebraic.translation import (
     sole_objective,
     start_of,
 )
-
-_WITHOUT_ROWS = (pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.Expression, pyo.Suffix)
+from surrogate.algebraic.whitelist import PASSIVE_COMPONENTS, is_known_suffix
 
 
 class Snapshot:
@@ -39,10 +39,10 @@ class Snapshot:
         self._closed = {id(part): part for part in without}
         constraints, kept = active_constraints(model, without), set(map(id, translated.constraints))
         self._settled = [row for row in constraints if id(row) not in kept]
-        self._movable = [k for k, row in enumerate(translated.constraints) if _has_param_limit(row)]
+        self._ends = [pair for row in translated.constraints for pair in _symbolic_ends(row)]
         objective = sole_objective(model)
         roots = constraints if objective is None else [objective, *constraints]
-        self._named = _named_expressions(root.expr for root in roots)
+        self._named = named_expressions(root.expr for root in roots)
         leaves = translated.variables + translated.parameters
         self._variables = [leaf for leaf in leaves if leaf.is_variable_type()]
         self._structure = self._present_structure()
@@ -53,13 +53,17 @@ class Snapshot:
 
     def _present_structure(self) -> list[object]:
         found: list[object] = [named.expr for named in self._named]
+        found += [is_open(end, side) for end, side in self._ends]
         found += [variable.fixed for variable in self._variables]
         found += [variable.domain for variable in self._variables]
         blocks = [self._model]
         for block in blocks:
             for component in block.component_objects(descend_into=False):
                 kind = component.ctype
-                if kind in _WITHOUT_ROWS or not getattr(component, "active", True):
+                if kind is pyo.Suffix:
+                    found += [] if is_known_suffix(component) else [component]
+                    continue
+                if kind in PASSIVE_COMPONENTS or not getattr(component, "active", True):
                     continue
                 parts = component.values() if hasattr(component, "values") else [component]
                 active = [part for part in parts if getattr(part, "active", True)]
@@ -89,27 +93,9 @@ class Snapshot:
         self.require_settled_rows()
         x_range = ranges_of([variable.bounds for variable in translated.variables])
         start = start_of(translated.variables, x_range)
-        lower, upper = (ends.copy() for ends in program.g_range)
-        movable = [translated.constraints[k] for k in self._movable]
-        lower[self._movable], upper[self._movable] = ranges_of([(c.lb, c.ub) for c in movable])
-        return replace(
-            program, parameters=parameters, x_range=x_range, g_range=(lower, upper), start=start
-        )
+        return replace(program, parameters=parameters, x_range=x_range, start=start)
 
 
-def _has_param_limit(constraint: Pyomo) -> bool:
-    lower, _, upper = constraint.to_bounded_expression()
-    return not all(type(end) in native_types for end in (lower, upper))
-
-
-def _named_expressions(roots: Iterable[Pyomo]) -> list[Pyomo]:
-    found, seen, todo = [], set(), list(roots)
-    while todo:
-        node = todo.pop()
-        if type(node) in native_types or id(node) in seen or not node.is_expression_type():
-            continue
-        seen.add(id(node))
-        if node.is_named_expression_type():
-            found.append(node)
-        todo += node.args
-    return found
+def _symbolic_ends(constraint: Pyomo) -> list[tuple[Pyomo, int]]:
+    lower, _, upper = sides_of(constraint)
+    return [(end, side) for end, side in ((lower, -1), (upper, 1)) if type(end) not in native_types]

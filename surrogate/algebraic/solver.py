@@ -17,9 +17,16 @@ from surrogate.algebraic import answers
 from surrogate.algebraic.answers import Answer
 from surrogate.algebraic.compacted import Compacted, NotCompactError
 from surrogate.algebraic.expressions import Pyomo
-from surrogate.algebraic.ipopt_options import bundled_options, naming_refused, parse_options
+from surrogate.algebraic.ipopt_options import (
+    bundled_options,
+    gather_options,
+    naming_refused,
+    parse_options,
+)
 from surrogate.algebraic.pinning import pin
+from surrogate.algebraic.program import Program
 from surrogate.algebraic.translation import Translation, translate
+from surrogate.algebraic.verification import VerificationError, Verifier
 from surrogate.errors import SolveError, unknown, warn
 from surrogate.numerics.ipopt_call import Multipliers
 
@@ -105,9 +112,8 @@ class CasadiIpopt:
             if key not in _WITHOUT_EFFECT:
                 known = [*CasadiIpopt.solve.__kwdefaults__, *_WITHOUT_EFFECT]  # type: ignore[misc]
                 raise unknown("keyword of solve:", key, known)
-        began, given = time.perf_counter(), dict(self.options)
-        for more in (solver_options, options, options_string):
-            given |= _as_mapping(more or {})
+        began = time.perf_counter()
+        given, file = gather_options(self.options, solver_options, options, options_string)
         settings = _settings(given, tee=tee, timelimit=timelimit, logfile=logfile)
         compacted = self._compact(model) if load_solutions else None
         with naming_refused(settings):
@@ -118,10 +124,15 @@ class CasadiIpopt:
                 is_warm = settings.get("warm_start_init_point") == "yes"
                 multipliers = answers.given_multipliers(model, translated) if is_warm else None
                 answer = self._answer(Task(model, translated, given, settings, multipliers))
+        if answer.ok and (compacted is None or compacted.verifier.is_due()):
+            verifier = compacted.verifier if compacted else Verifier(model, translated)
+            answer = _verified(answer, verifier, translated.program)
         results = answers.results_of(translated, answer, self.name)
         results.solver.time = time.perf_counter() - began
+        with_file = f" with the options in {file}" if file else ""
+        failure = f"Ipopt found no optimum{with_file} ({answer.status})."
         if not answer.ok and raise_exception_on_nonoptimal_result:
-            raise SolveError(f"Ipopt found no optimum ({answer.status}). Give other start values.")
+            raise SolveError(f"{failure} Give other start values.")
 
         is_usable = answer.ok or (self.loads_failures and np.isfinite(answer.point.x).all())
         if is_usable and load_solutions:
@@ -131,7 +142,7 @@ class CasadiIpopt:
         elif is_usable:
             answers.attach(results, translated, answer)
         elif load_solutions:
-            warn(f"Ipopt found no optimum ({answer.status}). The variables are unchanged.")
+            warn(f"{failure} The variables are unchanged.")
         return results
 
     def _compact(self, model: Pyomo) -> Compacted | None:
@@ -161,6 +172,15 @@ class CasadiIpopt:
             program.start, program.x_range, program.g_range, multipliers=task.multipliers
         )
         return Answer.of(found)
+
+
+def _verified(answer: Answer, verifier: Verifier, program: Program) -> Answer:
+    """Return the answer, as a failure if Pyomo does not confirm it."""
+    try:
+        verifier.verify(program, answer.point.x, program.sense * answer.objective, is_loose=True)
+    except VerificationError as error:
+        return replace(answer, ok=False, status=str(error))
+    return answer
 
 
 def _settings(

@@ -11,15 +11,11 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from scipy import sparse
 
 from surrogate._arrays import Array
-from surrogate.algebraic.expressions import Pyomo, Walker, stack
+from surrogate.algebraic.expressions import Pyomo, Walker, is_open, sides_of, stack
 from surrogate.algebraic.form import Symbol
 from surrogate.algebraic.ports import parts_of
-from surrogate.algebraic.translation import (
-    SETTLED_ROW,
-    active_constraints,
-    number_in,
-    require_algebraic,
-)
+from surrogate.algebraic.translation import SETTLED_ROW, active_constraints, number_in
+from surrogate.algebraic.whitelist import require_known_domains, require_known_model
 from surrogate.errors import InputError, listing
 from surrogate.numerics.batch import evaluate_sparse
 from surrogate.numerics.nlp import Range
@@ -57,18 +53,21 @@ class Subsystem:
         self.given, self.unknowns = list(given), list[Pyomo]()
         self._symbols = ComponentMap((component, ca.SX.sym("given")) for component in given)
         self._walk = Walker(self._symbol_of)
+        self.constraints: list[Pyomo] = []
         self.equations: list[Pyomo] = []
         self.residuals: list[ca.SX] = []
         self.margins: list[Margin] = []
         self.numbers = ComponentMap()
         for part in parts_of(block):
-            require_algebraic(part)
-            for constraint in active_constraints(part):
-                self._add(constraint)
+            require_known_model(part)
+            self.constraints += active_constraints(part)
+        for constraint in self.constraints:
+            self._add(constraint)
         self.results = [self._walk(expression) for expression in extra]
+        require_known_domains(self.unknowns)
         if discrete := [v.name for v in self.unknowns if not v.is_continuous()]:
             raise InputError(f"The integers {listing(discrete)} have no slope. Fix them.")
-        kept = ComponentSet([*bounded, *self.unknowns])
+        kept = self.bounded = ComponentSet([*bounded, *self.unknowns])
         ends = [self._bounds_of(c) if c in kept else [-np.inf, np.inf] for c in self.components]
         table = np.array(ends, dtype=float).reshape(-1, 2)
         self.bounds: Range = table[:, 0], table[:, 1]
@@ -130,7 +129,7 @@ class Subsystem:
         return self._symbols[leaf]
 
     def _add(self, constraint: Pyomo) -> None:
-        lower, body, upper = constraint.to_bounded_expression()
+        lower, body, upper = sides_of(constraint)
         value = self._walk(body)
         if constraint.equality:
             residual = value - self._walk(upper)
@@ -138,9 +137,9 @@ class Subsystem:
                 self.equations.append(constraint)
                 self.residuals.append(residual)
             return
-        is_ranged = lower is not None and upper is not None
+        is_ranged = not (is_open(lower, -1) or is_open(upper, 1))
         for side, sign, limit in (("lower", -1, lower), ("upper", 1, upper)):
-            if limit is not None:
+            if not is_open(limit, sign):
                 margin = sign * (value - self._walk(limit))
                 if not _is_met(margin, value, equal=False):
                     self.margins.append(Margin(constraint, side if is_ranged else "", margin))

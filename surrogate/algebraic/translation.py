@@ -1,7 +1,9 @@
 """A Pyomo model as a nonlinear program."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import compress
+from typing import Self
 
 import casadi as ca
 import numpy as np
@@ -9,32 +11,71 @@ import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
 from surrogate._arrays import Array, positive_or
-from surrogate.algebraic.expressions import Pyomo, Walker, stack
+from surrogate.algebraic.expressions import Pyomo, Walker, is_open, sides_of, stack
 from surrogate.algebraic.form import Symbol
 from surrogate.algebraic.program import Program
+from surrogate.algebraic.whitelist import require_known_domains, require_known_model
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.numerics.nlp import Range
 
 SETTLED_ROW = 1e-8  # by how much a constraint that holds no free variable may be off
-_NOT_ALGEBRAIC = (
-    "Disjunct",
-    "Disjunction",
-    "LogicalConstraint",
-    "SOSConstraint",
-    "Complementarity",
-)
 
 
 @dataclass(frozen=True)
 class Translation:
-    """The Pyomo components behind the program's x, rows and p. `symbols` maps each of the
-    variables and parameters to its entry."""
+    """A program, with the Pyomo components behind its x, its rows and its p.
+
+    A two-sided constraint with a symbolic end has two rows, and is in `constraints` twice.
+    `symbols` maps each variable and parameter to its entry.
+    """
 
     program: Program
     variables: list[Pyomo]
     constraints: list[Pyomo]
     parameters: list[Pyomo]
     symbols: ComponentMap
+
+
+@dataclass(frozen=True)
+class _Sides:
+    """A translated constraint. An end that holds no symbol is a float."""
+
+    constraint: Pyomo
+    lower: Symbol
+    body: ca.SX
+    upper: Symbol
+
+    @classmethod
+    def of(cls, constraint: Pyomo, walk: Walker) -> Self:
+        lower, body, upper = sides_of(constraint)
+        value = walk(body)
+        return cls(constraint, _end(lower, -1, walk), value, _end(upper, 1, walk))
+
+    @property
+    def symbolic_ends(self) -> list[ca.SX]:
+        return [end for end in (self.lower, self.upper) if isinstance(end, ca.SX)]
+
+    def rows(self) -> list[tuple[ca.SX, float, float]]:
+        """Return each row with its range. A symbolic end moves into the row, to stay live."""
+        if not self.symbolic_ends:
+            return [(self.body, self.lower, self.upper)]
+        if self.constraint.equality:
+            return [(self.body - self.upper, 0.0, 0.0)]
+        both = (self.lower, 0.0, np.inf), (self.upper, -np.inf, 0.0)
+        return [
+            (self.body - end, lower, upper)
+            for end, lower, upper in both
+            if isinstance(end, ca.SX) or np.isfinite(end)
+        ]
+
+
+def _end(end: Pyomo, side: int, walk: Walker) -> Symbol:
+    if is_open(end, side):
+        return side * np.inf
+    if isinstance(end, int | float):
+        return float(end)
+    translated = walk(end)
+    return float(translated) if translated.is_constant() else translated
 
 
 def translate(
@@ -45,13 +86,13 @@ def translate(
     parametric: bool = False,
     integers: bool = False,
 ) -> Translation:
-    """The model's active objective and constraints, less the blocks and constraints `without`.
+    """Translate the active objective and constraints, less the blocks and constraints `without`.
 
     The variables in `keep` stay in, even if unused. If `parametric`, fixed variables and mutable
     Params become the program's parameters, and otherwise plain numbers. With `integers`, those
     are accepted, and are continuous in the program.
     """
-    require_algebraic(model)
+    require_known_model(model)
     leaves = _Leaves(parametric)
     walk = Walker(leaves.symbol_of)
     for variable in keep:
@@ -59,50 +100,49 @@ def translate(
     objective = sole_objective(model)
     sense = 1.0 if objective is None else float(objective.sense)
     f = ca.SX(0) if objective is None else sense * walk(objective.expr)
-    constraints, rows, limits = active_constraints(model, without), [], []
-    for constraint in constraints:
-        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-        rows.append(walk(body))
-        limits.append((lower, upper))
+    sides = [_Sides.of(constraint, walk) for constraint in active_constraints(model, without)]
 
     variables, parameters = leaves.variables, leaves.parameters
+    require_known_domains(variables)
     if not integers and (discrete := [v.name for v in variables if not v.is_continuous()]):
         raise InputError(
             f"Ipopt cannot solve for the integers {listing(discrete)}. Fix them, or use the solver "
             "casadi_bonmin."
         )
+    x, p = (stack([leaves.symbols[leaf] for leaf in group]) for group in (variables, parameters))
+    values = np.array([number_in(parameter) for parameter in parameters])
+    live = _without_settled(sides, x, p, values)
+    rows = [(one.constraint, *row) for one in live for row in one.rows()]
     x_range = ranges_of([variable.bounds for variable in variables])
     start = start_of(variables, x_range)
     program = Program(
-        x=stack([leaves.symbols[variable] for variable in variables]),
+        x=x,
         f=f,
-        g=stack(rows),
+        g=stack([row[1] for row in rows]),
         x_range=x_range,
-        g_range=ranges_of(limits),
+        g_range=ranges_of([row[2:] for row in rows]),
         start=start,
         scale=_sizes(model, variables, start, x_range),
         sense=sense,
-        p=stack([leaves.symbols[parameter] for parameter in parameters]),
-        parameters=np.array([number_in(parameter) for parameter in parameters]),
+        p=p,
+        parameters=values,
     )
-    program, constraints = _without_settled_rows(program, constraints)
-    return Translation(program, variables, constraints, parameters, leaves.symbols)
+    return Translation(program, variables, [row[0] for row in rows], parameters, leaves.symbols)
 
 
-def _without_settled_rows(
-    program: Program, constraints: Sequence[Pyomo]
-) -> tuple[Program, list[Pyomo]]:
-    """A row that holds no free variable is checked once, and left out."""
-    is_live = np.zeros(len(constraints), dtype=bool)
-    if program.x.numel():
-        is_live = np.array(ca.which_depends(program.g, program.x, 1, True), dtype=bool)
-    lower, upper = program.g_range
-    for k in np.flatnonzero(~is_live).tolist():
-        row = ca.Function("settled", [program.x, program.p], [program.g[k]])
-        require_met(constraints[k], float(row(0, program.parameters)), lower[k], upper[k])
-    live = np.flatnonzero(is_live).tolist()
-    program = replace(program, g=program.g[live, 0], g_range=(lower[live], upper[live]))
-    return program, [constraints[k] for k in live]
+def _without_settled(sides: Sequence[_Sides], x: ca.SX, p: ca.SX, values: Array) -> list[_Sides]:
+    """Return the constraints that hold a free variable. The others are checked here, once."""
+    is_live = np.zeros(len(sides), dtype=bool)
+    if x.numel() and sides:
+        parts = [
+            (k, part) for k, one in enumerate(sides) for part in (one.body, *one.symbolic_ends)
+        ]
+        depends = ca.which_depends(stack([part for _, part in parts]), x, 1, True)
+        is_live[[k for (k, _), holds_x in zip(parts, depends) if holds_x]] = True
+    for one in compress(sides, ~is_live):
+        settled = ca.Function("settled", [x, p], [stack([one.body, one.lower, one.upper])])
+        require_met(one.constraint, *settled(0, values).nonzeros())
+    return list(compress(sides, is_live))
 
 
 class _Leaves:
@@ -160,18 +200,6 @@ def active_constraints(model: Pyomo, without: Collection[Pyomo] = ()) -> list[Py
 
     collect(model)
     return list(found.values())
-
-
-def require_algebraic(model: Pyomo) -> None:
-    """Whatever else restricts the model must not be passed over in silence."""
-    for component in model.component_objects(active=True):
-        kind = component.ctype.__name__
-        waiting = kind == "Arc" or kind in _NOT_ALGEBRAIC
-        if (waiting and any(part.active for part in component.values())) or kind == "DerivativeVar":
-            raise InputError(
-                f"A nonlinear solver cannot take the {kind} {component.name}. Apply its "
-                "transformation first, such as network.expand_arcs, dae.collocation or gdp.bigm."
-            )
 
 
 def require_met(constraint: Pyomo, value: float, lower: float, upper: float) -> None:

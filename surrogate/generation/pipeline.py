@@ -4,6 +4,8 @@ import logging
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from surrogate._settings import parse, takes_options
 from surrogate.dynamics.plant import growth_rates
 from surrogate.engines.engine import Engine
@@ -32,6 +34,7 @@ from surrogate.sampling.samples import (
 )
 
 _log = logging.getLogger(__name__)
+_VERIFIED_SAMPLES = 5
 
 
 @takes_options(Keywords)
@@ -64,7 +67,11 @@ def build(model: Model, *, runner: Runner | None = None, **options: Any) -> Buil
 def _build(engine: Engine, parsed: Options, runner: Runner, notes: list[str]) -> Build:
     route = build_on_design if parsed.tolerance is None else build_to_tolerance
     built = route(engine, parsed, runner)
-    rates = growth_rates(engine, contents_of(built.samples).solutions.values)
+    solutions = contents_of(built.samples).solutions
+    solved = solutions.values[solutions.solved]
+    for values in np.random.default_rng(0).permutation(solved)[:_VERIFIED_SAMPLES]:
+        engine.verify(values)
+    rates = growth_rates(engine, solutions.values)
     built = replace(built, samples=replace(built.samples, growth_rates=rates))
     validation = built.surrogate.validation or Validation()
     notes = [*notes, *validation.warnings, *caveats_of(engine, built, validation)]

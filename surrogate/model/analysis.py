@@ -8,7 +8,7 @@ import numpy as np
 from surrogate._arrays import Array, numbers
 from surrogate.engines.engine import Engine, require_finite_gains
 from surrogate.engines.layout import Layout, box
-from surrogate.errors import InputError, SolveError, explained_algebra, unknown
+from surrogate.errors import InputError, SolveError, explained_algebra, unknown, warn
 from surrogate.model.declarations import Model, engine_of
 
 _STEP = 1e-3  # of a disturbance's range, for differences of optima
@@ -59,19 +59,23 @@ def disturbance_row(layout: Layout, given: Mapping[str, float]) -> Array:
 def optimize(model: Model, disturbances: Mapping[str, float] | None = None) -> Optimum:
     """The nominal optimum, or that optimum followed to other `disturbances`."""
     engine = engine_of(model)
+    layout, d = engine.layout, disturbance_row(engine.layout, disturbances or {})
+    for note in engine.caveats:
+        warn(note)
     if not disturbances:
         return nominal_optimum(engine)
-    layout, d = engine.layout, disturbance_row(engine.layout, disturbances)
     found = engine.optimize(d[None])
     if found.failures[0]:
         raise SolveError(
             f"{layout.name!r} at {layout.describe(d)}: {found.failures[0]}. "
             "Check that the constraints can be met there."
         )
+    engine.verify(found.values[0])
     return _named(layout, found.values[0], found.active[0])
 
 
 def nominal_optimum(engine: Engine) -> Optimum:
+    engine.verify(engine.nominal.values)
     return _named(engine.layout, engine.nominal.values, engine.nominal.active)
 
 
@@ -98,6 +102,8 @@ def sensitivities(
     columns = layout.columns(names)
     local = engine.expand(engine.nominal.active)
     require_finite_gains(layout, local, names)
+    for note in engine.caveats:
+        warn(note)
     return Sensitivities(
         names,
         tuple(layout.inputs[i].name for i in local.free),

@@ -6,14 +6,17 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
+from surrogate._arrays import Array
 from surrogate.algebraic.expressions import Pyomo, stack
 from surrogate.algebraic.footing import Footing, find_footing
 from surrogate.algebraic.freedom import require_determined
 from surrogate.algebraic.names import local_name
 from surrogate.algebraic.ports import unit_of
+from surrogate.algebraic.source import Source
 from surrogate.algebraic.subsystem import Subsystem
 from surrogate.algebraic.translation import ranges_of
 from surrogate.engines.equations.engine import EquationEngine
+from surrogate.engines.equations.symbolic import Equations
 from surrogate.model.roles import Given, Roles
 from surrogate.model.submodel import Submodel
 
@@ -24,39 +27,62 @@ _MOST_CANDIDATES = 40  # in a model with more states, most of them are copies an
 class Imported:
     """`components` has the Pyomo Var or Param behind each of the model's variables, by name.
 
-    The model itself holds nothing of Pyomo's.
+    `numbers` has each other fixed Var and mutable Param, with the value that the model took.
     """
 
     model: Submodel
     components: dict[str, Pyomo]
     unused: list[str]
+    numbers: tuple[tuple[Pyomo, float], ...] = ()
 
 
 class ImportedModel(Submodel):
     """It knows its variables' sizes and perhaps a steady state, until more are declared."""
 
-    def __init__(self, name: str, names: list[str], footing: Footing) -> None:
+    _source: Source | None = None
+
+    def __init__(self, name: str, names: list[str], footing: Footing, source: Source) -> None:
         super().__init__(name)
         self._places, self._footing = {key: k for k, key in enumerate(names)}, footing
+        self._source = source
 
     def _compile(self) -> EquationEngine:
         equations, footing = super()._compile().equations, self._footing
-        if equations.layout.variables.keys() != self._places.keys():
+        if equations.layout.variables.keys() == self._places.keys():
+            order = [self._places[name] for name in equations.layout.variables]
+            layout = replace(
+                equations.layout,
+                known_sizes=tuple(footing.sizes[order].tolist()),
+                origin=tuple(footing.values[order].tolist()) if footing.is_solved else None,
+            )
+            equations = equations.with_layout(layout)
+        if self._source is None:
             return EquationEngine(equations)
-        order = [self._places[name] for name in equations.layout.variables]
-        layout = replace(
-            equations.layout,
-            known_sizes=tuple(footing.sizes[order].tolist()),
-            origin=tuple(footing.values[order].tolist()) if footing.is_solved else None,
-        )
-        return EquationEngine(equations.with_layout(layout))
+        return _VerifyingEngine(equations, self._source, list(self._places), footing.sizes)
+
+
+class _VerifyingEngine(EquationEngine):
+    """An engine that verifies on the `source`, whose components have these `names` and `sizes`."""
+
+    def __init__(
+        self, equations: Equations, source: Source, names: list[str], sizes: Array
+    ) -> None:
+        super().__init__(equations)
+        self._source, self._sizes = source, sizes
+        self._columns = [self.layout.variables[name].column for name in names]
+
+    def verify(self, values: Array) -> None:
+        sizes = np.maximum(np.abs(values[self.layout.limit_columns]), 1.0)
+        is_feasible = (self.layout.margins(values) <= self.accuracy * sizes).all()
+        self._source.verify(values[self._columns], self._sizes, is_feasible=bool(is_feasible))
 
 
 def import_block(block: Pyomo, name: str, roles: Roles) -> Imported:
     given = roles.given
-    extra = [*roles.outputs.values(), *roles.measurements.values()]
+    results = [(repr(key), x) for key, x in (*roles.outputs.items(), *roles.measurements.items())]
     if roles.cost is not None:
-        extra.append(roles.cost)
+        results.append(("the cost", roles.cost))
+    extra = [expression for _, expression in results]
     bounded = [role.component for role in given if role.keeps_its_bounds]
     system = Subsystem(block, [role.component for role in given], extra, bounded=bounded)
     given = [
@@ -69,17 +95,18 @@ def import_block(block: Pyomo, name: str, roles: Roles) -> Imported:
     footing = find_footing(system, bounds, np.array([role.is_steady for role in given], dtype=bool))
 
     names = _variable_names(block, system, roles)
-    model = ImportedModel(name, names, footing)
+    model = ImportedModel(name, names, footing, Source(block, system, results, footing.bounds))
     symbols = stack(list(_declare(model, names, given, system, footing)))
     parts = [system.residual, stack([m.value for m in system.margins]), stack(system.results)]
-    residual, margins, results = ca.substitute(parts, [system.symbols], [symbols])
+    residual, margins, values = ca.substitute(parts, [system.symbols], [symbols])
     model.equation(residual)
     for margin, value in zip(system.margins, ca.densify(margins).nonzeros()):
         label = local_name(margin.owner, block)
         model.constraint(f"{label} ({margin.side})" if margin.side else label, value)
-    _declare_results(model, roles, system, iter(ca.densify(results).nonzeros()))
+    _declare_results(model, roles, system, iter(ca.densify(values).nonzeros()))
     unused = [role.name for role, is_used in zip(given, system.is_used) if not is_used]
-    return Imported(model, dict(zip(names, system.components)), unused)
+    components = dict(zip(names, system.components))
+    return Imported(model, components, unused, tuple(system.numbers.items()))
 
 
 def _variable_names(block: Pyomo, system: Subsystem, roles: Roles) -> list[str]:

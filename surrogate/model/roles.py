@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.network import Port
 
 from surrogate.algebraic.expressions import Pyomo
@@ -24,7 +25,8 @@ class Given:
     """A scalar Var or Param that is an "input", a "disturbance", an "inlet" or a "decision".
 
     One that `keeps_its_bounds` was named without any, and its own may move with a disturbance. One
-    that `is_steady` is not expected to move, as a sum of fractions is not.
+    that `is_steady` is not expected to move, as a sum of fractions is not. `in_bounds` has the Vars
+    and Params whose values were taken for the bounds that it was named with.
     """
 
     kind: str
@@ -34,6 +36,7 @@ class Given:
     upper: float
     keeps_its_bounds: bool = False
     is_steady: bool = False
+    in_bounds: tuple[Pyomo, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ def given_of(kind: str, name: str, entry: Any) -> Iterator[Given]:
             ends = [_element(end, k, name, len(components)) for end in bounds]
         lower, upper = _as_numbers(key, [in_units_of(end, component) for end in ends])
         keeps = bounds is None and kind != "disturbance" and is_variable(component)
-        role = Given(kind, key, component, lower, upper, keeps_its_bounds=keeps)
+        role = Given(kind, key, component, lower, upper, keeps, in_bounds=_leaves_in(ends))
         _require_possible(role)
         yield role
 
@@ -104,6 +107,12 @@ def distinct(given: list[Given]) -> list[Given]:
             raise InputError(
                 f"{role.component.name} is both the {earlier.kind} {earlier.name!r} and the "
                 f"{role.kind} {role.name!r}. Name it once."
+            )
+    for role in given:
+        if moving := [first[leaf] for leaf in role.in_bounds if leaf in first]:
+            raise InputError(
+                f"A bound of the {role.kind} {role.name!r} holds the {moving[0].kind} "
+                f"{moving[0].name!r}, and would not move with it. Write it as a Constraint."
             )
     return list(first.values())
 
@@ -131,6 +140,12 @@ def _item_and_bounds(kind: str, name: str, entry: Any) -> tuple[Any, Any]:
     if any(isinstance(part, int | float) for part in entry):
         raise InputError(f"Write the {kind} {name!r} as a component, or as {_AS_A_PAIR}.")
     return entry, None
+
+
+def _leaves_in(ends: Sequence[Any]) -> tuple[Pyomo, ...]:
+    expressions = [end for end in ends if hasattr(end, "is_expression_type")]
+    finders = identify_variables, identify_mutable_parameters
+    return tuple(leaf for end in expressions for find in finders for leaf in find(end))
 
 
 def _is_pair(bounds: Any) -> bool:
@@ -171,6 +186,11 @@ def _as_numbers(name: str, ends: list[Any]) -> tuple[float, float]:
 def _require_possible(role: Given) -> None:
     """A range that misses its variable altogether is as a rule in another unit."""
     component, what = role.component, f"The {role.kind} {role.name!r}"
+    if role.kind == "input" and is_variable(component) and not component.is_continuous():
+        raise InputError(
+            f"{what} has the domain {component.domain}, but inputs are continuous. Fix it and "
+            "leave it out, or give it a domain of reals."
+        )
     if role.kind == "disturbance":
         if component.value is None:
             raise InputError(f"{what} has no value. Give it its nominal.")

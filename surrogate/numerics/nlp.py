@@ -100,3 +100,8 @@ class Functions:
         """The Hessian of the Lagrangian f + multipliers' g."""
         (upper,) = evaluate_sparse(self.hessian, x, p, np.ones(1), multipliers)
         return sparse.csc_array(upper + sparse.triu(upper, k=1).T)
+
+
+def excess(values: Array, limits: Range) -> Array:
+    """Return by how much each value lies outside its range."""
+    return np.abs(values - np.clip(values, *limits))

@@ -62,6 +62,9 @@ def checked(
     except (SolveError, InputError) as error:
         return warned(result, f"The optimum could not be checked. {error}")
     solved = {member: found.values[0] for member, found in state.solutions.items()}
+    for member, values in solved.items():
+        assert member.engine is not None
+        member.engine.verify(values)
     result = replace(
         at_rigorous_point(result, frame, state.x, solved),
         decisions={frame.name_of(place): float(state.x[place]) for place in decisions},
@@ -99,6 +102,7 @@ def with_rigorous_optimum(
         result,
         objective_rigorous_optimum=frame.objective(best.x),
         values_at_optimum=frame.named(best.x),
+        _is_optimum_known=caveat is None,
     )
     if not result.refinement:  # which has rigorous prices already
         worth = worth_of_joint(frame, best)

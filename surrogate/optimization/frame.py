@@ -5,7 +5,7 @@ model as a local model, or all of the rigorous equations.
 """
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, TypeVar, cast
 
@@ -20,6 +20,7 @@ from surrogate.algebraic.compact import CASADI, call_of
 from surrogate.algebraic.program import Program, join_ranges
 from surrogate.algebraic.snapshot import Snapshot
 from surrogate.algebraic.translation import translate
+from surrogate.algebraic.verification import Verifier
 from surrogate.engines.sites import SHARE_OF_GUESS
 from surrogate.fitting.function import CLEARANCE
 from surrogate.fitting.surrogate import function_of
@@ -104,6 +105,27 @@ class Frame:
 
     def snapshot(self) -> Snapshot:
         return Snapshot(self.wiring.model, self._translated, self._formulated())
+
+    @property
+    def verifier(self) -> Verifier:
+        model, translated = self.wiring.model, self._translated
+        return self.kept("verifier", None, lambda: Verifier(model, translated, self._formulated()))
+
+    def verify(
+        self, x: Array, signals: Mapping[Member, Array] | None = None, *, is_loose: bool = False
+    ) -> None:
+        """Raise a VerificationError unless Pyomo confirms x, and the `signals` of imported units.
+
+        `is_loose` is for an answer that was found with the user's own tolerances or solver.
+        """
+        # A search on rigorous models lifts the sampled ranges.
+        sampled = ComponentSet(v for m in self.members for v in m.block.inputs.values())
+        self.verifier.verify(
+            self.program, x, self.objective(x), unbounded=sampled, is_loose=is_loose
+        )
+        for member, values in (signals or {}).items():
+            assert member.engine is not None
+            member.engine.verify(values)
 
     def kept(self, name: str, key: object, make: Callable[[], Made]) -> Made:
         """What `make` gives. All copies of this frame share it, until they ask with another key."""

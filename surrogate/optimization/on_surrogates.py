@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from surrogate._arrays import Array
+from surrogate.algebraic.answers import duals_of
 from surrogate.algebraic.program import join_ranges
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, SolveError, listing
@@ -122,9 +123,8 @@ class SurrogateProblem:
         suffix = frame.wiring.model.component("dual")
         if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
             suffix.clear()
-            for row, multiplier in zip(self.rows, found.multipliers.tolist()):
-                if row.constraint is not None:
-                    suffix[row.constraint] = -frame.program.sense * multiplier
+            constraints = (row.constraint for row in self.rows)
+            suffix.update(duals_of(constraints, -frame.program.sense * found.multipliers))
 
     def _optimize(self, frame: Frame, x: Array) -> NlpResult:
         given = self.instance(frame)

@@ -41,6 +41,7 @@ def refined(result: FlowsheetResult, frame: Frame, x: Array, request: Request) -
         result = checked(result, frame, x, surfaces, request.tolerance, by_unit=True)
         return with_edges(result, edges_at(frame, x))
     x = found.point.x
+    frame.verify(x, found.signals)
     bare = [member for member in known if member.surrogate is None]
     worth = worth_of_search(search, found)
     result = replace(

@@ -19,3 +19,8 @@ class Request:
     check: bool = True
     refine: bool = False
     starts: int = 1
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether the answer rests on tolerances other than the library's own."""
+        return bool(self.options) or self.solver != OWN_SOLVER

@@ -79,6 +79,7 @@ class FlowsheetResult:
     optima: tuple[LocalOptimum, ...] = ()
     gaps: dict[str, UnitGap] = field(default_factory=dict)
     _scene: Scene | None = field(default=None, compare=False)
+    _is_optimum_known: bool = field(default=True, compare=False)
 
     def __repr__(self) -> str:
         unit = self._scene.outline.objective_unit if self._scene else ""
@@ -109,9 +110,15 @@ class FlowsheetResult:
 
     @property
     def gap(self) -> float | None:
-        """How far the rigorous objective at this point is from the rigorous optimum, as a share."""
+        """The relative distance of the rigorous objective here from the rigorous optimum.
+
+        It is None unless that optimum is known from equations. A search on a simulator has only
+        its own end point to compare with.
+        """
         here, best = self.objective_rigorous_at_point, self.objective_rigorous_optimum
-        return None if here is None or not best else abs(here - best) / abs(best)
+        if here is None or not best or not self._is_optimum_known:
+            return None
+        return abs(here - best) / abs(best)
 
 
 def warned(result: FlowsheetResult, note: str) -> FlowsheetResult:

@@ -101,6 +101,8 @@ def _solve_continuous(frame: Frame, request: Request) -> FlowsheetResult:
         )
         return refined(warned(FlowsheetResult(None), note), frame, error.x, request)
     x = solved.x
+    if solved.searched is None and (frame.verifier.is_due() or _will_check(frame, request)):
+        frame.verify(x, is_loose=request.is_loose)
     load_point(frame, x)
     result = _described(solved)
     if solved.searched and solved.searched.caveat:
@@ -117,6 +119,10 @@ def _solve_continuous(frame: Frame, request: Request) -> FlowsheetResult:
     is_vouched_for = result.gap is not None and result.gap < request.tolerance
     edges = [key for key in solved.edges if not is_idle(frame.wiring, key)]
     return with_edges(result, [] if is_vouched_for else edges)
+
+
+def _will_check(frame: Frame, request: Request) -> bool:
+    return request.check and any(member.engine for member in frame.members)
 
 
 def _solve(frame: Frame, request: Request) -> _Solved:
@@ -158,7 +164,7 @@ def _solve_rigorously(frame: Frame, rigorous: Sequence[Member], request: Request
     if request.solver not in _OWN_SOLVERS:
         raise InputError(
             f"{request.solver} cannot solve {listing(m.name for m in rigorous)}, which have no "
-            "surrogates. Leave the solver out, or call build() first."
+            "surrogates. Leave the solver out, or first have build() meet its tolerance."
         )
     # A search remembers a simulator's runs, and the simulator may have been changed since.
     fresh = None if Monolith.is_possible(rigorous) else object()
@@ -166,16 +172,17 @@ def _solve_rigorously(frame: Frame, rigorous: Sequence[Member], request: Request
     search = frame.kept(
         "search", key, lambda: Search(frame, rigorous, request.runner, request.options)
     )
-    found = search_from_guesses(search, frame)
+    found = search_from_guesses(search, frame, is_loose=request.is_loose)
     x = found.point.x
     return _Solved(frame, x, edges_at(frame, x), worth_of_search(search, found), found)
 
 
-def search_from_guesses(search: Search, frame: Frame) -> Optimum:
+def search_from_guesses(search: Search, frame: Frame, *, is_loose: bool = False) -> Optimum:
     """From the present values of the Pyomo variables, and from each unit's last states."""
     _log.info("Optimizing %r on its rigorous models", frame.wiring.name)
     x = frame.present()
     found = search.solve(frame, x, {m: guesses_of(m, frame, x) for m in search.members})
+    frame.verify(found.point.x, found.signals, is_loose=is_loose)
     for member, site in found.sites.items():
         member.last = site.values
     return found
@@ -219,4 +226,5 @@ def _described(solved: _Solved) -> FlowsheetResult:
         objective_rigorous_optimum=objective,
         values_at_point=values,
         values_at_optimum=values,
+        _is_optimum_known=Monolith.is_possible(rigorous),
     )

@@ -1,7 +1,9 @@
 """A working copy of the user's model, so that theirs stays as it is."""
 
+import copyreg
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
@@ -12,6 +14,7 @@ from pyomo.network import Arc
 
 from surrogate.algebraic.expressions import Pyomo
 from surrogate.algebraic.translation import active_constraints
+from surrogate.algebraic.whitelist import require_known_model
 from surrogate.errors import InputError
 from surrogate.model.roles import Given
 
@@ -31,7 +34,8 @@ class Copy:
 
 
 def copy_of(model: Pyomo, given: Sequence[Given]) -> Copy:
-    twin = model.clone()
+    require_known_model(model, Arc)  # what is unknown may not survive the copy
+    twin = _clone(model)
     originals = ComponentMap((leaf, ComponentUID(leaf)) for leaf in _changeable(twin))
     if any(True for _ in twin.component_data_objects(Arc, active=True)):
         pyo.TransformationFactory("network.expand_arcs").apply_to(twin)
@@ -53,6 +57,19 @@ def copy_of(model: Pyomo, given: Sequence[Given]) -> Copy:
     if substitutes:
         _substitute(twin, substitutes)
     return Copy(twin, disturbances, decisions, originals)
+
+
+def _clone(model: Pyomo) -> Pyomo:
+    """Clone a model whose sets may be views of dicts. Pyomo would put None in their place."""
+    views = {type({}.keys()), type({}.values()), type({}.items())}
+    table: Any = copyreg.dispatch_table
+    added = views - table.keys()
+    table.update(dict.fromkeys(added, lambda view: (list, (list(view),))))
+    try:
+        return model.clone()
+    finally:
+        for kind in added:
+            del table[kind]
 
 
 def _changeable(model: Pyomo) -> list[Pyomo]:

@@ -28,6 +28,7 @@ from surrogate.model.roles import (
 from surrogate.optimization.adoption.copying import Copy, copy_of, twin_of
 from surrogate.optimization.adoption.cutting import Cut, Cutter
 from surrogate.optimization.adoption.units import Unit, take_out
+from surrogate.optimization.members import bounds_of
 from surrogate.optimization.wiring import Wiring
 
 _UNNAMED = "unknown"  # what Pyomo calls a model that has no name
@@ -82,6 +83,17 @@ def take_apart(
     own = {names.get(v) or labels.get(v) or v.name: v for v in left}
     sizes = _prepare_the_rest(system, cuts, free)
     return Plant(name, copy, system, sizes, objective, taken, own | inputs, list(own), labels)
+
+
+def require_unchanged(plant: Plant) -> None:
+    """Raise an InputError if a fixed value has changed that a unit took as a number."""
+    for unit in plant.units:
+        for leaf, number in unit.imported.numbers:
+            if leaf.value != number:
+                raise InputError(
+                    f"{leaf.name} has changed, but the unit {unit.name!r} took it as {number:g}. "
+                    "Name it among the disturbances of Flowsheet.from_pyomo."
+                )
 
 
 def install(plant: Plant, wiring: Wiring) -> None:
@@ -176,6 +188,9 @@ def _prepare_the_rest(system: Subsystem, cuts: Sequence[Cut], free: Sequence[int
         inner = cut.states + cut.inputs
         lower[inner], upper[inner] = -np.inf, np.inf
     for k, variable in enumerate(system.unknowns, len(system.given)):
-        variable.domain, variable.bounds = pyo.Reals, (float(lower[k]), float(upper[k]))
+        variable.domain = pyo.Reals
+        for side, bound, own in zip(("lower", "upper"), (lower[k], upper[k]), bounds_of(variable)):
+            if bound != own:  # any other stays as it was written, and so follows its Params
+                setattr(variable, side, float(bound))
         variable.set_value(float(footing.values[k]), skip_validation=True)
     return footing.sizes

@@ -8,6 +8,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate._claims import CLAIM_MARGIN, objective_size
+from surrogate.algebraic.verification import VerificationError
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.fitting.surrogate import is_far_from_rows
 from surrogate.numerics.batch import evaluate
@@ -75,7 +76,11 @@ def _in_a_batch(
     for k, error in batch.failures.items():
         ledger.fail_with(rows[k], error)
     found = batch.found
-    rows, parameters, found = rows[found.ok], parameters[found.ok], found[found.ok]
+    is_optimal = found.ok.copy()
+    for k, error in _unverified(frame, parameters, found).items():
+        ledger.fail_with(rows[k], error)
+        is_optimal[k] = False
+    rows, parameters, found = rows[is_optimal], parameters[is_optimal], found[is_optimal]
 
     (costs,) = evaluate(problem.functions.objective, found.x, parameters)
     ledger.objective[rows] = frame.program.sense * costs[:, 0]
@@ -99,6 +104,28 @@ def _in_a_batch(
         scenario = frame.with_parameters(parameters[k])
         result = checked(result, scenario, found.x[k], surfaces, request.tolerance)
         _enter_check(ledger, rows[k], result, request.tolerance)
+
+
+def _unverified(frame: Frame, parameters: Array, found: Optima) -> dict[int, SolveError]:
+    """Return the optima that Pyomo does not confirm. All are tried if any of a sample fails.
+
+    The sample is the rows at the ends of each column, where a value that was ignored shows most.
+    """
+
+    def failures(rows: Array) -> dict[int, SolveError]:
+        errors: dict[int, SolveError] = {}
+        for k in rows.tolist():
+            try:
+                frame.with_parameters(parameters[k]).verify(found.x[k])
+            except VerificationError as error:
+                errors[k] = error
+        return errors
+
+    solved = np.flatnonzero(found.ok)
+    if not solved.size:
+        return {}
+    ends = np.r_[0, parameters[solved].argmin(axis=0), parameters[solved].argmax(axis=0)]
+    return failures(solved) if failures(solved[np.unique(ends)]) else {}
 
 
 def _doubt_gaps_in_tables(frame: Frame, values: Array, rows: Array, ledger: Ledger) -> None:
