@@ -23,7 +23,7 @@ from surrogate.model.declarations import (
 )
 from surrogate.optimization import solving
 from surrogate.optimization.adoption.loading import load_optimum
-from surrogate.optimization.adoption.plant import Plant, install, take_apart
+from surrogate.optimization.adoption.plant import Plant, install, require_unchanged, take_apart
 from surrogate.optimization.assembly import (
     add_model,
     add_surrogate,
@@ -340,12 +340,16 @@ class Flowsheet:
         Over the envelope, the optimum on the surrogates is to be within the share `tolerance` of
         the rigorous one, and to break no constraint by more than that share of its size. This is
         confirmed on `validation` fresh scenarios. `max_solves` limits the units' other solves.
+
+        A unit with equations whose surrogate misses the tolerance stays rigorous, and so does a
+        simulator whose surrogate gives no optimum. The result lists them in `rigorous`.
         """
         given = {"tolerance": tolerance, "max_solves": max_solves, "validation": validation}
         options = parse(BuildOptions, given | {"seed": seed})
         if not self._models:
             raise InputError(f"{self.name!r} has nothing to build. Add a Submodel or a BlackBox.")
         self._check_wiring()
+        self._tolerance = 0.0  # the earlier surrogates are gone, even if this build fails
         with settled_choices(self._wiring):
             if (frame := self._frames.current()).integers.size:
                 names = listing(map(frame.name_of, frame.integers), 6)
@@ -354,7 +358,7 @@ class Flowsheet:
                     "surrogates, generate those first and add them."
                 )
             built = build_flowsheet(self._wiring, options, runner or Runner())
-        self._tolerance = options.tolerance
+        self._tolerance = options.tolerance if len(built.rigorous) < len(built.builds) else 0.0
         for note in built.warnings:
             warn(note)
         return built
@@ -362,6 +366,8 @@ class Flowsheet:
     def _check_wiring(self) -> list[str]:
         """Refuse what is missing, and warn of slips now, since they may well make a solve fail."""
         require_complete(self._wiring, self._models)
+        if self._plant:
+            require_unchanged(self._plant)
         slips = near_misses(self._wiring)
         for note in slips:
             warn(note)

@@ -77,11 +77,12 @@ class Recycles:
     def __init__(self, frame: Frame, surfaces: dict[Member, Surface]) -> None:
         self._surfaces, self._members, program = surfaces, frame.members, frame.program
         self._inputs = {m: m.held_inputs if m in surfaces else m.axes for m in frame.members}
+        self._computed = {m: _computed_outputs(m, inputs) for m, inputs in self._inputs.items()}
         equal = np.flatnonzero(np.equal(*program.g_range))
         rows, planes = [program.g[equal.tolist(), 0] - program.g_range[0][equal]], []
         for member in frame.members:
             inputs = frame.symbols(self._inputs[member])
-            outputs = frame.symbols(list(member.block.outputs.values()))
+            outputs = frame.symbols(list(member.block.outputs.values()))[self._computed[member], 0]
             plane = ca.SX.sym("plane", outputs.numel(), 1 + inputs.numel())
             rows.append(outputs - plane @ ca.vertcat(1, inputs))
             planes.append(ca.vec(plane.T))
@@ -138,7 +139,7 @@ class Recycles:
         newton, stated = _Newton(jacobian, frame.program.scale, decisions), frame.objective(x)
         errors, end = {}, len(residual)
         for member in reversed(self._members):
-            start, own = end - len(member.block.outputs), np.zeros(len(residual))
+            start, own = end - len(self._computed[member]), np.zeros(len(residual))
             own[start:end], end = residual[start:end], start
             if member.surrogate is not None and member in self._surfaces:
                 errors[member] = stated - frame.objective(x + newton.step(own))
@@ -179,7 +180,7 @@ class Recycles:
         for member in self._members:
             point = frame.values(self._inputs[member], x)
             values, slopes = self._plane(member, point, found.get(member))
-            planes.append(np.c_[values - slopes @ point, slopes].ravel())
+            planes.append(np.c_[values - slopes @ point, slopes][self._computed[member]].ravel())
         arguments = x, frame.program.parameters, np.concatenate(planes)
         residual, jacobian = evaluate_sparse(self._linear, *arguments)
         return residual.toarray().ravel(), jacobian
@@ -204,6 +205,12 @@ class Recycles:
         slopes = np.zeros((count, len(point)))
         slopes[:, is_axis] = function.derivatives(point[None, is_axis], 1)[0, :count]
         return function.evaluate(point[None, is_axis])[0, :count], slopes
+
+
+def _computed_outputs(member: Member, inputs: Sequence[Pyomo]) -> list[int]:
+    """Return the places of the outputs that have an equation, unlike a real input that is held."""
+    held = ComponentSet(inputs)
+    return [k for k, output in enumerate(member.block.outputs.values()) if output not in held]
 
 
 def _outside(

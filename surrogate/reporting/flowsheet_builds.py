@@ -45,8 +45,9 @@ def _flowsheet_build(built: FlowsheetBuild) -> Chapter:
 
 
 def _verdict(built: FlowsheetBuild) -> Finding:
+    solves = built.total_solves or built.solves
     text = (
-        f"In {built.scenarios} scenarios, surrogates from {built.solves:,} solves are within "
+        f"In {built.scenarios} scenarios, surrogates from {solves:,} solves are within "
         f"{percent(built.error)} of the rigorous optimum, and break no constraint by more than "
         f"{percent(built.violation)} of its size. The tolerance of {percent(built.tolerance)} is"
     )

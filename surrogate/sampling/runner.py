@@ -33,6 +33,8 @@ class Runner:
     `reused` count the points. Use it in a ``with`` block to disconnect from a cluster.
     """
 
+    _solves = 0
+
     def __init__(
         self,
         *,
@@ -92,6 +94,7 @@ class Runner:
                 self._progress(label, done, len(points))
         order, parts = zip(*sorted(pieces, key=lambda piece: piece[0].min(initial=len(points))))
         joined, places = Solutions.join(parts), np.concatenate(order)
+        self._solves += sum(joined.calls) if joined.calls else len(joined)
         return joined if (np.diff(places) > 0).all() else joined.take(np.argsort(places))
 
 
@@ -106,6 +109,11 @@ def prepare(runner: Runner, engine: Engine) -> None:
 def explorer_of(runner: Runner, engine: Engine) -> Explorer:
     """For solving one point at a time, with a simulator's runs kept in the journal."""
     return engine.explorer(None if runner._journal is None else memory_of(runner._journal))
+
+
+def count_solves(runner: Runner) -> int:
+    """Return the steady states, or a simulator's runs, behind all its results so far."""
+    return runner._solves
 
 
 def report_progress(runner: Runner, label: str, done: int, total: int) -> None:

@@ -17,8 +17,12 @@ class FlowsheetRound:
 
 @dataclass(frozen=True, repr=False)
 class FlowsheetBuild:
-    """`builds` has what was found for each unit. `solves` counts the units' rigorous solves,
-    validation aside.
+    """`builds` has what was found for each unit. The units named in `rigorous` do not use that,
+    since it missed the tolerance.
+
+    `total_solves` counts every rigorous solve, and `solves` leaves out those for validation. A
+    solve is one steady state of one unit, or one run of a simulator. A whole Ipopt run on all
+    equations counts as one solve of each unit.
 
     Over the `scenarios` that were checked, `error` is the most by which the objective, as the
     surrogates state it or as it really is at their decisions, missed the rigorous optimum.
@@ -38,6 +42,8 @@ class FlowsheetBuild:
     fit_errors: dict[str, float]
     history: tuple[FlowsheetRound, ...]
     warnings: tuple[str, ...]
+    rigorous: tuple[str, ...] = ()
+    total_solves: int | None = None  # a pickle of an earlier version has no such count
 
     @property
     def surrogates(self) -> dict[str, Surrogate]:
@@ -45,8 +51,9 @@ class FlowsheetBuild:
 
     def __repr__(self) -> str:
         verdict = "met" if self.tolerance_met else "not met"
+        solves = self.total_solves or self.solves
         head = (
-            f"FlowsheetBuild {self.name!r} from {self.solves} solves: the tolerance "
+            f"FlowsheetBuild {self.name!r} from {solves} solves: the tolerance "
             f"{self.tolerance:g} is {verdict}, with an error of {self.error:.2g} and a violation "
             f"of {self.violation:.2g} in {self.scenarios} scenarios"
         )

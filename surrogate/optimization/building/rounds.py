@@ -8,15 +8,17 @@ since errors gather in small parts of the envelope. Scenarios that fail join the
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from surrogate.engines.simulators.tally import BudgetError
+from surrogate.errors import listing
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.optimization.building.budget import RunBudget
 from surrogate.optimization.building.envelope import Envelope, Optima, Scenario
+from surrogate.optimization.building.fallback import Fallback
 from surrogate.optimization.building.fits import UnitFit
 from surrogate.optimization.building.fresh import FreshScenarios
 from surrogate.optimization.building.judging import Standard, shortfalls
@@ -27,7 +29,7 @@ from surrogate.optimization.building.remedies import Remedies, diagnose
 from surrogate.optimization.building.trials import Bench, Trial
 from surrogate.optimization.members import Member
 from surrogate.optimization.wiring import Wiring
-from surrogate.sampling.runner import Runner, report_progress
+from surrogate.sampling.runner import Runner, count_solves, report_progress
 
 _log = logging.getLogger(__name__)
 _MOST_ROUNDS = 12
@@ -67,6 +69,7 @@ class _Rounds:
         self, wiring: Wiring, options: BuildOptions, runner: Runner, budget: RunBudget
     ) -> None:
         self.wiring, self.options, self.runner, self.budget = wiring, options, runner, budget
+        self._solves_before = count_solves(runner)
         self.envelope = Envelope(wiring)
         self.optima = Optima(wiring, self.envelope, runner)
         points = self.envelope.for_training(options.seed)
@@ -178,10 +181,11 @@ class _Rounds:
             self.planner.other_solves += trial.scenario.solves + trial.solves
 
     @contextmanager
-    def _on_surrogates(self) -> Iterator[None]:
+    def _on_surrogates(self, rigorous: Collection[Member] = ()) -> Iterator[None]:
         """The search knows the units without them, so they are taken off again."""
         try:
-            self._adopt({member: fit.surrogate for member, fit in self.planner.fits.items()})
+            fits = self.planner.fits.items()
+            self._adopt({member: fit.surrogate for member, fit in fits if member not in rigorous})
             yield
         finally:
             for member in self.planner.fits:
@@ -202,9 +206,17 @@ class _Rounds:
         notes = list(self._shortfalls(ran_out=ran_out))
         self.planner.fits = self.checked or self.planner.fits
         builds = {member: fit.finished() for member, fit in self.planner.fits.items()}
-        self._adopt({member: built.surrogate for member, built in builds.items()})
-        for member in builds:
+        rigorous, fallback_solves = self._fall_back()
+        if rigorous:
+            kept = f"The flowsheet keeps {listing(m.name for m in rigorous)} rigorous."
+            notes = [*notes[:-1], " ".join([*notes[-1:], kept])]
+        used = {
+            member: built.surrogate for member, built in builds.items() if member not in rigorous
+        }
+        self._adopt(used)
+        for member in used:
             member.write_out()
+        through_runner = count_solves(self.runner) - self._solves_before
         sizes = [standard.size(trial.scenario.optimum) for trial in trials]
         fit_errors = {
             member.name: max(
@@ -226,7 +238,28 @@ class _Rounds:
             fit_errors=fit_errors,
             history=tuple(history),
             warnings=tuple(notes),
+            rigorous=tuple(member.name for member in rigorous),
+            total_solves=self.optima.search.solves + through_runner + fallback_solves,
         )
+
+    def _fall_back(self) -> tuple[list[Member], int]:
+        """Return the units that stay rigorous, and the solves that it took to find them."""
+        standard = self.standard
+        failed = standard.failed(self.trials)
+        if self.trials and not failed:
+            return [], 0
+        tried = (trial.scenario for trial in (*failed, *self.trials))
+        scenarios = list(dict.fromkeys([self.optima.nominal, *tried, *self.training]))
+        fallback = Fallback(
+            self.wiring,
+            self.envelope,
+            scenarios,
+            standard,
+            install=self._on_surrogates,
+            runner=self.runner,
+        )
+        remedies = diagnose(failed, self.planner.plans, standard)
+        return fallback.rigorous_units(list(self.planner.fits), failed, remedies), fallback.solves
 
     def _shortfalls(self, *, ran_out: bool) -> Iterator[str]:
         head = f"The tolerance {self.options.tolerance:g} is not confirmed for {self.wiring.name!r}"

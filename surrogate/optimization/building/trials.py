@@ -48,6 +48,10 @@ class Trial:
     limit_noise: float = 0.0
 
     @property
+    def has_no_optimum(self) -> bool:
+        return bool(self.failure) and not self.points
+
+    @property
     def violation(self) -> float:
         return self.breach.share if self.breach else 0.0
 
