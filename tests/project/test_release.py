@@ -110,8 +110,8 @@ def test_every_public_name_is_still_in_the_module_that_defined_it(present):
         assert interface.find(defined) is interface.find(public), public
 
 
-def test_every_class_that_a_pickle_names_can_be_found(present):
-    assert all(callable(interface.find(path)) for path in INTERFACES["a2e6631"]["pickled"])
+def test_every_class_that_a_pickle_names_can_be_found(released, present):
+    assert all(callable(interface.find(path)) for path in released["pickled"])
 
 
 def test_a_surrogate_pickled_by_the_first_release_opens():
@@ -124,7 +124,7 @@ def unpickled(name):
     if "idaes" in name:
         pytest.importorskip("idaes")
     for package, written_by in facts["needs"].items():
-        if Version(version(package)).release[:2] < Version(written_by).release[:2]:
+        if Version(version(package)) < Version(written_by):
             pytest.skip(f"this pickle holds objects of a later {package}")
     with casadi_context(facts["has_symbols"], ca.global_unpickle_context):
         return pickle.loads((SECOND / f"{name}.pickle").read_bytes())
