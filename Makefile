@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test browser acceptance benchmark benchmark-tables benchmark-peers
+.PHONY: run test browser acceptance lowest benchmark benchmark-tables benchmark-peers
 
 run: .venv/installed
 	$(BIN)/surrogate run ammonia-loop --out out/ammonia-loop
@@ -20,9 +20,27 @@ browser:
 	fi
 
 # The examples hold the HDA plant. Their dependencies are for notebooks.
-acceptance: .venv/installed
+acceptance: .venv/installed lowest
 	$(BIN)/pip install --quiet --no-deps idaes-examples
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m acceptance
+
+# Between them, these tests use every dependency and every extra.
+LOWEST_TESTS ?= tests/algebraic tests/dynamics tests/model tests/numerics tests/tables \
+	tests/cases/test_co2_cycle.py tests/engines/test_blackbox.py tests/fitting/test_fits.py \
+	tests/optimization/test_adoption.py tests/optimization/test_discrete.py \
+	tests/pipelines/test_commands.py tests/project/test_release.py \
+	tests/sampling/test_running.py tests/soc/test_combinations.py tests/soc/test_selection.py
+
+# The lower bounds of pyproject.toml, installed exactly.
+lowest: build/lowest/installed
+	OPENBLAS_NUM_THREADS=1 build/lowest/bin/pytest -q -n 2 $(LOWEST_TESTS)
+
+build/lowest/installed: pyproject.toml tests/project/lowest_versions.py
+	$(PYTHON) -m venv --clear build/lowest
+	build/lowest/bin/python tests/project/lowest_versions.py > build/lowest/requirements.txt
+	build/lowest/bin/pip install --quiet --requirement build/lowest/requirements.txt \
+		--editable . openpyxl pandas pytest pytest-xdist
+	touch $@
 
 PROBLEM ?= ../shared/data/pb3_ny40_nu15_nd5.json
 
