@@ -96,10 +96,13 @@ class Study:
 def load_study(name: str) -> Study:
     """Read a file or a bundled study, and refuse all that can be refused without solving."""
     path, scope = _locate(name)
+    text = re.sub(r"\r\n?", "\n", read_text(path))
     try:
-        content = tomllib.loads(re.sub(r"\r\n?", "\n", read_text(path)))
+        content = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
+        is_pasted = re.search("[\u00a0\u201c-\u201e]", text)  # these are hard to see in an editor
+        hint = " It has no-break spaces or curly quotes: retype any outside a string."
+        raise InputError(f"{path} is not valid TOML: {error}.{hint if is_pasted else ''}") from None
     if isinstance(version := content.get("version"), int):
         require_version(path, version, VERSION)
     keys = parse(_StudyKeys, content, str(path))

@@ -175,8 +175,8 @@ class Body:
         if not drop:
             if kept := [row for row in found.summaries if np.isfinite(table[row]).all()]:
                 self.notes.append(
-                    f"Line {listing(self.lines[kept].tolist(), 5)} of {self._name} looks like a "
-                    "summary of other rows, and was read like any other."
+                    f"Line {self.lines[kept[0]]} of {self._name} looks like a summary of other "
+                    "rows. It was read like any other, and so were any totals below it."
                 )
             return
         if found.summaries:

@@ -103,3 +103,9 @@ def test_a_study_may_list_no_submodel_and_have_a_pasted_title(tmp_path, start, t
 def test_a_study_with_nothing_to_run_is_refused(tmp_path):
     with pytest.raises(InputError, match="nothing to run"):
         sweep(tmp_path, "feed\n5\n", study='title = "Empty"')
+
+
+@pytest.mark.parametrize("line", ['title =\u00a0"A"', "title = \u201cA\u201d"])
+def test_pasted_characters_that_break_the_syntax_are_named(tmp_path, line):
+    with pytest.raises(InputError, match=r"line 1.*no-break spaces or curly quotes"):
+        sweep(tmp_path, "feed\n5\n", study=line + STUDY)
