@@ -17,7 +17,7 @@ _POOR = 0.05  # of an output's range
 
 
 def caveats_of(engine: Engine, built: Build, validation: Validation) -> list[str]:
-    name, status, notes = built.surrogate.name, built.samples.status, []
+    name, status, notes = built.surrogate.name, built.samples.status, list(engine.caveats)
     notes += _describe_walls(built)
     inside = subset(built.samples, ~function_of(built.surrogate).is_beyond(built.samples.points))
     if "failed" in inside.status:

@@ -29,6 +29,7 @@ _FINEST_TOLERANCE = 1e-4  # below it, the simulator itself is the better model
 _BATCH, _MOST_RUNS = 6, 24  # for each variable
 _SURFACE_POINTS, _SURFACE_CORNERS, _OFFSETS_EACH = 48, 16, 6
 _SETTLED_BATCHES = 3  # with more runs than these, a fit may start from the last one's lengths
+_ROUGHLY = 1e-7  # of the cost's change: enough for an optimum that only places further runs
 _WELL_FORETOLD = 1e-4  # of a result's range over the runs
 _NEGLIGIBLE = 0.01  # of a tolerance: a smaller doubt is not worth a run
 _MOST_FAILED = 0.2  # of a round's runs; beyond that, a smooth model would paper over a hole
@@ -138,7 +139,7 @@ def _learn(
             points = tube.scatter(surface[np.arange(count) % len(surface)], random)
         else:
             so_far = LearntEngine(engine, tube, responses)
-            surface = np.array([so_far.model_optimum(x) for x in surface])
+            surface = np.array([so_far.model_optimum(x, settled=_ROUGHLY) for x in surface])
             candidates = tube.scatter(np.repeat(surface, _OFFSETS_EACH, axis=0), random)
             points = responses.least_known(candidates, watched, count)
         found = _run_at(engine, points, runner)

@@ -16,7 +16,6 @@ from surrogate import (
     Runner,
     SolveError,
     Submodel,
-    SurrogateWarning,
     generate,
 )
 from surrogate.engines.simulators.descent import descend
@@ -155,8 +154,8 @@ def test_a_search_that_stalls_says_so():
     box.output("J")
     box.minimize("J")
     probe = engine_of(box).probe
-    with pytest.warns(SurrogateWarning, match="stalled"):
-        descend(probe, probe.start, Steps(np.array([0.1])), np.zeros(2))
+    x, warning = descend(probe, probe.start, Steps(np.array([0.1])), np.zeros(2))
+    assert x == [0] and "stalled: its derivatives promise a gain" in warning
 
 
 def test_the_learnt_slopes_are_those_of_its_values():

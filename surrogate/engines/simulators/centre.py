@@ -8,11 +8,12 @@ from scipy.linalg import null_space
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.engine import Expansion, free_inputs, require_curvature
-from surrogate.engines.simulators.descent import descend
-from surrogate.engines.simulators.differences import LONG_STEP, Steps, Taylor, clear_steps, expand
-from surrogate.engines.simulators.noise import noise_at
+from surrogate.engines.simulators.descent import descend, searched_columns
+from surrogate.engines.simulators.differences import Steps, Taylor, expand
+from surrogate.engines.simulators.noise import noise_after_move, noise_at
 from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.simulators.probing import Probe
+from surrogate.engines.simulators.steps import LONG_STEP, measured_steps
 from surrogate.engines.simulators.valley import find_valley
 from surrogate.engines.solutions import ActiveSet
 from surrogate.errors import InputError, SolveError, listing
@@ -20,7 +21,6 @@ from surrogate.numerics.linear import independent_rows
 
 NOISY = 1e-7  # of a result's size
 _TURNS = 2  # the first is by curvatures from steps that were not turned, so it is rough
-_LUCKY_LINE = 0.1  # noise at the optimum is taken to be at least this share of that at the guesses
 # A limit binds within so many times its noise, plus a share of its size.
 _BINDING_NOISE, _BINDING_SHARE = 10, 1e-7
 _CLEARLY_BROKEN = 10  # times that allowance
@@ -31,7 +31,8 @@ _CURVATURE_NOISE = 5  # times the noise over the squared step: two deviations of
 class Centre:
     """The nominal optimum x, and what differences around it showed. `runs` led there.
 
-    Noise alone could give the cost a curvature of `blur`, in the inputs' scales.
+    Noise alone could give the cost a curvature of `blur`, in the inputs' scales. `steps` suit
+    the search for optima, and `stall` is the warning if the search for x stalled.
     """
 
     x: Array
@@ -41,28 +42,34 @@ class Centre:
     scales: Array
     runs: Sequence[Array] = ()
     blur: float = 0.0
+    stall: str = ""
 
 
 def find_centre(probe: Probe) -> Centre:
     x, inputs = probe.start, len(probe.layout.inputs)
+    searched = searched_columns(probe.layout)
     runs = probe.seen = list[Array]()
     try:
-        noise = noise_at(probe, x)
-        steps = clear_steps(probe, x, noise)
+        noise, steps, stall = noise_at(probe, x), None, ""
         if inputs:
-            x = descend(probe, x, steps, noise)
-            noise = np.maximum(noise_at(probe, x), _LUCKY_LINE * noise)
-            steps = clear_steps(probe, x, noise)
-            x = descend(probe, x, steps, noise)
-            x, steps = _follow_valley(probe, x, steps, noise)
-        taylor = expand(probe, x, steps, range(len(x)), inputs)
+            at_guesses = probe(x)
+            steps = Steps(measured_steps(probe, x, noise, searched))
+            x, _ = descend(probe, x, steps, noise)
+            noise = noise_after_move(probe, x, noise, at_guesses)
+            steps = Steps(measured_steps(probe, x, noise, searched, start=steps.lengths))
+            x, stall = descend(probe, x, steps, noise)
+            x, stall, steps = _follow_valley(probe, x, stall, steps, noise)
+        # A noisy measurement needs longer steps for its gains than a quiet cost for its optimum.
+        lengths = measured_steps(probe, x, noise, start=steps.lengths if steps else None)
+        for_all = Steps(lengths, steps.turned if steps else None)
+        steps, taylor = steps or for_all, expand(probe, x, for_all, range(len(x)), inputs)
     except RunError as error:
         raise SolveError(_explain_failure(probe, error, has_worked=bool(runs))) from None
     finally:
         probe.seen = None
     changes = np.abs(taylor.slopes * probe.scale).max(axis=1)
     scales = positive_or(np.maximum(np.abs(taylor.values), changes))
-    return Centre(x, noise, steps, taylor, scales, runs, _blur(probe, steps, noise))
+    return Centre(x, noise, steps, taylor, scales, runs, _blur(probe, for_all, noise), stall)
 
 
 def _blur(probe: Probe, steps: Steps, noise: Array) -> float:
@@ -76,19 +83,21 @@ def _blur(probe: Probe, steps: Steps, noise: Array) -> float:
     return float(_CURVATURE_NOISE * noise[probe.layout.cost] / step**2)
 
 
-def _follow_valley(probe: Probe, x: Array, steps: Steps, noise: Array) -> tuple[Array, Steps]:
-    """The optimum and the steps for it, which are as given unless it lies in a narrow valley."""
+def _follow_valley(
+    probe: Probe, x: Array, stall: str, steps: Steps, noise: Array
+) -> tuple[Array, str, Steps]:
+    """The optimum, its warning and its steps, which are as given unless it lies in a valley."""
     inputs = len(probe.layout.inputs)
     if (steps.lengths / probe.scale)[:inputs].max() < LONG_STEP:
-        return x, steps
+        return x, stall, steps
     for _ in range(_TURNS):
         taylor = expand(probe, x, steps, range(inputs), inputs)
         valley = find_valley(probe, taylor, steps.lengths, noise)
         if valley is None:
             break
-        steps = Steps(steps.lengths, valley.steps(steps.lengths[:inputs]))
-        x = descend(probe, x, steps, noise)
-    return x, steps
+        steps = Steps(steps.lengths, valley.moves(steps.lengths[:inputs], valley.lengths))
+        x, stall = descend(probe, x, steps, noise)
+    return x, stall, steps
 
 
 def _explain_failure(probe: Probe, error: RunError, *, has_worked: bool) -> str:

@@ -7,42 +7,48 @@ model promised, give or take the noise; otherwise the region shrinks. Moves are 
 input's scale.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import minimize
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.simulators.differences import Steps, Taylor, expand
+from surrogate.engines.layout import Layout
+from surrogate.engines.simulators.differences import Steps, Taylor, expand, typical_changes
 from surrogate.engines.simulators.outcomes import HangError, RunError
 from surrogate.engines.simulators.probing import Probe
-from surrogate.errors import warn
+from surrogate.engines.simulators.stalling import NOISE_MARGIN, describe_stall
 
 _MOST_ITERATIONS = 60
 _PENALTY = 100.0  # per unit of violation, where the cost and each constraint have slopes near 1
-BEND_SHARE = 0.1  # curvature's part in a signal's size, which counts where its slope vanishes
+_PENALTY_GROWTH, _MOST_GROWTHS = 30, 3  # where a multiplier turns out to be larger than that
+_FEASIBLE = 1e-9  # of a constraint's typical change
 _FIRST_RADIUS = 0.25
 _ACCEPTABLE, _GOOD = 0.1, 0.7  # shares of the promised gain that keep a move, and widen the region
 _GROWTH, _CUT = 2, 3  # the next radius is the last move times the one, or over the other
-_NOISE_MARGIN = 4  # standard deviations by which a gain may fall short
 # As shares of a difference step: a move that ends the search, and a radius that is exhausted.
 _SETTLED_MOVE, _SMALLEST_RADIUS = 0.05, 0.01
-_CLEAR_GAIN = 0.01  # of the cost's change over one scale
 _MODELS_ON_KNOWN_CURVATURES = 3  # a search that needs more has to measure its own
 _COMPARABLE = 5  # curvatures within this factor; a greater change is that of a noisy zero
 _IDLE_MOVES = 4  # kept in a row without a gain beyond the noise, which ends the search
 _ON_BOUND = 1e-9  # of an input's scale
 
 
+def searched_columns(layout: Layout) -> list[int]:
+    """The columns of the cost and then of the constraints."""
+    return [layout.cost or 0, *(signal.column for signal in layout.constraints.values())]
+
+
 class _Landscape:
     """The cost and then the constraints around a point, weighted so that their sizes agree."""
 
     def __init__(self, probe: Probe, steps: Steps, known: Array | None) -> None:
-        layout = probe.layout
         self._probe = probe
         self._steps = steps
         self._known = known
-        self._columns = [layout.cost or 0, *(s.column for s in layout.constraints.values())]
+        self._columns = searched_columns(probe.layout)
         self._weights: Array | None = None
-        self._models = 0
+        self._models = self._growths = 0
 
     def model(self, x: Array) -> Taylor:
         """The first model fixes the weights, so that merits can be compared across moves."""
@@ -59,8 +65,7 @@ class _Landscape:
         slopes = found.slopes[self._columns] * scale
         bends = curvatures[self._columns] * np.outer(scale, scale)
         if self._weights is None:
-            sizes = np.abs(slopes).max(axis=1) + BEND_SHARE * np.abs(bends).max(axis=(1, 2))
-            self._weights = 1 / positive_or(sizes)
+            self._weights = 1 / positive_or(typical_changes(slopes, bends, np.ones(count)))
         return Taylor(
             values=found.values[self._columns] * self._weights,
             slopes=slopes * self._weights[:, None],
@@ -68,7 +73,38 @@ class _Landscape:
         )
 
     def merit(self, signals: Array) -> float:
-        return _merit(signals[self._columns] * self._weights)
+        return _merit(self.weighted(signals))
+
+    def weighted(self, signals: Array) -> Array:
+        return np.asarray(signals[self._columns] * self._weights)
+
+    def raise_penalty(self) -> bool:
+        """Give the constraints more weight in later models. False if they have all they may get."""
+        assert self._weights is not None
+        if self._growths == _MOST_GROWTHS:
+            return False
+        self._growths += 1
+        self._weights[1:] *= _PENALTY_GROWTH
+        return True
+
+    def stall(self, x: Array, model: Taylor, end: Array, noise: Array) -> str:
+        """The warning, if any, for a search that ends at `end`, near its `model` around x."""
+        assert self._weights is not None
+        probe, count = self._probe, model.slopes.shape[1]
+        scale, margins = probe.scale[:count], NOISE_MARGIN * self.weighted(noise)
+        reach = _reach(probe, x, _FIRST_RADIUS)
+        # What relaxing the constraints by their noise gains is that noise times the multipliers.
+        relaxed = replace(model, values=model.values - margins)
+        least, least_relaxed = (_predict(m, _best_move(m, *reach))[0] for m in (model, relaxed))
+        here = _predict(model, (end - x)[:count] / scale)[0]
+        unit = 1 / self._weights[0]
+        return describe_stall(
+            probe.layout.name,
+            gain=unit * (here - least),
+            hidden=unit * (least - least_relaxed),
+            change=unit * float(typical_changes(model.slopes, model.curvatures, np.ones(count))[0]),
+            value=unit * here,
+        )
 
 
 def _with_mixed_terms(diagonals: Array, known: Array) -> Array:
@@ -84,8 +120,11 @@ def _with_mixed_terms(diagonals: Array, known: Array) -> Array:
 
 def descend(
     probe: Probe, x: Array, steps: Steps, noise: Array, known: Array | None = None
-) -> Array:
-    """Move the inputs in x to a local optimum. `known` curvatures save the mixed differences."""
+) -> tuple[Array, str]:
+    """Move the inputs in x to a local optimum. Also return the warning if that stalled, or "".
+
+    `known` curvatures save the mixed differences.
+    """
     count = len(probe.layout.inputs)
     scale = probe.scale[:count]
     # Curvatures are known once the nominal optimum is. From then on a hang costs only one sample,
@@ -98,32 +137,38 @@ def descend(
     for _ in range(_MOST_ITERATIONS):
         if model is None:
             model = landscape.model(x)
-        lower = np.maximum((probe.lower - x)[:count] / scale, -radius)
-        upper = np.minimum((probe.upper - x)[:count] / scale, radius)
-        move = _best_move(model, lower, upper)
+        move = _best_move(model, *_reach(probe, x, radius))
         length = np.abs(move).max()
-        trial = _moved(probe, x, move)
+        trial, predicted = _moved(probe, x, move), _predict(model, move)
         try:
-            gain = _merit(model.values) - landscape.merit(probe(trial))
+            reached = landscape.weighted(probe(trial))
         except RunError as error:
             if isinstance(error, HangError) and gives_up_at_a_hang:
                 raise
-            gain = -np.inf
+            reached = np.full(len(predicted), np.inf)
+        gain = _merit(model.values) - _merit(reached)
 
         is_tiny = np.abs(move * scale / steps.lengths[:count]).max() < _SETTLED_MOVE
         is_well_inside = radius > 2 * length
         if np.isfinite(gain) and is_tiny and is_well_inside:
-            return trial
+            allowed = (_FEASIBLE + NOISE_MARGIN * landscape.weighted(noise))[1:]
+            if (predicted[1:] > allowed).any() and landscape.raise_penalty():
+                model, least, idle = None, np.inf, 0
+                continue
+            # Even a tiny move can miss an active constraint by far more than its noise.
+            is_active = predicted[1:] > -allowed
+            if (np.abs(reached - predicted)[1:] <= allowed)[is_active].all():
+                return trial, landscape.stall(x, model, trial, noise)
 
-        promised = _merit(model.values) - _merit(_predict(model, move))
-        credited = gain + _NOISE_MARGIN * landscape.merit(noise)
+        promised = _merit(model.values) - _merit(predicted)
+        credited = gain + NOISE_MARGIN * landscape.merit(noise)
         if credited >= _ACCEPTABLE * promised:
-            merit = _merit(model.values) - gain
+            merit = _merit(reached)
             idle = 0 if merit < least - landscape.merit(noise) else idle + 1
             if merit < least:
                 best, least = trial, merit
             if idle == _IDLE_MOVES:
-                return best
+                return best, landscape.stall(x, model, best, noise)
             x = trial
             model = None
             if credited > _GOOD * promised:
@@ -131,24 +176,17 @@ def descend(
             continue
         radius = length / _CUT
         if radius < _SMALLEST_RADIUS * (steps.lengths[:count] / scale).min():
-            if np.isfinite(gain):
-                _warn_if_stalled(probe, x, model, landscape.merit(noise))
-                return x  # no better point can be told apart at the differences' resolution
+            if np.isfinite(gain):  # no better point can be told apart at the steps' resolution
+                return x, landscape.stall(x, model, x, noise)
             break
     raise RunError("the search for the optimum did not settle")
 
 
-def _warn_if_stalled(probe: Probe, x: Array, model: Taylor, noise: float) -> None:
-    """If the differences still promise a clear gain that no run delivers."""
+def _reach(probe: Probe, x: Array, radius: float) -> tuple[Array, Array]:
+    """The least and the greatest move of each input, within its bounds and the trust region."""
     count = len(probe.layout.inputs)
-    ends = ((end - x)[:count] / probe.scale[:count] for end in (probe.lower, probe.upper))
-    move = _best_move(model, *(np.clip(end, -_FIRST_RADIUS, _FIRST_RADIUS) for end in ends))
-    if _merit(model.values) - _merit(_predict(model, move)) > _CLEAR_GAIN + _NOISE_MARGIN * noise:
-        warn(
-            f"The search for an optimum of {probe.layout.name!r} stalled: its slopes promise a "
-            "gain that its runs do not give, so the point may not be optimal. Tighten the "
-            "simulator's own tolerance, or declare its noise."
-        )
+    lower, upper = ((end - x)[:count] / probe.scale[:count] for end in (probe.lower, probe.upper))
+    return np.maximum(lower, -radius), np.minimum(upper, radius)
 
 
 def _moved(probe: Probe, x: Array, move: Array) -> Array:

@@ -6,22 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrogate._arrays import Array, positive_or
+from surrogate._arrays import Array
 from surrogate.engines.simulators.outcomes import HangError, RunError
 from surrogate.engines.simulators.probing import RETRY_SHARE, Probe
 
-# Difference steps, as shares of each variable's scale.
-_SHORTEST_STEP, _LONGEST_FIRST_STEP, LONGEST_STEP = 1e-4, 0.05, 0.1
-LONG_STEP = 0.005  # shorter ones have a truncation error that does not matter
-_STEP_GROWTH = 3
-_CLEAR_BEND = 300  # times the cost's noise, which leaves its curvature about 1 % uncertain
 _WITHIN_ROOM = 0.99  # of the distance to a bound, so that round-off cannot cross it
-
-# Balancing steps.
-_FACTORS = np.geomspace(0.1, 5, 18)  # on a rough step; it cannot speak for a much longer one
-_LONGEST_BALANCED = 0.25  # of a scale, so that two steps to one side stay within the bounds
-_BEND_NOISE = 7  # times the noise: three deviations of a second difference
-_QUICKEST_CHANGE = 0.1  # of a scale: no curvature is expected to change within less
+_CURVATURE_SHARE = 0.1  # the second derivatives' part in a typical change
 
 
 @dataclass(frozen=True)
@@ -44,44 +34,11 @@ class Steps:
         return Steps(factor * self.lengths, None if self.turned is None else factor * self.turned)
 
 
-def clear_steps(probe: Probe, x: Array, noise: Array) -> Steps:
-    """Long enough for the cost's curvature to stand out from its noise."""
-    cost = probe.layout.cost
-    output_noise = (noise / positive_or(np.abs(probe(x))))[len(x) :]
-    relative = np.median(output_noise) if output_noise.size else 0
-    # The cube root balances a central difference's truncation error against the noise.
-    lengths = probe.scale * np.clip(relative ** (1 / 3), _SHORTEST_STEP, _LONGEST_FIRST_STEP)
-    for i in range(len(probe.layout.inputs)):
-        trial = lengths.copy()
-        while trial[i] <= LONGEST_STEP * probe.scale[i]:
-            bend = expand(probe, x, Steps(trial), [i]).curvatures[cost, 0, 0] * trial[i] ** 2
-            if abs(bend) > _CLEAR_BEND * noise[cost]:
-                lengths = trial
-                break
-            trial[i] *= _STEP_GROWTH
-    return Steps(lengths)
-
-
-def balanced_steps(probe: Probe, x: Array, rough: Array, noise: Array) -> Array:
-    """For each variable, the step that gives the best slopes of all results together.
-
-    A central difference is off by noise / (h sqrt 2) + f3 h^2 / 6. The third derivative f3 is taken
-    as that of an exponential with the slope and the curvature that the `rough` steps show.
-    """
-    scale, results = probe.scale, slice(len(x), None)
-    if (rough / scale).max() < LONG_STEP:
-        return rough
-    taylor, noise = expand(probe, x, Steps(rough), range(len(x))), noise[results, None]
-    slopes = np.abs(taylor.slopes[results])
-    curvatures = np.abs(np.einsum("kii->ki", taylor.curvatures[results]))
-    curvatures = np.maximum(curvatures - _BEND_NOISE * noise / rough**2, 0.0)
-    third = curvatures**2 / positive_or(np.maximum(slopes, _QUICKEST_CHANGE * scale * curvatures))
-    changes = positive_or((slopes * scale).max(axis=1, keepdims=True))
-
-    trials = np.minimum(_FACTORS[:, None] * rough, _LONGEST_BALANCED * scale)
-    errors = [(noise / (np.sqrt(2) * h) + third * h**2 / 6) / changes for h in trials]
-    best = np.linalg.norm(errors, axis=1).argmin(axis=0)
-    return np.asarray(trials[best, np.arange(len(x))])
+def typical_changes(slopes: Array, curvatures: Array, scale: Array) -> Array:
+    """How far each signal moves when a variable moves by its `scale`, even at its own minimum."""
+    first = np.abs(slopes * scale).max(axis=-1, initial=0.0)
+    second = np.abs(curvatures * np.outer(scale, scale)).max(axis=(-2, -1), initial=0.0)
+    return np.asarray(first + _CURVATURE_SHARE * second)
 
 
 def expand(

@@ -20,15 +20,16 @@ from surrogate.engines.simulators.centre import (
 from surrogate.engines.simulators.crosstalk import can_run_side_by_side
 from surrogate.engines.simulators.descent import descend
 from surrogate.engines.simulators.differences import Steps, Taylor
-from surrogate.engines.simulators.explorer import SimulatorExplorer, difference_steps
+from surrogate.engines.simulators.explorer import SimulatorExplorer
 from surrogate.engines.simulators.keys import journal_key
 from surrogate.engines.simulators.noise import has_changed
 from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.simulators.probing import Probe
+from surrogate.engines.simulators.steps import step_lengths
 from surrogate.engines.simulators.tally import BudgetError
 from surrogate.engines.sites import Explorer
 from surrogate.engines.solutions import ActiveSet, Solutions
-from surrogate.errors import SolveError
+from surrogate.errors import SolveError, warn
 
 
 class BlackBoxEngine(Engine):
@@ -103,6 +104,10 @@ class BlackBoxEngine(Engine):
     def noise(self) -> Array:
         return self.centre.noise
 
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        return (self.centre.stall,) if self.centre.stall else ()
+
     @cached_property
     def nominal(self) -> Nominal:
         centre = self.centre
@@ -146,8 +151,12 @@ class BlackBoxEngine(Engine):
     def _optimum(self, guess: Array) -> tuple[Array, ActiveSet]:
         centre, count = self.centre, self._inputs
         known = centre.taylor.curvatures[:, :count, :count]
-        values = self.probe(descend(self.probe, guess, centre.steps, centre.noise, known))
-        return values, binding_limits(self.probe, centre, values)
+        x, stall = descend(self.probe, guess, centre.steps, centre.noise, known)
+        values = self.probe(x)
+        active = binding_limits(self.probe, centre, values)
+        if stall and not centre.stall:  # of which the user is told anyway
+            warn(stall)
+        return values, active
 
     def _each(
         self,
@@ -178,7 +187,8 @@ class BlackBoxEngine(Engine):
         if not gradients:
             return values, None
         x = values[: len(centre.x)]
-        slopes = differences.expand(self.probe, x, centre.steps, range(len(x))).slopes
+        steps = Steps(step_lengths(self.probe, centre.taylor, centre.noise))
+        slopes = differences.expand(self.probe, x, steps, range(len(x))).slopes
         return values, holding.held_slopes(rows, slopes)
 
 
@@ -194,8 +204,8 @@ class _AnchoredEngine(BlackBoxEngine):
     @cached_property
     def centre(self) -> Centre:
         site = self._anchor.site
-        steps = Steps(difference_steps(self.probe, site.values, site.noise))
         taylor = Taylor(site.values, site.slopes, site.curvatures)
+        steps = Steps(step_lengths(self.probe, taylor, site.noise))
         return Centre(site.position, site.noise, steps, taylor, self.nominal.scales)
 
     @cached_property

@@ -6,16 +6,17 @@ from contextlib import contextmanager
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.simulators.differences import Steps, balanced_steps, expand, forward_slopes
-from surrogate.engines.simulators.noise import noise_at
+from surrogate.engines.simulators.differences import Steps, expand, forward_slopes
+from surrogate.engines.simulators.noise import noise_after_move, noise_at
 from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.simulators.probing import Probe
+from surrogate.engines.simulators.steps import measured_steps
 from surrogate.engines.simulators.twists import mixed_curvatures
 from surrogate.engines.sites import SHARE_OF_GUESS, Explorer, Site, UnitError
 
 _QUIET = 1e-10  # of the largest signal: with no more noise, one run a variable gives the slopes
+_NEW_SIZE = 5  # a result that changes by this factor may have another noise
 _FORWARD_STEP = 1e-5  # of a variable's size
-_SHORTEST_STEP, _LONGEST_STEP = 1e-3, 0.05  # of a variable's scale, for curvatures
 
 
 class SimulatorExplorer(Explorer):
@@ -24,8 +25,8 @@ class SimulatorExplorer(Explorer):
     def __init__(self, probe: Probe, cache: MutableMapping[bytes, Array]) -> None:
         self._probe, self._cache, self.layout = probe, cache, probe.layout
         self._count = len(probe.start)
-        self._noise: Array | None = None
-        self._steps = np.zeros(0)
+        self._noise, self._steps = np.zeros(0), np.zeros(0)
+        self._measured: list[Array] = []  # the signals wherever the noise was measured
 
     def start(self, near: Array) -> Array:
         with self._running() as probe:
@@ -34,10 +35,7 @@ class SimulatorExplorer(Explorer):
     def expand(self, values: Array, previous: Site | None = None) -> Site:
         x = values[: self._count]
         with self._running() as probe:
-            if self._noise is None:
-                self._noise = noise_at(probe, x)
-                rough = difference_steps(probe, values, self._noise)
-                self._steps = balanced_steps(probe, x, rough, self._noise)
+            self._measure_noise(values)
             is_quiet = (self._noise <= _QUIET * np.abs(values).max()).all()
             if previous is None:  # mixed differences cost the square of the variables
                 taylor = expand(
@@ -57,6 +55,21 @@ class SimulatorExplorer(Explorer):
 
     def move(self, site: Site, position: Array) -> Array:
         return self.start(position)
+
+    def _measure_noise(self, values: Array) -> None:
+        """Set the noise and the steps at first, and again if a noisy result has another size."""
+        probe, x = self._probe, values[: self._count]
+        if self._measured:
+            now = probe.results.magnitudes(values)
+            known = probe.results.magnitudes(np.array(self._measured))
+            is_new = (_NEW_SIZE * now < known.min(axis=0)) | (now > _NEW_SIZE * known.max(axis=0))
+            if not (is_new & (self._noise > _QUIET * np.abs(values).max())).any():
+                return
+            noise = noise_after_move(probe, x, self._noise, self._measured[-1])
+        else:
+            noise = noise_at(probe, x)
+        self._noise, self._steps = noise, measured_steps(probe, x, noise)
+        self._measured.append(values)
 
     def _sizes(self, x: Array) -> Array:
         probe = self._probe
@@ -93,11 +106,3 @@ class SimulatorExplorer(Explorer):
         finally:
             probe.cache = own
             self.solves += probe.requests - before
-
-
-def difference_steps(probe: Probe, values: Array, noise: Array) -> Array:
-    """Long enough for curvatures to stand out from the results' noise."""
-    shares = noise[values != 0] / np.abs(values[values != 0])
-    typical = np.median(shares[shares > 0]) if shares.any() else 0.0
-    # The fourth root balances a second difference's truncation error against the noise.
-    return probe.scale * np.clip(typical**0.25, _SHORTEST_STEP, _LONGEST_STEP)

@@ -15,12 +15,13 @@ from scipy.optimize import LinearConstraint, minimize
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.engine import Memory
 from surrogate.engines.simulators.centre import Centre, independent_limits
-from surrogate.engines.simulators.descent import BEND_SHARE
-from surrogate.engines.simulators.differences import LONGEST_STEP
+from surrogate.engines.simulators.descent import searched_columns
+from surrogate.engines.simulators.differences import typical_changes
 from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.holding import LONGEST_MOVE, held_slopes, inside
 from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.simulators.responses import Responses
+from surrogate.engines.simulators.steps import step_lengths
 from surrogate.engines.simulators.tube import Tube
 from surrogate.engines.solutions import ActiveSet
 
@@ -70,19 +71,21 @@ class LearntEngine(BlackBoxEngine):
         # Scatter beyond that size, though, is a kink or a poor fit, and must not pass for noise.
         scatter = np.minimum(self.responses.noise, _MOST_HIDDEN_NOISE * self._changes)
         noise = np.maximum(rough.noise, scatter)
-        share = (noise / self._changes).max() ** 0.25  # for curvatures to stand out from it
-        lengths = np.maximum(rough.steps.lengths, min(share, LONGEST_STEP) * self.probe.scale)
-        steps = replace(rough.steps, lengths=lengths)
         taylor = self.responses.expand(x)  # its curvature rests on all runs, so it has no blur
+        lengths = step_lengths(self.probe, taylor, noise, searched_columns(self.layout))
+        steps = replace(rough.steps, lengths=lengths)
         return replace(rough, x=x, noise=noise, steps=steps, taylor=taylor, blur=0.0)
 
-    def model_optimum(self, guess: Array, reach: float = 1.0) -> Array:
+    def model_optimum(
+        self, guess: Array, reach: float = 1.0, settled: float = _SETTLED_COST
+    ) -> Array:
         """With the disturbances of the `guess`, and inputs within `reach` tube radii of its own.
 
-        Further from the runs the model knows nothing, and may well slope down for ever.
+        Further from the runs the model knows nothing, and may well slope down for ever. The search
+        ends when the cost has `settled` to that fraction of its typical change.
         """
         probe, count, layout = self.probe, self._inputs, self.layout
-        columns = [layout.cost or 0, *(signal.column for signal in layout.constraints.values())]
+        columns = searched_columns(layout)
         scale, sizes = probe.scale[:count], self._changes[columns]
         known: dict[bytes, tuple[Array, Array]] = {}
 
@@ -108,7 +111,7 @@ class LearntEngine(BlackBoxEngine):
             bounds=list(zip(*ends)),
             constraints=[near, allowed] if layout.constraints else [near],
             method="SLSQP",
-            options={"ftol": _SETTLED_COST},
+            options={"ftol": settled},
         )
         # Where the constraints cannot be met so near, SLSQP may end beyond the reach.
         move = found.x * scale
@@ -118,9 +121,8 @@ class LearntEngine(BlackBoxEngine):
     @cached_property
     def _changes(self) -> Array:
         """How far each signal moves when the variables move by their scales."""
-        taylor, scale = self._direct.centre.taylor, self.probe.scale
-        bends = np.abs(taylor.curvatures * np.outer(scale, scale)).max(axis=(1, 2))
-        return positive_or(np.abs(taylor.slopes * scale).max(axis=1) + BEND_SHARE * bends)
+        taylor = self._direct.centre.taylor
+        return positive_or(typical_changes(taylor.slopes, taylor.curvatures, self.probe.scale))
 
     def _optimum(self, guess: Array) -> tuple[Array, ActiveSet]:
         layout, x = self.layout, self.model_optimum(guess, _REACH)

@@ -13,12 +13,13 @@ import math
 import numpy as np
 from numpy.polynomial import polynomial
 
-from surrogate._arrays import Array
+from surrogate._arrays import Array, positive_or
 from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.simulators.probing import RETRY_SHARE, Probe
 
 SAME_WITHIN = 12  # times the noise: how far apart two runs at one point may be
 _ROUND_OFF = 1e-14  # of a signal's value: the least noise that it can have
+_LUCKY_LINE = 0.1  # the least fraction of the expected noise that a new measurement may show
 
 # Distances are shares of each variable's scale.
 _LINE_POINTS = 11
@@ -33,6 +34,7 @@ _ALL_ALONG = 0.02  # the least ratio of the median difference to the largest, fo
 
 # The returns to one point, after excursions of this length.
 _EXCURSION, _FIRST_RETURNS, _RETURNS = 0.1, 2, 7
+_CLEARLY_MORE = 2  # times the scatter along a line
 _HISTORY_MATTERS = 1e-10  # of the change over an excursion: less is round-off
 _SOLVER_ROUND_OFF = 100 * _ROUND_OFF
 
@@ -44,6 +46,16 @@ def noise_at(probe: Probe, x: Array) -> Array:
         with contextlib.suppress(RunError):  # the simulator need not work so far out
             levels = np.maximum(levels, _rounding_noise(probe, x))
     return levels
+
+
+def noise_after_move(probe: Probe, x: Array, noise: Array, before: Array) -> Array:
+    """The `noise_at` x, given the `noise` that was measured where the signals were `before`.
+
+    A line may show too little by luck, so the noise cannot fall much faster than its result.
+    """
+    now, then = probe.results.magnitudes(probe(x)), probe.results.magnitudes(before)
+    expected = noise * np.minimum(now / positive_or(then), 1.0)
+    return np.maximum(noise_at(probe, x), _LUCKY_LINE * expected)
 
 
 def has_changed(probe: Probe) -> bool:
@@ -60,16 +72,23 @@ def has_changed(probe: Probe) -> bool:
 
 def _noise_nearby(probe: Probe, x: Array) -> Array:
     """All that can make two runs at x differ, which rounding cannot."""
-    here = probe(x)
+    magnitudes = probe.results.magnitudes(probe(x))
     if probe.relative_noise is None:
-        line = _short_line(probe, x)[1]
-        levels = np.maximum(_scatter(line), _noise_of_stairs(line))
-        history = _history_noise(probe)
-        levels = np.where(history > 2 * levels, history, levels)
+        levels, history = _noise_along_a_line(probe, x), _history_noise(probe)
+        if (history > _CLEARLY_MORE * levels).any():
+            # The returns were to the guess, where the scatter alone may be larger than it is at x.
+            with contextlib.suppress(RunError):
+                history[history <= _CLEARLY_MORE * _noise_along_a_line(probe, probe.start)] = 0.0
+            levels = np.where(history > _CLEARLY_MORE * levels, history, levels)
     else:
-        levels = probe.relative_noise * np.abs(here)
+        levels = probe.relative_noise * magnitudes
     levels[: len(x)] = 0.0
-    return np.maximum(levels, _ROUND_OFF * np.abs(here))
+    return np.maximum(levels, _ROUND_OFF * magnitudes)
+
+
+def _noise_along_a_line(probe: Probe, x: Array) -> Array:
+    line = _short_line(probe, x)[1]
+    return np.maximum(_scatter(line), _noise_of_stairs(line))
 
 
 def _heading(probe: Probe, x: Array, length: float) -> Array:
@@ -130,7 +149,7 @@ def _misled_by_short_line(probe: Probe, x: Array) -> Array:
         return np.asarray(polynomial.polyvander(end, degree)[0] @ inverse)
 
     quadratic, cubic = weights(2), weights(3)
-    noise = np.maximum(_scatter(line), _ROUND_OFF * np.abs(line[0]))
+    noise = np.maximum(_scatter(line), _ROUND_OFF * probe.results.magnitudes(line[0]))
     doubt = np.abs((cubic - quadratic) @ rises) + np.linalg.norm(cubic) * noise
     is_misled = np.abs(further - line[0] - cubic @ rises) > _SURPRISING * doubt
     is_misled[: len(x)] = False
@@ -172,7 +191,8 @@ def _history_noise(probe: Probe) -> Array:
             returns.append(back)
             changes.append(np.abs(there - back))
         if len(returns) == _FIRST_RETURNS:
-            least = _HISTORY_MATTERS * np.max(changes, axis=0) + _SOLVER_ROUND_OFF * np.abs(back)
+            least = _SOLVER_ROUND_OFF * probe.results.magnitudes(back)
+            least += _HISTORY_MATTERS * np.max(changes, axis=0)
             if (np.ptp(returns, axis=0) <= least + np.finfo(float).tiny).all():
                 return none
     return np.asarray(np.std(returns, axis=0, ddof=1)) if len(returns) > 1 else none

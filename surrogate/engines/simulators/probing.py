@@ -42,6 +42,9 @@ class Probe:
         size = positive_or(np.abs(self.start))
         widths = self.upper - self.lower
         self.scale = np.where(widths <= _WIDEST_RANGE * size, widths, size)
+        # Two points that are well apart, for finding out whether runs can be repeated.
+        second = self.start + _SECOND_POINT * self.inward(self.start) * self.scale
+        self.test_points = self.start, second
         self.cache: MutableMapping[bytes, Array] = {}
         self.tally = Tally(layout.name, max_calls)
         self.seen: list[Array] | None = None  # if a list, it gets every answer
@@ -49,14 +52,14 @@ class Probe:
         self._working: Array | None = None  # a point at which the simulator has run
         self._this_thread = threading.local()
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[type, tuple[Any, ...], dict[str, Array]]:
         if self.tally.ceiling is not None:
             raise InputError(
                 f"max_calls of {self.layout.name!r} cannot be kept across processes. Use local "
                 "workers in place of a scheduler, or leave it out."
             )
         settings = self.relative_noise, self.revision
-        return Probe, (self.layout, self.results, self.simulator, *settings)
+        return Probe, (self.layout, self.results, self.simulator, *settings), {"scale": self.scale}
 
     @property
     def calls(self) -> int:
@@ -128,11 +131,6 @@ class Probe:
     def inward(self, x: Array) -> Array:
         """For each variable, the sign of the direction with more room."""
         return np.where(self.upper - x >= x - self.lower, 1.0, -1.0)
-
-    @property
-    def test_points(self) -> tuple[Array, Array]:
-        """Two that are well apart, for finding out whether runs can be repeated."""
-        return self.start, self.start + _SECOND_POINT * self.inward(self.start) * self.scale
 
     def describe(self, x: Array) -> str:
         return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, x))

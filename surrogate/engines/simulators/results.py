@@ -38,6 +38,14 @@ class Results:
         self._margins = {margin.name: margin for margin in margins}
         self._has_warned = False
 
+    def magnitudes(self, values: Array) -> Array:
+        """The size of what the simulator returned for each signal, which its noise goes with.
+
+        A margin is zero where its constraint is active, but the result behind it is not.
+        """
+        margins = map(self._margins.get, self.names)
+        return np.abs(values + [m.sign * m.bound if m else 0.0 for m in margins])
+
     def read(self, x: Array, answer: Mapping[str, Any], *, is_first: bool) -> Array:
         """A name that the first answer lacks is misspelt. Later on, that run has failed."""
         self._heed_verdict(answer)

@@ -28,7 +28,10 @@ class Tube:
         self.turn: Array = np.eye(len(probe.scale))
         self._valley = find_valley(probe, centre.taylor, centre.steps.lengths, centre.noise)
         if self._valley is not None:
-            self.axes = self._valley.steps(radii, bend=self._valley.curvatures[0] * _RADIUS**2)
+            # The cost rises equally along every axis, but none is shorter than a difference step.
+            curvatures = np.maximum(self._valley.curvatures, np.finfo(float).tiny)
+            widths = _RADIUS * np.sqrt(curvatures[0] / curvatures)
+            self.axes = self._valley.moves(radii, np.maximum(widths, self._valley.lengths))
             moves = np.eye(len(probe.scale))
             moves[:inputs, :inputs] = self.axes / radii[:, None]
             moves[inputs:, :inputs] = engine.expand(engine.nominal.active).Fs[:inputs].T

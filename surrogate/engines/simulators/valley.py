@@ -10,34 +10,29 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.simulators.differences import LONGEST_STEP, Taylor
+from surrogate.engines.simulators.differences import Taylor
 from surrogate.engines.simulators.probing import Probe
+from surrogate.engines.simulators.steps import LONGEST_STEP, step_lengths
 
 _NARROW = 5  # the least ratio of the largest curvature to the smallest
-_CLEAR_BEND = 50  # times the noise of the cost; longer steps would climb the walls again
-_SHORTEST = 1e-3  # of the inputs' scales, for a step across
 
 
 @dataclass(frozen=True)
 class Valley:
     """Among the inputs `free`, which are clear of their bounds. A row of `directions` is one scale
-    long, and has one of the `curvatures`, which ascend."""
+    long, has one of the `curvatures`, which ascend, and has one of the difference `lengths`."""
 
     free: Array
     directions: Array
     curvatures: Array
-    noise: float
+    lengths: Array
 
-    def steps(self, others: Array, *, bend: float = 0.0) -> Array:
-        """A row for each input. Each bends the cost by `bend`, or else clearly beyond its noise.
-        Inputs that are not free keep their lengths in `others`."""
-        bend = max(bend, _CLEAR_BEND * self.noise)
-        shares = np.sqrt(bend / np.maximum(self.curvatures, bend / LONGEST_STEP**2))
-        steps = np.diag(others)
-        steps[np.ix_(self.free, self.free)] = (
-            np.maximum(shares, _SHORTEST)[:, None] * self.directions
-        )
-        return steps
+    def moves(self, others: Array, lengths: Array) -> Array:
+        """A row for each input, with these `lengths` along the directions. Inputs that are not
+        free keep their own lengths in `others`."""
+        moves = np.diag(others)
+        moves[np.ix_(self.free, self.free)] = lengths[:, None] * self.directions
+        return moves
 
 
 def find_valley(probe: Probe, taylor: Taylor, lengths: Array, noise: Array) -> Valley | None:
@@ -56,4 +51,7 @@ def find_valley(probe: Probe, taylor: Taylor, lengths: Array, noise: Array) -> V
     blur = float(noise[layout.cost])
     if curvatures[-1] <= _NARROW * max(curvatures[0], blur / LONGEST_STEP**2):
         return None
-    return Valley(free, directions.T * scale[free], curvatures, max(blur, np.finfo(float).tiny))
+    axes = np.zeros((len(free), taylor.slopes.shape[1]))
+    axes[:, free] = directions.T * scale[free]
+    along = step_lengths(probe, taylor, noise, [layout.cost or 0], axes)
+    return Valley(free, axes[:, free], curvatures, along)

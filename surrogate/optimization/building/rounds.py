@@ -237,10 +237,15 @@ class _Rounds:
             envelope={v.name: (v.lower, v.upper) for v in self.envelope.axes},
             fit_errors=fit_errors,
             history=tuple(history),
-            warnings=tuple(notes),
+            warnings=(*notes, *self._caveats()),
             rigorous=tuple(member.name for member in rigorous),
             total_solves=self.optima.search.solves + through_runner + fallback_solves,
         )
+
+    def _caveats(self) -> list[str]:
+        """The first warning on any rigorous optimum that the surrogates are fitted or held to."""
+        scenarios = [*self.training, *(trial.scenario for trial in self.trials)]
+        return [scenario.optimum.caveat for scenario in scenarios if scenario.optimum.caveat][:1]
 
     def _fall_back(self) -> tuple[list[Member], int]:
         """Return the units that stay rigorous, and the solves that it took to find them."""

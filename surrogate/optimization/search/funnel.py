@@ -202,8 +202,8 @@ class Funnel:
         if self._is_cramped(setting, step):
             return False
         gain = abs(self._gain(setting, step))
-        blur = sum(np.abs(w) @ model.noise for w, model in zip(step.multipliers, setting.models))
-        return _longest(step.moves) <= _SETTLED_MOVE or gain <= _SETTLED_GAIN + blur
+        is_small = gain <= _SETTLED_GAIN + hidden_gain(setting, step)
+        return _longest(step.moves) <= _SETTLED_MOVE or is_small
 
     def _gain(self, setting: Setting, step: Step) -> float:
         return self._subproblem.cost(setting, setting.x) - self._subproblem.cost(setting, step.x)
@@ -279,6 +279,11 @@ class Funnel:
         moved, mismatch = Point(trial.step.x, sites), float(trial.after.max(initial=0.0))
         self._iterations.append(Iteration(moved, _longest(trial.step.moves), mismatch))
         return moved
+
+
+def hidden_gain(setting: Setting, step: Step) -> float:
+    """The fraction of the objective's size that the units' noise can hide, by its multipliers."""
+    return float(sum(np.abs(w) @ model.noise for w, model in zip(step.multipliers, setting.models)))
 
 
 def stretch(units: Sequence[SearchedUnit], setting: Setting, step: Step) -> bool:

@@ -8,13 +8,15 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.layout import box
+from surrogate.engines.simulators.differences import typical_changes
+from surrogate.engines.simulators.stalling import describe_stall
 from surrogate.engines.sites import Site, UnitError
 from surrogate.errors import SolveError
 from surrogate.optimization.frame import Frame
 from surrogate.optimization.members import Member
 from surrogate.optimization.monolith import Joint
 from surrogate.optimization.search.blame import Blocker, blocking_limits, describe_infeasibility
-from surrogate.optimization.search.funnel import Funnel, Iteration, Point, Run, stretch
+from surrogate.optimization.search.funnel import Funnel, Iteration, Point, Run, hidden_gain, stretch
 from surrogate.optimization.search.shortcut import Shortcut
 from surrogate.optimization.search.subproblem import Setting, Step, Subproblem
 from surrogate.optimization.search.units import FIRST_RADIUS, Holds, SearchedUnit
@@ -251,7 +253,9 @@ class Search:
             "The only optimum that was found is not on the branch of steady states that the "
             "guesses describe. Check that it is the one you mean, and use it as the guess."
         )
-        return replace(found, caveat=caveat) if isinstance(found, Optimum) else None
+        if isinstance(found, Run):
+            return None
+        return replace(found, caveat=f"{caveat} {found.caveat}".strip())
 
     # Endings
 
@@ -262,7 +266,24 @@ class Search:
             outputs = slice(first, first + len(unit.layout.responses))
             prices[unit.member] = (run.setting.yardsticks.cost * multipliers / model.sizes)[outputs]
         sites = dict(zip(self.members, run.point.sites))
-        return Optimum(frame, run.point, sites, prices, run.iterations)
+        return Optimum(frame, run.point, sites, prices, run.iterations, self._stall(frame, run))
+
+    def _stall(self, frame: Frame, run: Run) -> str:
+        """The warning for a run that has settled only as far as its units' noise can show."""
+        setting, step = run.setting, run.step
+        size = change = setting.yardsticks.cost
+        if not (hidden := hidden_gain(setting, step)):
+            return ""
+        for unit, model, multipliers in zip(self.units, setting.models, step.multipliers):
+            site, prices = model.site, size * (multipliers / model.sizes) @ model.rows
+            scale = unit.layout.sizes[list(site.coordinates)]
+            hessian = np.tensordot(prices, site.curvatures, 1)
+            change = max(change, float(typical_changes(prices @ site.slopes, hessian, scale)))
+        # The last step was taken, so its models promise nothing more.
+        value = frame.objective(run.point.x)
+        return describe_stall(
+            frame.wiring.name, gain=0.0, hidden=size * hidden, change=change, value=value
+        )
 
     def _remaining_mismatch(self, run: Run) -> float:
         setting, subproblem = run.setting, self._subproblem

@@ -6,6 +6,7 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Variable, box
+from surrogate.engines.simulators.stalling import NOISE_MARGIN
 from surrogate.engines.sites import SHARE_OF_CHANGE, Explorer, Site, signal_sizes, variable_sizes
 from surrogate.optimization.frame import Frame
 from surrogate.optimization.members import Member
@@ -16,7 +17,6 @@ _LONGEST_MOVE = 2.0  # of a variable's size, in one step
 _NARROWEST = 1e-3  # of a variable's size, however much the unit curves along it
 _MOST_OVERSIZE = 1e4  # times its own size, for an output that the flowsheet hardly notices
 _BROKEN = 1e-9  # of a signal's size
-_NOISE_LEVELS = 4  # a miss within so many of them is noise
 _FED_SHARE = 0.5  # of what an inlet is fed: its least width, so that it can get there
 # What a move of one width is worth, as a share of the objective. Below the first it is round-off.
 # Below the second the search would overlook it, and the width is stretched to be worth the third.
@@ -94,7 +94,7 @@ class LocalModel:
 
     @property
     def noise(self) -> Array:
-        return _NOISE_LEVELS * np.abs(self.rows) @ self.site.noise / self.sizes
+        return NOISE_MARGIN * np.abs(self.rows) @ self.site.noise / self.sizes
 
 
 class SearchedUnit:
@@ -173,7 +173,8 @@ class SearchedUnit:
         """Widen the coordinates near zero that are measured too finely. True if there are any.
 
         A guess of zero gives a duty a size of a watt or less, over which the objective looks flat.
-        The `multipliers` of the model's rows show how far it must move to be worth something.
+        The `multipliers` of the model's rows show how far it must move to be worth something. A
+        tiny guess does the same, but only an input's bounds can tell that from a real trace.
         """
         site = model.site
         worth = np.abs(multipliers) @ np.abs(model.coefficients()[1])
@@ -182,8 +183,10 @@ class SearchedUnit:
         wanted = np.minimum(model.widths * _STRETCHED / np.maximum(worth, _WORTHLESS), room)
         columns = np.array(site.coordinates, dtype=int)
         before = np.maximum(model.widths, self._least_widths[columns])
-        chosen = (worth > _WORTHLESS) & (worth < _OVERLOOKED) & (wanted > _LEAST_STRETCH * before)
-        chosen &= np.abs(site.position) < _NEAR_ZERO * model.widths
+        is_at_zero = (worth > _WORTHLESS) & (np.abs(site.position) < _NEAR_ZERO * model.widths)
+        is_bounded_input = (columns < len(self.layout.inputs)) & np.isfinite(upper - lower)
+        chosen = (worth < _OVERLOOKED) & (wanted > _LEAST_STRETCH * before)
+        chosen &= is_at_zero | is_bounded_input
         self._least_widths[columns[chosen]] = wanted[chosen]
         return bool(chosen.any())
 
