@@ -181,7 +181,7 @@ def _lagrangian(probe: Probe, taylor: Taylor, held: ActiveSet) -> tuple[Array, A
     columns, scale = probe.layout.limit_columns[list(held)], probe.scale[:inputs]
     normals = taylor.slopes[columns]
     multipliers = np.linalg.lstsq(
-        (normals[:, :inputs] * scale).T, -taylor.slopes[cost, :inputs] * scale
+        (normals[:, :inputs] * scale).T, -taylor.slopes[cost, :inputs] * scale, rcond=None
     )[0]
     hessian = taylor.curvatures[cost] + np.tensordot(multipliers, taylor.curvatures[columns], 1)
     return normals, hessian[:inputs]

@@ -193,5 +193,5 @@ class LearntEngine(BlackBoxEngine):
         if not gains.size:
             return np.zeros(self._inputs), True
         sizes = positive_or(np.abs(gains * scale).max(axis=1))
-        move = np.linalg.lstsq(gains * scale / sizes[:, None], misses / sizes)[0]
+        move = np.linalg.lstsq(gains * scale / sizes[:, None], misses / sizes, rcond=None)[0]
         return move * scale, bool(np.abs(move).max() <= _SMALL_CORRECTION)
