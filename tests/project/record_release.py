@@ -23,7 +23,7 @@ from conftest import quiet
 from surrogate import Runner, Surrogate
 
 # Their own pickles need not open in an older version.
-SERIALIZERS = {"casadi": "casadi", "idaes": "idaes-pse", "pyomo": "pyomo"}
+SERIALIZERS = {"casadi": "casadi", "idaes": "idaes-pse", "pyomo": "pyomo", "scipy": "scipy"}
 
 
 class NameCollector(pickle.Unpickler):
