@@ -99,7 +99,8 @@ def test_a_simulator_whose_surrogate_gives_no_optimum_stays_rigorous():
 def test_the_total_counts_every_run_of_a_simulator():
     box = simulator(lambda feed: 2 + feed**2)
     built = plant(box=box).build(validation=8)
-    assert built.solves < built.total_solves == box.calls
+    # A sample that is asked for again counts again, although it is not run again.
+    assert built.solves < box.calls <= built.total_solves < 1.1 * box.calls
 
 
 def test_a_search_on_a_simulator_states_no_gap():

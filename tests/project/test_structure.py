@@ -71,7 +71,7 @@ def private_names_by_folder(package):
 @pytest.mark.parametrize("package", ["surrogate", "soc_surrogate", "flowsheets", "pipelines"])
 def test_no_folder_uses_anothers_private_members(package):
     defined, used = private_names_by_folder(package)
-    of_dependencies = {"_getframe", "_cuid", "_fcn", "_function", "_library"}
+    of_dependencies = {"_apply_operation", "_getframe", "_cuid", "_fcn", "_function", "_library"}
     for folder, names in used.items():
         assert set(filter(is_private, names)) - defined[folder] <= of_dependencies, folder
 

@@ -25,6 +25,7 @@ class SimulatorExplorer(Explorer):
     def __init__(self, probe: Probe, cache: MutableMapping[bytes, Array]) -> None:
         self._probe, self._cache, self.layout = probe, cache, probe.layout
         self._count = len(probe.start)
+        self._counted: set[bytes] = set()
         self._noise, self._steps = np.zeros(0), np.zeros(0)
         self._measured: list[Array] = []  # the signals wherever the noise was measured
 
@@ -99,10 +100,15 @@ class SimulatorExplorer(Explorer):
     def _running(self) -> Iterator[Probe]:
         probe = self._probe
         own, probe.cache, before = probe.cache, self._cache, probe.requests
+        answers = probe.seen = list[Array]()
         try:
             yield probe
         except RunError as error:
             raise UnitError(str(error), advice=error.advice) from None
         finally:
-            probe.cache = own
-            self.solves += probe.requests - before
+            probe.cache, probe.seen = own, None
+            # A point counts once, whether it was run now or came from a journal.
+            new = {values[: self._count].tobytes() for values in answers} - self._counted
+            self._counted |= new
+            failures = probe.requests - before - len(answers)
+            self.solves += len(new) + failures
