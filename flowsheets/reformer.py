@@ -51,13 +51,13 @@ def plant(conversion: float = 0.94, pressure: float = PRESSURES[3]) -> Pyomo:
     return model
 
 
-def flowsheet(model: Pyomo) -> Flowsheet:
-    """With the Gibbs reactor as a separate unit, and the paper's instances as the envelope."""
+def flowsheet(model: Pyomo, *, separate: bool = True) -> Flowsheet:
+    """The plant, with the paper's instances as its envelope and its Gibbs reactor `separate`."""
     ranges = (CONVERSIONS[0], CONVERSIONS[-1]), (PRESSURES[0], PRESSURES[-1])
     given = disturbances(model)
     return Flowsheet.from_pyomo(
         model,
-        units=[model.fs.reformer],
+        units=[model.fs.reformer] if separate else [],
         disturbances={name: (given[name], span) for name, span in zip(given, ranges)},
         decisions=decisions(model),
     )

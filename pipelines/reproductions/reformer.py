@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyomo.environ as pyo
 
 from pipelines.reproductions.bounds import at_most, equal
-from surrogate import InputError, Runner
+from surrogate import Flowsheet, InputError, Runner, SolveError
 from surrogate._arrays import Array
+from surrogate.algebraic.answers import set_values
 from surrogate.algebraic.translation import translate
 from surrogate.numerics.ipopt_call import CONVERGED, IpoptCall
 from surrogate.numerics.nlp import Instance, Scales
@@ -38,6 +40,7 @@ class Outcome:
     """The hydrogen fraction that each method finds in each instance, or NaN."""
 
     separate: Array
+    full_space: Array
     plain: Array
     on_surrogate: Array
     built: FlowsheetBuild
@@ -54,6 +57,9 @@ def compute(runner: Runner) -> list[object]:
     checks = [
         equal("Solved to 1e-6 with the reactor as a separate unit", 64, solved(found.separate)),
         Check(
+            "Solved by our full-space solver, with no unit apart", None, solved(found.full_space)
+        ),
+        Check(
             "Largest difference in the H2 fraction", None, np.abs(found.separate - PUBLISHED).max()
         ),
         Check(
@@ -64,7 +70,11 @@ def compute(runner: Runner) -> list[object]:
         Check("Solved in the paper with ALAMO, approximately", 64, None),
         equal("One build meets its tolerance of 1e-4", True, found.built.tolerance_met),
         at_most("Largest relative error of its 64 optima", None, misses.max(), _TOLERANCE),
-        Check("Rigorous solves of the reactor for that build", None, found.built.solves),
+        Check(
+            "Solves of the reactor for that build, validation included",
+            None,
+            found.built.total_solves,
+        ),
     ]
     return [checks, found.built, found.nominal]
 
@@ -79,17 +89,41 @@ def solve_instances(runner: Runner) -> Outcome:
 
     model = reformer.plant()
     instances = list(itertools.product(reformer.CONVERSIONS, reformer.PRESSURES))
-    sheet, separate = reformer.flowsheet(model), []
-    for done, (conversion, pressure) in enumerate(instances):
-        report_progress(runner, "instances with a separate reactor", done, len(instances))
-        # A sweep leaves the flowsheet as it was, so each of these has the same start.
-        row = sheet.sweep({"conversion": [conversion], "pressure": [pressure]})
-        separate.append(row["objective"][0])
-    report_progress(runner, "instances with a separate reactor", len(instances), len(instances))
+    sheet = reformer.flowsheet(model)
+    separate = _with_a_separate_reactor(sheet, instances, runner)
+    full_space = _in_full_space(reformer.flowsheet(model, separate=False), instances, runner)
     plain = _by_plain_ipopt(model, list(reformer.disturbances(model).values()), instances, runner)
     built = sheet.build(tolerance=_TOLERANCE, runner=runner)
     table = sheet.sweep(dict(zip(("conversion", "pressure"), np.transpose(instances))), check=0)
-    return Outcome(np.array(separate), plain, table["objective"], built, sheet.solve())
+    return Outcome(separate, full_space, plain, table["objective"], built, sheet.solve())
+
+
+def _with_a_separate_reactor(
+    sheet: Flowsheet, instances: list[tuple[float, float]], runner: Runner
+) -> Array:
+    """A sweep leaves the flowsheet as it was, so sweeps of one row each have the same start."""
+    found = []
+    for done, (conversion, pressure) in enumerate(instances, 1):
+        row = sheet.sweep({"conversion": [conversion], "pressure": [pressure]})
+        found.append(row["objective"][0])
+        report_progress(runner, "instances with a separate reactor", done, len(instances))
+    return np.array(found)
+
+
+def _in_full_space(sheet: Flowsheet, instances: list[tuple[float, float]], runner: Runner) -> Array:
+    """Solve a flowsheet with no unit apart, each time from the values that it has now."""
+    variables = list(sheet.model.component_data_objects(pyo.Var))
+    start, found = [variable.value for variable in variables], []
+    for done, (conversion, pressure) in enumerate(instances, 1):
+        set_values(variables, start)
+        sheet["conversion"].fix(conversion)
+        sheet["pressure"].fix(pressure)
+        try:
+            found.append(sheet.solve().objective)
+        except SolveError:
+            found.append(np.nan)
+        report_progress(runner, "instances in the full space", done, len(instances))
+    return np.array(found)
 
 
 def _by_plain_ipopt(
