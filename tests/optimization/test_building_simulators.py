@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from conftest import quiet
 from scipy.optimize import minimize
 
 from surrogate import BlackBox, Flowsheet, Runner, SolveError, SurrogateWarning, load
@@ -141,7 +142,8 @@ def test_no_tolerance_is_claimed_that_rounding_hides():
     assert "rounding, most of all in 'burner'" in str(caught[0].message)
     assert not built.tolerance_met
     assert box.calls < 2000
-    assert worst_against_scipy(sheet) < 5e-3
+    with quiet():  # errors far above the tolerance may press on the edge of a sampled range
+        assert worst_against_scipy(sheet) < 5e-3
 
 
 @pytest.mark.parametrize(("more_digits", "tolerance"), [(0, 5e-3), (1, 5e-4)])

@@ -18,7 +18,9 @@ from surrogate.engines.simulators.probing import Probe
 
 SHORTEST_STEP, LONGEST_STEP = 1e-4, 0.1
 LONG_STEP = 0.005  # shorter ones have a truncation error that does not matter
-_TYPICAL_MOVE = 0.1  # r; no second derivative is expected to change within less
+_TYPICAL_MOVE = 0.02  # r, for the last moves of a search, which decide its accuracy
+_QUICKEST_CHANGE = 0.1  # no second derivative is expected to change within less
+_WEAK = 0.1  # of a result: a smaller change over a whole scale suggests that it is too small
 _LEAST_EFFECT = 0.01  # of a result's value for its size, and of its change for any f3
 _RESOLVED = 10  # times the noise: the least value or change that is not noise alone
 _ROUND_OFF = 1e-8  # of the largest signal
@@ -52,7 +54,7 @@ def step_lengths(
     first = np.abs(taylor.slopes[rows] @ axes.T)
     second = np.abs(np.einsum("kij,ai,aj->ka", taylor.curvatures[rows], axes, axes))
     # The third derivative is taken as that of an exponential with this first and second.
-    third = second**2 / positive_or(np.maximum(first, _TYPICAL_MOVE * second))
+    third = second**2 / positive_or(np.maximum(first, _QUICKEST_CHANGE * second))
     third = np.maximum(np.maximum(third, first), _LEAST_EFFECT * changes[rows, None])
     sizes = positive_or(np.maximum(changes, _LEAST_EFFECT * magnitudes))[rows]
     lengths = _balanced(
@@ -74,10 +76,10 @@ def measured_steps(
     enlarged if it proves too small for any curvature to show, as it is after a guess near zero.
     """
     if start is None:
-        # Every derivative is taken to be as large as the result itself.
+        # Until they are measured, the derivatives are taken to go with the size of the result.
         magnitudes = np.maximum(probe.results.magnitudes(probe(x)), positive_or(noise))
         relative = (noise / magnitudes)[_columns_of(probe, columns)].max(initial=0.0)
-        start = probe.scale * _balanced(relative, np.full(len(x), 1 / _TYPICAL_MOVE))
+        start = probe.scale * _balanced(relative, np.full(len(x), 1 / _QUICKEST_CHANGE))
     lengths, taylor = _refined(probe, x, noise, columns, start)
     for _ in range(_MOST_ENLARGEMENTS):
         scale = probe.scale
@@ -117,7 +119,7 @@ def _is_scaled_too_small(probe: Probe, taylor: Taylor, lengths: Array, noise: Ar
     )
     first = np.abs(taylor.slopes[rows]) * probe.scale
     second = np.abs(np.einsum("kii->ki", taylor.curvatures[rows])) * probe.scale**2
-    is_weak = first <= np.maximum(_TYPICAL_MOVE * magnitudes, least / _LEAST_EFFECT)
+    is_weak = first <= np.maximum(_WEAK * magnitudes, least / _LEAST_EFFECT)
     is_straight = second <= np.maximum(
         _LEAST_EFFECT * magnitudes, least * (probe.scale / lengths) ** 2
     )
