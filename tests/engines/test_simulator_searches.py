@@ -89,6 +89,11 @@ def test_noise_is_measured_again_when_the_cost_has_fallen_far(search):
     assert bowl(*search(box, 3)) == pytest.approx(6, rel=3e-4)
 
 
+def test_a_sensitive_measurement_does_not_keep_a_scale_too_small_for_the_cost():
+    box = box_of(lambda v: noisy_bowl(v) | {"y": 1 + 50 * v["u0"]}, [0.01, 1.1], "y")
+    assert bowl(*engine_of(box).centre.x) == pytest.approx(5, rel=3e-4)
+
+
 def test_an_enlarged_scale_reaches_other_processes():
     probe = engine_of(box_of(noisy_bowl, [0.002])).probe
     measured_steps(probe, probe.start, noise_at(probe, probe.start))

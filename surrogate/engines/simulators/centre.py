@@ -13,7 +13,7 @@ from surrogate.engines.simulators.differences import Steps, Taylor, expand
 from surrogate.engines.simulators.noise import noise_after_move, noise_at
 from surrogate.engines.simulators.outcomes import RunError
 from surrogate.engines.simulators.probing import Probe
-from surrogate.engines.simulators.steps import LONG_STEP, measured_steps
+from surrogate.engines.simulators.steps import LONG_STEP, is_quiet, measured_steps
 from surrogate.engines.simulators.valley import find_valley
 from surrogate.engines.solutions import ActiveSet
 from surrogate.errors import InputError, SolveError, listing
@@ -43,6 +43,7 @@ class Centre:
     runs: Sequence[Array] = ()
     blur: float = 0.0
     stall: str = ""
+    taylor_steps: Steps | None = None  # those of the differences behind `taylor`
 
 
 def find_centre(probe: Probe) -> Centre:
@@ -59,8 +60,10 @@ def find_centre(probe: Probe) -> Centre:
             steps = Steps(measured_steps(probe, x, noise, searched, start=steps.lengths))
             x, stall = descend(probe, x, steps, noise)
             x, stall, steps = _follow_valley(probe, x, stall, steps, noise)
-        # A noisy measurement needs longer steps for its gains than a quiet cost for its optimum.
-        lengths = measured_steps(probe, x, noise, start=steps.lengths if steps else None)
+        lengths = steps.lengths if steps else None
+        if lengths is None or not is_quiet(probe, x, noise):
+            # A noisy measurement needs longer steps for its gains than the cost for its optimum.
+            lengths = measured_steps(probe, x, noise, start=lengths)
         for_all = Steps(lengths, steps.turned if steps else None)
         steps, taylor = steps or for_all, expand(probe, x, for_all, range(len(x)), inputs)
     except RunError as error:
@@ -69,7 +72,9 @@ def find_centre(probe: Probe) -> Centre:
         probe.seen = None
     changes = np.abs(taylor.slopes * probe.scale).max(axis=1)
     scales = positive_or(np.maximum(np.abs(taylor.values), changes))
-    return Centre(x, noise, steps, taylor, scales, runs, _blur(probe, for_all, noise), stall)
+    return Centre(
+        x, noise, steps, taylor, scales, runs, _blur(probe, for_all, noise), stall, for_all
+    )
 
 
 def _blur(probe: Probe, steps: Steps, noise: Array) -> float:
@@ -147,6 +152,10 @@ def require_minimum(probe: Probe, centre: Centre, active: ActiveSet) -> None:
     """The cost must curve upwards, by more than its noise, wherever the limits let u move."""
     layout, inputs = probe.layout, len(probe.layout.inputs)
     scale = probe.scale[:inputs]
+    if centre.blur and centre.taylor_steps and centre.taylor_steps.turned is None:
+        # The blur is that of the shortest step. An input with a longer one is known better.
+        lengths = centre.taylor_steps.lengths[:inputs]
+        scale = lengths / (lengths / scale).min()
     normals, hessian = _lagrangian(probe, centre.taylor, active)
     basis = np.eye(inputs)
     if active:

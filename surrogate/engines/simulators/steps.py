@@ -18,6 +18,8 @@ from surrogate.engines.simulators.probing import Probe
 
 SHORTEST_STEP, LONGEST_STEP = 1e-4, 0.1
 LONG_STEP = 0.005  # shorter ones have a truncation error that does not matter
+# Up to this relative noise the shortest step gives second derivatives to 0.2 %.
+_NEGLIGIBLE_NOISE = 7e-12
 _TYPICAL_MOVE = 0.02  # r, for the last moves of a search, which decide its accuracy
 _QUICKEST_CHANGE = 0.1  # no second derivative is expected to change within less
 _WEAK = 0.1  # of a result: a smaller change over a whole scale suggests that it is too small
@@ -75,16 +77,20 @@ def measured_steps(
     The first trial has the lengths `start`, if they are given. An input's scale in the `probe` is
     enlarged if it proves too small for any curvature to show, as it is after a guess near zero.
     """
-    if start is None:
+    if is_quiet(probe, x, noise):
+        # Journals hold the runs at exactly these steps, and resume only if they are taken again.
+        typical = np.median(_relative_noise(probe, x, noise, None))
+        start = probe.scale * max(typical ** (1 / 3), SHORTEST_STEP)
+    elif start is None:
         # Until they are measured, the derivatives are taken to go with the size of the result.
-        magnitudes = np.maximum(probe.results.magnitudes(probe(x)), positive_or(noise))
-        relative = (noise / magnitudes)[_columns_of(probe, columns)].max(initial=0.0)
-        start = probe.scale * _balanced(relative, np.full(len(x), 1 / _QUICKEST_CHANGE))
+        largest = _relative_noise(probe, x, noise, columns).max(initial=0.0)
+        start = probe.scale * _balanced(largest, np.full(len(x), 1 / _QUICKEST_CHANGE))
     lengths, taylor = _refined(probe, x, noise, columns, start)
     for _ in range(_MOST_ENLARGEMENTS):
         scale = probe.scale
         wider = np.minimum(_ENLARGEMENT * scale, probe.upper - probe.lower)
-        wider = np.where(_is_scaled_too_small(probe, taylor, lengths, noise), wider, scale)
+        is_too_small = _is_scaled_too_small(probe, taylor, lengths, noise, columns)
+        wider = np.where(is_too_small, wider, scale)
         if np.array_equal(wider, scale):
             break
         try:
@@ -94,6 +100,17 @@ def measured_steps(
             probe.scale = scale
             break
     return lengths
+
+
+def is_quiet(probe: Probe, x: Array, noise: Array) -> bool:
+    """Return whether the noise of every result is too small to lengthen the steps."""
+    relative = _relative_noise(probe, x, noise, None)
+    return bool(relative.size and relative.max() <= _NEGLIGIBLE_NOISE)
+
+
+def _relative_noise(probe: Probe, x: Array, noise: Array, columns: Sequence[int] | None) -> Array:
+    magnitudes = positive_or(np.maximum(probe.results.magnitudes(probe(x)), noise))
+    return np.asarray((noise / magnitudes)[_columns_of(probe, columns)])
 
 
 def _refined(
@@ -110,9 +127,11 @@ def _refined(
     return lengths, taylor
 
 
-def _is_scaled_too_small(probe: Probe, taylor: Taylor, lengths: Array, noise: Array) -> Array:
+def _is_scaled_too_small(
+    probe: Probe, taylor: Taylor, lengths: Array, noise: Array, columns: Sequence[int] | None
+) -> Array:
     """For each variable, whether it is a bounded input that hardly changes or bends any result."""
-    rows = _columns_of(probe, None)
+    rows = _columns_of(probe, columns)
     magnitudes, least = (
         probe.results.magnitudes(taylor.values)[rows, None],
         _RESOLVED * noise[rows, None],
@@ -130,6 +149,8 @@ def _is_scaled_too_small(probe: Probe, taylor: Taylor, lengths: Array, noise: Ar
 
 def _balanced(noise: float, third: Array) -> Array:
     """The steps at which the noise and the truncation do equal harm."""
+    if noise <= _NEGLIGIBLE_NOISE:
+        return np.full(len(third), SHORTEST_STEP)
     with np.errstate(divide="ignore", invalid="ignore"):
         lengths = (3 * np.sqrt(6) * _TYPICAL_MOVE * noise / third) ** 0.25
     return np.clip(np.nan_to_num(lengths), SHORTEST_STEP, LONGEST_STEP)
