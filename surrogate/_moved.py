@@ -1,47 +1,83 @@
-"""Import paths of the first release whose modules now live elsewhere.
+"""Forwarding of the module paths and attribute names that earlier releases promised.
 
-Pickles name these paths too, so a surrogate that was pickled with that release still opens.
+A path is forwarded if the first release had it, if it defines a public name, or if a pickle names
+it. A renamed class keeps its old name as an alias at the end of its module.
 """
 
 import sys
+from collections.abc import Callable
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any, TypeVar
 
-MOVED = {
-    "surrogate.model.batch": "surrogate.numerics.batch",
-    "surrogate.model.blackbox_engine": "surrogate.engines.simulators.engine",
-    "surrogate.model.continuation": "surrogate.numerics.continuation",
-    "surrogate.model.elimination": "surrogate.numerics.elimination",
-    "surrogate.model.engine": "surrogate.engines.engine",
-    "surrogate.model.equation_engine": "surrogate.engines.equations.engine",
-    "surrogate.model.equations": "surrogate.engines.equations.symbolic",
-    "surrogate.model.held": "surrogate.engines.equations.held",
-    "surrogate.model.ipopt": "surrogate.numerics.ipopt",
-    "surrogate.model.layout": "surrogate.engines.layout",
-    "surrogate.model.nominal": "surrogate.engines.equations.nominal",
-    "surrogate.model.optima": "surrogate.engines.equations.optima",
-    "surrogate.model.optimality": "surrogate.engines.equations.optimality",
-    "surrogate.model.probing": "surrogate.engines.simulators.probing",
-    "surrogate.model.simulators": "surrogate.engines.simulators.running",
-    "surrogate.model.solutions": "surrogate.engines.solutions",
-    "surrogate.model.system": "surrogate.numerics.system",
-    "surrogate.model.tape": "surrogate.numerics.tape",
-    "surrogate.model.trust_region": "surrogate.engines.simulators.descent",
-    "surrogate.optimization.block": "surrogate.algebraic.block",
-    "surrogate.optimization.program": "surrogate.algebraic.program",
-    "surrogate.optimization.refinement": "surrogate.optimization.solving",
-    "surrogate.optimization.rigorous": "surrogate.optimization.frame",
-    "surrogate.optimization.solver": "surrogate.algebraic.solver",
-    "surrogate.rto.estimation": "surrogate.rto.in_time.estimation",
-    "surrogate.rto.identification": "surrogate.rto.in_time.identification",
-    "surrogate.rto.mismatch": "surrogate.rto.in_time.mismatch",
-    "surrogate.rto.prediction": "surrogate.rto.in_time.prediction",
-    "surrogate.rto.reconciliation": "surrogate.rto.in_time.reconciliation",
-    "surrogate.rto.structures": "surrogate.rto.in_time.structures",
-    "surrogate.rto.transients": "surrogate.rto.in_time.transients",
+Class = TypeVar("Class", bound=type)
+
+_WITHIN_THE_PACKAGE = {
+    "algebraic.footing": "algebraic.subsystems.initialization",
+    "algebraic.form": "algebraic.formulation.form",
+    "algebraic.written": "algebraic.formulation.lifted_variables",
+    "engines.simulators.centre": "engines.simulators.solvers.nominal_optimum",
+    "engines.simulators.differences": "engines.simulators.derivatives.finite_differences",
+    "engines.simulators.probing": "engines.simulators.execution.cached_simulator",
+    "engines.simulators.results": "engines.simulators.execution.results",
+    "engines.simulators.running": "engines.simulators.execution.simulator",
+    "fitting.c_source": "fitting.export.c_source",
+    "fitting.coverage": "fitting.tabular.coverage",
+    "fitting.expansion": "fitting.regression.tensor_expansion",
+    "fitting.grids": "fitting.regression.grids",
+    "fitting.kernel_sum": "fitting.regression.kernel_sum",
+    "fitting.mixture": "fitting.regression.mixture",
+    "fitting.pieces": "fitting.piecewise.pieces",
+    "fitting.points": "fitting.input_checks",
+    "fitting.polynomial": "fitting.regression.polynomial",
+    "fitting.spline": "fitting.regression.spline",
+    "fitting.storage": "fitting.export.surrogate_file",
+    "fitting.walls": "fitting.piecewise.feasibility_boundary",
+    "generation.adaptive": "generation.refinement.loop",
+    "generation.combination": "generation.control_structure.combination",
+    "generation.controls": "generation.control_structure.controlled_variables",
+    "generation.improving": "generation.refinement.loss_estimation",
+    "model.batch": "numerics.evaluation",
+    "model.blackbox_engine": "engines.simulators.engine",
+    "model.continuation": "numerics.continuation.predictor_corrector",
+    "model.elimination": "numerics.linalg.batched_lu",
+    "model.engine": "engines.engine",
+    "model.equation_engine": "engines.equations.engine",
+    "model.equations": "engines.equations.symbolic",
+    "model.held": "engines.equations.fixed_setpoints",
+    "model.ipopt": "numerics.nlp.ipopt",
+    "model.layout": "engines.layout",
+    "model.nominal": "engines.equations.local_nlp",
+    "model.optima": "engines.equations.kkt_continuation",
+    "model.optimality": "engines.equations.kkt_system",
+    "model.probing": "engines.simulators.execution.cached_simulator",
+    "model.simulators": "engines.simulators.execution.simulator",
+    "model.solutions": "engines.solutions",
+    "model.system": "numerics.continuation.system",
+    "model.tape": "numerics.tape",
+    "model.trust_region": "engines.simulators.solvers.trust_region",
+    "optimization.block": "algebraic.formulation.block",
+    "optimization.equation_units": "optimization.structure.equation_units",
+    "optimization.frames": "optimization.assembly.cache",
+    "optimization.members": "optimization.structure.units",
+    "optimization.outline": "optimization.results.outline",
+    "optimization.program": "algebraic.translation.program",
+    "optimization.refinement": "optimization.solvers.dispatch",
+    "optimization.result": "optimization.results.result",
+    "optimization.rigorous": "optimization.assembly.glass_box",
+    "optimization.solver": "algebraic.solvers.ipopt",
+    "optimization.wiring": "optimization.structure.wiring",
+    "rto.estimation": "rto.in_time.estimation",
+    "rto.identification": "rto.in_time.identification",
+    "rto.mismatch": "rto.in_time.mismatch",
+    "rto.prediction": "rto.in_time.prediction",
+    "rto.reconciliation": "rto.in_time.reconciliation",
+    "rto.structures": "rto.in_time.structures",
+    "rto.transients": "rto.in_time.transients",
 }
+MOVED = {f"surrogate.{old}": f"surrogate.{new}" for old, new in _WITHIN_THE_PACKAGE.items()}
 
 
 class _Forwarder(MetaPathFinder, Loader):
@@ -54,4 +90,18 @@ class _Forwarder(MetaPathFinder, Loader):
 
 
 def forward_old_paths() -> None:
+    """Make each old path import the module that has taken its place."""
     sys.meta_path.append(_Forwarder())
+
+
+def renamed_attributes(**new_names: str) -> Callable[[Class], Class]:
+    """Return a class decorator with which pickles that have the old attribute names still open."""
+
+    def restore(self: object, state: dict[str, Any]) -> None:
+        vars(self).update((new_names.get(name, name), value) for name, value in state.items())
+
+    def decorate(cls: Class) -> Class:
+        cls.__setstate__ = restore  # type: ignore[attr-defined]
+        return cls
+
+    return decorate

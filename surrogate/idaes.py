@@ -8,11 +8,16 @@ from typing import Any, Self, TextIO
 from pyomo.common.modeling import unique_component_name
 
 from surrogate._files import read_text, write_text
-from surrogate.algebraic import idaes_hooks
-from surrogate.algebraic.block import formulate
-from surrogate.algebraic.ports import is_in, is_variable, plain, scalars, unit_of
-from surrogate.algebraic.replacing import Joints, joints_of, require_joined, variables_by_name
-from surrogate.algebraic.whitelist import require_transformed
+from surrogate.algebraic.components.ports import is_in, is_variable, plain, scalars, unit_of
+from surrogate.algebraic.components.unit_replacement import (
+    UnitConnections,
+    connections_of,
+    require_joined,
+    variables_by_name,
+)
+from surrogate.algebraic.formulation.block import formulate
+from surrogate.algebraic.solvers import idaes_hooks
+from surrogate.algebraic.translation.whitelist import require_transformed
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, listing, unknown, warn
 from surrogate.fitting.surrogate import Surrogate, algebraic_form, load
@@ -77,13 +82,13 @@ class IdaesSurrogate(SurrogateBase):
         unit.deactivate()
         return block
 
-    def _joints(self, unit: Any, known: Mapping[str, Any]) -> Joints:
+    def _joints(self, unit: Any, known: Mapping[str, Any]) -> UnitConnections:
         """All is checked here, before the model is touched."""
         inlets, controlled = (
             self.surrogate.inputs + self.surrogate.constants,
             self.surrogate.controlled,
         )
-        joints = joints_of(unit, known, [v.name for v in inlets], self.output_labels())
+        joints = connections_of(unit, known, [v.name for v in inlets], self.output_labels())
         setpoints = [v.name for v in controlled.setpoints] if controlled else []
         needed = [v.name for v in inlets if v.name not in setpoints]
         needed += [v.name for v in self.surrogate.outputs if v.manipulated]

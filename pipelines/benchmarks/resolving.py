@@ -13,7 +13,7 @@ from pipelines.benchmarks.timing import Timings, cpu_time
 from pipelines.benchmarks.warm_ipopt import WarmIpopt, on_equations
 from surrogate import Flowsheet, from_pyomo, generate
 from surrogate._arrays import Array
-from surrogate.algebraic.translation import translate
+from surrogate.algebraic.translation.model import translate
 
 _RESOLVES, _SCENARIOS = 20, 1000
 _LEAST_SOLVED = 0.9  # of the scenarios, by the peer

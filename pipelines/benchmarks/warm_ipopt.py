@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surrogate._arrays import Array
-from surrogate.algebraic.program import Program
-from surrogate.numerics.ipopt_call import NO_OPTIONS_FILE
+from surrogate.algebraic.translation.program import Program
+from surrogate.numerics.nlp.ipopt_call import NO_OPTIONS_FILE
 
 if TYPE_CHECKING:
     from surrogate import Flowsheet
@@ -62,13 +62,13 @@ class WarmIpopt:
 def on_equations(sheet: "Flowsheet", given: Sequence[str], wanted: Sequence[str] = ()) -> WarmIpopt:
     """All rigorous equations of a flowsheet without surrogates, as one program."""
     # Pyomo comes with these, and would count towards the peak memory of every other case.
+    from surrogate.optimization.assembly.full_space import FullSpaceNLP
+    from surrogate.optimization.assembly.glass_box import GlassBoxNLP
     from surrogate.optimization.flowsheet import wiring_of
-    from surrogate.optimization.frame import Frame
-    from surrogate.optimization.monolith import Monolith
 
     sheet.solve()
-    frame = Frame(wiring_of(sheet))
+    frame = GlassBoxNLP(wiring_of(sheet))
     solved = {member: member.last for member in frame.members if member.last is not None}
-    program = Monolith(frame, solved, frame.unsampled_range(frame.members)).program
+    program = FullSpaceNLP(frame, solved, frame.unsampled_range(frame.members)).program
     parameters = frame.places([sheet[name] for name in given]) - len(frame.variables)
     return WarmIpopt(program, parameters, frame.places([sheet[name] for name in wanted]))

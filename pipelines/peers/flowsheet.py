@@ -14,7 +14,7 @@ from pipelines.peers.judging import Optimizer, Verdict, judge, rigorous_optima
 from pipelines.peers.plants import Plant, Unit
 from surrogate import Flowsheet
 from surrogate._arrays import Array
-from surrogate.algebraic.translation import translate
+from surrogate.algebraic.translation.model import translate
 
 Ranges = dict[str, tuple[float, float]]
 

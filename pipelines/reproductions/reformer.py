@@ -10,10 +10,10 @@ import pyomo.environ as pyo
 from pipelines.reproductions.bounds import at_most, equal
 from surrogate import Flowsheet, InputError, Runner, SolveError
 from surrogate._arrays import Array
-from surrogate.algebraic.answers import set_values
-from surrogate.algebraic.translation import translate
-from surrogate.numerics.ipopt_call import CONVERGED, IpoptCall
-from surrogate.numerics.nlp import Instance, Scales
+from surrogate.algebraic.solvers.results import set_values
+from surrogate.algebraic.translation.model import translate
+from surrogate.numerics.nlp.ipopt_call import CONVERGED, IpoptCall
+from surrogate.numerics.nlp.problem import Instance, Scaling
 from surrogate.optimization import FlowsheetBuild, FlowsheetResult
 from surrogate.reporting import Check
 from surrogate.sampling.runner import report_progress
@@ -133,7 +133,7 @@ def _by_plain_ipopt(
     translated = translate(model, keep=given, parametric=True)
     program, functions = translated.program, translated.program.functions()
     ipopt, found = IpoptCall(functions, _PLAIN_IPOPT), []
-    ones = Scales(np.ones(len(program.start)), 1.0, np.ones(len(translated.constraints)))
+    ones = Scaling(np.ones(len(program.start)), 1.0, np.ones(len(translated.constraints)))
     for done, values in enumerate(instances, 1):
         parameters = np.r_[values, program.parameters[len(given) :]]  # those kept come first
         ended = ipopt(Instance(program.x_range, program.g_range, parameters), program.start, ones)

@@ -13,7 +13,7 @@ from surrogate.engines.engine import Engine
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.layout import box
 from surrogate.errors import InputError, unknown
-from surrogate.numerics.batch import evaluate
+from surrogate.numerics.evaluation import evaluate
 
 _EIGENVALUE_BUDGET = 2e9  # points times states cubed
 _MOST_CHECKED = 5000  # points

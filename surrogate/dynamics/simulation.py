@@ -16,8 +16,8 @@ from surrogate.dynamics.schedules import SAME_TIME, Courses, Schedule
 from surrogate.engines.engine import Engine
 from surrogate.errors import SolveError
 from surrogate.model.declarations import Model, engine_of
-from surrogate.numerics.batch import evaluate_sparse
-from surrogate.numerics.linear import row_scales
+from surrogate.numerics.evaluation import evaluate_sparse
+from surrogate.numerics.linalg.factorization import row_scales
 
 _DEFAULT_RECORDS = 500
 _MOST_HALVINGS = 6  # of an interval that the integrator cannot cross

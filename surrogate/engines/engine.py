@@ -10,13 +10,13 @@ from scipy.linalg import null_space, qr
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Layout
-from surrogate.engines.sites import Explorer
-from surrogate.engines.solutions import ActiveSet, Ending, Kink, Readings, Solutions
+from surrogate.engines.solutions import ActiveSet, BranchEnd, Kink, Readings, Solutions
+from surrogate.engines.unit_solver import UnitSolver
 from surrogate.errors import InputError, listing
-from surrogate.numerics.linear import independent_rows
+from surrogate.numerics.linalg.factorization import independent_rows
 
 if TYPE_CHECKING:
-    from surrogate.engines.anchors import Anchor
+    from surrogate.engines.operating_point import OperatingPoint
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Nominal:
 
 
 @dataclass(frozen=True)
-class Expansion:
+class ReducedDerivatives:
     """Derivatives at the nominal optimum along the inputs `free`, with some limits held.
 
     `Gs` and `Gsd` are the gains of all signals from those inputs and from the disturbances.
@@ -72,7 +72,7 @@ class Engine(ABC):
     def nominal(self) -> Nominal: ...
 
     @abstractmethod
-    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> Expansion:
+    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
         """Linearize with the limits `held`, keeping the inputs `prefer` free if possible."""
 
     @abstractmethod
@@ -88,11 +88,11 @@ class Engine(ABC):
         """Bytes that change whenever the model's results could. `memory` may keep its set-up."""
 
     @abstractmethod
-    def explorer(self, memory: Memory | None = None) -> Explorer:
+    def explorer(self, memory: Memory | None = None) -> UnitSolver:
         """For solving it as a unit of a flowsheet. `memory` may keep its runs."""
 
     @abstractmethod
-    def anchored(self, anchor: "Anchor") -> "Engine":
+    def anchored(self, anchor: "OperatingPoint") -> "Engine":
         """The same model around another nominal point. It can `expand` and `hold` only."""
 
     def verify(self, values: Array) -> None:
@@ -102,7 +102,7 @@ class Engine(ABC):
         """
         return
 
-    def endings(self, rows: Array | None, origin: Array, points: Array) -> list[Ending | None]:
+    def endings(self, rows: Array | None, origin: Array, points: Array) -> list[BranchEnd | None]:
         """Where and why solutions end on the way from `origin` to points that failed, if known.
 
         The `rows` are held. Without any, the nominal optimum is followed.
@@ -143,7 +143,7 @@ class Engine(ABC):
         return self.layout.margins(values) > allowance
 
 
-def require_finite_gains(layout: Layout, local: Expansion, names: Sequence[str]) -> None:
+def require_finite_gains(layout: Layout, local: ReducedDerivatives, names: Sequence[str]) -> None:
     finite = np.isfinite(np.hstack([local.Gs, local.Gsd])).all(axis=1)
     if bad := [name for name, column in zip(names, layout.columns(names)) if not finite[column]]:
         raise InputError(

@@ -80,7 +80,7 @@ class Readings:
 
 
 @dataclass(frozen=True)
-class Ending:
+class BranchEnd:
     """Solutions end after this `share` of the way to a point that failed.
 
     At a "limit", the first of the `limits` can no longer be met together with the others. At a

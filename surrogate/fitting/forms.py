@@ -9,17 +9,17 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.engines.layout import Limit, Variable
 from surrogate.errors import InputError, unknown
-from surrogate.fitting import polynomial, spline
 from surrogate.fitting.columns import allowed_errors, column_weights, columns_and_limits
-from surrogate.fitting.directions import choose_directions, turn, turn_gradients
-from surrogate.fitting.grids import find_grid
-from surrogate.fitting.piecewise import fit_pieces
-from surrogate.fitting.sampled import Switching, Table
-from surrogate.fitting.storage import Output
+from surrogate.fitting.export.surrogate_file import Output
+from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
+from surrogate.fitting.piecewise.piecewise_regression import fit_pieces
+from surrogate.fitting.regression import polynomial, spline
+from surrogate.fitting.regression.active_subspace import choose_directions, turn, turn_gradients
+from surrogate.fitting.regression.grids import find_grid
 from surrogate.fitting.surrogate import Surrogate
-from surrogate.fitting.walls import Walls
+from surrogate.fitting.training_data import Switching, TrainingData
 from surrogate.sampling.designs import per_axis
-from surrogate.sampling.domain import Domain, Slant
+from surrogate.sampling.domain import AffineTransform, Domain
 from surrogate.sampling.samples import Samples, SamplingError, contents_of, describe_failures
 
 Kind = Literal["spline", "polynomial"]
@@ -41,7 +41,7 @@ class Form:
     kind: Kind = "spline"
     degree: PerAxis = None
     coefficients: PerAxis = None
-    slant: Slant | None = None
+    slant: AffineTransform | None = None
     logarithmic: tuple[str, ...] = ()
     may_turn: bool = False
 
@@ -97,7 +97,7 @@ class Form:
 
     def fit(
         self,
-        table: Table,
+        table: TrainingData,
         *,
         importance: Array | None,
         point_weights: Array | None,
@@ -150,7 +150,7 @@ def fit_form(
     log_outputs: Collection[str] = (),
     broken_elsewhere: Collection[str] = (),
     allowed: Mapping[str, float] | None = None,
-    walls: Walls | None = None,
+    walls: FeasibleRegion | None = None,
     switching: Switching | None = None,
 ) -> Surrogate:
     """A polynomial weighs the outputs by `importance`, or by the errors that they are `allowed`,
@@ -178,7 +178,7 @@ def fit_form(
         gradients[:, logs] /= values[:, logs, None]
     values[:, logs] = np.log(values[:, logs])
     slopes = None if gradients is None else form.domain.cube_gradients(good.points, gradients)
-    table = Table(form.unit(good.points), values, slopes)
+    table = TrainingData(form.unit(good.points), values, slopes)
 
     function: spline.Spline | polynomial.Polynomial
     directions = pieces = None
@@ -191,7 +191,9 @@ def fit_form(
             form.check(good.points, gradients is not None)
             if form.may_turn and slopes is not None:
                 directions = choose_directions(table.t, values, slopes, weights)
-                table = Table(turn(table.t, directions), values, turn_gradients(slopes, directions))
+                table = TrainingData(
+                    turn(table.t, directions), values, turn_gradients(slopes, directions)
+                )
             function = form.fit(
                 table,
                 importance=weights,

@@ -10,15 +10,15 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.algebraic.compact import CASADI
-from surrogate.algebraic.form import Algebra, Lift, Symbol
-from surrogate.fitting.directions import turn
-from surrogate.fitting.mixture import Mixture, core_of, halves_of
-from surrogate.fitting.pieces import LARGEST_BUMP, Pieces
-from surrogate.fitting.polynomial import Polynomial
-from surrogate.fitting.spline import Spline
-from surrogate.fitting.walls import Walls
-from surrogate.numerics.batch import evaluate, exclusive
+from surrogate.algebraic.formulation.derivatives import CASADI
+from surrogate.algebraic.formulation.form import Algebra, Lift, Symbol
+from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
+from surrogate.fitting.piecewise.pieces import LARGEST_BUMP, Pieces
+from surrogate.fitting.regression.active_subspace import turn
+from surrogate.fitting.regression.mixture import Mixture, core_of, halves_of
+from surrogate.fitting.regression.polynomial import Polynomial
+from surrogate.fitting.regression.spline import Spline
+from surrogate.numerics.evaluation import evaluate, exclusive
 from surrogate.sampling.domain import Domain
 
 CLEARANCE = "clearance from kinks"
@@ -44,7 +44,7 @@ class FittedFunction(Generic[Expansion]):
     log_columns: tuple[int, ...] = ()
     directions: Array | None = None
     pieces: Pieces | None = None
-    walls: Walls | None = None
+    walls: FeasibleRegion | None = None
     has_clearance: bool = False
 
     def evaluate(self, x: Array) -> Array:

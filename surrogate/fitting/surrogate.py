@@ -11,23 +11,23 @@ import casadi as ca
 from surrogate._arrays import Array, like
 from surrogate._files import PathLike
 from surrogate._formats import write_json
-from surrogate.algebraic.compact import CASADI
-from surrogate.algebraic.form import AlgebraicForm
+from surrogate.algebraic.formulation.derivatives import CASADI
+from surrogate.algebraic.formulation.form import AlgebraicForm
 from surrogate.engines.layout import Limit, Variable
 from surrogate.errors import listing
-from surrogate.fitting import storage
 from surrogate.fitting.accuracy import Pair, Validation, describe_error
-from surrogate.fitting.c_source import c_source
-from surrogate.fitting.coverage import Coverage
+from surrogate.fitting.export import surrogate_file
+from surrogate.fitting.export.c_source import c_source
+from surrogate.fitting.export.surrogate_file import Output
 from surrogate.fitting.function import CLEARANCE, FittedFunction
-from surrogate.fitting.mixture import Mixture
-from surrogate.fitting.pieces import Pieces
-from surrogate.fitting.points import PointChecks, Points
-from surrogate.fitting.polynomial import Polynomial
-from surrogate.fitting.spline import Spline
-from surrogate.fitting.storage import Output
-from surrogate.fitting.walls import Wall, Walls
-from surrogate.sampling.domain import Domain, Slant
+from surrogate.fitting.input_checks import PointChecks, Points
+from surrogate.fitting.piecewise.feasibility_boundary import FeasibilityBoundary, FeasibleRegion
+from surrogate.fitting.piecewise.pieces import Pieces
+from surrogate.fitting.regression.mixture import Mixture
+from surrogate.fitting.regression.polynomial import Polynomial
+from surrogate.fitting.regression.spline import Spline
+from surrogate.fitting.tabular.coverage import Coverage
+from surrogate.sampling.domain import AffineTransform, Domain
 from surrogate.soc.controlled import ControlledVariables
 
 
@@ -53,13 +53,13 @@ class Surrogate:
     _withheld: Pair | None = None  # a table's cross-validation, for plots; it is not saved
     constants: tuple[Variable, ...] = ()
     prices: dict[str, float] | None = None
-    _slant: Slant | None = None
+    _slant: AffineTransform | None = None
     _logarithmic: tuple[str, ...] = ()
     _log_columns: tuple[int, ...] = ()
     _coverage: Coverage | None = None
     _directions: Array | None = None
     _pieces: Pieces | None = None
-    _walls: Walls | None = None
+    _walls: FeasibleRegion | None = None
 
     def __repr__(self) -> str:
         lines = [f"  {kind:<4} {text}" for kind, text in self._summary()]
@@ -167,7 +167,7 @@ class Surrogate:
             model.cost = pyo.Objective(expr=-model.reactor.outputs["x"])
             pyo.SolverFactory("casadi_ipopt").solve(model)
         """
-        from surrogate.algebraic.block import make_block  # Pyomo is slow to import
+        from surrogate.algebraic.formulation.block import make_block  # Pyomo is slow to import
 
         return make_block(algebraic_form(self))
 
@@ -218,7 +218,7 @@ class Surrogate:
 
 def load(path: PathLike) -> Surrogate:
     """Read a file written by `Surrogate.save`. It holds only data, and nothing in it is run."""
-    return Surrogate(**storage.read(path))
+    return Surrogate(**surrogate_file.read(path))
 
 
 # What the library's other folders may ask of a Surrogate, without making it public.
@@ -230,7 +230,9 @@ def function_of(surrogate: Surrogate) -> FittedFunction:
 
 def stored_content(surrogate: Surrogate) -> dict[str, Any]:
     """What `save` writes, as the types of JSON."""
-    return storage.content_of({f.name: getattr(surrogate, f.name) for f in fields(surrogate)})
+    return surrogate_file.content_of(
+        {f.name: getattr(surrogate, f.name) for f in fields(surrogate)}
+    )
 
 
 def is_far_from_rows(surrogate: Surrogate, x: Array) -> Array:
@@ -247,7 +249,7 @@ def algebraic_form(surrogate: Surrogate) -> AlgebraicForm:
     return AlgebraicForm(surrogate.inputs, names, limits, function, surrogate.constants)
 
 
-def walls_of(surrogate: Surrogate) -> tuple[Wall, ...]:
+def walls_of(surrogate: Surrogate) -> tuple[FeasibilityBoundary, ...]:
     """The learnt borders of its feasible region, which are the last of its `limits`."""
     return () if surrogate._walls is None else surrogate._walls.members
 

@@ -11,15 +11,15 @@ from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, unknown, warn
 from surrogate.fitting.accuracy import Errors, ErrorSet, Pair, Validation, spans
-from surrogate.fitting.cross_validation import Folds, make_folds
-from surrogate.fitting.mixture import Part, combine
-from surrogate.fitting.runs import caveats
-from surrogate.fitting.runs.choice import STAGES, Choice, choose
-from surrogate.fitting.runs.design import Design, find_design
-from surrogate.fitting.runs.outliers import find_outliers
-from surrogate.fitting.runs.trials import TableKind, Task
-from surrogate.fitting.storage import Output
+from surrogate.fitting.export.surrogate_file import Output
+from surrogate.fitting.regression.mixture import Part, combine
 from surrogate.fitting.surrogate import Surrogate
+from surrogate.fitting.tabular import caveats
+from surrogate.fitting.tabular.candidates import RegressionTask, TableKind
+from surrogate.fitting.tabular.cross_validation import Folds, make_folds
+from surrogate.fitting.tabular.design import Design, find_design
+from surrogate.fitting.tabular.model_selection import STAGES, SelectedModel, choose
+from surrogate.fitting.tabular.outliers import find_outliers
 from surrogate.model.declarations import check_name
 from surrogate.tables.table import as_table
 
@@ -69,7 +69,7 @@ def fit_table(
         if progress:
             progress("Fitting", next(steps), STAGES * len(outputs))
 
-    tasks = (Task(design, folds, y, size, order) for y, size in zip(values.T, sizes))
+    tasks = (RegressionTask(design, folds, y, size, order) for y, size in zip(values.T, sizes))
     choices = [choose(task, kind, advance) for task in tasks]
 
     ranges = _ranges(values, choices)
@@ -106,7 +106,7 @@ def _axis(name: str, column: Array, unit: str) -> Variable:
     return Variable(name, float(np.median(column)), float(column.min()), float(column.max()), unit)
 
 
-def _ranges(values: Array, choices: Sequence[Choice]) -> Array:
+def _ranges(values: Array, choices: Sequence[SelectedModel]) -> Array:
     """Jitter in the last digits of a constant is no range, and shows in that no fit explains it."""
     ranges = spans(values, np.full(len(choices), _ROUND_OFF))
     worst = np.array([np.abs(choice.errors).max() for choice in choices])
@@ -114,7 +114,7 @@ def _ranges(values: Array, choices: Sequence[Choice]) -> Array:
 
 
 def _parts(
-    choices: Sequence[Choice], axes: Sequence[Variable], logarithmic: tuple[str, ...]
+    choices: Sequence[SelectedModel], axes: Sequence[Variable], logarithmic: tuple[str, ...]
 ) -> list[Part]:
     """All outputs share one cube. A part that does without one of its logarithms undoes it."""
     parts = []
@@ -139,7 +139,7 @@ def _origin(design: Design, folds: Folds) -> str:
 
 def _error_sets(
     names: Sequence[str],
-    choices: Sequence[Choice],
+    choices: Sequence[SelectedModel],
     folds: Folds,
     values: Array,
     *,
@@ -163,7 +163,7 @@ def _error_sets(
 
 
 def _plotted(
-    design: Design, choices: Sequence[Choice], folds: Folds, values: Array, sizes: Array
+    design: Design, choices: Sequence[SelectedModel], folds: Folds, values: Array, sizes: Array
 ) -> Pair:
     """Some of the withheld points, among them each output's worst."""
     some = np.random.default_rng(0).permutation(len(folds.tested))[:_MOST_PLOTTED]
@@ -176,7 +176,7 @@ def _plotted(
 
 def _error_notes(
     columns: Mapping[str, Array],
-    choices: Sequence[Choice],
+    choices: Sequence[SelectedModel],
     folds: Folds,
     ranges: Array,
     lines: caveats.Lines,

@@ -1,6 +1,6 @@
 """Choosing c, sampling, fitting and validating in one call."""
 
-from surrogate.generation.controls import controlled_variables
+from surrogate.generation.control_structure.controlled_variables import controlled_variables
 from surrogate.generation.pipeline import build, generate
 from surrogate.generation.record import Build
 from surrogate.generation.validation import validate

@@ -3,8 +3,8 @@
 from surrogate.engines.engine import Engine
 from surrogate.fitting.accuracy import Validation, describe_error
 from surrogate.fitting.surrogate import Surrogate, function_of, main_outputs, walls_of
-from surrogate.generation.learning import is_noisy
 from surrogate.generation.record import Build, comparisons_of
+from surrogate.generation.refinement.active_learning import is_noisy
 from surrogate.sampling.samples import (
     describe_failures,
     describe_infeasible,

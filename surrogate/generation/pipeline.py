@@ -13,18 +13,19 @@ from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, explained_algebra, unknown, warn
 from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.surrogate import Surrogate
-from surrogate.generation import controls, scales
-from surrogate.generation.adaptive import build_to_tolerance
 from surrogate.generation.caveats import caveats_of
-from surrogate.generation.correcting import build_on_design
-from surrogate.generation.learning import (
+from surrogate.generation.control_structure import controlled_variables as controls
+from surrogate.generation.options import Keywords, Options
+from surrogate.generation.record import Build
+from surrogate.generation.refinement import log_transforms
+from surrogate.generation.refinement.active_learning import (
     ignored_disturbances,
     learnt_if_it_pays,
     within_budget,
 )
-from surrogate.generation.on_design import plan
-from surrogate.generation.options import Keywords, Options
-from surrogate.generation.record import Build
+from surrogate.generation.refinement.fixed_design import plan
+from surrogate.generation.refinement.loop import build_to_tolerance
+from surrogate.generation.refinement.self_correction import build_on_design
 from surrogate.model.declarations import Model, engine_of, require_ranges, unit_engine_of
 from surrogate.sampling import designs
 from surrogate.sampling.domain import Domain
@@ -87,7 +88,7 @@ def check(model: Model, options: Options) -> None:
     require_ranges(unit_engine_of(model).layout)
     layout = engine_of(model).layout
     controls.check_names(layout, options)
-    scales.check_names(layout, options)
+    log_transforms.check_names(layout, options)
     if not layout.responses:
         raise InputError(f"{layout.name!r} has nothing to predict. Call output(...).")
     ranged = [name for name, given in options.setpoints.items() if not isinstance(given, float)]

@@ -10,7 +10,7 @@ from surrogate.engines.solutions import Solutions
 from surrogate.errors import explained_algebra, listing
 from surrogate.fitting.accuracy import ErrorSet, Pair, Region, Validation, spans
 from surrogate.fitting.surrogate import Surrogate, function_of
-from surrogate.generation.pairing import surface_of
+from surrogate.generation.rigorous_surface import surface_of
 from surrogate.model.declarations import Model, unit_engine_of
 from surrogate.sampling import designs
 from surrogate.sampling.domain import Domain

@@ -8,12 +8,12 @@ from pathlib import Path
 from surrogate._arrays import numbers
 from surrogate._files import PathLike
 from surrogate.engines.layout import Layout, Signal
-from surrogate.engines.simulators.calling import Function
 from surrogate.engines.simulators.engine import BlackBoxEngine
-from surrogate.engines.simulators.probing import Probe
-from surrogate.engines.simulators.results import Margin, Results
-from surrogate.engines.simulators.running import Command, InProcess, Isolated, Simulator
-from surrogate.engines.simulators.tally import FailedRun
+from surrogate.engines.simulators.execution.budget import FailedRun
+from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
+from surrogate.engines.simulators.execution.function_call import Function
+from surrogate.engines.simulators.execution.results import Margin, Results
+from surrogate.engines.simulators.execution.simulator import Command, InProcess, Isolated, Simulator
 from surrogate.errors import InputError
 from surrogate.model.declarations import (
     Bounds,
@@ -182,7 +182,7 @@ class BlackBox(Model):
             frozenset(self._inlets),
         )
         results = Results(self.name, names, self._margins)
-        probe = Probe(
+        probe = CachedSimulator(
             layout, results, self._simulator, self._noise, self._revision, self._max_calls
         )
         return BlackBoxEngine(probe, self._parallel)

@@ -7,14 +7,14 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.algebraic.expressions import Pyomo, stack
-from surrogate.algebraic.footing import Footing, find_footing
-from surrogate.algebraic.freedom import require_determined
-from surrogate.algebraic.names import local_name
-from surrogate.algebraic.ports import unit_of
-from surrogate.algebraic.source import Source
-from surrogate.algebraic.subsystem import Subsystem
-from surrogate.algebraic.translation import ranges_of
+from surrogate.algebraic.components.names import local_name
+from surrogate.algebraic.components.ports import unit_of
+from surrogate.algebraic.subsystems.degrees_of_freedom import require_determined
+from surrogate.algebraic.subsystems.initialization import Initialization, initialize
+from surrogate.algebraic.subsystems.source import SourceModel
+from surrogate.algebraic.subsystems.subsystem import Subsystem
+from surrogate.algebraic.translation.expressions import Pyomo, stack
+from surrogate.algebraic.translation.model import ranges_of
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.model.roles import Given, Roles
@@ -39,9 +39,11 @@ class Imported:
 class ImportedModel(Submodel):
     """It knows its variables' sizes and perhaps a steady state, until more are declared."""
 
-    _source: Source | None = None
+    _source: SourceModel | None = None
 
-    def __init__(self, name: str, names: list[str], footing: Footing, source: Source) -> None:
+    def __init__(
+        self, name: str, names: list[str], footing: Initialization, source: SourceModel
+    ) -> None:
         super().__init__(name)
         self._places, self._footing = {key: k for k, key in enumerate(names)}, footing
         self._source = source
@@ -65,7 +67,7 @@ class _VerifyingEngine(EquationEngine):
     """An engine that verifies on the `source`, whose components have these `names` and `sizes`."""
 
     def __init__(
-        self, equations: Equations, source: Source, names: list[str], sizes: Array
+        self, equations: Equations, source: SourceModel, names: list[str], sizes: Array
     ) -> None:
         super().__init__(equations)
         self._source, self._sizes = source, sizes
@@ -92,10 +94,10 @@ def import_block(block: Pyomo, name: str, roles: Roles) -> Imported:
     unknown = system.incidence[:, len(given) :]
     require_determined(name, unknown, system.equations, system.unknowns)
     bounds = ranges_of([(role.lower, role.upper) for role in given])
-    footing = find_footing(system, bounds, np.array([role.is_steady for role in given], dtype=bool))
+    footing = initialize(system, bounds, np.array([role.is_steady for role in given], dtype=bool))
 
     names = _variable_names(block, system, roles)
-    model = ImportedModel(name, names, footing, Source(block, system, results, footing.bounds))
+    model = ImportedModel(name, names, footing, SourceModel(block, system, results, footing.bounds))
     symbols = stack(list(_declare(model, names, given, system, footing)))
     parts = [system.residual, stack([m.value for m in system.margins]), stack(system.results)]
     residual, margins, values = ca.substitute(parts, [system.symbols], [symbols])
@@ -123,7 +125,11 @@ def _variable_names(block: Pyomo, system: Subsystem, roles: Roles) -> list[str]:
 
 
 def _declare(
-    model: Submodel, names: list[str], given: list[Given], system: Subsystem, footing: Footing
+    model: Submodel,
+    names: list[str],
+    given: list[Given],
+    system: Subsystem,
+    footing: Initialization,
 ) -> Iterator[ca.SX]:
     """Declare each component, and yield its symbol."""
     for k, (name, component) in enumerate(zip(names, system.components)):

@@ -5,10 +5,10 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-import surrogate.algebraic.solver  # noqa: F401  (registers the solver)
-from surrogate.algebraic.expressions import Pyomo
-from surrogate.algebraic.ports import scalars
-from surrogate.algebraic.translation import sole_objective
+import surrogate.algebraic.solvers.ipopt  # noqa: F401  (registers the solver)
+from surrogate.algebraic.components.ports import scalars
+from surrogate.algebraic.translation.expressions import Pyomo
+from surrogate.algebraic.translation.model import sole_objective
 from surrogate.errors import InputError, listing
 from surrogate.model.declarations import check_name
 from surrogate.model.imported import import_block

@@ -10,10 +10,10 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.network import Port
 
-from surrogate.algebraic.expressions import Pyomo
-from surrogate.algebraic.fractions import compositions_in
-from surrogate.algebraic.freedom import has_default_bounds
-from surrogate.algebraic.ports import in_units_of, is_variable, plain, scalars, unit_of
+from surrogate.algebraic.components.compositions import compositions_in
+from surrogate.algebraic.components.ports import in_units_of, is_variable, plain, scalars, unit_of
+from surrogate.algebraic.subsystems.degrees_of_freedom import has_default_bounds
+from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.errors import InputError, warn
 from surrogate.model.declarations import check_name, make_variables
 

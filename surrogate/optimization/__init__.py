@@ -1,8 +1,8 @@
 """Surrogates in Pyomo. Importing this registers the solvers "casadi_ipopt" and "casadi_bonmin"."""
 
-import surrogate.algebraic.mixed_solver  # noqa: F401  (registers the solvers)
+import surrogate.algebraic.solvers.bonmin  # noqa: F401  (registers the solvers)
 from surrogate.optimization.building.record import FlowsheetBuild
 from surrogate.optimization.flowsheet import Flowsheet
-from surrogate.optimization.result import FlowsheetResult
+from surrogate.optimization.results.result import FlowsheetResult
 
 __all__ = ["Flowsheet", "FlowsheetBuild", "FlowsheetResult"]

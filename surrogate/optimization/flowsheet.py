@@ -8,8 +8,8 @@ from typing import Any, Self
 import pyomo.environ as pyo
 
 from surrogate._settings import parse
-from surrogate.algebraic.block import Pyomo
-from surrogate.algebraic.ports import is_variable
+from surrogate.algebraic.components.ports import is_variable
+from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, explained_algebra, listing, warn
 from surrogate.fitting.surrogate import Surrogate
@@ -21,31 +21,40 @@ from surrogate.model.declarations import (
     check_name,
     make_variables,
 )
-from surrogate.optimization import solving
-from surrogate.optimization.adoption.loading import load_optimum
-from surrogate.optimization.adoption.plant import Plant, install, require_unchanged, take_apart
-from surrogate.optimization.assembly import (
+from surrogate.optimization.assembly.cache import GlassBoxCache
+from surrogate.optimization.building.options import BuildOptions
+from surrogate.optimization.building.record import FlowsheetBuild
+from surrogate.optimization.building.rounds import build_flowsheet
+from surrogate.optimization.checks.sampled_ranges import (
+    beyond_the_envelope,
+    far_from_rows,
+    require_sampled,
+)
+from surrogate.optimization.pyomo_import.loading import load_optimum
+from surrogate.optimization.pyomo_import.plant import (
+    ImportedPlant,
+    install,
+    require_unchanged,
+    take_apart,
+)
+from surrogate.optimization.results.result import FlowsheetResult
+from surrogate.optimization.solvers import dispatch
+from surrogate.optimization.solvers.request import Request
+from surrogate.optimization.structure.choices import add_choice, settled_choices
+from surrogate.optimization.structure.declarations import (
     add_model,
     add_surrogate,
     add_variables,
     note_states,
     require_complete,
 )
-from surrogate.optimization.building.options import BuildOptions
-from surrogate.optimization.building.record import FlowsheetBuild
-from surrogate.optimization.building.rounds import build_flowsheet
-from surrogate.optimization.choices import add_choice, settled_choices
-from surrogate.optimization.equation_units import equation_unit, is_vector
-from surrogate.optimization.frames import Frames
-from surrogate.optimization.given import beyond_the_envelope, far_from_rows, require_sampled
-from surrogate.optimization.loose_ends import near_misses
-from surrogate.optimization.members import Member
-from surrogate.optimization.request import Request
-from surrogate.optimization.result import FlowsheetResult
+from surrogate.optimization.structure.equation_units import equation_unit, is_vector
+from surrogate.optimization.structure.unconnected import near_misses
+from surrogate.optimization.structure.units import Unit
+from surrogate.optimization.structure.wiring import Wiring
 from surrogate.optimization.sweeps.scenarios import read_scenarios
 from surrogate.optimization.sweeps.sweep import sweep
 from surrogate.optimization.sweeps.table import sweep_table
-from surrogate.optimization.wiring import Wiring
 from surrogate.sampling.runner import Runner
 
 _CHECKED_ROWS = 5
@@ -77,10 +86,10 @@ class Flowsheet:
         model.connections = pyo.Constraint(pyo.Any)
         model.constraints = pyo.Constraint(pyo.Any)
         self._wiring = Wiring(name, model)
-        self._frames = Frames(self._wiring)
-        self._models: dict[Member, Model] = {}  # of the units that were added without a surrogate
+        self._frames = GlassBoxCache(self._wiring)
+        self._models: dict[Unit, Model] = {}  # of the units that were added without a surrogate
         self._tolerance = 0.0
-        self._plant: Plant | None = None
+        self._plant: ImportedPlant | None = None
         self._latest: FlowsheetResult | None = None
 
     @classmethod
@@ -290,7 +299,7 @@ class Flowsheet:
             starts=starts,
         )
         self._latest = None  # if this solve fails, an earlier optimum must not pass for its own
-        result = self._latest = solving.solve(self._frames, request)
+        result = self._latest = dispatch.solve(self._frames, request)
         notes = [*beyond_the_envelope(self._wiring, self._tolerance), *result.warnings]
         notes += far_from_rows(self._wiring)
         for note in notes:

@@ -12,11 +12,11 @@ from surrogate.generation.record import Build, Round, comparisons_of
 from surrogate.reporting import surrogates
 from surrogate.reporting.document import (
     Chapter,
-    Fold,
-    Grid,
+    Collapsible,
     Heading,
     Part,
     Rank,
+    TablePart,
     chapter,
     labelled,
     show,
@@ -51,12 +51,14 @@ def _build(built: Build) -> Chapter:
     parts += surrogates.input_parts(surrogate, influence)
     if len(validation.regions) > 1:
         rows = [(", ".join(r.active) or "none", r.points, r.where) for r in validation.regions]
-        parts.append(Fold("Active constraints", [Grid(("Active", "Optima", "Where"), rows)]))
+        parts.append(
+            Collapsible("Active constraints", [TablePart(("Active", "Optima", "Where"), rows)])
+        )
     if surrogate.prices is not None:
-        parts.append(Fold("From the flowsheet", _flowsheet_parts(surrogate)))
-    parts.append(Fold("Samples", _sample_parts(built.samples)))
+        parts.append(Collapsible("From the flowsheet", _flowsheet_parts(surrogate)))
+    parts.append(Collapsible("Samples", _sample_parts(built.samples)))
     if built.history:
-        parts.append(Fold("Error against solves", _history(built.history)))
+        parts.append(Collapsible("Error against solves", _history(built.history)))
     data = {surrogate.name: surrogates.surrogate_data(surrogate, influence) | _build_data(built)}
     findings = surrogates.verdict(surrogate, f"{built.solves:,} solves")
     title = f"Submodel {surrogate.name}"
@@ -76,18 +78,18 @@ def _introduction(built: Build) -> str:
 def _flowsheet_parts(surrogate: Surrogate) -> list[Part]:
     parts: list[Part] = [
         "A price is what one more unit of an output would add to the flowsheet's cost, at nominal.",
-        Grid(("Output", "Price"), list((surrogate.prices or {}).items())),
+        TablePart(("Output", "Price"), list((surrogate.prices or {}).items())),
     ]
     if surrogate.constants:
         rows = [(labelled(v.name, v.unit), v.value) for v in surrogate.constants]
-        parts.append(Grid(("Constant inlet", "Value"), rows, digits=6))
+        parts.append(TablePart(("Constant inlet", "Value"), rows, digits=6))
     return parts
 
 
 def _sample_parts(samples: Samples) -> list[Part]:
     counts = Counter(zip(samples.status, samples.reasons)).most_common(_MOST_ROWS)
     rows = [(status, reason, count) for (status, reason), count in counts]
-    parts: list[Part] = [Grid(("Status", "Reason", "Points"), rows)]
+    parts: list[Part] = [TablePart(("Status", "Reason", "Points"), rows)]
     if samples.growth_rates is not None:
         parts.append(
             describe_unstable(samples) or "No sample that was checked is open-loop unstable."
@@ -149,7 +151,7 @@ def controlled_parts(controlled: ControlledVariables) -> list[Part]:
         parts += [*_coefficient_parts(controlled), _setpoint_table(controlled)]
     if controlled.ranking:
         ranked = [(a.block or "all", ", ".join(a.measurements), a.loss) for a in controlled.ranking]
-        parts += ["The best subsets:", Grid(("Input", "Measurements", "Loss"), ranked)]
+        parts += ["The best subsets:", TablePart(("Input", "Measurements", "Loss"), ranked)]
     return parts
 
 
@@ -161,20 +163,20 @@ def _coefficient_parts(controlled: ControlledVariables) -> list[Part]:
         for name, column in zip(controlled.measurements, H.T)
     ]
     if len(rows) <= _MOST_ROWS:
-        return [Grid(header, rows)]
+        return [TablePart(header, rows)]
     largest = np.sort(np.argsort(-np.abs(H).max(axis=0))[:_MOST_ROWS])
     return [
         f"Of {len(rows)} measurements, those with the largest coefficients:",
-        Grid(header, [rows[k] for k in largest]),
+        TablePart(header, [rows[k] for k in largest]),
     ]
 
 
-def _setpoint_table(controlled: ControlledVariables) -> Grid:
+def _setpoint_table(controlled: ControlledVariables) -> TablePart:
     rows = []
     for v in controlled.setpoints:
         span = (v.lower, v.upper) if v in controlled.gridded else ("fixed", "fixed")
         rows.append((labelled(v.name, v.unit), v.value, *span))
-    return Grid(("Setpoint", "Nominal", "Lower", "Upper"), rows, digits=6)
+    return TablePart(("Setpoint", "Nominal", "Lower", "Upper"), rows, digits=6)
 
 
 def _history(rounds: Sequence[Round]) -> list[Part]:
@@ -189,5 +191,5 @@ def _history(rounds: Sequence[Round]) -> list[Part]:
     rows = [(r.solves, r.error, r.loss, r.action) for r in rounds]
     return [
         panel(draw, "Each round's error and loss on its fresh points."),
-        Grid(("Solves", "Error / tolerance", "Loss / tolerance", "Then"), rows, digits=3),
+        TablePart(("Solves", "Error / tolerance", "Loss / tolerance", "Then"), rows, digits=3),
     ]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from surrogate.errors import InputError, listing
-from surrogate.reporting.document import Chapter, Finding, Grid, Rank, chapter, show
+from surrogate.reporting.document import Chapter, Finding, Rank, TablePart, chapter, show
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def _checks(checks: list[Check]) -> Chapter:
     if failed:
         finding = Finding("failure", f"{len(failed)} of {judged} checks fail: {listing(failed)}.")
     rows = [(c.name, c.published, c.computed, c.tolerance, _outcome(c)) for c in checks]
-    table = Grid(("Figure", "Published", "Computed", "Tolerance", "Outcome"), rows, digits=5)
+    table = TablePart(("Figure", "Published", "Computed", "Tolerance", "Outcome"), rows, digits=5)
     return Chapter("Checks", [finding], [table], {"checks": checks}, rank=Rank.ANSWER)
 
 

@@ -8,9 +8,9 @@ from surrogate._arrays import Array
 from surrogate.reporting.document import (
     Chapter,
     Finding,
-    Grid,
     Heading,
     Part,
+    TablePart,
     caveats,
     chapter,
     show,
@@ -41,7 +41,7 @@ def _combination(found: DataCombination) -> Chapter:
         columns = (found.H[i], found.H_low[i], found.H_high[i], found.weights[i])
         parts += [
             Heading(f"c{i + 1}, with the setpoint {show(setpoint, 8)}"),
-            Grid(
+            TablePart(
                 ("Measurement", "H", "From", "To", "Weight"),
                 list(zip(found.measurements, *columns)),
             ),

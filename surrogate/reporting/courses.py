@@ -9,9 +9,9 @@ from surrogate.errors import InputError
 from surrogate.reporting.document import (
     Chapter,
     Finding,
-    Grid,
     Part,
     Picture,
+    TablePart,
     caveats,
     chapter,
     labelled,
@@ -30,7 +30,7 @@ def _course(course: Course) -> Chapter:
     visits = np.arange(1, len(course.costs) + 1)
     setpoint = [(labelled(key, course.units.get(key)), x) for key, x in course.setpoint.items()]
     parts: list[Part] = [
-        Grid(("Last good setpoint", "Value"), setpoint, digits=5),
+        TablePart(("Last good setpoint", "Value"), setpoint, digits=5),
         _plots(course, visits, across="visit", caption="As reported, visit by visit."),
     ]
     text = f"{course.name}: the cost is {show(course.cost, 6)} after {len(visits)} visits"

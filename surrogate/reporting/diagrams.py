@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import networkx as nx
 
 from surrogate.model.declarations import vector_name
-from surrogate.optimization.outline import OUTSIDE, Outline, Stream
+from surrogate.optimization.results.outline import OUTSIDE, Outline, Stream
 from surrogate.reporting.document import shortened
 from surrogate.reporting.drawing import Arrow, Box, Diagram, Label, Point
 

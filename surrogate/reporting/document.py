@@ -39,7 +39,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Grid:
+class TablePart:
     """A table. Numbers among its cells are shown with `digits` significant digits."""
 
     header: Sequence[str]
@@ -97,7 +97,7 @@ class Note:
 
 
 @dataclass(frozen=True)
-class Fold:
+class Collapsible:
     """Parts that are hidden until the reader opens their title."""
 
     title: str
@@ -113,7 +113,7 @@ class Columns:
     kind = "columns"
 
 
-Part = str | Grid | Picture | Diagram | Explorer | Heading | Note | Fold | Columns
+Part = str | TablePart | Picture | Diagram | Explorer | Heading | Note | Collapsible | Columns
 
 
 class Rank(IntEnum):

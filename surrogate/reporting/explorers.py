@@ -6,8 +6,8 @@ import numpy as np
 
 from surrogate.engines.layout import Variable, box
 from surrogate.fitting.accuracy import Validation, largest_absolute_error
-from surrogate.fitting.points import ON_THE_EDGE, ON_THE_LIMIT
-from surrogate.fitting.storage import Output
+from surrogate.fitting.export.surrogate_file import Output
+from surrogate.fitting.input_checks import ON_THE_EDGE, ON_THE_LIMIT
 from surrogate.fitting.surrogate import (
     Surrogate,
     function_of,

@@ -6,10 +6,10 @@ from surrogate.optimization.building.record import FlowsheetBuild
 from surrogate.reporting.document import (
     Chapter,
     Finding,
-    Grid,
     Heading,
     Part,
     Rank,
+    TablePart,
     Tile,
     caveats,
     chapter,
@@ -26,11 +26,13 @@ def _flowsheet_build(built: FlowsheetBuild) -> Chapter:
         "In each scenario the flowsheet was optimized on the surrogates and on the rigorous "
         "models, and the surrogates' decisions were tried on the rigorous models.",
         Heading("Envelope"),
-        Grid(("Disturbance", "Lower", "Upper"), envelope, digits=6),
+        TablePart(("Disturbance", "Lower", "Upper"), envelope, digits=6),
         Heading("Units"),
-        Grid(("Unit", "Axes", "Samples", "Its fit's share of the objective"), _unit_rows(built)),
+        TablePart(
+            ("Unit", "Axes", "Samples", "Its fit's share of the objective"), _unit_rows(built)
+        ),
         Heading("Rounds"),
-        Grid(("Solves", "Error / tolerance", "Then"), rounds, digits=3),
+        TablePart(("Solves", "Error / tolerance", "Then"), rounds, digits=3),
     ]
     data = {f.name: getattr(built, f.name) for f in fields(built) if f.name != "builds"}
     return Chapter(

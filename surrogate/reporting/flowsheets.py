@@ -5,19 +5,19 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from surrogate.optimization.outline import Outline, Scene
-from surrogate.optimization.result import FlowsheetResult, scene_of
+from surrogate.optimization.results.outline import Outline, Scene
+from surrogate.optimization.results.result import FlowsheetResult, scene_of
 from surrogate.reporting.diagrams import diagram, flow_order
 from surrogate.reporting.document import (
     Chapter,
+    Collapsible,
     Columns,
     Finding,
-    Fold,
-    Grid,
     Heading,
     Note,
     Part,
     Rank,
+    TablePart,
     Tile,
     caveats,
     chapter,
@@ -56,10 +56,10 @@ def _flowsheet(result: FlowsheetResult) -> Chapter:
     parts += _given_values(result, scene)
     if result.optima:
         rows = [(k, found.objective, found.starts) for k, found in enumerate(result.optima, 1)]
-        parts += [Heading("Local optima"), Grid(("", "Objective", "Starts"), rows, 6)]
+        parts += [Heading("Local optima"), TablePart(("", "Objective", "Starts"), rows, 6)]
     if result.refinement:
-        parts.append(Fold("Refinement", _refinement(result)))
-    parts.append(Fold("All ports and variables", [_all_values(result)]))
+        parts.append(Collapsible("Refinement", _refinement(result)))
+    parts.append(Collapsible("All ports and variables", [_all_values(result)]))
     return Chapter(
         "Flowsheet",
         [Finding("ok", _verdict(result, outline)), *caveats(result.warnings)],
@@ -135,7 +135,7 @@ def _settings(result: FlowsheetResult, outline: Outline) -> list[Part]:
             (name, option if f"{name}.{option}" in result.decisions else f"{option} (fixed by you)")
             for name, option in result.choices.items()
         ]
-        parts.append(Grid(("Choice", "Take"), taken))
+        parts.append(TablePart(("Choice", "Take"), taken))
     for title, values in tables.items():
         rows = [(key, x, result.units.get(key, ""), compared.get(key)) for key, x in values.items()]
         if rows:
@@ -159,12 +159,12 @@ def _limits(result: FlowsheetResult, scene: Scene) -> list[Part]:
     parts: list[Part] = [Heading("Limits that bind")]
     if prices:
         header = "Limit", labelled("Price", scene.outline.objective_unit)
-        parts += [Grid(header, list(prices.items())), Note(note)]
+        parts += [TablePart(header, list(prices.items())), Note(note)]
     else:
         parts.append("None was found to have a price.")
     if scene.room:
-        table = Grid(("Constraint", "Room left, in its own unit"), list(scene.room.items()))
-        parts.append(Fold("Room left in the constraints", [table]))
+        table = TablePart(("Constraint", "Room left, in its own unit"), list(scene.room.items()))
+        parts.append(Collapsible("Room left in the constraints", [table]))
     return parts
 
 
@@ -188,12 +188,12 @@ def _given_values(result: FlowsheetResult, scene: Scene) -> list[Part]:
     ]
 
 
-def _without_empty_columns(header: Sequence[str], rows: Sequence[Sequence[object]]) -> Grid:
+def _without_empty_columns(header: Sequence[str], rows: Sequence[Sequence[object]]) -> TablePart:
     kept = [k for k in range(len(header)) if any(row[k] not in (None, "") for row in rows)]
-    return Grid([header[k] for k in kept], [[row[k] for k in kept] for row in rows], 6)
+    return TablePart([header[k] for k in kept], [[row[k] for k in kept] for row in rows], 6)
 
 
-def _all_values(result: FlowsheetResult) -> Grid:
+def _all_values(result: FlowsheetResult) -> TablePart:
     sources = {
         "Surrogates": result.values,
         "Rigorous, at the decisions": result.values_at_point,
@@ -206,7 +206,7 @@ def _all_values(result: FlowsheetResult) -> Grid:
         [labelled(key, result.units.get(key)), *(values.get(key) for values in shown.values())]
         for key in result.values
     ]
-    return Grid(["", *shown], rows, 6)
+    return TablePart(["", *shown], rows, 6)
 
 
 def _refinement(result: FlowsheetResult) -> list[Part]:
@@ -225,6 +225,6 @@ def _refinement(result: FlowsheetResult) -> list[Part]:
     rows = [(k, s.objective, show(s.move, 2), show(s.violation, 2)) for k, s in enumerate(steps, 1)]
     return [
         "Each iteration optimizes on local models, and then solves every rigorous submodel there.",
-        Grid(("Iteration", "Objective", "Largest move", "Largest violation"), rows, 9),
+        TablePart(("Iteration", "Objective", "Largest move", "Largest violation"), rows, 9),
         panels(curves, draw, "The optimum on the local models."),
     ]

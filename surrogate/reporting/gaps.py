@@ -1,8 +1,8 @@
 """How far the surrogates' optimum is from the rigorous one, and which unit causes how much."""
 
-from surrogate.optimization.outline import Outline
-from surrogate.optimization.result import FlowsheetResult, UnitGap
-from surrogate.reporting.document import Grid, Heading, Note, Part, labelled
+from surrogate.optimization.results.outline import Outline
+from surrogate.optimization.results.result import FlowsheetResult, UnitGap
+from surrogate.reporting.document import Heading, Note, Part, TablePart, labelled
 
 _ROUND_OFF = 1e-9  # of the objective
 _BEATEN = 1e-7  # of the objective: more than the optimum's own inaccuracy
@@ -18,7 +18,7 @@ def gap_parts(result: FlowsheetResult, outline: Outline) -> list[Part]:
         ("At the rigorous optimum, with all inputs free", result.objective_rigorous_optimum),
     ]
     header = labelled("Objective", outline.objective_unit), "Value"
-    parts: list[Part] = [Heading("The gap"), Grid(header, objectives, 8)]
+    parts: list[Part] = [Heading("The gap"), TablePart(header, objectives, 8)]
     if (_lost(result, outline) or 0.0) < -_BEATEN * abs(real):
         parts.append(
             Note("These settings only beat the optimum by passing a limit; see the room left.")
@@ -40,7 +40,7 @@ def _lost(result: FlowsheetResult, outline: Outline) -> float | None:
     return best - result.objective if outline.is_maximized else result.objective - best
 
 
-def _by_unit(result: FlowsheetResult, outline: Outline, misstated: float) -> Grid:
+def _by_unit(result: FlowsheetResult, outline: Outline, misstated: float) -> TablePart:
     """The worst unit first."""
     lost = _lost(result, outline)
     gaps = sorted(result.gaps.items(), key=lambda item: _size(item[1]), reverse=True)
@@ -57,7 +57,7 @@ def _by_unit(result: FlowsheetResult, outline: Outline, misstated: float) -> Gri
         return 0.0 if is_noise else figure
 
     shown = [(name, cleaned(error), cleaned(loss)) for name, error, loss in rows]
-    return Grid(("Unit", "Fit error", "Loss"), shown, 3)
+    return TablePart(("Unit", "Fit error", "Loss"), shown, 3)
 
 
 def _size(gap: UnitGap) -> float:

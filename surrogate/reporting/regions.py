@@ -8,9 +8,9 @@ from surrogate._arrays import Array
 from surrogate.engines.layout import box
 from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.function import FittedFunction
-from surrogate.fitting.seams import owners
+from surrogate.fitting.piecewise.border_points import owners
 from surrogate.fitting.surrogate import Surrogate, function_of, walls_of
-from surrogate.reporting.document import Grid, Heading, Part, Picture, labelled, percent
+from surrogate.reporting.document import Heading, Part, Picture, TablePart, labelled, percent
 from surrogate.reporting.figures import GREY, Axes, panel
 
 _PROBES, _PIXELS, _LINE_POINTS = 4000, 150, 201
@@ -24,11 +24,11 @@ def region_parts(surrogate: Surrogate) -> list[Part]:
         parts += [
             Heading("Feasible region"),
             f"Points beyond these limits are refused.{_describe_check(surrogate)}",
-            Grid(("Limit", "Beyond it", "Share of the box"), rows),
+            TablePart(("Limit", "Beyond it", "Share of the box"), rows),
         ]
     if pieces := data["pieces"]:
         table = [(k, piece["on"], percent(piece["share"])) for k, piece in enumerate(pieces, 1)]
-        parts += [Heading("Pieces"), Grid(("Piece", "Switches on", "Share of the box"), table)]
+        parts += [Heading("Pieces"), TablePart(("Piece", "Switches on", "Share of the box"), table)]
     return [*parts, _map(surrogate)] if parts else []
 
 

@@ -12,9 +12,9 @@ from surrogate.dynamics.simulation import Trajectory
 from surrogate.reporting.document import (
     Chapter,
     Finding,
-    Grid,
     Heading,
     Part,
+    TablePart,
     caveats,
     chapter,
     labelled,
@@ -60,7 +60,7 @@ def _existing(result: Retrofit) -> list[Part]:
     ]
     return [
         Heading("The existing structure"),
-        Grid(("Scenario", "Optimal cost", "Loss"), rows, digits=5),
+        TablePart(("Scenario", "Optimal cost", "Loss"), rows, digits=5),
     ]
 
 
@@ -94,7 +94,7 @@ def _layer(result: Retrofit, file: str) -> list[Part]:
         f"Each PI loop moves one input, on the error setpoint minus H y. The file {file!r} has all "
         "digits; enter those, because the terms of H y largely cancel. Times are in the model's "
         "unit.",
-        Grid(header, [[key, *values] for key, values in table.items()], digits=6),
+        TablePart(header, [[key, *values] for key, values in table.items()], digits=6),
     ]
 
 
@@ -110,7 +110,7 @@ def _validation(result: Retrofit) -> list[Part]:
     caption = "The schedule; dotted lines are the limits."
     return [
         Heading("Validation"),
-        Grid(("Loss on the nonlinear model", "Existing", "Retrofit"), rows, digits=3),
+        TablePart(("Loss on the nonlinear model", "Existing", "Retrofit"), rows, digits=3),
         panels(plots, lambda axes, plot: plot(axes), caption, columns=2),
     ]
 

@@ -4,9 +4,9 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from surrogate.optimization.outline import Quantity, Scene, Stream
+from surrogate.optimization.results.outline import Quantity, Scene, Stream
 from surrogate.reporting.diagrams import is_recycle, numbered_streams, stream_route, stream_title
-from surrogate.reporting.document import Grid, Part, labelled, with_unit
+from surrogate.reporting.document import Part, TablePart, labelled, with_unit
 
 _STREAMS_ACROSS = 6  # as many as fit a printed page
 _DIGITS = 5
@@ -26,7 +26,7 @@ def stream_tables(scene: Scene, order: Sequence[str]) -> list[Part]:
         if number not in alike
     ]
     if rows:
-        parts.append(Grid(("", "From \u2192 to", "Carries"), rows))
+        parts.append(TablePart(("", "From \u2192 to", "Carries"), rows))
     return parts
 
 
@@ -64,7 +64,7 @@ def _most_alike(streams: Mapping[int, Stream]) -> list[int]:
     return family if len(family) > 1 else []
 
 
-def _matrix(scene: Scene, streams: Mapping[int, Stream]) -> Grid:
+def _matrix(scene: Scene, streams: Mapping[int, Stream]) -> TablePart:
     columns = [_rows_of(stream) for stream in streams.values()]
     header = [
         f"{number} {s.name or _vector_name(s)}\n{stream_route(s)}" for number, s in streams.items()
@@ -74,7 +74,7 @@ def _matrix(scene: Scene, streams: Mapping[int, Stream]) -> Grid:
         [name, *(scene.value(own[name]) if name in own else None for own in columns)]
         for name in names
     ]
-    return Grid(["", *header], rows, _DIGITS)
+    return TablePart(["", *header], rows, _DIGITS)
 
 
 def _vector_name(stream: Stream) -> str:

@@ -8,17 +8,17 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.engines.layout import box
 from surrogate.fitting.accuracy import ErrorSet, Pair, Validation
-from surrogate.fitting.storage import Output
+from surrogate.fitting.export.surrogate_file import Output
 from surrogate.fitting.surrogate import Surrogate, function_of, main_outputs, withheld_rows
 from surrogate.reporting.document import (
     Chapter,
+    Collapsible,
     Finding,
-    Fold,
-    Grid,
     Heading,
     Note,
     Part,
     Rank,
+    TablePart,
     caveats,
     chapter,
     labelled,
@@ -113,7 +113,7 @@ def error_tables(surrogate: Surrogate) -> list[Part]:
     return parts
 
 
-def _error_table(surrogate: Surrogate, errors: ErrorSet) -> Grid:
+def _error_table(surrogate: Surrogate, errors: ErrorSet) -> TablePart:
     header = ["Output", "Largest", "Mean", "Largest / value", "Mean / value", "Largest / range"]
     shows_causes = bool(errors.total) and surrogate.controlled is not None
     if shows_causes:
@@ -135,7 +135,7 @@ def _error_table(surrogate: Surrogate, errors: ErrorSet) -> Grid:
             for cause in (errors.fit, errors.loss):
                 row.append(cause[output.name].max if output.name in cause else None)
         rows.append(row)
-    return Grid(header, rows, digits=3)
+    return TablePart(header, rows, digits=3)
 
 
 def error_plots(surrogate: Surrogate, pairs: Mapping[str, Pair], reference: str) -> list[Part]:
@@ -165,7 +165,7 @@ def error_plots(surrogate: Surrogate, pairs: Mapping[str, Pair], reference: str)
         panels(shown, parity, f"Parity on points not fitted.{more}"),
         panels(shown, error, f"Surrogate minus {reference}.{more}"),
     ]
-    return [Fold("Plots of the error", plots)]
+    return [Collapsible("Plots of the error", plots)]
 
 
 def influence(surrogate: Surrogate) -> dict[str, dict[str, Any]]:
@@ -218,7 +218,10 @@ def input_parts(surrogate: Surrogate, found: Mapping[str, Mapping[str, Any]]) ->
         shares = percent(acts["effect"]), percent(acts["nonlinear"])
         rows.append((labelled(v.name, v.unit), v.lower, v.value, v.upper, *shares, acts["kind"]))
     note = Note("Effects are shares of the range of the output that responds most.")
-    return [*region_parts(surrogate), Fold("Inputs", [Grid(header, rows, digits=5), note])]
+    return [
+        *region_parts(surrogate),
+        Collapsible("Inputs", [TablePart(header, rows, digits=5), note]),
+    ]
 
 
 def surrogate_data(surrogate: Surrogate, found: Mapping[str, Any]) -> dict[str, Any]:

@@ -9,18 +9,18 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError
-from surrogate.optimization.members import SAMPLED_RANGE
-from surrogate.optimization.sweeps.ledger import OPTIMAL
+from surrogate.optimization.structure.units import SAMPLED_RANGE
+from surrogate.optimization.sweeps.columns import OPTIMAL
 from surrogate.optimization.sweeps.table import LIMIT_SEPARATOR, Sweep
 from surrogate.reporting.document import (
     Chapter,
+    Collapsible,
     Finding,
-    Fold,
-    Grid,
     Heading,
     Note,
     Part,
     Rank,
+    TablePart,
     chapter,
     is_binary_of,
     is_setpoint_of,
@@ -58,7 +58,7 @@ def _sweep(sweep: Sweep) -> Chapter:
         parts += _course(sweep, varied, np.flatnonzero(is_solved))
     parts += _troubles(sweep)
     shown = [*sweep.labels, *sweep.given, "status", "objective", *sweep.choices, *sweep.settings]
-    parts.append(Fold("Rows", _rows(sweep, shown, range(len(is_solved)))))
+    parts.append(Collapsible("Rows", _rows(sweep, shown, range(len(is_solved)))))
     data = {"sweep": {"columns": columns, "units": sweep.units}}
     return Chapter("Sweep", _findings(sweep, is_solved), parts, data, rank=Rank.ANSWER)
 
@@ -135,7 +135,7 @@ def _regime_table(sweep: Sweep, varied: Sequence[str], regimes: _Regimes) -> lis
         rows.append((k + 1, ", ".join(members) or "none", (regimes.numbers == k).sum(), *spans))
     limits = "Binding, or chosen" if sweep.choices else "Binding"
     header = "Regime", limits, "Rows", *(_title(sweep, key) for key in varied)
-    return [*shared, Grid(header, rows)]
+    return [*shared, TablePart(header, rows)]
 
 
 def _borders(rows: Array, regimes: _Regimes) -> list[tuple[int, int]]:
@@ -152,7 +152,7 @@ def _changes(sweep: Sweep, key: str, rows: Array, regimes: _Regimes) -> list[Par
         ends = ", ".join(name for name in before if name not in after)
         table.append((sweep.columns[key][a], sweep.columns[key][b], begins or None, ends or None))
     header = f"Between {_title(sweep, key)}", "and", "Begins", "Ends"
-    return [Grid(header, table, 5)] if table else []
+    return [TablePart(header, table, 5)] if table else []
 
 
 def _plots(
@@ -213,12 +213,12 @@ def _troubles(sweep: Sweep) -> list[Part]:
     if not rows:
         return []
     table = _rows(sweep, [*sweep.labels, *sweep.given, "status", "message"], rows)
-    return [Fold(f"Rows that are not optimal ({len(rows):,})", table)]
+    return [Collapsible(f"Rows that are not optimal ({len(rows):,})", table)]
 
 
 def _rows(sweep: Sweep, names: Sequence[str], rows: Sequence[int]) -> list[Part]:
     cells = [[row + 1, *(sweep.columns[key][row] for key in names)] for row in rows[:_MOST_ROWS]]
-    parts: list[Part] = [Grid(["Row", *(_title(sweep, key) for key in names)], cells, 6)]
+    parts: list[Part] = [TablePart(["Row", *(_title(sweep, key) for key in names)], cells, 6)]
     if len(rows) > _MOST_ROWS:
         parts.append(Note(f"These are the first {_MOST_ROWS}. All are in report.json."))
     return parts

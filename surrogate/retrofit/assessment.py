@@ -9,7 +9,7 @@ from surrogate._arrays import Array, numbers
 from surrogate.engines.engine import Engine
 from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError, SolveError, listing, warn
-from surrogate.generation.controls import controlled_variables
+from surrogate.generation.control_structure.controlled_variables import controlled_variables
 from surrogate.model.analysis import disturbance_row
 from surrogate.model.declarations import Model, engine_of
 from surrogate.sampling.runner import Runner, solve_optima

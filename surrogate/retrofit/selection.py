@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 from surrogate._settings import parse
 from surrogate.errors import InputError
-from surrogate.generation import controls
-from surrogate.generation.combination import positions
-from surrogate.generation.loss_models import loss_model
+from surrogate.generation.control_structure import controlled_variables as controls
+from surrogate.generation.control_structure.combination import positions
+from surrogate.generation.control_structure.loss_models import loss_model
 from surrogate.generation.options import ControlOptions
 from surrogate.model.declarations import Model, engine_of
 from surrogate.retrofit.assessment import Scenarios, Weights, optima_of, shares

@@ -10,7 +10,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError
-from surrogate.generation.combination import positions
+from surrogate.generation.control_structure.combination import positions
 from surrogate.rto.problem import Problem
 from surrogate.rto.records import Memory, Visit
 from surrogate.rto.search import Search

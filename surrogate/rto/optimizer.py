@@ -26,7 +26,7 @@ from surrogate.rto.records import (
     Visit,
 )
 from surrogate.rto.search import Search
-from surrogate.rto.storage import State, load_state, save_state
+from surrogate.rto.storage import OptimizerState, load_state, save_state
 
 _log = logging.getLogger(__name__)
 _MOST_FAILURES = 5  # in a row
@@ -155,7 +155,7 @@ class Optimizer:
     def save(self, path: PathLike) -> None:
         """Write all that `load_optimizer` needs to go on, apart from the model."""
         layout = self._problem.layout
-        state = State(
+        state = OptimizerState(
             inputs=layout.inputs,
             constraints=list(layout.constraints),
             settings=self._settings,

@@ -59,9 +59,9 @@ class FlowsheetPlant:
 
     def __init__(self, flowsheet: "Flowsheet", *, duration: float = 0.0) -> None:
         # Pyomo is slow to import.
+        from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+        from surrogate.optimization.checks.recycles import Recycles
         from surrogate.optimization.flowsheet import wiring_of
-        from surrogate.optimization.frame import Frame
-        from surrogate.optimization.recycles import Recycles
 
         members = wiring_of(flowsheet).members
         if bare := [member.name for member in members if member.surrogate is None]:
@@ -74,7 +74,7 @@ class FlowsheetPlant:
                 "A flowsheet is a plant only with rigorous models: pass model=... to add."
             )
         self._sheet, self._duration = flowsheet, duration
-        self._frame = Frame(wiring_of(flowsheet))
+        self._frame = GlassBoxNLP(wiring_of(flowsheet))
         self._recycles, self._x = Recycles(self._frame, surfaces), self._frame.program.start
 
     def __call__(self, inputs: Mapping[str, float]) -> Observation:

@@ -14,14 +14,14 @@ from surrogate.rto.records import Memory, Settings, Watch
 KIND, VERSION = "optimizer", 2
 
 
-class State(Strict):
+class OptimizerState(Strict):
     inputs: tuple[Variable, ...]
     constraints: list[str]
     settings: Settings
     memory: Memory
 
 
-def save_state(path: PathLike, state: State) -> None:
+def save_state(path: PathLike, state: OptimizerState) -> None:
     settings = state.settings
     is_new = settings.method == "gaussian-process" or settings.noise is not None
     if is_new or state.memory.watch != Watch():
@@ -31,12 +31,12 @@ def save_state(path: PathLike, state: State) -> None:
         save_json(path, KIND, 1, state.model_dump(mode="json", exclude=added))
 
 
-def load_state(path: PathLike) -> State:
+def load_state(path: PathLike) -> OptimizerState:
     return load_json(path, KIND, VERSION, _checked)
 
 
-def _checked(content: dict[str, Any]) -> State:
-    state = State.model_validate(content)
+def _checked(content: dict[str, Any]) -> OptimizerState:
+    state = OptimizerState.model_validate(content)
     memory, watch = state.memory, state.memory.watch
     require(content["settings"].get("method"), "it names no method")
     require(len(memory.queue) == 1, "it has no next move")

@@ -9,7 +9,7 @@ import numpy as np
 from surrogate.rto import adaptation, mawqa
 from surrogate.rto.learning import convergence, drift, steps
 from surrogate.rto.learning.belief import Belief
-from surrogate.rto.learning.convergence import Verdict
+from surrogate.rto.learning.convergence import ConvergenceTest
 from surrogate.rto.learning.evidence import Change
 from surrogate.rto.records import Outcome, Visit
 from surrogate.rto.search import Search
@@ -188,7 +188,7 @@ def _has_repeats(belief: Belief) -> bool:
     return len(np.unique(belief.points, axis=0)) < len(belief.points)
 
 
-def _finish(search: Search, belief: Belief, verdict: Verdict) -> Visit | None:
+def _finish(search: Search, belief: Belief, verdict: ConvergenceTest) -> Visit | None:
     """Record how the search has ended. There is no next visit, unless the last was in doubt."""
     if search.memory.visits[-1].values is None or drift.is_unsettling(belief):
         return Visit(u=search.here.u, role="iterate")

@@ -11,7 +11,7 @@ from surrogate.engines.layout import Variable, box
 
 
 @dataclass(frozen=True)
-class Slant:
+class AffineTransform:
     """For inputs that move together. With each input scaled to s in 0..1 by its own range, the
     region is where every element of `offset` + s @ `matrix` lies in 0..1 too."""
 
@@ -28,7 +28,7 @@ class Domain:
     """
 
     axes: Sequence[Variable]
-    slant: Slant | None = None
+    slant: AffineTransform | None = None
     logarithmic: tuple[str, ...] = ()
 
     @cached_property
@@ -106,3 +106,6 @@ class Domain:
 
     def _unwarp(self, warped: Array) -> Array:
         return np.where(self.is_log, np.exp(np.where(self.is_log, warped, 0.0)), warped)
+
+
+Slant = AffineTransform  # its name in earlier pickles

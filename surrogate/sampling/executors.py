@@ -13,12 +13,12 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.engine import Engine
-from surrogate.engines.imports import Contents, Source, own_sources
 from surrogate.engines.simulators.engine import BlackBoxEngine
-from surrogate.engines.simulators.processes import finish_or_stop
+from surrogate.engines.simulators.execution.processes import finish_or_stop
 from surrogate.engines.solutions import Solutions
+from surrogate.engines.user_modules import Contents, ModuleSource, own_sources
 from surrogate.errors import InputError, SolveError, warn
-from surrogate.numerics.batch import exclusive
+from surrogate.numerics.evaluation import exclusive
 from surrogate.sampling.worker_imports import match_imports
 
 _CONNECT_SECONDS = 10
@@ -154,7 +154,9 @@ _ENGINES: dict[str, Engine] = {}
 _UNPACKING = threading.Lock()
 
 
-def _solve_remotely(token: str, parcel: bytes, sources: dict[str, Source], *task: Any) -> Solutions:
+def _solve_remotely(
+    token: str, parcel: bytes, sources: dict[str, ModuleSource], *task: Any
+) -> Solutions:
     """On a worker, which sets each model up once."""
     with _UNPACKING, exclusive():
         match_imports(sources)

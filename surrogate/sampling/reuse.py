@@ -8,12 +8,12 @@ from scipy.spatial import KDTree
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.engine import Engine, Memory
-from surrogate.engines.equations.audit import Audit, calls_outside, family_of
 from surrogate.engines.equations.engine import EquationEngine
+from surrogate.engines.equations.solution_check import SolutionCheck, calls_outside, family_of
 from surrogate.engines.simulators.dependencies import indirect_digest
+from surrogate.engines.simulators.derivatives.noise_estimation import SAME_WITHIN
 from surrogate.engines.simulators.engine import BlackBoxEngine
-from surrogate.engines.simulators.noise import SAME_WITHIN
-from surrogate.engines.simulators.outcomes import RunError
+from surrogate.engines.simulators.execution.outcomes import RunError
 from surrogate.engines.solutions import Solutions
 from surrogate.sampling.journal import Journal, Runs
 
@@ -73,7 +73,7 @@ class _EquationRecords(Records):
             return pieces
         # A run's problems do not borrow from each other, or results would depend on their order.
         skipped = self._asked - {own} if self._calls_outside else self._asked
-        audit, sizes = Audit(engine), _point_sizes(engine, rows)
+        audit, sizes = SolutionCheck(engine), _point_sizes(engine, rows)
         shape = points.shape[1], engine.layout.width
         for problem, chunk, stored in self._journal.candidates(self._family, shape, gradients):
             if problem in skipped or not len(_match(points, missing, stored, sizes)[0]):

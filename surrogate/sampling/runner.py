@@ -12,8 +12,8 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate._files import PathLike
 from surrogate.engines.engine import Engine
-from surrogate.engines.sites import Explorer
 from surrogate.engines.solutions import Solutions
+from surrogate.engines.unit_solver import UnitSolver
 from surrogate.errors import InputError
 from surrogate.sampling.executors import Cluster, Threads, solve_task
 from surrogate.sampling.journal import Journal
@@ -106,7 +106,7 @@ def prepare(runner: Runner, engine: Engine) -> None:
     runner._prepare(engine)
 
 
-def explorer_of(runner: Runner, engine: Engine) -> Explorer:
+def unit_solver_of(runner: Runner, engine: Engine) -> UnitSolver:
     """For solving one point at a time, with a simulator's runs kept in the journal."""
     return engine.explorer(None if runner._journal is None else memory_of(runner._journal))
 

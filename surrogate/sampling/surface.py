@@ -8,7 +8,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.engines.engine import Engine
 from surrogate.engines.layout import box
-from surrogate.engines.solutions import Ending, Solutions
+from surrogate.engines.solutions import BranchEnd, Solutions
 from surrogate.sampling.runner import Runner, solve_held, solve_optima
 from surrogate.soc.controlled import ControlledVariables
 
@@ -80,7 +80,7 @@ class Surface:
             self.runner, self.engine, disturbances, label=label, gradients=gradients
         )
 
-    def endings(self, failed: Array) -> list[Ending | None]:
+    def endings(self, failed: Array) -> list[BranchEnd | None]:
         """Where and why the surface ends on the way from its nominal point to each of these."""
         origin = box(self.axes)[0]
         if self.optimal:

@@ -5,13 +5,13 @@ import sys
 from collections.abc import Mapping
 from importlib.machinery import ExtensionFileLoader
 
-from surrogate.engines.imports import Source, locate, source_of
+from surrogate.engines.user_modules import ModuleSource, locate, source_of
 
 _STUDY_FOLDERS = "soc_surrogate.folders"  # must be imported before the modules below it are found
 _IN_USE: dict[str, bytes] = {}  # the digest of each module, when a model last came with it
 
 
-def match_imports(sources: Mapping[str, Source]) -> None:
+def match_imports(sources: Mapping[str, ModuleSource]) -> None:
     """Raise ImportError if a module cannot be given the content that it has on the driver."""
     if all(_IN_USE.get(name) == source.digest for name, source in sources.items()):
         return
@@ -49,7 +49,7 @@ def _digest_here(name: str) -> bytes | None:
     return found.digest if found else None
 
 
-def _import_from_drivers_folder(name: str, source: Source) -> None:
+def _import_from_drivers_folder(name: str, source: ModuleSource) -> None:
     """It exists here too on one machine, or with a shared file system."""
     depth = name.count(".") + (source.path.stem == "__init__")
     if source.path.is_file() and not name.startswith(_STUDY_FOLDERS):

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.soc.subsets import Information, Search
+from surrogate.soc.subsets import Information, SubsetSearch
 
 _PARTS = 2  # threads
 _SMALLEST_PART = 16  # nodes; fewer are not worth a thread
@@ -27,7 +27,7 @@ _LEVEL_ROUND_OFF = 1e-14  # of the largest eigenvalue
 _LEAK = 1e-20  # of a measurement's information, into the directions that it lacks
 
 
-def branch_and_bound(search: Search) -> bool:
+def branch_and_bound(search: SubsetSearch) -> bool:
     """Complete the search's ranking. False if time ran out first."""
     largest_batch = _PARTS * search.information.batch
     visited = 0
@@ -63,7 +63,7 @@ def _pop(stack: list[Array], count: int) -> Array:
     return nodes[-count:]
 
 
-def _expand(search: Search, bar: float, nodes: Array) -> tuple[Array, Array]:
+def _expand(search: SubsetSearch, bar: float, nodes: Array) -> tuple[Array, Array]:
     """The complete subsets and the children of nodes, which each have three masks: the fixed
     measurements, the remaining ones, and the fixed ones when the node last looked up."""
     information, size = search.information, search.size

@@ -13,7 +13,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
-from surrogate.soc.subsets import Search
+from surrogate.soc.subsets import SubsetSearch
 
 _FEASIBILITY = 1e-9
 _LEAST_SECONDS = 1e-3  # so that HiGHS itself reports a time limit that has passed
@@ -26,7 +26,7 @@ _CUT_SLACK = 1e-6
 class _Master:
     """The MILP: a feasibility problem in the binaries."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: SubsetSearch) -> None:
         import highspy
 
         self._status = highspy.HighsModelStatus
@@ -67,7 +67,7 @@ class _Master:
         return None
 
 
-def outer_approximation(search: Search) -> bool:
+def outer_approximation(search: SubsetSearch) -> bool:
     """Complete the search's ranking. False if time ran out first."""
     master = _Master(search)
     try:
@@ -89,7 +89,7 @@ def outer_approximation(search: Search) -> bool:
     return True
 
 
-def _cut(master: _Master, search: Search, subset: Array) -> None:
+def _cut(master: _Master, search: SubsetSearch, subset: Array) -> None:
     bar = search.bar * _MARGIN
     value = search.information.losses(subset[None])[0]
     if np.isfinite(value) and value > bar * (1 + _LEAST_GAP):
@@ -112,7 +112,7 @@ def _cut_by_tangent(master: _Master, subset: Array, slopes: Array) -> None:
         master.require(coefficients / scale, 1 - _CUT_SLACK)
 
 
-def _grown(search: Search, subset: Array, bar: float) -> Array:
+def _grown(search: SubsetSearch, subset: Array, bar: float) -> Array:
     """Every subset of a set that misses the bar misses it too, so grow the set while it does."""
     grown = subset.copy()
     entering = np.flatnonzero(search.allowed & ~subset)

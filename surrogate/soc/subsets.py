@@ -90,7 +90,7 @@ def invert_triangular(factors: Array) -> Array:
 
 
 @dataclass
-class Search:
+class SubsetSearch:
     """One selection problem and the best subsets found so far.
 
     A subset has `size` members, holds all of `forced`, lies within `allowed`, and satisfies

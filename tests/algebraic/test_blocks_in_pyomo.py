@@ -8,7 +8,7 @@ from conftest import parabola
 from pyomo.gdp import Disjunct, Disjunction
 
 from surrogate import generate
-from surrogate.algebraic.block import propagate
+from surrogate.algebraic.formulation.block import propagate
 
 
 @pytest.fixture(scope="module", params=["spline", "polynomial", "logarithmic"])

@@ -7,11 +7,11 @@ import pytest
 from pyomo.gdp import Disjunct, Disjunction
 
 from surrogate import Submodel, SurrogateWarning, generate
-from surrogate.algebraic import compacted
-from surrogate.algebraic.compact import call_of
+from surrogate.algebraic.formulation.derivatives import call_of
+from surrogate.algebraic.solvers import reduced_space as compacted
 from surrogate.fitting.surrogate import function_of
-from surrogate.numerics.composite import compose
-from surrogate.numerics.nlp import Functions
+from surrogate.numerics.nlp.composite import compose
+from surrogate.numerics.nlp.problem import Functions
 
 
 def hill():

@@ -5,7 +5,7 @@ import pytest
 
 import surrogate.optimization  # noqa: F401  (registers the solver)
 from surrogate import InputError, SolveError
-from surrogate.algebraic.externals import CLOSED_FORMS, evaluate_closed_form
+from surrogate.algebraic.translation.external_functions import CLOSED_FORMS, evaluate_closed_form
 
 
 def bounded(sense=pyo.minimize):

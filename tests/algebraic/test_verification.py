@@ -10,8 +10,8 @@ import pytest
 from pyomo.core.expr import UnaryFunctionExpression
 
 from surrogate import Flowsheet, SolveError, Submodel, SurrogateWarning, from_pyomo, generate
-from surrogate.algebraic import translation
-from surrogate.algebraic.verification import Relation, VerificationError, verify
+from surrogate.algebraic.translation import model as translation
+from surrogate.algebraic.translation.verification import Relation, VerificationError, verify
 from surrogate.model import optimize
 
 

@@ -44,8 +44,8 @@ def test_degenerate_models_get_an_optimum_or_an_explanation():
 
 
 def test_a_singular_jacobian_at_the_optimum_is_explained(monkeypatch):
-    from surrogate.engines.equations import optima
-    from surrogate.numerics.linear import SingularError
+    from surrogate.engines.equations import kkt_continuation as optima
+    from surrogate.numerics.linalg.factorization import SingularError
 
     def singular(*_):
         raise SingularError

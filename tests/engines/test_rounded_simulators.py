@@ -7,8 +7,8 @@ import pytest
 from conftest import quiet
 
 from surrogate import BlackBox, Flowsheet, SurrogateWarning, generate
-from surrogate.engines.simulators.differences import Steps, expand
-from surrogate.engines.simulators.noise import noise_at
+from surrogate.engines.simulators.derivatives.finite_differences import Steps, expand
+from surrogate.engines.simulators.derivatives.noise_estimation import noise_at
 from surrogate.model import optimize
 from surrogate.model.declarations import engine_of
 

@@ -9,10 +9,10 @@ import time
 import psutil
 import pytest
 
-from surrogate.engines.simulators import processes
-from surrogate.engines.simulators.answers import last_object
-from surrogate.engines.simulators.outcomes import HangError, RunError
-from surrogate.engines.simulators.running import Command, InProcess, Isolated
+from surrogate.engines.simulators.execution import processes
+from surrogate.engines.simulators.execution.outcomes import HangError, RunError
+from surrogate.engines.simulators.execution.output_parsing import last_object
+from surrogate.engines.simulators.execution.simulator import Command, InProcess, Isolated
 
 # A program with a child in a session of its own, and a solver there that has lost its parent too.
 # It writes the three numbers, and never answers.
@@ -125,7 +125,7 @@ def test_a_hang_ends_the_whole_tree(has_groups, tmp_path, monkeypatch):
 def test_simulators_end_with_us(how, simulator, tmp_path):
     driver = f"""
 import signal, sys, threading
-from surrogate.engines.simulators.running import Command, Isolated
+from surrogate.engines.simulators.execution.simulator import Command, Isolated
 signal.signal(signal.SIGHUP, signal.SIG_DFL)
 code = {FAMILY!r}
 threading.Thread(target={simulator}, args=[{{}}]).start()
@@ -142,7 +142,7 @@ def test_a_functions_detached_solver_ends_when_we_exit_or_it_crashes(ending, tmp
     code = FAMILY.replace("time.sleep(60)", ending)
     driver = f"""
 import contextlib
-from surrogate.engines.simulators.running import Isolated, RunError
+from surrogate.engines.simulators.execution.simulator import Isolated, RunError
 simulator = Isolated(lambda v: exec({code!r}) or {{}}, 60)
 with contextlib.suppress(RunError):
     simulator({{}})

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from surrogate import BlackBox, Flowsheet, SolveError, SurrogateWarning, generate
-from surrogate.engines.simulators.noise import noise_at
-from surrogate.engines.simulators.steps import measured_steps
+from surrogate.engines.simulators.derivatives.noise_estimation import noise_at
+from surrogate.engines.simulators.derivatives.step_lengths import measured_steps
 from surrogate.model import optimize
 from surrogate.model.declarations import engine_of
 

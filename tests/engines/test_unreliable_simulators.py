@@ -18,9 +18,9 @@ from surrogate import (
     Submodel,
     generate,
 )
-from surrogate.engines.simulators.descent import descend
-from surrogate.engines.simulators.differences import Steps
-from surrogate.engines.simulators.responses import Responses
+from surrogate.engines.simulators.derivatives.finite_differences import Steps
+from surrogate.engines.simulators.regression.response_surface import ResponseSurface
+from surrogate.engines.simulators.solvers.trust_region import descend
 from surrogate.model import optimize
 from surrogate.model.declarations import engine_of
 
@@ -160,7 +160,9 @@ def test_a_search_that_stalls_says_so():
 
 def test_the_learnt_slopes_are_those_of_its_values():
     x = np.random.default_rng(0).random((40, 2))
-    model = Responses.fit(np.c_[x, np.sin(3 * x[:, 0]) * x[:, 1], x.sum(axis=1) ** 2], np.ones(2))
+    model = ResponseSurface.fit(
+        np.c_[x, np.sin(3 * x[:, 0]) * x[:, 1], x.sum(axis=1) ** 2], np.ones(2)
+    )
     taylor, (a, b) = model.expand(np.array([0.4, 0.6])), (np.sin(1.2), np.cos(1.2))
     assert taylor.values == pytest.approx([0.4, 0.6, 0.6 * a, 1], abs=1e-4)
     assert taylor.slopes[2:].ravel() == pytest.approx([1.8 * b, a, 2, 2], abs=1e-3)

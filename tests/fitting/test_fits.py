@@ -10,7 +10,7 @@ from scipy.interpolate import CubicSpline, NdBSpline
 from small_models import wave
 
 from surrogate import InputError, SurrogateWarning, generate, load
-from surrogate.algebraic.block import propagate
+from surrogate.algebraic.formulation.block import propagate
 
 FORMS = {
     "default": {},

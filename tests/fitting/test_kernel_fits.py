@@ -12,8 +12,8 @@ from conftest import DATA, quiet
 from scipy.optimize import approx_fprime, minimize
 
 from surrogate import Flowsheet, InputError, fit_table, load
-from surrogate.numerics.marginal_likelihood import Likelihood
-from surrogate.numerics.warping import WarpedLikelihood
+from surrogate.numerics.gaussian_process.input_warping import WarpedLikelihood
+from surrogate.numerics.gaussian_process.marginal_likelihood import Likelihood
 
 
 def responses(a, b):

@@ -7,8 +7,8 @@ from conftest import quiet, shared
 
 from pipelines import table_benchmark, table_problems
 from surrogate import SurrogateWarning, fit_table, load, read_table
-from surrogate.fitting import grids
-from surrogate.fitting.grids import Grid
+from surrogate.fitting.regression import grids
+from surrogate.fitting.regression.grids import Grid
 
 
 def mesh(**levels):

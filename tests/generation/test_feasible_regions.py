@@ -24,7 +24,7 @@ from surrogate import (
     write_report,
 )
 from surrogate.model import optimize
-from surrogate.numerics.batch import evaluate
+from surrogate.numerics.evaluation import evaluate
 
 POINTS = np.random.default_rng(0).uniform(0, 1, (4000, 2))
 AB = {"a": POINTS[:, 0], "b": POINTS[:, 1]}

@@ -4,8 +4,8 @@ import pytest
 from scipy import sparse
 
 from surrogate.numerics import tape
-from surrogate.numerics.batch import evaluate
-from surrogate.numerics.elimination import Plan
+from surrogate.numerics.evaluation import evaluate
+from surrogate.numerics.linalg.batched_lu import LUPlan
 
 
 @pytest.mark.parametrize("count", [1, 75, 400])
@@ -52,7 +52,7 @@ def test_batched_elimination_equals_dense_solves(seed, count):
     )
     dense[0] = 1.0
     reference = sparse.csc_array(dense)
-    plan = Plan(reference, 10 ** r.uniform(-1, 1, size), 10 ** r.uniform(-1, 1, size))
+    plan = LUPlan(reference, 10 ** r.uniform(-1, 1, size), 10 ** r.uniform(-1, 1, size))
     nonzeros = reference.data * r.uniform(0.5, 1.5, (count, reference.nnz))
     nonzeros[1, plan.order[0]] = 1e-14  # the first pivot
     nonzeros[2] = np.nan

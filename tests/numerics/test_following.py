@@ -4,10 +4,10 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from surrogate.numerics.following import Follower, as_optima
-from surrogate.numerics.ipopt import Nlp
-from surrogate.numerics.nlp import Functions, Instance
-from surrogate.numerics.small_qp import SmallQps, solve_qps
+from surrogate.numerics.nlp.batched_qp import SmallQps, solve_qps
+from surrogate.numerics.nlp.ipopt import ScaledIpopt
+from surrogate.numerics.nlp.parametric_sqp import ParametricSQP, as_kkt_points
+from surrogate.numerics.nlp.problem import Functions, Instance
 
 
 def by_brute_force(curvature, gradient, normals, lower, upper):
@@ -48,11 +48,11 @@ def test_small_qps_match_brute_force_from_any_guess():
 def followed(f, g, x, p, x_range, g_range, start, parameters, scale=1.0):
     functions, sizes = Functions(x, f, g, p=p), np.full(x.numel(), scale)
     instance = Instance(*(tuple(map(np.array, ends)) for ends in (x_range, g_range)), parameters[0])
-    known = Nlp(functions, start, np.ones(len(start)), parameters[0]).solve(
+    known = ScaledIpopt(functions, start, np.ones(len(start)), parameters[0]).solve(
         start, instance.x_range, instance.g_range
     )
-    starts = as_optima(known, instance.g_range)[np.zeros(len(parameters), dtype=int)]
-    follower = Follower(functions, instance, known.x, sizes)
+    starts = as_kkt_points(known, instance.g_range)[np.zeros(len(parameters), dtype=int)]
+    follower = ParametricSQP(functions, instance, known.x, sizes)
     return follower.follow(starts, parameters, instance.x_range, instance.g_range)
 
 

@@ -5,8 +5,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, Matern
 
 from surrogate import InputError
-from surrogate.numerics.gaussian_process import Hyperparameters, fit_process
-from surrogate.numerics.marginal_likelihood import Likelihood
+from surrogate.numerics.gaussian_process.marginal_likelihood import Likelihood
+from surrogate.numerics.gaussian_process.regression import Hyperparameters, fit_process
 
 KERNELS = ["matern32", "matern52", "matern92", "squared_exponential"]
 FIXED = Hyperparameters(np.array([0.4, 0.9]), amplitude=1.5, noise=0.1)

@@ -11,8 +11,8 @@ from conftest import quiet
 import surrogate.optimization  # noqa: F401  (registers the solver)
 from surrogate import SolveError, Submodel
 from surrogate.model import optimize
-from surrogate.numerics.ipopt import Nlp
-from surrogate.numerics.nlp import Functions
+from surrogate.numerics.nlp.ipopt import ScaledIpopt
+from surrogate.numerics.nlp.problem import Functions
 from surrogate.rto import reconcile
 
 
@@ -87,7 +87,7 @@ def test_acceptable_is_not_success_by_itself():
     x, free = ca.SX.sym("x"), (np.array([-np.inf]), np.array([np.inf]))
     lax = {"acceptable_tol": 1e3, "acceptable_iter": 1, "acceptable_obj_change_tol": 1e20}
     functions = Functions(x, ca.cosh(x - 1), ca.SX(0, 1))
-    nlp = Nlp(functions, np.array([9.0]), np.ones(1), None, lax | {"max_iter": 3})
+    nlp = ScaledIpopt(functions, np.array([9.0]), np.ones(1), None, lax | {"max_iter": 3})
     found = nlp.solve(np.array([9.0]), free, (np.zeros(0), np.zeros(0)))
     assert not found.ok
     assert abs(found.x[0] - 1) > 1

@@ -20,7 +20,7 @@ from surrogate import (
     load,
     write_report,
 )
-from surrogate.algebraic.block import propagate
+from surrogate.algebraic.formulation.block import propagate
 from surrogate.generation import validate
 
 

@@ -8,13 +8,13 @@ from conftest import quiet
 from scipy.optimize import minimize
 
 from surrogate import BlackBox, Flowsheet, Runner, SolveError, SurrogateWarning, load
-from surrogate.engines.simulators.differences import Taylor
-from surrogate.engines.simulators.twists import mixed_curvatures
-from surrogate.engines.sites import Site
+from surrogate.engines.simulators.derivatives.finite_differences import Taylor
+from surrogate.engines.simulators.derivatives.hessian_update import updated_mixed_derivatives
+from surrogate.engines.unit_solver import TaylorModel
 from surrogate.model.declarations import unit_engine_of
-from surrogate.optimization.building.envelope import Envelope, Optima
-from surrogate.optimization.building.fresh import FreshScenarios
-from surrogate.optimization.building.trials import Trial
+from surrogate.optimization.building.envelope import Envelope, ScenarioOptima
+from surrogate.optimization.building.validation import ScenarioCheck
+from surrogate.optimization.building.validation_set import ValidationSet
 from surrogate.optimization.flowsheet import wiring_of
 
 DECIMALS = {"T": 1, "NO": 2, "slip": 0, "O2": 4, "N2": 4, "H2O": 4}
@@ -90,7 +90,7 @@ def worst_against_scipy(sheet, count=12):
 
 def optima_of(sheet):
     envelope = Envelope(wiring_of(sheet))
-    return envelope, Optima(wiring_of(sheet), envelope, Runner())
+    return envelope, ScenarioOptima(wiring_of(sheet), envelope, Runner())
 
 
 def test_mixed_curvatures_follow_a_clear_change_and_ignore_noise():
@@ -98,9 +98,9 @@ def test_mixed_curvatures_follow_a_clear_change_and_ignore_noise():
 
     def estimate(real, noise, slope_errors):
         before, after = (np.array([[[2.0, twist], [twist, 3.0]]]) for twist in (1.0, real))
-        previous = Site(np.zeros(2), (0, 1), np.zeros((1, 2)), before, np.array([noise]))
+        previous = TaylorModel(np.zeros(2), (0, 1), np.zeros((1, 2)), before, np.array([noise]))
         here = Taylor(move, after @ move + slope_errors, after * np.eye(2))
-        return mixed_curvatures(previous, here, steps)[0, 0, 1]
+        return updated_mixed_derivatives(previous, here, steps)[0, 0, 1]
 
     assert estimate(1.5, 1e-6, 0.0) == pytest.approx(1.5, abs=0.01)
     # Taken at face value, these errors of one deviation would add about 1.5.
@@ -184,9 +184,9 @@ def test_too_few_runs_for_any_surrogate_are_an_error(max_calls):
 
 
 def test_only_the_fresh_scenarios_that_were_tried_are_replaced():
-    fresh = FreshScenarios("flue", *optima_of(plant(burn)[0]), seed=0, affords=lambda _: True)
+    fresh = ValidationSet("flue", *optima_of(plant(burn)[0]), seed=0, affords=lambda _: True)
     first = fresh.anywhere(4)
-    fresh.forget([Trial(first[0], np.inf)])
+    fresh.forget([ScenarioCheck(first[0], np.inf)])
     second = fresh.anywhere(4)
     assert second[:3] == first[1:]
     assert second[3].values not in [scenario.values for scenario in first]

@@ -10,8 +10,8 @@ import pytest
 
 from flowsheets.evaporator import evaporator
 from surrogate import Flowsheet, InputError, SolveError, Submodel, SurrogateWarning, generate
-from surrogate.numerics.ipopt import Nlp
-from surrogate.optimization import frame
+from surrogate.numerics.nlp.ipopt import ScaledIpopt
+from surrogate.optimization.assembly import glass_box as frame
 
 
 def maker():
@@ -61,7 +61,7 @@ def test_a_resolve_needs_neither_a_translation_nor_ipopt(fitted, monkeypatch):
     sheet.solve(check=False)
     translations, solves = (
         counting(monkeypatch, frame, "translate"),
-        counting(monkeypatch, Nlp, "solve"),
+        counting(monkeypatch, ScaledIpopt, "solve"),
     )
     for feed, price in [(1.2, 1), (1.9, 0.8), (0.7, 1.5)]:
         sheet["unit.feed"].fix(feed)

@@ -10,16 +10,16 @@ from scipy.optimize import brentq, minimize_scalar
 
 from flowsheets import ammonia_loop, ammonia_plant, recycle_plant, williams_otto
 from surrogate import BlackBox, Flowsheet, InputError, Runner, SolveError, Submodel, generate
-from surrogate.engines.sites import signal_sizes
+from surrogate.engines.unit_solver import signal_sizes
 from surrogate.model.declarations import unit_engine_of
-from surrogate.optimization.search.shortcut import Shortcut
+from surrogate.optimization.trust_region.full_space_step import FullSpaceStep
 
 ROI, BOILUP = 121.109, 1275.746  # from plain Ipopt on separately written equations
 
 
 @pytest.fixture
 def funnel_alone(monkeypatch):
-    monkeypatch.setattr(Shortcut, "take", lambda *_: None)
+    monkeypatch.setattr(FullSpaceStep, "take", lambda *_: None)
 
 
 def williams_otto_from(seed):

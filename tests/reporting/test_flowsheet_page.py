@@ -10,7 +10,7 @@ from pyomo.network import Arc, Port
 
 from flowsheets import recycle_plant
 from surrogate import Flowsheet, InputError, write_report
-from surrogate.optimization.outline import OUTSIDE, Outline, Stream
+from surrogate.optimization.results.outline import OUTSIDE, Outline, Stream
 from surrogate.reporting.diagrams import diagram, flow_order, is_recycle
 
 

@@ -23,13 +23,13 @@ from surrogate import (
 )
 from surrogate.engines.layout import Limit, Variable, box
 from surrogate.fitting import Surrogate
-from surrogate.fitting.kernel_sum import KernelSum
-from surrogate.fitting.mixture import Mixture, Part
-from surrogate.fitting.pieces import Guard, Piece, Pieces
-from surrogate.fitting.polynomial import Polynomial, total_degree
-from surrogate.fitting.storage import Output
+from surrogate.fitting.export.surrogate_file import Output
+from surrogate.fitting.piecewise.feasibility_boundary import FeasibilityBoundary, FeasibleRegion
+from surrogate.fitting.piecewise.pieces import Guard, Piece, Pieces
+from surrogate.fitting.regression.kernel_sum import KernelSum
+from surrogate.fitting.regression.mixture import Mixture, Part
+from surrogate.fitting.regression.polynomial import Polynomial, total_degree
 from surrogate.fitting.surrogate import function_of
-from surrogate.fitting.walls import Wall, Walls
 
 ANSWERS = """points => {
     const stored = document.querySelector(".explorer script").textContent;
@@ -85,7 +85,9 @@ def random_polynomial(columns, seed):
 def rounded_pieces_with_a_fold():
     guards = Guard("g", 0.02), Guard("h", 0.05), Guard("sharp")
     pieces = Pieces((Piece("one", guards), Piece("two", guards[:1])), 1, 0.05, roots=3)
-    walls = Walls((Wall("fold", "it folds", 0.02, is_steep=True),), random_polynomial(1, 1))
+    walls = FeasibleRegion(
+        (FeasibilityBoundary("fold", "it folds", 0.02, is_steep=True),), random_polynomial(1, 1)
+    )
     fit = random_polynomial(sum(map(pieces.size, pieces.members)), 0)
     more = {"_pieces": pieces, "_walls": walls, "_logarithmic": ("a",), "_log_columns": (0,)}
     return random_surrogate(fit, limits=(Limit("fold", 1),), **more)

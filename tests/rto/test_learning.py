@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from pipelines.reproductions.rto_williams_otto import DEFAULT, FEASIBLE_START, Benchmark
-from surrogate.numerics.gaussian_process import Hyperparameters, fit_process
+from surrogate.numerics.gaussian_process.regression import Hyperparameters, fit_process
 from surrogate.rto.learning.curvature import OpenQuadratic, weigh_model
 from surrogate.rto.learning.evidence import KERNEL, Evidence, Spectra
 

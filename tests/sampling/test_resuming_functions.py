@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from surrogate import BlackBox, InputError, Runner, Submodel, generate
+from surrogate.engines.simulators.execution.simulator import InProcess
 from surrogate.engines.simulators.keys import journal_key
-from surrogate.engines.simulators.running import InProcess
 from surrogate.engines.simulators.snapshots import snapshot_of
 from surrogate.sampling.journal import Journal
 from surrogate.sampling.reuse import memory_of

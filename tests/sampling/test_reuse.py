@@ -14,7 +14,7 @@ from conftest import DATA, command, quiet
 from journal_models import OPTIONS, heater, two_branches
 
 from surrogate import BlackBox, Runner, Submodel, build, load
-from surrogate.engines.equations.audit import Audit
+from surrogate.engines.equations.solution_check import SolutionCheck
 from surrogate.model.declarations import engine_of
 
 
@@ -121,7 +121,7 @@ def test_a_point_that_failed_is_solved_once_the_callback_is_mended(tmp_path):
 
 def test_the_audit_refuses_each_kind_of_wrong_solution():
     engine = engine_of(heater())
-    audit, d = Audit(engine), np.array([[0.5], [2.0]])
+    audit, d = SolutionCheck(engine), np.array([[0.5], [2.0]])
     optima = engine.optimize(d, gradients=True)
     assert optima.active == ((1,), ())
     assert audit.confirms(None, optima)

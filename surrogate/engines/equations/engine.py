@@ -8,21 +8,21 @@ import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.anchors import RELATIVE_NOISE, Anchor
-from surrogate.engines.engine import Engine, Expansion, Memory, Nominal, free_inputs
-from surrogate.engines.equations.explorer import EquationExplorer
-from surrogate.engines.equations.held import NOT_FINITE, HeldProblem, collect
+from surrogate.engines.engine import Engine, Memory, Nominal, ReducedDerivatives, free_inputs
+from surrogate.engines.equations.event_location import Tracer
+from surrogate.engines.equations.fixed_setpoints import NOT_FINITE, FixedSetpointProblem, collect
 from surrogate.engines.equations.kinks import KinkFinder
-from surrogate.engines.equations.nominal import search
-from surrogate.engines.equations.optima import OptimumTracker
+from surrogate.engines.equations.kkt_continuation import OptimumTracker
+from surrogate.engines.equations.local_nlp import search
 from surrogate.engines.equations.symbolic import Equations
-from surrogate.engines.equations.tracing import Tracer
+from surrogate.engines.equations.unit_solver import EquationUnitSolver
 from surrogate.engines.layout import box
-from surrogate.engines.sites import Explorer
-from surrogate.engines.solutions import ActiveSet, Ending, Kink, Readings, Solutions
+from surrogate.engines.operating_point import RELATIVE_NOISE, OperatingPoint
+from surrogate.engines.solutions import ActiveSet, BranchEnd, Kink, Readings, Solutions
+from surrogate.engines.unit_solver import UnitSolver
 from surrogate.errors import InputError
-from surrogate.numerics.batch import exclusive
-from surrogate.numerics.linear import SingularError, factorize, null_basis, row_scales
+from surrogate.numerics.evaluation import exclusive
+from surrogate.numerics.linalg.factorization import SingularError, factorize, null_basis, row_scales
 
 _CHUNK_WORK = 36_000_000  # points times instructions, which bounds a chunk's memory
 _HALVINGS = 24  # of the way to a point at which a signal is not defined
@@ -34,7 +34,7 @@ _LEAST_SCALE = 1e-6  # of a signal in a model that has nothing to solve
 class EquationEngine(Engine):
     def __init__(self, equations: Equations) -> None:
         self.equations, self.layout = equations, equations.layout
-        self._held: dict[bytes, HeldProblem] = {}
+        self._held: dict[bytes, FixedSetpointProblem] = {}
         self.chunk = int(np.clip(_CHUNK_WORK // (1 + equations.function.n_instructions()), 4, 1024))
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
@@ -45,16 +45,16 @@ class EquationEngine(Engine):
         graph = self.equations.function.serialize().encode()
         return graph + self.layout.fingerprint() + self.nominal.values.tobytes()
 
-    def explorer(self, memory: Memory | None = None) -> Explorer:
+    def explorer(self, memory: Memory | None = None) -> UnitSolver:
         return self._explorer
 
-    def anchored(self, anchor: Anchor) -> Engine:
+    def anchored(self, anchor: OperatingPoint) -> Engine:
         equations = self.equations.with_layout(anchor.layout_from(self.layout))
         return _AnchoredEngine(equations, anchor)
 
     @cached_property
-    def _explorer(self) -> EquationExplorer:
-        return EquationExplorer(self.equations)
+    def _explorer(self) -> EquationUnitSolver:
+        return EquationUnitSolver(self.equations)
 
     @cached_property
     def _tracker(self) -> OptimumTracker:
@@ -96,9 +96,9 @@ class EquationEngine(Engine):
         with exclusive():
             return self._held_problem(rows).solve(points, gradients)
 
-    def _held_problem(self, rows: Array) -> HeldProblem:
+    def _held_problem(self, rows: Array) -> FixedSetpointProblem:
         key = rows.tobytes()
-        problem = self._held.get(key) or HeldProblem(self.equations, self.nominal, rows)
+        problem = self._held.get(key) or FixedSetpointProblem(self.equations, self.nominal, rows)
         self._held = {key: problem}
         return problem
 
@@ -108,8 +108,8 @@ class EquationEngine(Engine):
         with exclusive():
             return self._tracker.solve(disturbances, gradients)
 
-    def endings(self, rows: Array | None, origin: Array, points: Array) -> list[Ending | None]:
-        found: list[Ending | None] = [None] * len(points)
+    def endings(self, rows: Array | None, origin: Array, points: Array) -> list[BranchEnd | None]:
+        found: list[BranchEnd | None] = [None] * len(points)
         with exclusive():
             if rows is None and self.layout.inputs:
                 traces = Tracer(self._tracker, self.layout, precise=True).run(points)
@@ -132,7 +132,7 @@ class EquationEngine(Engine):
             beyond = is_undefined(chosen, middle)
             low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
         for k, share in zip(chosen, low.tolist()):
-            found[k] = Ending(share, "undefined")
+            found[k] = BranchEnd(share, "undefined")
         return found
 
     @cached_property
@@ -171,14 +171,14 @@ class EquationEngine(Engine):
         with exclusive():
             return collect(self.equations, d, d[:, :0], dz, [""] * len(d), [()] * len(d))
 
-    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> Expansion:
+    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
         layout, size = self.layout, self.equations.size
         d, states = box(layout.disturbances)[0], len(layout.states)
         if not layout.inputs:
             gains = self.optimize(d[None], gradients=True).gradients
             assert gains is not None
             none = np.zeros((layout.width, 0))
-            return Expansion((), none, gains[0], np.zeros((0, 0)), np.zeros((0, len(d))))
+            return ReducedDerivatives((), none, gains[0], np.zeros((0, 0)), np.zeros((0, len(d))))
         optimum, scale = self._tracker.nominal, self.nominal.scales[:size]
         z = optimum.point[:size]
         pressing = dict(zip(optimum.active, optimum.point[size + states :]))
@@ -207,13 +207,13 @@ class EquationEngine(Engine):
         Gs, Gsd = np.split(gains, [len(free)], axis=1)
         Zu, Zd = np.split(dz, [len(free)], axis=1)
         Juu = Zu.T @ (L_zz @ Zu)
-        return Expansion(free, Gs, Gsd, (Juu + Juu.T) / 2, Zu.T @ (L_zz @ Zd + L_zd))
+        return ReducedDerivatives(free, Gs, Gsd, (Juu + Juu.T) / 2, Zu.T @ (L_zz @ Zd + L_zd))
 
 
 class _AnchoredEngine(EquationEngine):
     relative_noise = RELATIVE_NOISE
 
-    def __init__(self, equations: Equations, anchor: Anchor) -> None:
+    def __init__(self, equations: Equations, anchor: OperatingPoint) -> None:
         super().__init__(equations)
         self._anchor = anchor
 
@@ -224,5 +224,5 @@ class _AnchoredEngine(EquationEngine):
     def nominal(self) -> Nominal:
         return self._anchor.nominal(self.layout)
 
-    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> Expansion:
+    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
         return self._anchor.expand(self.layout, held, prefer)

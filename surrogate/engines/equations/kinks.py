@@ -12,7 +12,7 @@ from surrogate._arrays import Array
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.solutions import Kink, Readings, Solutions
 from surrogate.errors import listing
-from surrogate.numerics.batch import evaluate
+from surrogate.numerics.evaluation import evaluate
 
 _OF_ONE = {ca.OP_FABS: "abs", ca.OP_SIGN: "sign"}
 _OF_A_DIFFERENCE = {ca.OP_FMAX: "max", ca.OP_FMIN: "min", ca.OP_LT: "test", ca.OP_LE: "test"}

@@ -9,8 +9,8 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.layout import Layout
-from surrogate.numerics.batch import evaluate
-from surrogate.numerics.nlp import Functions
+from surrogate.numerics.evaluation import evaluate
+from surrogate.numerics.nlp.problem import Functions
 
 
 @dataclass(frozen=True)

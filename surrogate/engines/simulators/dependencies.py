@@ -3,8 +3,8 @@
 import hashlib
 from pathlib import Path
 
-from surrogate.engines.imports import Contents, Source, own_sources, script_imports
-from surrogate.engines.simulators.running import Command, Simulator
+from surrogate.engines.simulators.execution.simulator import Command, Simulator
+from surrogate.engines.user_modules import Contents, ModuleSource, own_sources, script_imports
 
 
 def imports_digest(simulator: Simulator) -> bytes:
@@ -24,9 +24,9 @@ def indirect_digest(simulator: Simulator) -> bytes:
     return imports_digest(simulator)
 
 
-def _imported_by_command(command: Command) -> list[Source]:
+def _imported_by_command(command: Command) -> list[ModuleSource]:
     """The modules beside a Python script that it imports, or those of `python -m module`."""
-    sources: list[Source] = []
+    sources: list[ModuleSource] = []
     for before, argument in zip(["", *command.arguments], command.arguments):
         if argument.endswith(".py"):
             script = Path(command.folder, argument)

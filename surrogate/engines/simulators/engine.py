@@ -7,28 +7,29 @@ from functools import cached_property
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.anchors import RELATIVE_NOISE, Anchor
-from surrogate.engines.engine import Engine, Expansion, Memory, Nominal
-from surrogate.engines.simulators import differences, holding
-from surrogate.engines.simulators.centre import (
-    Centre,
+from surrogate.engines.engine import Engine, Memory, Nominal, ReducedDerivatives
+from surrogate.engines.operating_point import RELATIVE_NOISE, OperatingPoint
+from surrogate.engines.simulators.derivatives import finite_differences
+from surrogate.engines.simulators.derivatives.finite_differences import Steps, Taylor
+from surrogate.engines.simulators.derivatives.noise_estimation import has_changed
+from surrogate.engines.simulators.derivatives.step_lengths import step_lengths
+from surrogate.engines.simulators.execution.budget import BudgetError
+from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
+from surrogate.engines.simulators.execution.concurrency_check import can_run_side_by_side
+from surrogate.engines.simulators.execution.outcomes import RunError
+from surrogate.engines.simulators.keys import journal_key
+from surrogate.engines.simulators.solvers import broyden
+from surrogate.engines.simulators.solvers.nominal_optimum import (
+    NominalOptimum,
     binding_limits,
     expansion,
-    find_centre,
+    find_nominal_optimum,
     require_minimum,
 )
-from surrogate.engines.simulators.crosstalk import can_run_side_by_side
-from surrogate.engines.simulators.descent import descend
-from surrogate.engines.simulators.differences import Steps, Taylor
-from surrogate.engines.simulators.explorer import SimulatorExplorer
-from surrogate.engines.simulators.keys import journal_key
-from surrogate.engines.simulators.noise import has_changed
-from surrogate.engines.simulators.outcomes import RunError
-from surrogate.engines.simulators.probing import Probe
-from surrogate.engines.simulators.steps import step_lengths
-from surrogate.engines.simulators.tally import BudgetError
-from surrogate.engines.sites import Explorer
+from surrogate.engines.simulators.solvers.trust_region import descend
+from surrogate.engines.simulators.unit_solver import SimulatorUnitSolver
 from surrogate.engines.solutions import ActiveSet, Solutions
+from surrogate.engines.unit_solver import UnitSolver
 from surrogate.errors import SolveError, warn
 
 
@@ -37,16 +38,16 @@ class BlackBoxEngine(Engine):
     exact_gradients = False
     fallible = True
 
-    def __init__(self, probe: Probe, parallel: bool) -> None:
+    def __init__(self, probe: CachedSimulator, parallel: bool) -> None:
         self.probe, self.layout, self.parallel = probe, probe.layout, parallel
         self._inputs = len(self.layout.inputs)
         self.last_fingerprint = b""
         self._identity: bytes | None = None  # under which a journal last kept its runs
 
     @cached_property
-    def centre(self) -> Centre:
+    def centre(self) -> NominalOptimum:
         before = self.probe.requests
-        centre = find_centre(self.probe)
+        centre = find_nominal_optimum(self.probe)
         self.setup_calls = self.probe.requests - before
         self.accuracy = max(Engine.accuracy, float((centre.noise / centre.scales).max()))
         return centre
@@ -91,13 +92,13 @@ class BlackBoxEngine(Engine):
         finally:
             probe.cache = own
 
-    def explorer(self, memory: Memory | None = None) -> Explorer:
+    def explorer(self, memory: Memory | None = None) -> UnitSolver:
         if memory is None:
-            return SimulatorExplorer(self.probe, self.probe.cache)
+            return SimulatorUnitSolver(self.probe, self.probe.cache)
         with self._remembering(memory):
-            return SimulatorExplorer(self.probe, self.probe.cache)
+            return SimulatorUnitSolver(self.probe, self.probe.cache)
 
-    def anchored(self, anchor: Anchor) -> Engine:
+    def anchored(self, anchor: OperatingPoint) -> Engine:
         return _AnchoredEngine(self.probe, self.parallel, anchor)
 
     @property
@@ -122,7 +123,7 @@ class BlackBoxEngine(Engine):
             require_minimum(self.probe, centre, active)
         return Nominal(centre.taylor.values, active, centre.scales)
 
-    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> Expansion:
+    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
         return expansion(self.probe, self.centre.taylor, held, prefer)
 
     def hold(self, rows: Array, points: Array, *, gradients: bool = False) -> Solutions:
@@ -146,7 +147,7 @@ class BlackBoxEngine(Engine):
         """The point at which the nominal sensitivities expect the optimum for d."""
         x, count = self.centre.x, self._inputs
         move = self.expand(self.nominal.active).Fs[:count] @ (d - x[count:])
-        return holding.inside(self.probe, x[:count] + move, d)
+        return broyden.inside(self.probe, x[:count] + move, d)
 
     def _optimum(self, guess: Array) -> tuple[Array, ActiveSet]:
         centre, count = self.centre, self._inputs
@@ -183,34 +184,34 @@ class BlackBoxEngine(Engine):
     def _hold(self, rows: Array, point: Array, gradients: bool) -> tuple[Array, Array | None]:
         centre = self.centre
         d, targets = np.split(point, [len(self.layout.disturbances)])
-        values = holding.hold(self.probe, centre, rows, d, targets)
+        values = broyden.hold(self.probe, centre, rows, d, targets)
         if not gradients:
             return values, None
         x = values[: len(centre.x)]
         steps = Steps(step_lengths(self.probe, centre.taylor, centre.noise))
-        slopes = differences.expand(self.probe, x, steps, range(len(x))).slopes
-        return values, holding.held_slopes(rows, slopes)
+        slopes = finite_differences.expand(self.probe, x, steps, range(len(x))).slopes
+        return values, broyden.held_slopes(rows, slopes)
 
 
 class _AnchoredEngine(BlackBoxEngine):
     relative_noise = RELATIVE_NOISE
 
-    def __init__(self, probe: Probe, parallel: bool, anchor: Anchor) -> None:
+    def __init__(self, probe: CachedSimulator, parallel: bool, anchor: OperatingPoint) -> None:
         super().__init__(probe, parallel)
         site, self._anchor = anchor.site, anchor
         self.layout = anchor.layout_from(probe.layout)
         self.accuracy = max(self.accuracy, float((site.noise / self.nominal.scales).max()))
 
     @cached_property
-    def centre(self) -> Centre:
+    def centre(self) -> NominalOptimum:
         site = self._anchor.site
         taylor = Taylor(site.values, site.slopes, site.curvatures)
         steps = Steps(step_lengths(self.probe, taylor, site.noise))
-        return Centre(site.position, site.noise, steps, taylor, self.nominal.scales)
+        return NominalOptimum(site.position, site.noise, steps, taylor, self.nominal.scales)
 
     @cached_property
     def nominal(self) -> Nominal:
         return self._anchor.nominal(self.layout)
 
-    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> Expansion:
+    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
         return self._anchor.expand(self.layout, held, prefer)

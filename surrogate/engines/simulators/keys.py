@@ -6,7 +6,7 @@ import numpy as np
 
 from surrogate.engines.engine import Memory
 from surrogate.engines.simulators.dependencies import imports_digest
-from surrogate.engines.simulators.running import InProcess, Simulator
+from surrogate.engines.simulators.execution.simulator import InProcess, Simulator
 from surrogate.engines.simulators.snapshots import DIGEST_BYTES, Entry, Snapshot
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 
 from surrogate.errors import listing
-from surrogate.generation.learning import has_no_runs_left, runs_left
-from surrogate.optimization.members import Member
+from surrogate.generation.refinement.active_learning import has_no_runs_left, runs_left
+from surrogate.optimization.structure.units import Unit
 
 _SAMPLES_A_TRIAL = 2.5  # converging the recycles solves each unit about so often
 
@@ -12,15 +12,15 @@ _SAMPLES_A_TRIAL = 2.5  # converging the recycles solves each unit about so ofte
 class RunBudget:
     """Units with equations, and simulators without `max_calls`, never run out."""
 
-    def __init__(self, members: Iterable[Member]) -> None:
+    def __init__(self, members: Iterable[Unit]) -> None:
         self._engines = {member: member.engine for member in members if member.engine}
-        self._short: list[Member] = []
+        self._short: list[Unit] = []
 
     @property
     def is_spent(self) -> bool:
         return any(has_no_runs_left(engine) for engine in self._engines.values())
 
-    def affords(self, runs: float, trials: int, runs_a_sample: Mapping[Member, float]) -> bool:
+    def affords(self, runs: float, trials: int, runs_a_sample: Mapping[Unit, float]) -> bool:
         """Whether each unit has so many `runs` left, and then enough for the `trials`."""
         self._short = [
             member

@@ -6,12 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.algebraic.block import Pyomo
+from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.engines.layout import Variable, box
-from surrogate.optimization.frame import Frame
-from surrogate.optimization.search.optimum import Optimum, Search, SearchError
-from surrogate.optimization.solving import search_from_guesses
-from surrogate.optimization.wiring import Wiring
+from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.solvers.dispatch import search_from_guesses
+from surrogate.optimization.structure.wiring import Wiring
+from surrogate.optimization.trust_region.search import (
+    RigorousOptimum,
+    SearchError,
+    TrustRegionSearch,
+)
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner, report_progress
 
@@ -22,7 +26,7 @@ _NEIGHBOURHOOD = 0.15  # of each range, as a standard deviation
 @dataclass(frozen=True, eq=False)
 class Scenario:
     values: Array
-    optimum: Optimum
+    optimum: RigorousOptimum
     solves: int
 
 
@@ -72,12 +76,14 @@ class Envelope:
         return ", ".join(f"{v.name} = {x:.6g}" for v, x in zip(self.axes, values))
 
 
-class Optima:
+class ScenarioOptima:
     """It starts with the nominal one. `failures` describes the scenarios that have none."""
 
     def __init__(self, wiring: Wiring, envelope: Envelope, runner: Runner) -> None:
-        self._envelope, self._runner, self._frame = envelope, runner, Frame(wiring)
-        self.search = Search(self._frame, [m for m in wiring.members if m.engine], runner)
+        self._envelope, self._runner, self._frame = envelope, runner, GlassBoxNLP(wiring)
+        self.search = TrustRegionSearch(
+            self._frame, [m for m in wiring.members if m.engine], runner
+        )
         optimum = search_from_guesses(self.search, self._frame)
         self.nominal = Scenario(box(envelope.axes)[0], optimum, self.search.solves)
         self.failures: list[str] = []
@@ -108,7 +114,7 @@ class Optima:
         report_progress(self._runner, label, len(points), len(points))
         return found
 
-    def _follow(self, values: Array) -> Optimum:
+    def _follow(self, values: Array) -> RigorousOptimum:
         """From the nearest optimum, and if that fails, from the nominal one by way of halfway."""
         _, lower, upper = box(self._envelope.axes)
         nearest = min(
@@ -122,5 +128,5 @@ class Optima:
                 self._at(values), self.search.follow(halfway, self.nominal.optimum)
             )
 
-    def _at(self, values: Array) -> Frame:
+    def _at(self, values: Array) -> GlassBoxNLP:
         return self._frame.given(self._envelope.variables, values)

@@ -6,22 +6,22 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from surrogate.errors import SolveError
-from surrogate.generation.pairing import surface_of_inputs
+from surrogate.generation.rigorous_surface import surface_of_inputs
+from surrogate.optimization.assembly.full_space import FullSpaceNLP
+from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.building.acceptance import AcceptanceCriterion
 from surrogate.optimization.building.envelope import Envelope, Scenario
-from surrogate.optimization.building.judging import Standard
 from surrogate.optimization.building.remedies import Remedies
-from surrogate.optimization.building.trials import Trial
-from surrogate.optimization.checks import decisions_of
-from surrogate.optimization.frame import Frame
-from surrogate.optimization.members import Member
-from surrogate.optimization.monolith import Monolith
-from surrogate.optimization.recycles import Recycles
-from surrogate.optimization.search.optimum import Optimum, Search
-from surrogate.optimization.wiring import Wiring
+from surrogate.optimization.building.validation import ScenarioCheck
+from surrogate.optimization.checks.recycles import Recycles
+from surrogate.optimization.checks.rigorous_check import decisions_of
+from surrogate.optimization.structure.units import Unit
+from surrogate.optimization.structure.wiring import Wiring
+from surrogate.optimization.trust_region.search import RigorousOptimum, TrustRegionSearch
 from surrogate.sampling.runner import Runner
 
 # Puts the surrogates of all units but these into the flowsheet, for the length of a with block.
-Installer = Callable[[Collection[Member]], AbstractContextManager[None]]
+Installer = Callable[[Collection[Unit]], AbstractContextManager[None]]
 
 
 class Fallback:
@@ -35,7 +35,7 @@ class Fallback:
         wiring: Wiring,
         envelope: Envelope,
         scenarios: Sequence[Scenario],
-        standard: Standard,
+        standard: AcceptanceCriterion,
         *,
         install: Installer,
         runner: Runner,
@@ -45,15 +45,15 @@ class Fallback:
         self.solves = 0
 
     def rigorous_units(
-        self, built: Sequence[Member], failed: Sequence[Trial], remedies: Remedies
-    ) -> list[Member]:
+        self, built: Sequence[Unit], failed: Sequence[ScenarioCheck], remedies: Remedies
+    ) -> list[Unit]:
         """Return those of the `built` units that cannot use their surrogates.
 
         The units that the `remedies` name are enough if the others then meet the tolerance. Failing
         that, all with equations stay rigorous. A simulator's runs are dear, so it keeps its
         surrogate as long as that gives an optimum.
         """
-        with_equations = [member for member in built if Monolith.is_possible([member])]
+        with_equations = [member for member in built if FullSpaceNLP.is_possible([member])]
         if len(with_equations) == len(built):
             named = {*remedies.refine, *remedies.widen, *remedies.release}
             blamed = [member for member in built if member in named]
@@ -65,12 +65,14 @@ class Fallback:
             return with_equations
         return list(built)
 
-    def _passes(self, rigorous: list[Member], test: Callable[[Scenario, Optimum], bool]) -> bool:
+    def _passes(
+        self, rigorous: list[Unit], test: Callable[[Scenario, RigorousOptimum], bool]
+    ) -> bool:
         """Return whether each scenario has an optimum that passes the `test`."""
         nominal = self._scenarios[0].optimum
         with self._install(rigorous):
-            frame = Frame(self._wiring)
-            search = Search(frame, rigorous, self._runner)
+            frame = GlassBoxNLP(self._wiring)
+            search = TrustRegionSearch(frame, rigorous, self._runner)
             try:
                 for scenario in self._scenarios:
                     given = frame.given(self._envelope.variables, scenario.values)
@@ -82,7 +84,7 @@ class Fallback:
                 self.solves += search.solves
         return True
 
-    def _is_accurate(self, scenario: Scenario, found: Optimum) -> bool:
+    def _is_accurate(self, scenario: Scenario, found: RigorousOptimum) -> bool:
         """Return whether the decisions meet the tolerance on the rigorous models."""
         frame, x = found.frame, found.point.x
         surfaces = {m: m.surface_for(self._runner) for m in frame.members if m.surface}
@@ -93,4 +95,6 @@ class Fallback:
         state = recycles.converge(frame, x, decisions_of(frame, recycles, x))
         errors = np.array([found.objective, frame.objective(state.x)]) - scenario.optimum.objective
         breach = max(recycles.breaches(frame, state), key=lambda b: b.share, default=None)
-        return not self._standard.failed([Trial(scenario, float(np.abs(errors).max()), breach)])
+        return not self._standard.failed(
+            [ScenarioCheck(scenario, float(np.abs(errors).max()), breach)]
+        )

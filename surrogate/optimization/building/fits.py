@@ -9,16 +9,16 @@ from itertools import compress
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.simulators.tally import BudgetError
+from surrogate.engines.simulators.execution.budget import BudgetError
 from surrogate.engines.solutions import Solutions
 from surrogate.fitting.forms import Form, Kind, fit_form
 from surrogate.fitting.surrogate import Surrogate, function_of
-from surrogate.generation.learning import has_no_runs_left
 from surrogate.generation.record import Build, unit_build
+from surrogate.generation.refinement.active_learning import has_no_runs_left
 from surrogate.generation.validation import compare_fit, summarize_fit
 from surrogate.model.analysis import nominal_optimum
-from surrogate.optimization.building.focus import Focus
-from surrogate.optimization.building.plans import Plan, Visits
+from surrogate.optimization.building.importance_sampling import Focus
+from surrogate.optimization.building.plans import OptimalStates, UnitPlan
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner
 from surrogate.sampling.samples import Samples, describe_failures, label
@@ -44,7 +44,7 @@ _VALIDATION_POINTS = 100
 class UnitFit:
     """Few axes get a grid and a cubic B-spline, and more get scattered points and a polynomial."""
 
-    def __init__(self, plan: Plan, visits: Visits, *, runner: Runner, seed: int) -> None:
+    def __init__(self, plan: UnitPlan, visits: OptimalStates, *, runner: Runner, seed: int) -> None:
         self.member, self._prices, self._seed = plan.member, visits.prices, seed
         region, controlled = plan.region(visits.signals)
         self._domain, self._constants = region.domain, region.constants
@@ -90,7 +90,7 @@ class UnitFit:
         """The share of samples that failed, and then the fit's error as a multiple of its due."""
         return float(np.mean(~self._solutions().solved)), self._estimated_excess()
 
-    def aim_at(self, visits: Visits) -> None:
+    def aim_at(self, visits: OptimalStates) -> None:
         self._focus = Focus(np.clip(self._on_cube(visits.signals), 0, 1), visits.weights)
         if len(self._lures):
             self._focus = self._focus.including(self._lures)

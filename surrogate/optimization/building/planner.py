@@ -5,16 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.optimization.building.controls import choose_c
+from surrogate.optimization.building.acceptance import AcceptanceCriterion
+from surrogate.optimization.building.controlled_variables import choose_c
 from surrogate.optimization.building.envelope import Envelope, Scenario
 from surrogate.optimization.building.fits import UnitFit
-from surrogate.optimization.building.holds import Key, Setpoint, setpoints_to_release, try_holding
-from surrogate.optimization.building.judging import Standard
 from surrogate.optimization.building.options import BuildOptions
-from surrogate.optimization.building.plans import Plan, Visits
+from surrogate.optimization.building.plans import OptimalStates, UnitPlan
 from surrogate.optimization.building.remedies import Remedies
-from surrogate.optimization.members import Member
-from surrogate.optimization.search.optimum import Search
+from surrogate.optimization.building.setpoint_selection import (
+    Key,
+    Setpoint,
+    setpoints_to_release,
+    try_holding,
+)
+from surrogate.optimization.structure.units import Unit
+from surrogate.optimization.trust_region.search import TrustRegionSearch
 from surrogate.sampling.runner import Runner
 
 _LOSS_SHARE, _FIT_SHARE = 0.4, 0.3  # of the tolerance, for holding setpoints and for the fits
@@ -31,7 +36,7 @@ class Planner:
 
     def __init__(
         self,
-        search: Search,
+        search: TrustRegionSearch,
         envelope: Envelope,
         training: Sequence[Scenario],
         *,
@@ -41,16 +46,16 @@ class Planner:
         self._search, self._envelope, self._training = search, envelope, training
         self._options, self._runner = options, runner
         self.plans = {m: self._first_plan(m) for m in search.members if m.options}
-        self.fits: dict[Member, UnitFit] = {}
+        self.fits: dict[Unit, UnitFit] = {}
         self.other_solves = search.solves
         self._loss_share = _LOSS_SHARE
-        self._tried_plain: set[Member] = set()
+        self._tried_plain: set[Unit] = set()
 
     @property
     def solves(self) -> int:
         return self.other_solves + sum(fit.solves for fit in self.fits.values())
 
-    def apply(self, remedies: Remedies, standard: Standard) -> None:
+    def apply(self, remedies: Remedies, standard: AcceptanceCriterion) -> None:
         before = {member: set(plan.released) for member, plan in self.plans.items()}
         if remedies.hold_less:
             self._loss_share /= _STRICTER
@@ -77,7 +82,7 @@ class Planner:
             for fit in self.fits.values():
                 fit.refine()
 
-    def try_plain_inputs(self, standard: Standard) -> None:
+    def try_plain_inputs(self, standard: AcceptanceCriterion) -> None:
         """Over a wide envelope a linear c can fold, or bend the response more than the inputs do.
 
         Where samples fail or the fit is slow, the inputs are tried as c, and the better stays.
@@ -100,12 +105,12 @@ class Planner:
                 self.plans[member], self.fits[member] = plan, fit
         self.apply(Remedies(), standard)
 
-    def _optimal(self, member: Member) -> Array:
+    def _optimal(self, member: Unit) -> Array:
         return np.array([scenario.optimum.sites[member].values for scenario in self._training])
 
-    def _first_plan(self, member: Member, *, plain: bool = False) -> Plan:
+    def _first_plan(self, member: Unit, *, plain: bool = False) -> UnitPlan:
         optima = [scenario.optimum for scenario in self._training]
-        plan = Plan(member, *choose_c(member, optima, plain=plain))
+        plan = UnitPlan(member, *choose_c(member, optima, plain=plain))
         plan.centre_setpoints(self._optimal(member))
         # Where nothing moves, a surrogate of one point would serve no one.
         if not self._envelope.axes:
@@ -118,7 +123,7 @@ class Planner:
             found |= plan.fixed_setpoints(self._optimal(member), given=given)
         return found
 
-    def _settle_setpoints(self, standard: Standard) -> dict[Member, Visits]:
+    def _settle_setpoints(self, standard: AcceptanceCriterion) -> dict[Unit, OptimalStates]:
         """Release those that cost too much, and see where the optima move with the others held."""
         search, optima = self._search, [scenario.optimum for scenario in self._training]
         imposed = self._fixed_setpoints(given=True)
@@ -134,7 +139,7 @@ class Planner:
             visited += [(optimum, signals) for optimum, signals in moved if signals]
         share = _FIT_SHARE / np.sqrt(len(self.plans))  # the units' errors are independent
         return {
-            member: Visits(
+            member: OptimalStates(
                 signals=np.array([signals[member] for _, signals in visited]),
                 weights=np.array([o.prices[member] / (share * allowed(o)) for o, _ in visited]),
                 prices=optima[0].prices[member],
@@ -142,7 +147,7 @@ class Planner:
             for member in self.plans
         }
 
-    def _fit_anew(self, plan: Plan, visits: Visits) -> None:
+    def _fit_anew(self, plan: UnitPlan, visits: OptimalStates) -> None:
         member = plan.member
         fit = UnitFit(plan, visits, runner=self._runner, seed=self._options.seed)
         if member in self.fits:

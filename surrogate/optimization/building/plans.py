@@ -6,21 +6,21 @@ import numpy as np
 from pyomo.core.expr import identify_variables
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.anchors import Anchor
 from surrogate.engines.layout import Variable
-from surrogate.engines.sites import signal_sizes
-from surrogate.generation.setpoints import with_real_ends
-from surrogate.optimization.building.controls import is_open, with_plain_axes
-from surrogate.optimization.building.holds import Key, Setpoint
-from surrogate.optimization.building.ranges import Observed, Region, padded_range, region_around
-from surrogate.optimization.members import Member
+from surrogate.engines.operating_point import OperatingPoint
+from surrogate.engines.unit_solver import signal_sizes
+from surrogate.generation.control_structure.setpoints import with_real_ends
+from surrogate.optimization.building.controlled_variables import is_open, with_plain_axes
+from surrogate.optimization.building.ranges import Observed, UnitDomain, padded_range, region_around
+from surrogate.optimization.building.setpoint_selection import Key, Setpoint
+from surrogate.optimization.structure.units import Unit
 from surrogate.soc.controlled import ControlledVariables
 
 _REACHED, _LEAST_SPREAD = 1e-6, 1e-3  # of a setpoint's size
 
 
 @dataclass(frozen=True)
-class Visits:
+class OptimalStates:
     """A unit's `signals` where the flowsheet's optima are, or will be with the setpoints held.
 
     The first row is nominal, and `prices` are those of the outputs there. With a row's `weights`,
@@ -33,12 +33,12 @@ class Visits:
 
 
 @dataclass(eq=False)
-class Plan:
+class UnitPlan:
     """`released` numbers the setpoints that are axes. `generosity` multiplies the margins, and
     `varied_anyway` names inlets that are axes although the optima never move them."""
 
-    member: Member
-    anchor: Anchor
+    member: Unit
+    anchor: OperatingPoint
     controlled: ControlledVariables
     released: set[int] = field(default_factory=set)
     generosity: float = 1.0
@@ -86,7 +86,7 @@ class Plan:
     def release_all(self) -> None:
         self.released |= {k for k in range(len(self._rows)) if not self._is_given(k)}
 
-    def region(self, visited: Array) -> tuple[Region, ControlledVariables]:
+    def region(self, visited: Array) -> tuple[UnitDomain, ControlledVariables]:
         """Around the `visited` signals, of which the first row is nominal."""
         inlets = self._inlets(visited)
         if not self.released and not self.varied_anyway and all(o.is_constant for o in inlets):

@@ -13,7 +13,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.layout import Variable
-from surrogate.sampling.domain import Domain, Slant
+from surrogate.sampling.domain import AffineTransform, Domain
 
 _SEVERALFOLD, _PROPORTIONAL = 2.0, 1.3  # the ratios of extremes that call for logarithms
 _TRACE = 0.03  # of its size: what falls below this may as well be zero, and has no logarithm
@@ -49,7 +49,7 @@ class Observed:
 
 
 @dataclass(frozen=True)
-class Region:
+class UnitDomain:
     """`is_cut` says that a physical limit takes corners off the domain, so that no grid fits."""
 
     domain: Domain
@@ -64,7 +64,7 @@ def region_around(
     generosity: float,
     varied_anyway: Collection[str],
     followers: Mapping[str, Observed],
-) -> Region:
+) -> UnitDomain:
     """`generosity` multiplies all margins. The `setpoints` have their ranges already, but
     those among the `followers` get new ones if the leading inlets explain them."""
     is_axis = [not o.is_constant or o.variable.name in varied_anyway for o in inlets]
@@ -98,7 +98,7 @@ def region_around(
             ends = np.clip(np.exp([axes[j].value, axes[j].lower, axes[j].upper]), v.lower, v.upper)
             value, lower, upper = ends.tolist()
             axes[j] = replace(v, value=value, lower=lower, upper=upper)
-    return Region(Domain(tuple(axes), slant, logarithmic), constants, is_cut)
+    return UnitDomain(Domain(tuple(axes), slant, logarithmic), constants, is_cut)
 
 
 def _logarithmic(inlets: Sequence[Observed]) -> tuple[str, ...]:
@@ -172,11 +172,11 @@ def _leaders(inlets: Sequence[Observed]) -> list[int]:
     return leaders
 
 
-def _slant(axes: Sequence[Variable], shear: Array, spans: Array) -> Slant | None:
+def _slant(axes: Sequence[Variable], shear: Array, spans: Array) -> AffineTransform | None:
     """The map to the unit cube, for a domain in which x @ `shear` lies within `spans`."""
     if np.count_nonzero(shear) == len(axes):
         return None
     box, widths = Domain(axes), spans[:, 1] - spans[:, 0]
     matrix = box.widths[:, None] * shear / widths
     offset = (box.lower @ shear - spans[:, 0]) / widths
-    return Slant(tuple(map(tuple, matrix.tolist())), tuple(offset.tolist()))
+    return AffineTransform(tuple(map(tuple, matrix.tolist())), tuple(offset.tolist()))

@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from surrogate._arrays import Array
-from surrogate.optimization.building.judging import Standard
-from surrogate.optimization.building.plans import Plan
-from surrogate.optimization.building.trials import Trial
-from surrogate.optimization.members import Member
+from surrogate.optimization.building.acceptance import AcceptanceCriterion
+from surrogate.optimization.building.plans import UnitPlan
+from surrogate.optimization.building.validation import ScenarioCheck
+from surrogate.optimization.structure.units import Unit
 
 _NOTABLE = 0.2  # of the error that is allowed
 _UNEXPLAINED = 0.5  # of the same: an error this large needs a remedy of its own
@@ -22,13 +22,13 @@ class Remedies:
     were in the way. `hold_less` lowers the loss that is allowed.
     """
 
-    refine: dict[Member, list[Array]] = field(default_factory=dict)
-    widen: dict[Member, set[str]] = field(default_factory=dict)
-    release: set[Member] = field(default_factory=set)
+    refine: dict[Unit, list[Array]] = field(default_factory=dict)
+    widen: dict[Unit, set[str]] = field(default_factory=dict)
+    release: set[Unit] = field(default_factory=set)
     hold_less: bool = False
 
     def describe(self) -> str:
-        groups: dict[str, Collection[Member]] = {
+        groups: dict[str, Collection[Unit]] = {
             "more samples of": self.refine,
             "wider ranges of": self.widen,
             "free setpoints of": self.release,
@@ -43,7 +43,9 @@ class Remedies:
         return "; ".join(parts)
 
 
-def diagnose(failed: Sequence[Trial], plans: Mapping[Member, Plan], standard: Standard) -> Remedies:
+def diagnose(
+    failed: Sequence[ScenarioCheck], plans: Mapping[Unit, UnitPlan], standard: AcceptanceCriterion
+) -> Remedies:
     remedies = Remedies()
     for trial in failed:
         if trial.failure:
@@ -69,14 +71,14 @@ def diagnose(failed: Sequence[Trial], plans: Mapping[Member, Plan], standard: St
     return remedies
 
 
-def _refine(remedies: Remedies, trial: Trial, members: Sequence[Member]) -> None:
+def _refine(remedies: Remedies, trial: ScenarioCheck, members: Sequence[Unit]) -> None:
     for member in members:
         remedies.refine.setdefault(member, [])
         if member in trial.points:
             remedies.refine[member].append(trial.points[member])
 
 
-def _widen(remedies: Remedies, plans: Mapping[Member, Plan], ports: Sequence[str]) -> bool:
+def _widen(remedies: Remedies, plans: Mapping[Unit, UnitPlan], ports: Sequence[str]) -> bool:
     """True if any of the `ports` is an input of a unit that is being built."""
     found = False
     for member in plans:

@@ -13,22 +13,22 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from surrogate.engines.simulators.tally import BudgetError
+from surrogate.engines.simulators.execution.budget import BudgetError
 from surrogate.errors import listing
 from surrogate.fitting.surrogate import Surrogate
+from surrogate.optimization.building.acceptance import AcceptanceCriterion, shortfalls
 from surrogate.optimization.building.budget import RunBudget
-from surrogate.optimization.building.envelope import Envelope, Optima, Scenario
+from surrogate.optimization.building.envelope import Envelope, Scenario, ScenarioOptima
 from surrogate.optimization.building.fallback import Fallback
 from surrogate.optimization.building.fits import UnitFit
-from surrogate.optimization.building.fresh import FreshScenarios
-from surrogate.optimization.building.judging import Standard, shortfalls
 from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.planner import Planner
 from surrogate.optimization.building.record import FlowsheetBuild, FlowsheetRound
 from surrogate.optimization.building.remedies import Remedies, diagnose
-from surrogate.optimization.building.trials import Bench, Trial
-from surrogate.optimization.members import Member
-from surrogate.optimization.wiring import Wiring
+from surrogate.optimization.building.validation import ScenarioCheck, Validator
+from surrogate.optimization.building.validation_set import ValidationSet
+from surrogate.optimization.structure.units import Unit
+from surrogate.optimization.structure.wiring import Wiring
 from surrogate.sampling.runner import Runner, count_solves, report_progress
 
 _log = logging.getLogger(__name__)
@@ -71,26 +71,26 @@ class _Rounds:
         self.wiring, self.options, self.runner, self.budget = wiring, options, runner, budget
         self._solves_before = count_solves(runner)
         self.envelope = Envelope(wiring)
-        self.optima = Optima(wiring, self.envelope, runner)
+        self.optima = ScenarioOptima(wiring, self.envelope, runner)
         points = self.envelope.for_training(options.seed)
         found = self.optima.solve(points, f"{wiring.name}: optima over the envelope")
         self.training = [self.optima.nominal, *found]
         self.planner = Planner(
             self.optima.search, self.envelope, self.training, options=options, runner=runner
         )
-        self.fresh = FreshScenarios(
+        self.fresh = ValidationSet(
             wiring.name, self.envelope, self.optima, options.seed, self._affords
         )
-        self.checked: dict[Member, UnitFit] = {}
-        self.trials: list[Trial] = []
+        self.checked: dict[Unit, UnitFit] = {}
+        self.trials: list[ScenarioCheck] = []
 
     @property
-    def strict_standard(self) -> Standard:
+    def strict_standard(self) -> AcceptanceCriterion:
         largest = max(abs(scenario.optimum.objective) for scenario in self.training)
-        return Standard(self.options.tolerance, largest)
+        return AcceptanceCriterion(self.options.tolerance, largest)
 
     @property
-    def standard(self) -> Standard:
+    def standard(self) -> AcceptanceCriterion:
         optima = [scenario.optimum for scenario in self.training]
         return self.strict_standard.within_reach(optima, self.trials)
 
@@ -133,7 +133,7 @@ class _Rounds:
     def _check_training(self) -> None:
         """A round that cannot be finished leaves the last one's result, if there is one."""
         fits = {member: fit.snapshot() for member, fit in self.planner.fits.items()}
-        trials: list[Trial] = []
+        trials: list[ScenarioCheck] = []
         if not self.checked:
             self.checked, self.trials = fits, trials
         for trial in self._try(self.training, "checking"):
@@ -154,13 +154,13 @@ class _Rounds:
             for trial in self._try(nearby, "validating"):
                 self.trials.append(trial)
 
-    def _try(self, scenarios: Sequence[Scenario], verb: str) -> Iterator[Trial]:
+    def _try(self, scenarios: Sequence[Scenario], verb: str) -> Iterator[ScenarioCheck]:
         if not scenarios:
             return
         label = f"{self.wiring.name}: {verb} the surrogates' optima"
         done = failures = 0
         with self._on_surrogates():
-            bench = Bench(self.wiring, self.envelope, self.runner)
+            bench = Validator(self.wiring, self.envelope, self.runner)
             while done < len(scenarios) and failures < _MOST_FAILED_TRIALS:
                 report_progress(self.runner, label, done, len(scenarios))
                 trial = bench.trial(scenarios[done])
@@ -174,14 +174,14 @@ class _Rounds:
         costs = {member: fit.solves_a_sample for member, fit in self.planner.fits.items()}
         return self.budget.affords(self.optima.most_solves, trials, costs)
 
-    def _learn(self, failed: Sequence[Trial]) -> None:
+    def _learn(self, failed: Sequence[ScenarioCheck]) -> None:
         """A fresh scenario that is learnt from is no longer validation, so its solves count."""
         for trial in [t for t in failed if t.scenario not in self.training][:_MOST_LEARNT]:
             self.training.append(trial.scenario)
             self.planner.other_solves += trial.scenario.solves + trial.solves
 
     @contextmanager
-    def _on_surrogates(self, rigorous: Collection[Member] = ()) -> Iterator[None]:
+    def _on_surrogates(self, rigorous: Collection[Unit] = ()) -> Iterator[None]:
         """The search knows the units without them, so they are taken off again."""
         try:
             fits = self.planner.fits.items()
@@ -192,7 +192,7 @@ class _Rounds:
                 member.adopt(None, None)
                 self.wiring.refresh(member)
 
-    def _adopt(self, surrogates: dict[Member, Surrogate]) -> None:
+    def _adopt(self, surrogates: dict[Unit, Surrogate]) -> None:
         nominal = self.optima.nominal.optimum
         nominal.frame.load(nominal.point.x)
         for member, surrogate in surrogates.items():
@@ -247,7 +247,7 @@ class _Rounds:
         scenarios = [*self.training, *(trial.scenario for trial in self.trials)]
         return [scenario.optimum.caveat for scenario in scenarios if scenario.optimum.caveat][:1]
 
-    def _fall_back(self) -> tuple[list[Member], int]:
+    def _fall_back(self) -> tuple[list[Unit], int]:
         """Return the units that stay rigorous, and the solves that it took to find them."""
         standard = self.standard
         failed = standard.failed(self.trials)

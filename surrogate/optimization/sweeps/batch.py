@@ -14,10 +14,10 @@ from scipy.spatial import KDTree
 
 from surrogate._arrays import Array, positive_or
 from surrogate.errors import SolveError
-from surrogate.numerics.following import Optima, as_optima
-from surrogate.optimization.frame import Frame
-from surrogate.optimization.on_surrogates import SurrogateProblem
-from surrogate.optimization.starts import consistent_start
+from surrogate.numerics.nlp.parametric_sqp import KKTPoints, as_kkt_points
+from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.solvers.starts import consistent_start
+from surrogate.optimization.solvers.surrogate_nlp import SurrogateNLP
 
 _FIRST_WAVE, _GROWTH, _LARGEST_WAVE = 24, 4, 4000
 _FEW_STRAGGLERS = 0.1  # of a wave; more say that the follower does not suit this region
@@ -28,7 +28,7 @@ _OTHER_STARTS = 2  # of a row that Ipopt cannot solve; a table may have hundreds
 class Batch:
     """`found` has an optimum for each row of `parameters`, unless that is among the `failures`."""
 
-    def __init__(self, frame: Frame, problem: SurrogateProblem, parameters: Array) -> None:
+    def __init__(self, frame: GlassBoxNLP, problem: SurrogateNLP, parameters: Array) -> None:
         self._frame, self._problem, self._instance = frame, problem, problem.instance(frame)
         # The present values are one more row, the last.
         self._parameters = np.vstack([parameters, frame.program.parameters])
@@ -37,7 +37,7 @@ class Batch:
         self._positions = (self._parameters / positive_or(spans))[:, moving]
         count, size = len(self._parameters), len(frame.variables)
         limits = (count, size + len(problem.rows))
-        self._found = Optima(
+        self._found = KKTPoints(
             np.zeros(count, dtype=bool),
             np.zeros((count, size)),
             np.zeros(limits),
@@ -46,13 +46,13 @@ class Batch:
         self.failures: dict[int, SolveError] = {}
 
     @property
-    def found(self) -> Optima:
+    def found(self) -> KKTPoints:
         return self._found[:-1]
 
     def solve(self, progress: Callable[[int], None]) -> None:
         present = len(self._parameters) - 1
         if known := self._problem.follow(self._frame):
-            self._found[present:] = as_optima(known, self._instance.g_range)
+            self._found[present:] = as_kkt_points(known, self._instance.g_range)
         else:
             with suppress(SolveError):
                 self._by_ipopt(present)
@@ -87,7 +87,7 @@ class Batch:
             left, sources = left[is_left], nearest[is_left]
             progress(before + len(rows) - len(left))
 
-    def _interpolate(self, starts: Optima, rows: Array) -> None:
+    def _interpolate(self, starts: KKTPoints, rows: Array) -> None:
         """Improve the starts by interpolating the optima at which the same limits bind."""
         solved, count = np.flatnonzero(self._found.ok), self._positions.shape[1]
         solved = solved[np.unique(self._positions[solved], axis=0, return_index=True)[1]]
@@ -130,4 +130,4 @@ class Batch:
             self._found.x[nearest] if nearest >= 0 else consistent_start(frame, frame.program.start)
         )
         found = self._problem.solve(frame, start, starts=_OTHER_STARTS)
-        self._found[row : row + 1] = as_optima(found, self._instance.g_range)
+        self._found[row : row + 1] = as_kkt_points(found, self._instance.g_range)

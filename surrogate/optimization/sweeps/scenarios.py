@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.algebraic.answers import set_values
-from surrogate.algebraic.block import Pyomo
+from surrogate.algebraic.formulation.block import Pyomo
+from surrogate.algebraic.solvers.results import set_values
 from surrogate.errors import InputError, unknown
-from surrogate.optimization.given import ROUND_OFF
-from surrogate.optimization.sweeps.ledger import INVALID, Ledger
-from surrogate.optimization.wiring import Wiring
+from surrogate.optimization.checks.sampled_ranges import ROUND_OFF
+from surrogate.optimization.structure.wiring import Wiring
+from surrogate.optimization.sweeps.columns import INVALID, SweepColumns
 from surrogate.tables.table import Table, ready_rows
 
 
@@ -74,7 +74,7 @@ def _column(name: str, cells: Any) -> Array:
     return column
 
 
-def screen(wiring: Wiring, scenarios: Scenarios, ledger: Ledger, *, is_built: bool) -> None:
+def screen(wiring: Wiring, scenarios: Scenarios, ledger: SweepColumns, *, is_built: bool) -> None:
     """Refuse the rows without a value or outside a sampled range, and doubt those outside the
     envelope that the surrogates were built for."""
     sampled = {f"{m.name}.{v.name}": v for m in wiring.members if m.surrogate for v in m.ranges}

@@ -8,36 +8,38 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate._claims import CLAIM_MARGIN, objective_size
-from surrogate.algebraic.verification import VerificationError
+from surrogate.algebraic.translation.verification import VerificationError
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.fitting.surrogate import is_far_from_rows
-from surrogate.numerics.batch import evaluate
-from surrogate.numerics.following import Optima
-from surrogate.numerics.warm import as_result
-from surrogate.optimization import solving
-from surrogate.optimization.blind_spots import prices_on_surrogates
-from surrogate.optimization.checks import PARTLY_CHECKED, checked
-from surrogate.optimization.describing import free_variables
-from surrogate.optimization.frame import Frame
-from surrogate.optimization.frames import Frames
-from surrogate.optimization.given import far_from_rows
-from surrogate.optimization.members import ON_THE_EDGE
-from surrogate.optimization.on_surrogates import SurrogateProblem, range_ends
-from surrogate.optimization.request import Request
-from surrogate.optimization.result import FlowsheetResult
-from surrogate.optimization.streams import held_limits
+from surrogate.numerics.evaluation import evaluate
+from surrogate.numerics.nlp.parametric_sqp import KKTPoints
+from surrogate.numerics.nlp.warm_start import as_result
+from surrogate.optimization.assembly.cache import GlassBoxCache
+from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.checks.rigorous_check import PARTLY_CHECKED, checked
+from surrogate.optimization.checks.sampled_ranges import far_from_rows
+from surrogate.optimization.results.constant_inlets import prices_on_surrogates
+from surrogate.optimization.results.decisions import free_variables
+from surrogate.optimization.results.result import FlowsheetResult
+from surrogate.optimization.results.streams import held_limits
+from surrogate.optimization.solvers import dispatch
+from surrogate.optimization.solvers.request import Request
+from surrogate.optimization.solvers.surrogate_nlp import SurrogateNLP, range_ends
+from surrogate.optimization.structure.units import ON_THE_EDGE
 from surrogate.optimization.sweeps.batch import Batch
-from surrogate.optimization.sweeps.ledger import INFEASIBLE, Ledger
+from surrogate.optimization.sweeps.columns import INFEASIBLE, SweepColumns
 from surrogate.optimization.sweeps.scenarios import Scenarios, screen
 from surrogate.sampling.runner import report_progress
 
 _NOTABLE_ERROR = 0.01  # of the objective, for surrogates that claim no tolerance
 
 
-def sweep(frames: Frames, scenarios: Scenarios, request: Request, checks: int) -> Ledger:
+def sweep(
+    frames: GlassBoxCache, scenarios: Scenarios, request: Request, checks: int
+) -> SweepColumns:
     """`checks` rows are put to the rigorous models. The Pyomo variables are left as they were."""
     frame = frames.current()
-    ledger = Ledger(len(scenarios), held_limits(frame.wiring))
+    ledger = SweepColumns(len(scenarios), held_limits(frame.wiring))
     screen(frames.wiring, scenarios, ledger, is_built=request.tolerance > 0)
     if not any(member.surrogate and member.engine for member in frame.members):
         checks = 0
@@ -54,7 +56,7 @@ def sweep(frames: Frames, scenarios: Scenarios, request: Request, checks: int) -
 # On surrogates alone
 
 
-def _refuse_settled_rows(frame: Frame, scenarios: Scenarios, ledger: Ledger) -> None:
+def _refuse_settled_rows(frame: GlassBoxNLP, scenarios: Scenarios, ledger: SweepColumns) -> None:
     """A constraint on given values alone is no row of the program."""
     snapshot = frame.kept("snapshot", None, frame.snapshot)
     for row in ledger.open_rows if snapshot.has_settled_rows else ():
@@ -66,9 +68,9 @@ def _refuse_settled_rows(frame: Frame, scenarios: Scenarios, ledger: Ledger) -> 
 
 
 def _in_a_batch(
-    frame: Frame, scenarios: Scenarios, ledger: Ledger, request: Request, checks: int
+    frame: GlassBoxNLP, scenarios: Scenarios, ledger: SweepColumns, request: Request, checks: int
 ) -> None:
-    rows, problem = ledger.open_rows, SurrogateProblem.of(frame, request.options)
+    rows, problem = ledger.open_rows, SurrogateNLP.of(frame, request.options)
     parameters = np.tile(frame.program.parameters, (len(rows), 1))
     parameters[:, frame.places(scenarios.variables) - len(frame.variables)] = scenarios.values[rows]
     batch, label = Batch(frame, problem, parameters), f"{frame.wiring.name}: sweeping"
@@ -95,7 +97,7 @@ def _in_a_batch(
 
     for k in _at_an_edge(frame, problem, found):
         optimum = as_result(found, k, float(costs[k, 0]))
-        if edges := solving.harmful_edges(problem, frame, optimum, request.tolerance):
+        if edges := dispatch.harmful_edges(problem, frame, optimum, request.tolerance):
             ledger.doubt(rows[k], f"It rests on the edge of the sampled range of {listing(edges)}.")
     _doubt_gaps_in_tables(frame, everything, rows, ledger)
     surfaces = {m: m.surface_for(request.runner) for m in frame.members if m.surface}
@@ -106,7 +108,7 @@ def _in_a_batch(
         _enter_check(ledger, rows[k], result, request.tolerance)
 
 
-def _unverified(frame: Frame, parameters: Array, found: Optima) -> dict[int, SolveError]:
+def _unverified(frame: GlassBoxNLP, parameters: Array, found: KKTPoints) -> dict[int, SolveError]:
     """Return the optima that Pyomo does not confirm. All are tried if any of a sample fails.
 
     The sample is the rows at the ends of each column, where a value that was ignored shows most.
@@ -128,7 +130,9 @@ def _unverified(frame: Frame, parameters: Array, found: Optima) -> dict[int, Sol
     return failures(solved) if failures(solved[np.unique(ends)]) else {}
 
 
-def _doubt_gaps_in_tables(frame: Frame, values: Array, rows: Array, ledger: Ledger) -> None:
+def _doubt_gaps_in_tables(
+    frame: GlassBoxNLP, values: Array, rows: Array, ledger: SweepColumns
+) -> None:
     """`values` has the variables and the parameters of each of the `rows`."""
     for member in frame.members:
         assert member.surrogate is not None
@@ -136,7 +140,7 @@ def _doubt_gaps_in_tables(frame: Frame, values: Array, rows: Array, ledger: Ledg
             ledger.doubt(row, f"It is far from every row that {member.name!r} was fitted to.")
 
 
-def _at_an_edge(frame: Frame, problem: SurrogateProblem, found: Optima) -> list[int]:
+def _at_an_edge(frame: GlassBoxNLP, problem: SurrogateNLP, found: KKTPoints) -> list[int]:
     ranges = [len(frame.variables) + k for k, row in enumerate(problem.rows) if row.range_of]
     is_at_edge = found.sides[:, ranges].any(axis=1)
     for _, place, v, end in range_ends(frame):
@@ -148,7 +152,7 @@ def _at_an_edge(frame: Frame, problem: SurrogateProblem, found: Optima) -> list[
 
 
 def _one_by_one(
-    frames: Frames, scenarios: Scenarios, ledger: Ledger, request: Request, checks: int
+    frames: GlassBoxCache, scenarios: Scenarios, ledger: SweepColumns, request: Request, checks: int
 ) -> None:
     rows, frame, points = ledger.open_rows, frames.current(), {}
     label, last = f"{frames.wiring.name}: sweeping", frame.present()
@@ -157,7 +161,7 @@ def _one_by_one(
         frame.load(last)
         with scenarios.in_force(row):
             try:
-                result = solving.solve(frames, request)
+                result = dispatch.solve(frames, request)
             except (SolveError, InputError) as error:
                 ledger.fail_with(row, error)
                 continue
@@ -177,17 +181,17 @@ def _one_by_one(
     for row in (solved[k] for k in _sample(len(solved), checks, request, frame)):
         frame.load(points[row])
         with scenarios.in_force(row):
-            result = solving.at_present_optimum(frames, replace(request, check=True))
+            result = dispatch.at_present_optimum(frames, replace(request, check=True))
         _enter_check(ledger, row, result, request.tolerance)
 
 
 @contextmanager
-def _restoring(frame: Frame) -> Iterator[None]:
+def _restoring(frame: GlassBoxNLP) -> Iterator[None]:
     before, states = frame.present(), [member.last for member in frame.members]
     try:
         yield
     finally:
-        solving.load_point(frame, before)
+        dispatch.load_point(frame, before)
         for member, last in zip(frame.members, states):
             member.last = last
 
@@ -195,14 +199,14 @@ def _restoring(frame: Frame) -> Iterator[None]:
 # The rigorous check
 
 
-def _sample(count: int, checks: int, request: Request, frame: Frame) -> Iterator[int]:
+def _sample(count: int, checks: int, request: Request, frame: GlassBoxNLP) -> Iterator[int]:
     chosen: Array = np.random.default_rng(0).permutation(count)[:checks]
     for done, k in enumerate(chosen.tolist(), 1):
         yield k
         report_progress(request.runner, f"{frame.wiring.name}: checking rows", done, len(chosen))
 
 
-def _enter_check(ledger: Ledger, row: int, result: FlowsheetResult, tolerance: float) -> None:
+def _enter_check(ledger: SweepColumns, row: int, result: FlowsheetResult, tolerance: float) -> None:
     real, best = result.objective_rigorous_at_point, result.objective_rigorous_optimum
     figures = {"rigorous objective": real, "rigorous optimum": best}
     ledger.enter(row, "checks", {k: np.nan if x is None else x for k, x in figures.items()})

@@ -15,9 +15,9 @@ from surrogate._arrays import Array, table_columns
 from surrogate.dynamics.plant import Plant
 from surrogate.engines.layout import box
 from surrogate.errors import InputError
-from surrogate.generation.combination import positions
+from surrogate.generation.control_structure.combination import positions
 from surrogate.model.declarations import Model, engine_of
-from surrogate.numerics.batch import evaluate
+from surrogate.numerics.evaluation import evaluate
 
 _FILTER_DEGREE = 3
 

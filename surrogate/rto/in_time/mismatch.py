@@ -19,7 +19,7 @@ from scipy.special import chdtrc, chdtri
 from surrogate._arrays import Array, numbers, table_columns
 from surrogate.dynamics.plant import Plant
 from surrogate.errors import InputError, SolveError, explained_algebra
-from surrogate.generation.combination import positions
+from surrogate.generation.control_structure.combination import positions
 from surrogate.model.declarations import Model, engine_of
 
 _DIFFERENCE_STEP = 1e-3  # of a fitted value's size, and well above the integrator's tolerance

@@ -14,8 +14,8 @@ from scipy.special import chdtrc
 
 from surrogate._arrays import numbers, positive_or
 from surrogate.errors import InputError, SolveError, listing
-from surrogate.numerics.ipopt import Nlp
-from surrogate.numerics.nlp import Functions
+from surrogate.numerics.nlp.ipopt import ScaledIpopt
+from surrogate.numerics.nlp.problem import Functions
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def reconcile(
     x = ca.SX.sym("x", len(given))
     g = ca.vertcat(*balances(dict(zip(given, ca.vertsplit(x)))))
     scale = np.r_[sigma, positive_or(np.abs(start[count:]))]
-    nlp = Nlp(Functions(x, ca.sumsqr((x[:count] - start[:count]) / sigma), g), start, scale)
+    nlp = ScaledIpopt(Functions(x, ca.sumsqr((x[:count] - start[:count]) / sigma), g), start, scale)
     free = np.full(len(start), np.inf)
     zero = np.zeros(g.numel())
     found = nlp.solve(start, (-free, free), (zero, zero))

@@ -13,7 +13,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
-from surrogate.numerics.gaussian_process import GaussianProcess, fit_process
+from surrogate.numerics.gaussian_process.regression import GaussianProcess, fit_process
 from surrogate.rto.learning.curvature import OpenQuadratic, weigh_model
 from surrogate.rto.learning.evidence import KERNEL, Change, Evidence, Spectra
 from surrogate.rto.problem import Function

@@ -30,7 +30,7 @@ _BORNE_OUT = 1e-4  # of the changes between visits, by which told slopes may mis
 _INDEPENDENT = 0.1  # the least singular value of directions that count as different
 
 
-class Verdict(NamedTuple):
+class ConvergenceTest(NamedTuple):
     """`gain` bounds what is left, at `point`. It is infinite if the setpoint breaks a limit."""
 
     passed: bool
@@ -50,7 +50,7 @@ def small_gain(search: Search, belief: Belief) -> float:
     return float(min(_SMALL * abs(cost), measurable))
 
 
-def judge(search: Search, belief: Belief) -> Verdict:
+def judge(search: Search, belief: Belief) -> ConvergenceTest:
     means, deviations = belief.at_setpoint()
     if has_told_slopes(search, belief):
         point, gain = _along_told_slopes(search, belief, means[1:] - _HOPE * deviations[1:])
@@ -60,8 +60,8 @@ def judge(search: Search, belief: Belief) -> Verdict:
         if search.distance(point) > _AT_THE_RIM * _REACH:  # there is more beyond
             gain *= 2
     if (means[1:] > _ON_THE_LIMIT * search.scales.sizes[1:]).any():
-        return Verdict(False, np.inf, point)
-    return Verdict(bool(gain <= small_gain(search, belief)), max(float(gain), 0.0), point)
+        return ConvergenceTest(False, np.inf, point)
+    return ConvergenceTest(bool(gain <= small_gain(search, belief)), max(float(gain), 0.0), point)
 
 
 def has_told_slopes(search: Search, belief: Belief) -> bool:

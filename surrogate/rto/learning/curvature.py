@@ -9,9 +9,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from surrogate._arrays import Array
-from surrogate.numerics.gaussian_process import GaussianProcess
-from surrogate.numerics.kernels import correlations
-from surrogate.numerics.marginal_likelihood import Factors
+from surrogate.numerics.gaussian_process.kernels import correlations
+from surrogate.numerics.gaussian_process.marginal_likelihood import CholeskyFactors
+from surrogate.numerics.gaussian_process.regression import GaussianProcess
 
 _FAR_OFF = 3.0  # the factor by which the model's curvature must be wrong to be rescaled
 _CONFIDENCE = 0.99
@@ -52,7 +52,7 @@ class OpenQuadratic:
         self._process, self._centre = process, centre
         found, points = process.hyperparameters, process.points
         nugget = (found.noise / found.amplitude) ** 2
-        factors = Factors.of(self._near(points), nugget, np.ones((len(points), 1)))
+        factors = CholeskyFactors.of(self._near(points), nugget, np.ones((len(points), 1)))
         terms = self._terms(points)
         whitened = factors.whiten(terms)
         whitened -= factors.Q @ (factors.Q.T @ whitened)

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import helmert
 
 from surrogate._arrays import Array
-from surrogate.numerics.gaussian_process import Hyperparameters
-from surrogate.numerics.kernels import Kernel, correlation, squared_distances
+from surrogate.numerics.gaussian_process.kernels import Kernel, correlation, squared_distances
+from surrogate.numerics.gaussian_process.regression import Hyperparameters
 
 KERNEL: Kernel = "squared_exponential"
 

@@ -1,0 +1,1 @@
+"""Pyomo's Ports, Arcs, names and units of measure."""

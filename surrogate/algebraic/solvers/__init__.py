@@ -1,0 +1,1 @@
+"""The Pyomo solver plug-ins "casadi_ipopt" and "casadi_bonmin"."""

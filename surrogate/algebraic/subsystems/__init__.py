@@ -1,0 +1,1 @@
+"""A Pyomo block as a system of equations: its degrees of freedom and its initialization."""

@@ -1,0 +1,86 @@
+"""A submodel's optimality conditions for one set of active limits.
+
+With the active limits taken as equations, the Karush-Kuhn-Tucker conditions are a square system:
+the Lagrangian is stationary in z, and the equations hold (Nocedal and Wright, Numerical
+Optimization, chapter 12). A suffix marks a derivative, so E_z is dE/dz.
+"""
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from surrogate._arrays import Array
+from surrogate.engines.equations.symbolic import Equations
+from surrogate.engines.solutions import ActiveSet
+from surrogate.numerics.continuation.system import System
+from surrogate.numerics.evaluation import evaluate_sparse
+from surrogate.numerics.linalg.factorization import SingularError, factorize, row_scales
+
+
+class Lagrangian:
+    """L = J + multipliers' E, where E stacks the equations and the margins of the active limits."""
+
+    def __init__(self, equations: Equations, active: ActiveSet) -> None:
+        self.equations = equations
+        self.active = active
+        layout, z = equations.layout, equations.z
+        chosen = list(active)
+        signs = ca.DM(layout.limit_signs[chosen])
+        bounds = ca.DM(layout.limit_bounds[chosen])
+        margins = signs * (equations.pick(list(layout.limit_columns[chosen])) - bounds)
+        self.E = ca.vertcat(equations.g, margins)
+        self.E_z = ca.vertcat(equations.g_z, ca.jacobian(margins, z))
+        self.multipliers = ca.SX.sym("multiplier", self.E.numel())
+        self.L_zz, self.L_z = ca.hessian(equations.cost + ca.dot(self.multipliers, self.E), z)
+
+    def derivatives(self, z: Array, d: Array, multipliers: Array) -> list[sparse.csc_array]:
+        """E_z, E_d, L_zz and L_zd at one point."""
+        return evaluate_sparse(self._derivatives, z, d, multipliers)
+
+    @cached_property
+    def _derivatives(self) -> ca.Function:
+        z, d = self.equations.z, self.equations.d
+        results = [self.E_z, ca.jacobian(self.E, d), self.L_zz, ca.jacobian(self.L_z, d)]
+        return ca.Function("derivatives", [z, d, self.multipliers], results)
+
+    @cached_property
+    def _slopes(self) -> ca.Function:
+        z, d = self.equations.z, self.equations.d
+        return ca.Function("slopes", [z, d], [self.E_z, ca.gradient(self.equations.cost, z)])
+
+    def multipliers_at(self, z: Array, d: Array, scale: Array) -> Array:
+        """For each row, those that best cancel the cost's slope; NaN where E_z lacks full rank."""
+        found = np.full((len(z), self.E.numel()), np.nan)
+        for k in range(len(z)):
+            E_z, slope = evaluate_sparse(self._slopes, z[k], d[k])
+            rows = row_scales(E_z, scale)
+            normals = sparse.diags_array(1 / rows) @ (E_z * scale)
+            square = sparse.block_array(
+                [[sparse.eye_array(len(scale)), normals.T], [normals, None]]
+            )
+            sides = np.r_[-slope.toarray().ravel() * scale, np.zeros(len(rows))]
+            try:
+                found[k] = factorize(square.tocsc()).solve(sides)[len(scale) :] / rows
+            except SingularError:
+                continue
+        return found
+
+    def system(self, point: Array, d: Array, tilts: Array) -> System:
+        """The conditions as a square system in (z, multipliers), with the parameters d.
+
+        Its pushes each add a slope along one input to the cost. The inputs' response to them is
+        the inverse of the reduced Hessian, which tells a minimum from a saddle.
+        """
+        equations = self.equations
+        zeros = ca.SX(self.E.numel(), self.E.numel())
+        return System(
+            symbols=(ca.vertcat(equations.z, self.multipliers), equations.d),
+            residual=ca.vertcat(self.L_z, self.E),
+            jacobian=ca.blockcat([[self.L_zz, self.E_z.T], [self.E_z, zeros]]),
+            reference=(point, d),
+            spread=equations.layout.Wd,
+            primal=equations.size,
+            pushes=tilts[:, None] * np.eye(len(tilts), len(point)),
+        )

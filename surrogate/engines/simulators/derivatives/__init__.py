@@ -1,0 +1,1 @@
+"""Finite-difference derivatives of a simulator, and estimates of its noise."""

@@ -1,0 +1,1 @@
+"""Running a simulator: processes, timeouts, the cache of runs and their budget."""

@@ -1,0 +1,275 @@
+"""The surrogate file.
+
+Version 2 adds the mark on a constant output's errors, constant inlets, prices, a slanted domain,
+logarithms of inputs and outputs, turned directions, pieces, and the walls of a feasible region. A
+file is written in the lowest version that holds it, so that older installations read all that they
+can.
+
+Version 3 adds what a table needs: kernel fits, a form for each output, and where the rows were.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from surrogate._files import PathLike
+from surrogate._formats import Strict, load_json, require, stamped
+from surrogate.engines.layout import Limit, Variable
+from surrogate.fitting.accuracy import Validation, without_false_ranges
+from surrogate.fitting.export.table_data import CoverageData, KernelData
+from surrogate.fitting.function import FittedFunction
+from surrogate.fitting.piecewise.feasibility_boundary import FeasibilityBoundary, FeasibleRegion
+from surrogate.fitting.piecewise.pieces import Pieces
+from surrogate.fitting.regression import spline
+from surrogate.fitting.regression.kernel_sum import KernelSum
+from surrogate.fitting.regression.mixture import Mixture, Part
+from surrogate.fitting.regression.polynomial import HIGHEST_DEGREE, Polynomial
+from surrogate.fitting.regression.spline import Spline
+from surrogate.sampling.domain import AffineTransform, Domain
+from surrogate.soc.controlled import ControlledVariables
+
+KIND, VERSION = "surrogate", 3
+
+_MOST_RATE = 700  # its exponential is still finite
+_RANGE_POINTS = 64  # enough to tell an output that is constant
+
+
+@dataclass(frozen=True)
+class Output:
+    """`manipulated` marks a real input u of the submodel."""
+
+    name: str
+    unit: str = ""
+    manipulated: bool = False
+
+
+class _SplineData(Strict):
+    kind: Literal["spline"] = "spline"
+    degrees: list[Annotated[int, Field(ge=1, le=spline.HIGHEST_DEGREE)]]
+    knots: list[list[float]]
+    coefficients: list[list[float]]
+
+    def build(self, axes: int) -> Spline:
+        require(len(self.knots) == len(self.degrees) == axes, "the axes do not match the inputs")
+        for knots, k in zip(self.knots, self.degrees):
+            ends = knots[: k + 1] + knots[-k - 1 :] == [0] * (k + 1) + [1] * (k + 1)
+            require(ends and (np.diff(knots[k:-k]) > 0).all(), "the knots are out of order")
+        shape = [len(knots) - k - 1 for knots, k in zip(self.knots, self.degrees)]
+        sizes = {len(column) for column in self.coefficients}
+        require(sizes == {math.prod(shape)}, "the coefficients do not match the knots")
+        coefficients = np.ascontiguousarray(np.array(self.coefficients).T).reshape(*shape, -1)
+        return Spline(tuple(map(np.array, self.knots)), tuple(self.degrees), coefficients)
+
+
+class _PolynomialData(Strict):
+    kind: Literal["polynomial"] = "polynomial"
+    exponents: list[tuple[Annotated[int, Field(ge=0, le=HIGHEST_DEGREE)], ...]]
+    coefficients: list[list[float]]
+
+    def build(self, axes: int) -> Polynomial:
+        require({len(row) for row in self.exponents} == {axes}, "the terms do not match the inputs")
+        sizes = {len(column) for column in self.coefficients} | {len(set(self.exponents))}
+        require(sizes == {len(self.exponents)}, "the coefficients do not match the terms")
+        return Polynomial(np.array(self.exponents), np.array(self.coefficients).T)
+
+
+class _PartData(Strict):
+    columns: tuple[Annotated[int, Field(ge=0)], ...] = Field(min_length=1)
+    warps: list[list[Annotated[float, Field(ge=-_MOST_RATE, le=_MOST_RATE)]]]
+    function: _SplineData | _PolynomialData | KernelData = Field(discriminator="kind")
+
+    def build(self, axes: int) -> Part:
+        counts = {len(self.columns), len(set(self.columns)), len(self.function.coefficients)}
+        require(len(counts) == 1, "a part does not match its columns")
+        require(all(len(rates) == axes for rates in self.warps), "a warp does not match the inputs")
+        return Part(self.function.build(axes), self.columns, tuple(map(np.array, self.warps)))
+
+
+class _MixtureData(Strict):
+    kind: Literal["mixture"] = "mixture"
+    parts: list[_PartData] = Field(min_length=1)
+
+    @property
+    def coefficients(self) -> list[list[float]]:
+        """Of each column, part after part."""
+        found: dict[int, list[float]] = {}
+        for part in self.parts:
+            for column, own in zip(part.columns, part.function.coefficients):
+                found.setdefault(column, []).extend(own)
+        require(max(found, default=0) == len(found) - 1, "a column has no part")
+        return [found[column] for column in sorted(found)]
+
+    def build(self, axes: int) -> Mixture:
+        return Mixture(tuple(part.build(axes) for part in self.parts))
+
+
+def _fit_data(fit: Spline | Polynomial | KernelSum | Mixture) -> Any:
+    if isinstance(fit, KernelSum):
+        return KernelData.of(fit)
+    if isinstance(fit, Mixture):
+        parts = [
+            _PartData(
+                columns=part.columns,
+                warps=[rates.tolist() for rates in part.warps],
+                function=_fit_data(part.function),
+            )
+            for part in fit.parts
+        ]
+        return _MixtureData(parts=parts)
+    columns = fit.terms()[1].T.tolist()
+    if isinstance(fit, Spline):
+        knots = [axis.tolist() for axis in fit.knots]
+        return _SplineData(degrees=list(fit.degrees), knots=knots, coefficients=columns)
+    return _PolynomialData(exponents=fit.exponents.tolist(), coefficients=columns)
+
+
+class _WallsData(Strict):
+    members: tuple[FeasibilityBoundary, ...] = Field(min_length=1)
+    fit: _PolynomialData
+
+    def build(self, axes: int) -> FeasibleRegion:
+        require(len(self.members) == len(self.fit.coefficients), "the walls do not match their fit")
+        require(all(wall.retreat > 0 for wall in self.members), "a wall has no retreat")
+        return FeasibleRegion(self.members, self.fit.build(axes))
+
+
+class _File(Strict):
+    name: str
+    inputs: tuple[Variable, ...] = Field(min_length=1)
+    outputs: tuple[Output, ...] = Field(min_length=1)
+    limits: tuple[Limit, ...]
+    controlled: ControlledVariables | None
+    validation: Validation | None
+    fit: _SplineData | _PolynomialData | _MixtureData = Field(discriminator="kind")
+    coverage: CoverageData | None = None
+    constants: tuple[Variable, ...] = ()
+    prices: dict[str, float] | None = None
+    slant: AffineTransform | None = None
+    logarithmic: tuple[str, ...] = ()
+    log_columns: tuple[int, ...] = ()
+    directions: list[list[float]] | None = None
+    pieces: Pieces | None = None
+    walls: _WallsData | None = None
+
+    def _columns(self) -> int:
+        """How many the function has."""
+        count, walls = len(self.fit.coefficients), self.walls.members if self.walls else ()
+        if pieces := self.pieces:
+            require(pieces.members and pieces.width > 0, "the pieces are empty or have no width")
+            roundings = [guard.rounding for piece in pieces.members for guard in piece.guards]
+            require(min(roundings, default=0) >= 0, "a rounding is negative")
+            require(
+                pieces.roots == sum(w.root_count for w in walls), "the roots do not match the walls"
+            )
+            require(
+                sum(map(pieces.size, pieces.members)) == count, "the pieces do not match the fit"
+            )
+            count = pieces.columns
+        own = tuple(Limit(wall.name, count + k) for k, wall in enumerate(walls))
+        require(self.limits[len(self.limits) - len(own) :] == own, "a wall is not among the limits")
+        require(count >= len(self.outputs), "the fit does not match the outputs")
+        return count + len(walls)
+
+    def _check(self) -> None:
+        """That the keys fit each other."""
+        for group in (self.inputs + self.constants, self.outputs, self.limits):
+            require(len({item.name for item in group}) == len(group), "a name is repeated")
+        for v in self.inputs:
+            ordered = v.lower <= v.value <= v.upper and 0 < v.upper - v.lower < math.inf
+            require(ordered, f"the range of {v.name!r} is empty or misses its nominal value")
+        used = {*range(len(self.outputs)), *(limit.column for limit in self.limits)}
+        require(used == set(range(self._columns())), "the fit does not match the outputs")
+        if c := self.controlled:
+            shape = [len(c.measurements)] * len(c.setpoints)
+            require([len(row) for row in c.coefficients] == shape, "H has the wrong shape")
+        for v in self.constants:
+            require(v.lower <= v.value <= v.upper, f"the constant {v.name!r} is out of its bounds")
+        require(
+            self._positive_inputs >= set(self.logarithmic), "a logarithmic input is not positive"
+        )
+        if slant := self.slant:
+            sizes = {len(slant.matrix), len(slant.offset), *map(len, slant.matrix)}
+            require(sizes == {len(self.inputs)}, "the slant does not match the inputs")
+            require(np.linalg.det(slant.matrix) != 0, "the slant is singular")
+        require(
+            all(0 <= k < len(self.outputs) for k in self.log_columns),
+            "a logarithmic column does not exist",
+        )
+        if self.directions is not None:
+            sizes = {len(self.directions), *map(len, self.directions)}
+            require(sizes == {len(self.inputs)}, "the directions do not match the inputs")
+
+    @property
+    def _positive_inputs(self) -> set[str]:
+        return {v.name for v in self.inputs if v.lower > 0}
+
+    def fields(self) -> dict[str, Any]:
+        self._check()
+        directions = None if self.directions is None else np.array(self.directions)
+        walls = self.walls.build(len(self.inputs)) if self.walls else None
+        fields = {key: getattr(self, key) for key in _PLAIN}
+        fields |= {f"_{key}": getattr(self, key) for key in _PRIVATE}
+        fields |= {"_directions": directions, "_walls": walls}
+        fit = fields["_fit"] = self.fit.build(len(self.inputs))
+        if self.coverage:
+            fields["_coverage"] = self.coverage.build(len(self.inputs), self._positive_inputs)
+        if self.validation:
+            function = FittedFunction(
+                fit, Domain(self.inputs), self.log_columns, directions, self.pieces, walls
+            )
+            t = np.random.default_rng(0).random((_RANGE_POINTS, len(self.inputs)))
+            values = function.values_on_cube(t)
+            ranges = {v.name: span for v, span in zip(self.outputs, np.ptp(values, axis=0))}
+            fields["validation"] = without_false_ranges(self.validation, ranges)
+        return fields
+
+
+_PLAIN = ("name", "inputs", "outputs", "limits", "controlled", "validation", "constants", "prices")
+_PRIVATE = ("slant", "logarithmic", "log_columns", "pieces")
+
+
+def content_of(fields: Mapping[str, Any]) -> dict[str, Any]:
+    """The file for the fields of a Surrogate."""
+    plain = {key: fields[key] for key in _PLAIN}
+    plain |= {key: fields[f"_{key}"] for key in _PRIVATE}
+    if coverage := fields["_coverage"]:
+        plain["coverage"] = CoverageData.of(coverage)
+    if (directions := fields["_directions"]) is not None:
+        plain["directions"] = directions.tolist()
+    if walls := fields["_walls"]:
+        plain["walls"] = _WallsData(members=walls.members, fit=_fit_data(walls.fit))
+    content = _File(fit=_fit_data(fields["_fit"]), **plain).model_dump(mode="json")
+    version = _lowest_version(content)
+    return stamped(KIND, version, content)
+
+
+def _lowest_version(content: dict[str, Any]) -> int:
+    """Take out of `content` the later versions' keys that say nothing, and see what is left."""
+    version = 1
+    for key in ("constants", "prices", "directions", "walls", *_PRIVATE):
+        if content[key] in (None, []):
+            del content[key]
+        else:
+            version = 2
+    for found in (content["validation"] or {"sets": {}})["sets"].values():
+        if found["refused"]:
+            version = 2
+        else:
+            del found["refused"], found["wrongly_refused"]
+        for errors in (e for part in ("total", "fit", "loss") for e in found[part].values()):
+            if errors["constant"]:
+                version = 2
+            else:
+                del errors["constant"]
+    if content["coverage"] is None:
+        del content["coverage"]
+    return 3 if "coverage" in content or content["fit"]["kind"] == "mixture" else version
+
+
+def read(path: PathLike) -> dict[str, Any]:
+    """The fields of a Surrogate."""
+    return load_json(path, KIND, VERSION, lambda content: _File.model_validate(content).fields())

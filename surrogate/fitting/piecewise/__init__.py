@@ -1,0 +1,1 @@
+"""Piecewise regression, and the boundary of a feasible region."""

@@ -1,0 +1,1 @@
+"""Regression on the unit cube: B-splines, sparse polynomials and kernel sums."""

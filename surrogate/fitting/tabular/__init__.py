@@ -1,0 +1,1 @@
+"""Surrogates from tables of runs, with model selection by cross-validation."""

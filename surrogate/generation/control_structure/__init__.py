@@ -1,0 +1,1 @@
+"""Control structure design: the controlled variables c = H y and their setpoints."""

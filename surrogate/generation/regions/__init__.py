@@ -1,0 +1,1 @@
+"""Detection of active-set regions, kinks and the feasible region from samples."""

@@ -1,0 +1,1 @@
+"""Predictor-corrector continuation of square nonlinear systems, on many paths at once."""

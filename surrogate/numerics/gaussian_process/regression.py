@@ -1,0 +1,217 @@
+"""Gaussian process regression, also called kriging, for up to a few thousand points.
+
+The values are taken as a polynomial trend, plus a random function whose correlation falls with
+distance at its own rate along each axis, plus noise. Given the points, that function has a normal
+distribution with a closed form (Rasmussen and Williams, Gaussian Processes for Machine Learning,
+chapter 2). So have the errors at withheld points (their section 5.4.2).
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+
+from surrogate._arrays import Array, numbers, positive_or
+from surrogate.errors import InputError, unknown
+from surrogate.numerics.gaussian_process.kernels import Kernel, correlations
+from surrogate.numerics.gaussian_process.marginal_likelihood import CholeskyFactors, Likelihood
+from surrogate.numerics.linalg.factorization import independent_rows
+
+_SPARE_POINTS = 2  # beyond the trend's terms; with fewer, the trend loses a degree
+_ROUND_OFF = 1e-14  # of the values' size
+
+
+@dataclass(frozen=True, eq=False)
+class Hyperparameters:
+    """In the units of the data. `amplitude` and `noise` are standard deviations.
+
+    If the noise was given for each point, this is its root mean square.
+    """
+
+    lengths: Array
+    amplitude: float
+    noise: float
+
+
+@dataclass(frozen=True, eq=False)
+class Trend:
+    """Row m of `exponents` has the powers of (x - centre) / scales in term m."""
+
+    exponents: Array
+    centre: Array
+    scales: Array
+
+    def columns(self, x: Array, axes: tuple[int, ...] = ()) -> Array:
+        """The terms as (points, terms), differentiated along each of the `axes`."""
+        powers, factors = self.exponents.copy(), np.ones(len(self.exponents))
+        for axis in axes:
+            factors *= powers[:, axis] / self.scales[axis]
+            powers[:, axis] = np.maximum(powers[:, axis] - 1, 0)
+        t = (x - self.centre) / self.scales
+        return np.asarray(factors * np.prod(t[:, None] ** powers, axis=2))
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianProcess:
+    """What `fit_process` returns. Methods take points as (points, axes), or one as a vector.
+
+    The mean is the `trend` times its `coefficients`, plus the correlations with the `points` times
+    their `weights`. `cost` is minus the logarithm of the hyperparameters' probability, up to a
+    constant: between fits to the same values with the same trend, lower is better.
+    """
+
+    kernel: Kernel
+    hyperparameters: Hyperparameters
+    points: Array
+    weights: Array
+    trend: Trend
+    coefficients: Array
+    cost: float
+    _factors: CholeskyFactors
+
+    def mean(self, x: Array) -> Array:
+        return self._mean(np.atleast_2d(x), ())
+
+    def gradient(self, x: Array) -> Array:
+        """Of the mean, as (points, axes)."""
+        x = np.atleast_2d(x)
+        return np.stack([self._mean(x, (axis,)) for axis in range(x.shape[1])], axis=1)
+
+    def hessian(self, x: Array) -> Array:
+        """Of the mean, as (points, axes, axes)."""
+        x = np.atleast_2d(x)
+        count = x.shape[1]
+        found = np.empty((len(x), count, count))
+        for i, j in itertools.combinations_with_replacement(range(count), 2):
+            found[:, i, j] = found[:, j, i] = self._mean(x, (i, j))
+        return found
+
+    def variance(self, x: Array) -> Array:
+        """Of the function itself. A new measurement has the noise's variance besides."""
+        learnt, unsure = self._whitened(np.atleast_2d(x))
+        share = 1 - (learnt**2).sum(axis=0) + (unsure**2).sum(axis=0)
+        return self.hyperparameters.amplitude**2 * np.maximum(share, 0.0)
+
+    def covariance(self, x: Array) -> Array:
+        """Of the function between the points, as (points, points)."""
+        x = np.atleast_2d(x)
+        learnt, unsure = self._whitened(x)
+        prior = correlations(self.kernel, x, x, self.hyperparameters.lengths)
+        return self.hyperparameters.amplitude**2 * (prior - learnt.T @ learnt + unsure.T @ unsure)
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """At each point, the prediction from the others less the value, and that error's variance.
+
+        The hyperparameters stay as they are, and the trend is fitted anew.
+        """
+        precision = np.maximum(self._factors.precision.diagonal(), _ROUND_OFF)
+        return -self.weights / precision, self.hyperparameters.amplitude**2 / precision
+
+    def _mean(self, x: Array, axes: tuple[int, ...]) -> Array:
+        near = correlations(self.kernel, x, self.points, self.hyperparameters.lengths, axes)
+        return np.asarray(near @ self.weights + self.trend.columns(x, axes) @ self.coefficients)
+
+    def _whitened(self, x: Array) -> tuple[Array, Array]:
+        """Columns whose squares are the variance that the points remove, and that the trend's
+        uncertain coefficients add."""
+        factors = self._factors
+        near = correlations(self.kernel, x, self.points, self.hyperparameters.lengths)
+        learnt = factors.whiten(near.T)
+        trend = np.linalg.solve(factors.R.T, self.trend.columns(x).T)
+        return learnt, trend - factors.Q.T @ learnt
+
+
+def fit_process(
+    x: Array,
+    y: Array,
+    *,
+    kernel: Kernel = "matern52",
+    trend: int = 0,
+    noise: Array | float | None = None,
+    scales: Array | None = None,
+    start: Hyperparameters | None = None,
+    optimize: bool = True,
+) -> GaussianProcess:
+    """Fit the values `y` at the points `x`, which are (points, axes) and may repeat.
+
+    `trend` is the polynomial's degree, 0 to 2. It is lowered while there are too few points, and
+    terms that they cannot tell apart are left out. `noise` is the values' standard deviation, for
+    all or for each; it is estimated if None. `scales` has the size of the region of interest on
+    each axis, by default the points' extent, and the lengths are expected to be of that order.
+
+    With `start`, the search goes on from those hyperparameters alone, which is several times
+    quicker but stays near them. They are taken as they are if `optimize` is false.
+    """
+    x, y, deviations = _checked(x, y, noise)
+    if kernel not in get_args(Kernel):
+        raise unknown("kernel", kernel, get_args(Kernel))
+    if trend not in (0, 1, 2):
+        raise InputError(f"The trend's degree must be 0, 1 or 2, not {trend!r}.")
+    if start is None and not optimize:
+        raise InputError("Give the hyperparameters as `start`, or let them be optimized.")
+    extent = np.ptp(x, axis=0) if scales is None else np.broadcast_to(scales, x.shape[1:])
+    terms = _trend(x, trend, positive_or(extent))
+    columns = terms.columns(x)
+    offset = float(y.mean())
+    spread = _spread(y, deviations)
+    variances = None if deviations is None else (deviations / spread) ** 2
+    t = (x - terms.centre) / terms.scales
+    likelihood = Likelihood(kernel, t, (y - offset) / spread, columns, variances)
+
+    starts = likelihood.cold_starts()
+    if start is not None:
+        share = max(start.noise / start.amplitude, _ROUND_OFF) ** 2
+        last = share if deviations is None else start.amplitude / spread
+        starts = [np.log([*(start.lengths / terms.scales), last])]
+    if optimize:
+        parameters, cost = likelihood.maximize(starts)
+    else:
+        parameters, cost = starts[0], likelihood.cost(starts[0])[0]
+
+    lengths, nugget = np.exp(parameters[:-1]) * terms.scales, likelihood.nugget(parameters)
+    factors = CholeskyFactors.of(correlations(kernel, x, x, lengths), nugget, columns)
+    coefficients, weights, misfit = factors.solve(likelihood.y)
+    amplitude = spread * float(np.sqrt(likelihood.variance(parameters, misfit)))
+    if start is not None and not optimize:
+        amplitude = start.amplitude
+    coefficients *= spread
+    coefficients[0] += offset
+    found = Hyperparameters(lengths, amplitude, amplitude * float(np.sqrt(np.mean(nugget))))
+    return GaussianProcess(kernel, found, x, weights * spread, terms, coefficients, cost, factors)
+
+
+def _checked(x: Array, y: Array, noise: Array | float | None) -> tuple[Array, Array, Array | None]:
+    x, y = numbers(x, "The points"), numbers(y, "The values")
+    if x.ndim != 2 or y.shape != x.shape[:1] or not x.size:
+        raise InputError(
+            f"Give the points as (points, axes) and a value for each, not {x.shape} and {y.shape}."
+        )
+    if noise is None:
+        return x, y, None
+    deviations = numbers(noise, "The noise")
+    if deviations.shape not in ((), y.shape) or (deviations < 0).any():
+        raise InputError("Give the noise as a standard deviation, for all points or for each.")
+    return x, y, np.broadcast_to(deviations, y.shape)
+
+
+def _spread(y: Array, deviations: Array | None) -> float:
+    """The size of the values' variation, which is never zero."""
+    size = float(np.abs(y).max()) or 1.0
+    noise = 0.0 if deviations is None else float(np.median(deviations))
+    return max(size * float(np.std(y / size)), noise, _ROUND_OFF * size)
+
+
+def _trend(x: Array, degree: int, scales: Array) -> Trend:
+    """The terms up to that degree which the points determine, with some points to spare."""
+    count, axes = x.shape
+    exponents = np.array([
+        np.bincount(np.array(factors, dtype=int), minlength=axes)
+        for order in range(degree + 1)
+        for factors in itertools.combinations_with_replacement(range(axes), order)
+    ])  # fmt: skip
+    centre = (x.min(axis=0) + x.max(axis=0)) / 2
+    exponents = exponents[independent_rows(Trend(exponents, centre, scales).columns(x).T)]
+    if degree and len(exponents) + _SPARE_POINTS > count:
+        return _trend(x, degree - 1, scales)
+    return Trend(exponents, centre, scales)

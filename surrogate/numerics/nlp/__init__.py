@@ -1,0 +1,1 @@
+"""Nonlinear programs: Ipopt and Bonmin, the KKT check, and parametric SQP."""

@@ -1,0 +1,134 @@
+"""Branch and bound on CasADi's bundled Bonmin (Bonami and others, 2008).
+
+Its bounds are only valid for a convex program. For any other it is a good heuristic.
+"""
+
+import contextlib
+import io
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from enum import Enum
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.numerics.evaluation import exclusive
+from surrogate.numerics.nlp.ipopt_call import NO_OPTIONS_FILE, in_scales, scaled_problem
+from surrogate.numerics.nlp.problem import Functions, Instance, Scaling
+
+OPTIONS_FILE = Path("bonmin.opt")
+
+_OPTIONS = {
+    **NO_OPTIONS_FILE,
+    "algorithm": "B-BB",
+    "bb_log_level": 0,
+    "nlp_log_level": 0,
+    "print_level": 0,
+    "sb": "yes",
+    "max_iter": 300,
+    "node_limit": 5000,
+    "nlp_failure_behavior": "fathom",
+    "heuristic_dive_MIP_fractional": "no",  # its inner MILP obeys neither the time nor node limit
+}
+_NO_POINT = 1e20  # the objective that Bonmin gives if it has found none
+_CHILD = """
+import pickle, sys
+sys.path[:] = pickle.load(sys.stdin.buffer)
+solver, given = pickle.load(sys.stdin.buffer)
+found = solver(**given)
+with open("result", "wb") as file:
+    pickle.dump((solver.stats()["return_status"], found["x"].full(), float(found["f"])), file)
+"""
+
+_Raw = tuple[str, Array, float]  # Bonmin's status, its point and its objective
+
+
+class Termination(Enum):
+    """How a search among integers ended. A value completes "The search for integers ..."."""
+
+    COMPLETE = "was completed"
+    INFEASIBLE = "found no integers for which the model is feasible"
+    UNBOUNDED = "found the objective unbounded"
+    TIME_LIMIT = "reached its time limit"
+    NODE_LIMIT = f"reached its limit of {_OPTIONS['node_limit']} nodes"
+    ERROR = "failed inside Bonmin"
+
+
+_TERMINATIONS = {
+    "SUCCESS": Termination.COMPLETE,
+    "INFEASIBLE": Termination.INFEASIBLE,
+    "CONTINUOUS_UNBOUNDED": Termination.UNBOUNDED,
+    "LIMIT_EXCEEDED": Termination.NODE_LIMIT,
+}
+
+
+class Bonmin:
+    """`integers` has the places of the variables that must be whole numbers.
+
+    Bonmin counts its `seconds` in processor time, and looks at them between nodes.
+    """
+
+    def __init__(self, functions: Functions, integers: Array, seconds: float = np.inf) -> None:
+        problem, settings = scaled_problem(functions)
+        self._is_integer = np.isin(np.arange(problem["x"].numel()), integers)
+        self._seconds = seconds
+        options = dict(_OPTIONS)
+        if seconds < np.inf:
+            options |= {"time_limit": seconds, "max_wall_time": seconds}
+            options["heuristic_feasibility_pump"] = "no"  # it never looks at the clock
+        settings |= {"discrete": self._is_integer.tolist(), "bonmin": options}
+        self._solver = ca.nlpsol("bonmin", "bonmin", problem, settings)
+
+    def __call__(
+        self, instance: Instance, start: Array, scales: Scaling
+    ) -> tuple[Array | None, Termination]:
+        """The best point that it found, if any, and why it stopped."""
+        scales = Scaling(np.where(self._is_integer, 1.0, scales.x), scales.cost, scales.rows)
+        run = self._run_in_empty_folder if OPTIONS_FILE.is_file() else self._run
+        began, began_cpu = time.monotonic(), time.process_time()
+        try:
+            with exclusive():
+                status, scaled, objective = run(in_scales(instance, start, scales))
+        except (RuntimeError, subprocess.CalledProcessError):
+            return None, Termination.ERROR
+        if status == "USER_INTERRUPT":
+            raise KeyboardInterrupt
+        termination = _TERMINATIONS.get(status, Termination.ERROR)
+        # Bonmin has one status for all limits, and takes a node that ran out of time as infeasible.
+        if max(time.monotonic() - began, time.process_time() - began_cpu) >= self._seconds:
+            termination = Termination.TIME_LIMIT
+        x = scaled.ravel() * scales.x
+        has_point = status in ("SUCCESS", "LIMIT_EXCEEDED") and objective < _NO_POINT
+        if not (has_point and np.isfinite(x).all()):
+            return None, Termination.ERROR if termination is Termination.COMPLETE else termination
+        return np.clip(x, *instance.x_range), termination
+
+    def _run(self, given: dict[str, Array]) -> _Raw:
+        try:
+            # Bonmin prints the root's summary at any log level.
+            with contextlib.redirect_stdout(io.StringIO()):
+                found = self._solver(**given)
+        finally:
+            # It also leaves its own handler of Ctrl-C in place. Only the main thread can undo that.
+            with contextlib.suppress(TypeError, ValueError):
+                signal.signal(signal.SIGINT, signal.getsignal(signal.SIGINT))
+        return self._solver.stats()["return_status"], found["x"].full(), float(found["f"])
+
+    def _run_in_empty_folder(self, given: dict[str, Array]) -> _Raw:
+        """Run it in another process, since changing our own folder would affect other threads.
+
+        No option stops Bonmin from reading bonmin.opt, and a line that it refuses aborts Python.
+        """
+        path = [str(Path(entry).absolute()) for entry in sys.path]
+        request = pickle.dumps(path) + pickle.dumps((self._solver, given))
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-c", _CHILD]
+            subprocess.run(command, input=request, cwd=folder, capture_output=True, check=True)
+            result: _Raw = pickle.loads(Path(folder, "result").read_bytes())
+        return result

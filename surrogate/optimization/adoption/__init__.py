@@ -1,1 +1,0 @@
-"""An existing Pyomo flowsheet as one of ours, with some of its units taken out."""

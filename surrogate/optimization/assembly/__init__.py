@@ -1,0 +1,1 @@
+"""Assembly of a flowsheet into one nonlinear program."""

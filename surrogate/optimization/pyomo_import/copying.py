@@ -1,0 +1,127 @@
+"""A working copy of the user's model, so that theirs stays as it is."""
+
+import copyreg
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.common.modeling import unique_component_name
+from pyomo.core.base.componentuid import ComponentUID
+from pyomo.core.expr import ExpressionReplacementVisitor
+from pyomo.network import Arc
+
+from surrogate.algebraic.translation.expressions import Pyomo
+from surrogate.algebraic.translation.model import active_constraints
+from surrogate.algebraic.translation.whitelist import require_known_model
+from surrogate.errors import InputError
+from surrogate.model.roles import Given
+
+
+@dataclass(frozen=True)
+class Copy:
+    """Its Arcs are expanded. Its `disturbances` are fixed Vars and its `decisions` free ones, even
+    where they were Params.
+
+    `originals` has the path in the user's model of each Var and Param that stands for one there.
+    """
+
+    model: Pyomo
+    disturbances: list[Given]
+    decisions: list[Given]
+    originals: ComponentMap
+
+
+def copy_of(model: Pyomo, given: Sequence[Given]) -> Copy:
+    require_known_model(model, Arc)  # what is unknown may not survive the copy
+    twin = _clone(model)
+    originals = ComponentMap((leaf, ComponentUID(leaf)) for leaf in _changeable(twin))
+    if any(True for _ in twin.component_data_objects(Arc, active=True)):
+        pyo.TransformationFactory("network.expand_arcs").apply_to(twin)
+    disturbances, decisions, substitutes = [], [], {}
+    for role in given:
+        variable = original = twin_of(role.component, model, twin)
+        if not original.is_variable_type():
+            variable = substitutes[id(original)] = _variable_for(original)
+            originals[variable] = ComponentUID(original)
+        if role.kind == "disturbance":
+            variable.domain, variable.bounds = pyo.Reals, (None, None)
+            variable.fix()
+            disturbances.append(replace(role, component=variable))
+        else:
+            if not role.keeps_its_bounds:
+                variable.bounds = role.lower, role.upper
+            variable.unfix()
+            decisions.append(replace(role, component=variable))
+    if substitutes:
+        _substitute(twin, substitutes)
+    return Copy(twin, disturbances, decisions, originals)
+
+
+def _clone(model: Pyomo) -> Pyomo:
+    """Clone a model whose sets may be views of dicts. Pyomo would put None in their place."""
+    views = {type({}.keys()), type({}.values()), type({}.items())}
+    table: Any = copyreg.dispatch_table
+    added = views - table.keys()
+    table.update(dict.fromkeys(added, lambda view: (list, (list(view),))))
+    try:
+        return model.clone()
+    finally:
+        for kind in added:
+            del table[kind]
+
+
+def _changeable(model: Pyomo) -> list[Pyomo]:
+    parameters = [p for p in model.component_objects(pyo.Param) if p.mutable]
+    elements = [element for p in parameters for element in p.sparse_values()]
+    return [*model.component_data_objects(pyo.Var), *elements]
+
+
+def _variable_for(parameter: Pyomo) -> Pyomo:
+    model = parameter.model()
+    variable = pyo.Var(initialize=parameter.value, units=parameter.parent_component().get_units())
+    model.add_component(unique_component_name(model, "in_place_of_a_param"), variable)
+    return variable
+
+
+def twin_of(component: Pyomo, model: Pyomo, twin: Pyomo) -> Pyomo:
+    if component.model() is not model:
+        raise InputError(f"{component.name} is no part of the model {model.name!r}.")
+    return twin.find_component(ComponentUID(component))
+
+
+def _substitute(model: Pyomo, substitutes: dict[int, Pyomo]) -> None:
+    """Everywhere. A bound that comes to hold a Var must be a constraint instead."""
+    visitor = ExpressionReplacementVisitor(
+        substitutes, descend_into_named_expressions=False, remove_named_expressions=False
+    )
+    named = model.component_data_objects((pyo.Expression, pyo.Objective), active=None)
+    for holder in (*named, *active_constraints(model)):
+        if holder.expr is None or (new := visitor.walk_expression(holder.expr)) is holder.expr:
+            continue
+        if holder.ctype is pyo.Constraint and new.nargs() == 3:
+            _set_range(holder, *new.args)
+        else:
+            holder.set_value(new)
+    for variable in list(model.component_data_objects(pyo.Var)):
+        for side, sign in (("lower", -1), ("upper", 1)):
+            bound = getattr(variable, side)
+            if bound is not None and (new := visitor.walk_expression(bound)) is not bound:
+                setattr(variable, side, None)
+                _add_beside(variable, side, sign * (variable - new) <= 0)
+
+
+def _set_range(constraint: Pyomo, lower: Pyomo, body: Pyomo, upper: Pyomo) -> None:
+    """Pyomo takes a constraint with two ends only if both are constant, and these may not be."""
+    if lower is upper:
+        constraint.set_value(body == upper)
+    else:
+        constraint.set_value(lower <= body)
+        _add_beside(constraint, "upper", body <= upper)
+
+
+def _add_beside(component: Pyomo, side: str, relation: Pyomo) -> None:
+    block = component.parent_block()
+    name = unique_component_name(block, f"{component.local_name}_{side}")
+    block.add_component(name, pyo.Constraint(expr=relation))

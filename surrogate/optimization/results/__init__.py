@@ -1,0 +1,1 @@
+"""A flowsheet's result: decisions, streams, shadow prices and derivatives."""

@@ -1,0 +1,1 @@
+"""The routes to a flowsheet's optimum, and their starting points."""

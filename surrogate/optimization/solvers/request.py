@@ -1,0 +1,26 @@
+"""What a caller asks of one solve."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from surrogate.optimization.solvers.pyomo_solvers import OWN_SOLVER
+from surrogate.sampling.runner import Runner
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `Flowsheet.solve`. `tolerance` is that of its last build, or zero."""
+
+    runner: Runner
+    tolerance: float
+    solver: str = OWN_SOLVER
+    options: Mapping[str, Any] = field(default_factory=dict)
+    check: bool = True
+    refine: bool = False
+    starts: int = 1
+
+    @property
+    def is_loose(self) -> bool:
+        """Whether the answer rests on tolerances other than the library's own."""
+        return bool(self.options) or self.solver != OWN_SOLVER

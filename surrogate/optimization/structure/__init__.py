@@ -1,0 +1,1 @@
+"""A flowsheet's units, ports and connections."""

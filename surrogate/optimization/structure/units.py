@@ -1,0 +1,213 @@
+"""A unit of a flowsheet that has a surrogate, a rigorous model, or both."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyomo.environ as pyo
+
+from surrogate._arrays import Array
+from surrogate.algebraic.formulation.block import Pyomo, formulate
+from surrogate.engines.engine import Engine
+from surrogate.engines.layout import Layout, Variable
+from surrogate.fitting.surrogate import Surrogate, algebraic_form
+from surrogate.generation.options import ControlOptions
+from surrogate.sampling.runner import Runner
+from surrogate.sampling.surface import Surface
+
+ON_THE_EDGE = 1e-5  # of a sampled range
+SAMPLED_RANGE = "the sampled range"  # begins the label of a limit that is none of the plant's
+_FORMULATED = ("formulation", "limits", "region")
+
+
+@dataclass(eq=False, repr=False)
+class Unit:
+    """Its `block` has the variables `inputs` and `outputs`.
+
+    `surface` is the rigorous model as the surrogate sees it. A unit that was added as a model has
+    `options`, with which the flowsheet builds its surrogate. `last` are the signals of its latest
+    rigorous solution, from which the next search starts.
+    """
+
+    name: str
+    block: Pyomo
+    engine: Engine | None = None
+    surrogate: Surrogate | None = None
+    surface: Surface | None = None
+    options: ControlOptions | None = None
+    last: Array | None = None
+
+    @property
+    def layout(self) -> Layout:
+        assert self.engine is not None
+        return self.engine.layout
+
+    @property
+    def axes(self) -> list[Pyomo]:
+        """The variables that are the surrogate's inputs, in its order."""
+        return [self.block.inputs[v.name] for v in self.surrogate.inputs] if self.surrogate else []
+
+    @property
+    def held_inputs(self) -> list[Pyomo]:
+        """The variables that fix its rigorous state: the disturbances, and the setpoints that have
+        a range. Without a surrogate there is no c, and the real inputs stand in for it."""
+        block = self.block
+        inlets = [block.inputs[v.name] for v in self.layout.disturbances]
+        if self.surface is None:
+            return inlets + [block.outputs[name] for name in self.real_inputs]
+        return inlets + [block.inputs[v.name] for v in self.surface.controlled.gridded]
+
+    def surface_for(self, runner: Runner) -> Surface:
+        """Over all `held_inputs`: an inlet that the surrogate takes as constant may not be."""
+        assert self.surface is not None
+        return Surface(self.surface.engine, self.surface.controlled, runner)
+
+    @property
+    def real_inputs(self) -> list[str]:
+        if self.surrogate is not None:
+            return [output.name for output in self.surrogate.outputs if output.manipulated]
+        return [v.name for v in self.layout.inputs]
+
+    @property
+    def ranges(self) -> tuple[Variable, ...]:
+        """The bounds that the block's inputs got from the library, and not from the user."""
+        if self.surrogate is None:
+            return self.layout.disturbances
+        return self.surrogate.inputs + self.surrogate.constants
+
+    def ties(self) -> tuple[list[Pyomo], Array]:
+        """The block's variables, and the row of the rigorous model's signals that each equals.
+
+        The disturbances come first, then the outputs, then the setpoints that have a range.
+        """
+        layout, block = self.layout, self.block
+        variables = [block.inputs[v.name] for v in layout.disturbances]
+        variables += [block.outputs[name] for name in layout.responses]
+        columns = [layout.variables[v.name].column for v in layout.disturbances]
+        columns += [signal.column for signal in layout.responses.values()]
+        rows = np.zeros((len(columns), layout.width))
+        rows[np.arange(len(columns)), columns] = 1.0
+        if self.surface is None:
+            return variables, rows
+        variables += [block.inputs[v.name] for v in self.surface.controlled.gridded]
+        return variables, np.vstack([rows, self.surface.rows[self.surface.gridded]])
+
+    def is_intact(self) -> bool:
+        """False once the user has deactivated the unit in Pyomo, or changed its rows there. It is
+        then no more than whatever is left of those."""
+        if (formulation := self.block.component("formulation")) is not None:
+            return bool(formulation.written.is_intact())
+        return bool(self.block.active and self.block.parent_block().active)
+
+    def is_enforced(self, limit: str) -> bool:
+        """False for one of the surrogate's limits that the user has deactivated in Pyomo."""
+        limits = self.block.component("limits")
+        return limits is None or limit not in limits or (limits.active and limits[limit].active)
+
+    def enforced(self) -> list[int]:
+        return [j for j, limit in enumerate(self.layout.limits) if self.is_enforced(limit.name)]
+
+    def range_ends(self) -> list[tuple[Variable, Pyomo, float]]:
+        """Of the free inputs' sampled ranges, where those are no real limits."""
+        if self.surrogate is None:
+            return []
+        real = self.surrogate.controlled.real_ends if self.surrogate.controlled else ()
+        return [
+            (v, variable, end)
+            for v, variable in zip(self.surrogate.inputs, self.axes)
+            for end in (v.lower, v.upper)
+            if not variable.fixed and (v.name, end) not in real
+        ]
+
+    def describe_bound(self, variable: Pyomo, bound: float) -> str:
+        """If it is an end of one of the surrogate's ranges: as that, or as the model's own limit
+        where a setpoint ranges up to one. Otherwise empty."""
+        if self.surrogate is None:
+            return ""
+        for v, axis in zip(self.surrogate.inputs, self.axes):
+            if axis is variable and bound in (v.lower, v.upper):
+                side = -1 if bound == v.lower else 1
+                if any(other is v and end == bound for other, _, end in self.range_ends()):
+                    return bound_label(f"{SAMPLED_RANGE} {self.name}.{v.name}", bound, side)
+                limited = f"{self.name}: {v.name.removesuffix('_sp')}"
+                is_constraint = v.name in self.constraint_setpoints
+                return limited if is_constraint else bound_label(limited, bound, side)
+        return ""
+
+    @property
+    def constraint_setpoints(self) -> list[str]:
+        """Those that are the value of one of the model's constraints, and so end at zero."""
+        if self.surrogate is None or self.surrogate.controlled is None:
+            return []
+        ends, outputs = self.surrogate.controlled.real_ends, self.block.outputs
+        return [
+            v.name
+            for v in self.surrogate.inputs
+            if v.upper == 0 and (v.name, 0) in ends and v.name.removesuffix("_sp") not in outputs
+        ]
+
+    def edges(self, value: Callable[[Pyomo], float]) -> list[str]:
+        """Free inputs that sit at one of those ends."""
+        return [
+            f"{self.name}.{v.name}"
+            for v, variable, end in self.range_ends()
+            if abs(value(variable) - end) <= ON_THE_EDGE * (v.upper - v.lower)
+        ]
+
+    def adopt(self, surrogate: Surrogate | None, surface: Surface | None) -> None:
+        """Stand for another surrogate, or none. The ports stay, since expressions refer to them.
+
+        Other solvers only see the change after `write_out`.
+        """
+        inputs, before = self.block.inputs, {v.name: v for v in self.ranges}
+        for name in _FORMULATED:
+            self.block.del_component(name)
+        self.surrogate, self.surface = surrogate, surface
+        after = {v.name: v for v in self.ranges}
+        for name in before.keys() - after.keys():
+            del inputs[name]
+        for name, v in after.items():
+            if name not in before:
+                inputs[name].set_value(v.value)
+            inputs[name].bounds = _keeping_users_bounds(inputs[name], before.get(name), v)
+
+    def write_out(self) -> None:
+        assert self.surrogate is not None
+        outputs = list(self.block.outputs.values())
+        formulate(self.block, algebraic_form(self.surrogate), self.axes, outputs)
+
+
+def bound_label(name: str, bound: float, side: float) -> str:
+    """A positive `side`, such as a multiplier, stands for an upper bound."""
+    return f"{name} {'<=' if side > 0 else '>='} {bound:.6g}"
+
+
+def bounds_of(variable: Pyomo) -> tuple[float, float]:
+    lower, upper = variable.bounds
+    return -np.inf if lower is None else lower, np.inf if upper is None else upper
+
+
+def _keeping_users_bounds(
+    variable: Pyomo, old: Variable | None, new: Variable
+) -> tuple[float, float]:
+    lower, upper = bounds_of(variable)
+    return (
+        new.lower if old is None or lower == old.lower else lower,
+        new.upper if old is None or upper == old.upper else upper,
+    )
+
+
+def rigorous_block(layout: Layout) -> Pyomo:
+    """Ports alone, with no equations. Every inlet is fixed until it is connected."""
+    block = pyo.Block(concrete=True)
+    block.inputs = pyo.Var(pyo.Any, dense=False)  # a build may add setpoints
+    for v in layout.disturbances:
+        block.inputs[v.name].bounds = v.lower, v.upper
+        block.inputs[v.name].fix(v.value)
+    block.outputs = pyo.Var(list(layout.responses), initialize=1.0)
+    for v in layout.inputs:
+        block.outputs[v.name].set_value(v.value)
+    return block
+
+
+Member = Unit  # its name in earlier pickles

@@ -1,0 +1,1 @@
+"""A trust-region funnel method for a flowsheet's rigorous optimum."""
