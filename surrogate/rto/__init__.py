@@ -4,22 +4,27 @@ An `Optimizer` proposes inputs and is told what the plant did. A plant is any fu
 to an `Observation`; those here wrap a rigorous model, a flowsheet or a dynamic simulation.
 """
 
-from surrogate.rto.in_time.detection import SteadyStateDetector
-from surrogate.rto.in_time.estimation import ParameterEstimator
-from surrogate.rto.in_time.identification import (
+from surrogate.rto.optimizer import Optimizer, load_optimizer
+from surrogate.rto.plants import FlowsheetPlant, SteadyPlant
+from surrogate.rto.records import Course, Observation
+from surrogate.rto.transient_data.chi_squared_mismatch import MismatchTest, check_mismatch
+from surrogate.rto.transient_data.data_reconciliation import Reconciled, reconcile
+from surrogate.rto.transient_data.parameter_estimation import ParameterEstimator
+from surrogate.rto.transient_data.sampled_plants import (
+    DynamicPlant,
+    estimating,
+    predicting,
+    waiting,
+)
+from surrogate.rto.transient_data.steady_state_detection import SteadyStateDetector
+from surrogate.rto.transient_data.steady_state_prediction import MovingWindow
+from surrogate.rto.transient_data.structure_selection import select_by_bootstrap, select_forward
+from surrogate.rto.transient_data.system_identification import (
     DynamicModel,
     Structure,
     identify,
     polynomial_structure,
 )
-from surrogate.rto.in_time.mismatch import MismatchTest, check_mismatch
-from surrogate.rto.in_time.prediction import MovingWindow
-from surrogate.rto.in_time.reconciliation import Reconciled, reconcile
-from surrogate.rto.in_time.structures import select_by_bootstrap, select_forward
-from surrogate.rto.in_time.transients import DynamicPlant, estimating, predicting, waiting
-from surrogate.rto.optimizer import Optimizer, load_optimizer
-from surrogate.rto.plants import FlowsheetPlant, SteadyPlant
-from surrogate.rto.records import Course, Observation
 
 __all__ = [
     "Course",

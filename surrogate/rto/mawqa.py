@@ -12,11 +12,11 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate.errors import SolveError
-from surrogate.rto import adaptation
-from surrogate.rto.gradients import good_visits, probe
-from surrogate.rto.problem import Function, Modified, modifiers_at, optimize
+from surrogate.rto import modifier_adaptation
+from surrogate.rto.context import Search
+from surrogate.rto.gradient_estimation import good_visits, probe
+from surrogate.rto.modified_problem import Function, Modified, modifiers_at, optimize
 from surrogate.rto.records import Memory, Visit
-from surrogate.rto.search import Search
 
 _WELL_POISED = 0.05  # the least singular value of the regression, in units of the radius
 _PENALTY = 10.0  # for a violated constraint, where it and the cost have slopes of 1
@@ -95,7 +95,7 @@ def propose(search: Search) -> Visit | None:
     points, results = good_visits(search.recent)
     too_few_for_a_quadratic = len(points) < _terms(u[None]).size
     if too_few_for_a_quadratic:
-        visit = adaptation.propose(search, "past-setpoints")
+        visit = modifier_adaptation.propose(search, "past-setpoints")
         if visit is not None:
             return visit
 

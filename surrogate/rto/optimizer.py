@@ -13,8 +13,9 @@ from surrogate._files import PathLike
 from surrogate._settings import method_takes_options, parse
 from surrogate.errors import InputError, SolveError, explained_algebra, listing, warn
 from surrogate.model.declarations import Model
-from surrogate.rto import gradients, supervision
-from surrogate.rto.problem import Problem
+from surrogate.rto import gradient_estimation, iteration
+from surrogate.rto.context import Search
+from surrogate.rto.modified_problem import Problem
 from surrogate.rto.records import (
     Course,
     Memory,
@@ -25,8 +26,7 @@ from surrogate.rto.records import (
     Status,
     Visit,
 )
-from surrogate.rto.search import Search
-from surrogate.rto.storage import OptimizerState, load_state, save_state
+from surrogate.rto.state_file import OptimizerState, load_state, save_state
 
 _log = logging.getLogger(__name__)
 _MOST_FAILURES = 5  # in a row
@@ -96,7 +96,7 @@ class Optimizer:
                     f"The plant failed {_MOST_FAILURES} times in a row, so the search stops."
                 )
             else:
-                proposal = supervision.advance(self._search)
+                proposal = iteration.advance(self._search)
         except SolveError as error:
             self._note(
                 f"After visit {len(memory.visits)}, {error}. The last good setpoint is kept."
@@ -222,7 +222,7 @@ class Optimizer:
         """The plant's slopes, for the methods that get them from a single observation."""
         problem, settings = self._problem, self._settings
         if settings.gradients == "neighbouring-extremals":
-            return gradients.neighbouring_extremals(
+            return gradient_estimation.neighbouring_extremals(
                 problem, u, told.measurements, settings.parameters
             )
         if settings.gradients != "exact":

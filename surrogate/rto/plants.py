@@ -7,7 +7,7 @@ import numpy as np
 
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.model.declarations import Model
-from surrogate.rto.problem import Problem
+from surrogate.rto.modified_problem import Problem
 from surrogate.rto.records import Observation
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 
 from surrogate._arrays import Array, table_columns
 from surrogate.errors import InputError
-from surrogate.rto.in_time.identification import Method, Structure, identify
+from surrogate.rto.transient_data.system_identification import Method, Structure, identify
 
 Values = dict[str, float]
 

@@ -6,10 +6,10 @@ place that was visited before tells them apart, since only a changed plant then 
 
 import numpy as np
 
-from surrogate.rto.learning.belief import Belief
-from surrogate.rto.learning.evidence import Change
+from surrogate.rto.context import Search
+from surrogate.rto.gaussian_process.hyperparameters import Change
+from surrogate.rto.gaussian_process.posterior import Belief
 from surrogate.rto.records import Visit, Watch
-from surrogate.rto.search import Search
 
 # Logarithms of the odds for a jump. Every visit and output is another chance of a false alarm.
 _SUSPECTED, _CERTAIN = 4.0, 7.0

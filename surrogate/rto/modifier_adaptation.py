@@ -10,10 +10,10 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
-from surrogate.rto import gradients
-from surrogate.rto.problem import Modified, modifiers_at, optimize
+from surrogate.rto import gradient_estimation
+from surrogate.rto.context import Search
+from surrogate.rto.modified_problem import Modified, modifiers_at, optimize
 from surrogate.rto.records import Visit
-from surrogate.rto.search import Search
 
 _MEASURABLE = 2.0  # times the noise, in a difference of two readings
 _WIDEST_MARGIN = 0.02  # of a size, since with few visits a bad step itself looks like noise
@@ -64,7 +64,7 @@ def propose(search: Search, kind: str) -> Visit | None:
     here, u, scales = search.here, search.u, search.scales
     if _is_below_resolution(search):
         return None
-    slopes = gradients.estimate(search, kind)
+    slopes = gradient_estimation.estimate(search, kind)
     if isinstance(slopes, Visit):  # a probe must come first
         return slopes
     memory.slopes, memory.slopes_at = slopes.tolist(), memory.current

@@ -14,10 +14,10 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
 from surrogate.numerics.gaussian_process.regression import GaussianProcess, fit_process
-from surrogate.rto.learning.curvature import OpenQuadratic, weigh_model
-from surrogate.rto.learning.evidence import KERNEL, Change, Evidence, Spectra
-from surrogate.rto.problem import Function
-from surrogate.rto.search import Search
+from surrogate.rto.context import Search
+from surrogate.rto.gaussian_process.hessian_mismatch import OpenQuadratic, weigh_model
+from surrogate.rto.gaussian_process.hyperparameters import KERNEL, Change, Evidence, Spectra
+from surrogate.rto.modified_problem import Function
 
 _MOST_VISITS = 80  # the latest, which bounds the work of a step
 _OUTRAGEOUS = 5.0  # times the cost: such a rise drowns out what matters near the setpoint

@@ -12,9 +12,9 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
-from surrogate.rto.learning.belief import Belief
-from surrogate.rto.problem import Function, optimize
-from surrogate.rto.search import Search
+from surrogate.rto.context import Search
+from surrogate.rto.gaussian_process.posterior import Belief
+from surrogate.rto.modified_problem import Function, optimize
 
 _HOPE = 2.0  # standard deviations
 _REACH = 0.25  # spans: a convex cost that gains little within it gains little beyond

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.rto.problem import Problem
+from surrogate.rto.modified_problem import Problem
 from surrogate.rto.records import Memory, Settings, Visit
-from surrogate.rto.scales import Scales, sizes_at, spans_at
+from surrogate.rto.scaling import Scales, sizes_at, spans_at
 
 
 @dataclass(frozen=True)

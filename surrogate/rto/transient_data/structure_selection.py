@@ -8,7 +8,7 @@ import numpy as np
 
 from surrogate._arrays import Array, numbers, positive_or
 from surrogate.errors import SolveError
-from surrogate.rto.in_time.identification import (
+from surrogate.rto.transient_data.system_identification import (
     DynamicModel,
     Method,
     Structure,

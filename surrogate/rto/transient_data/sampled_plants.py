@@ -10,12 +10,12 @@ from surrogate.dynamics.plant import Plant as Dae
 from surrogate.dynamics.simulation import Stepper, steady_state
 from surrogate.errors import InputError
 from surrogate.model.declarations import Model
-from surrogate.rto.in_time.detection import SteadyStateDetector
-from surrogate.rto.in_time.estimation import ParameterEstimator
-from surrogate.rto.in_time.prediction import MovingWindow
+from surrogate.rto.modified_problem import Problem
 from surrogate.rto.plants import SteadyPlant
-from surrogate.rto.problem import Problem
 from surrogate.rto.records import Observation, Plant
+from surrogate.rto.transient_data.parameter_estimation import ParameterEstimator
+from surrogate.rto.transient_data.steady_state_detection import SteadyStateDetector
+from surrogate.rto.transient_data.steady_state_prediction import MovingWindow
 
 Values = dict[str, float]
 

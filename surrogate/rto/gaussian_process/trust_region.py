@@ -12,11 +12,11 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
-from surrogate.rto.learning.belief import Belief
-from surrogate.rto.learning.convergence import small_gain
-from surrogate.rto.problem import optimize
+from surrogate.rto.context import Search
+from surrogate.rto.gaussian_process.convergence import small_gain
+from surrogate.rto.gaussian_process.posterior import Belief
+from surrogate.rto.modified_problem import optimize
 from surrogate.rto.records import Visit
-from surrogate.rto.search import Search
 
 # In spans.
 _LONGEST_PROBE = 0.15

@@ -3,8 +3,8 @@ import pytest
 
 from pipelines.reproductions.rto_williams_otto import DEFAULT, FEASIBLE_START, Benchmark
 from surrogate.numerics.gaussian_process.regression import Hyperparameters, fit_process
-from surrogate.rto.learning.curvature import OpenQuadratic, weigh_model
-from surrogate.rto.learning.evidence import KERNEL, Evidence, Spectra
+from surrogate.rto.gaussian_process.hessian_mismatch import OpenQuadratic, weigh_model
+from surrogate.rto.gaussian_process.hyperparameters import KERNEL, Evidence, Spectra
 
 
 def readings(seed, noise, count=30):

@@ -6,13 +6,13 @@ the test of convergence. What does not pass is probed, resumed, or given up with
 
 import numpy as np
 
-from surrogate.rto import adaptation, mawqa
-from surrogate.rto.learning import convergence, drift, steps
-from surrogate.rto.learning.belief import Belief
-from surrogate.rto.learning.convergence import ConvergenceTest
-from surrogate.rto.learning.evidence import Change
+from surrogate.rto import mawqa, modifier_adaptation
+from surrogate.rto.context import Search
+from surrogate.rto.gaussian_process import change_detection, convergence, trust_region
+from surrogate.rto.gaussian_process.convergence import ConvergenceTest
+from surrogate.rto.gaussian_process.hyperparameters import Change
+from surrogate.rto.gaussian_process.posterior import Belief
 from surrogate.rto.records import Outcome, Visit
-from surrogate.rto.search import Search
 
 _MOST_RESUMPTIONS = 3
 _REFINEMENT = 0.25  # of a method's lengths, when it is resumed
@@ -33,15 +33,15 @@ def advance(search: Search) -> Visit | None:
     is_learning = search.settings.method == "gaussian-process"
     if not is_learning:
         _accept_or_take_back(search, belief)
-    doubt = drift.second_look(search, belief)
+    doubt = change_detection.second_look(search, belief)
     if isinstance(doubt, Change):
-        drift.forget_before(search, doubt.first)
+        change_detection.forget_before(search, doubt.first)
         belief = Belief(search)
     # The other methods lean on the distant past only once their result is tested.
     elif doubt and (is_learning or search.distance(doubt.u) <= _SHORT_DETOUR):
         return doubt
     if is_learning:
-        steps.resize(search, belief)
+        trust_region.resize(search, belief)
         memory.current = belief.best_visit()
         return _learn(search, belief)
     return _follow_method(search, belief)
@@ -49,10 +49,10 @@ def advance(search: Search) -> Visit | None:
 
 def _learn(search: Search, belief: Belief) -> Visit | None:
     """The step of the Gaussian-process method."""
-    if probe := steps.first_probe(search, belief):
+    if probe := trust_region.first_probe(search, belief):
         return probe
     is_idle = _is_idle(search, belief)
-    step = steps.next_step(search, belief)
+    step = trust_region.next_step(search, belief)
     search.memory.watch.forecast = step.cost
     if not (step.is_settled or is_idle):
         return Visit(u=step.point.tolist(), role="iterate")
@@ -64,7 +64,7 @@ def _learn(search: Search, belief: Belief) -> Visit | None:
         return Visit(u=step.point.tolist() if is_near else search.here.u, role="iterate")
     if is_idle:
         return _finish(search, belief, verdict)
-    return steps.probe_towards(search, belief, verdict.point)
+    return trust_region.probe_towards(search, belief, verdict.point)
 
 
 def _is_confirmed(search: Search, belief: Belief) -> bool:
@@ -83,7 +83,7 @@ def _accept_or_take_back(search: Search, belief: Belief) -> None:
     elif search.settings.method == "mawqa" and memory.forecasts is not None:
         accepted = mawqa.accept(memory)
     else:
-        accepted = last.role == "iterate" and adaptation.accept(search, belief.noise)
+        accepted = last.role == "iterate" and modifier_adaptation.accept(search, belief.noise)
     if accepted:
         memory.current = len(memory.visits) - 1
 
@@ -101,14 +101,14 @@ def _follow_method(search: Search, belief: Belief) -> Visit | None:
 def _propose(search: Search) -> Visit | None:
     if search.settings.method == "mawqa":
         return mawqa.propose(search)
-    return adaptation.propose(search, search.settings.gradients)
+    return modifier_adaptation.propose(search, search.settings.gradients)
 
 
 def _check(search: Search, belief: Belief) -> Visit | None:
     """Test the point at which a method has stopped, with probes where the visits do not tell."""
     memory, watch = search.memory, search.memory.watch
     assert watch.checks is not None
-    if isinstance(doubt := drift.second_look(search, belief), Visit):
+    if isinstance(doubt := change_detection.second_look(search, belief), Visit):
         return doubt
     gained = _return_to_best(search, belief)
     verdict = convergence.judge(search, belief)
@@ -122,7 +122,7 @@ def _check(search: Search, belief: Belief) -> Visit | None:
         watch.checks += 1
         if is_noisy and not _has_repeats(belief):
             return Visit(u=search.here.u, role="probe")
-        return steps.probe_towards(search, belief, verdict.point)
+        return trust_region.probe_towards(search, belief, verdict.point)
     if watch.resumptions >= _MOST_RESUMPTIONS and search.settings.tolerance:
         return _finish(search, belief, verdict)
 
@@ -190,7 +190,7 @@ def _has_repeats(belief: Belief) -> bool:
 
 def _finish(search: Search, belief: Belief, verdict: ConvergenceTest) -> Visit | None:
     """Record how the search has ended. There is no next visit, unless the last was in doubt."""
-    if search.memory.visits[-1].values is None or drift.is_unsettling(belief):
+    if search.memory.visits[-1].values is None or change_detection.is_unsettling(belief):
         return Visit(u=search.here.u, role="iterate")
     watch = search.memory.watch
     search.memory.converged = verdict.passed

@@ -11,7 +11,7 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import box
 from surrogate.errors import SolveError
-from surrogate.rto.problem import Problem
+from surrogate.rto.modified_problem import Problem
 
 _CUT = 2**-0.5
 _MOST_CUTS = 32

@@ -11,9 +11,9 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.errors import InputError
 from surrogate.generation.control_structure.combination import positions
-from surrogate.rto.problem import Problem
+from surrogate.rto.context import Search
+from surrogate.rto.modified_problem import Problem
 from surrogate.rto.records import Memory, Visit
-from surrogate.rto.search import Search
 
 _WORST_CONDITION = 10.0  # of the moves' directions; nearly parallel ones magnify noise
 # In probe steps: a nearer visit shows mostly noise, and a farther one another gradient.
