@@ -16,7 +16,7 @@ from surrogate.errors import listing, warn
 from surrogate.optimization.flowsheet import wiring_of
 from surrogate.optimization.sweeps.table import sweep_table
 from surrogate.tables import Table
-from surrogate.tables.sources import open_source
+from surrogate.tables.format_detection import open_source
 from surrogate.tables.writer import to_csv
 
 

@@ -11,7 +11,7 @@ from surrogate import InputError, fit_table, load, read_table, soc
 from surrogate.tables import Table
 from surrogate.tables.reader import MissingColumnError, rejoin_names
 from surrogate.tables.table import ready_rows
-from surrogate.tables.units import is_same
+from surrogate.tables.units_of_measure import is_same
 from surrogate.tables.writer import to_csv
 
 

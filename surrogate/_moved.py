@@ -18,6 +18,8 @@ _WITHIN_THE_PACKAGE = {
     "algebraic.footing": "algebraic.subsystems.initialization",
     "algebraic.form": "algebraic.formulation.form",
     "algebraic.written": "algebraic.formulation.lifted_variables",
+    "dynamics.layer": "dynamics.cascade_layer",
+    "dynamics.plant": "dynamics.closed_loop_dae",
     "engines.simulators.centre": "engines.simulators.solvers.nominal_optimum",
     "engines.simulators.differences": "engines.simulators.derivatives.finite_differences",
     "engines.simulators.probing": "engines.simulators.execution.cached_simulator",
@@ -69,6 +71,9 @@ _WITHIN_THE_PACKAGE = {
     "optimization.rigorous": "optimization.assembly.glass_box",
     "optimization.solver": "algebraic.solvers.ipopt",
     "optimization.wiring": "optimization.structure.wiring",
+    "retrofit.assessment": "retrofit.steady_state_loss",
+    "retrofit.selection": "retrofit.global_soc",
+    "retrofit.tuning": "retrofit.simc_tuning",
     "rto.estimation": "rto.transient_data.parameter_estimation",
     "rto.identification": "rto.transient_data.system_identification",
     "rto.in_time": "rto.transient_data",
@@ -88,6 +93,10 @@ _WITHIN_THE_PACKAGE = {
     "rto.search": "rto.context",
     "rto.structures": "rto.transient_data.structure_selection",
     "rto.transients": "rto.transient_data.sampled_plants",
+    "soc.blocks": "soc.block_diagonal",
+    "soc.estimates": "soc.data_combination",
+    "soc.subsets": "soc.subset_search",
+    "tables.sources": "tables.format_detection",
 }
 MOVED = {f"surrogate.{old}": f"surrogate.{new}" for old, new in _WITHIN_THE_PACKAGE.items()}
 

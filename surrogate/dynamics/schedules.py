@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 
 from surrogate._arrays import Array, numbers
-from surrogate.dynamics.plant import Plant
+from surrogate.dynamics.closed_loop_dae import Plant
 from surrogate.errors import InputError, unknown
 
 Schedule = Mapping[str, float | Sequence[tuple[float, float]]]

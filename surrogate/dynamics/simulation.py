@@ -9,9 +9,9 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.dynamics.consistency import consistent
-from surrogate.dynamics.layer import Layer
-from surrogate.dynamics.plant import Plant
+from surrogate.dynamics.cascade_layer import Layer
+from surrogate.dynamics.closed_loop_dae import Plant
+from surrogate.dynamics.consistent_initialization import consistent
 from surrogate.dynamics.schedules import SAME_TIME, Courses, Schedule
 from surrogate.engines.engine import Engine
 from surrogate.errors import SolveError

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from surrogate._settings import parse, takes_options
-from surrogate.dynamics.plant import growth_rates
+from surrogate.dynamics.closed_loop_dae import growth_rates
 from surrogate.engines.engine import Engine
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, explained_algebra, unknown, warn

@@ -16,7 +16,7 @@ from surrogate.reporting.document import (
     show,
 )
 from surrogate.reporting.figures import BLUE, ORANGE, Axes, panels
-from surrogate.soc.estimates import DataCombination
+from surrogate.soc.data_combination import DataCombination
 
 _LOWEST_SHOWN = 1e-16  # of the largest value, since a logarithmic axis has no zero
 

@@ -4,9 +4,9 @@ The model includes the plant's existing loops, and its inputs are those of their
 free to move. `retrofit` runs the four steps, and each can be run alone.
 """
 
-from surrogate.retrofit.assessment import Assessment, assess
+from surrogate.retrofit.global_soc import Choice, choose
 from surrogate.retrofit.procedure import Retrofit, retrofit
-from surrogate.retrofit.selection import Choice, choose
-from surrogate.retrofit.tuning import design_layer
+from surrogate.retrofit.simc_tuning import design_layer
+from surrogate.retrofit.steady_state_loss import Assessment, assess
 
 __all__ = ["Assessment", "Choice", "Retrofit", "assess", "choose", "design_layer", "retrofit"]

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from surrogate.dynamics.layer import Layer
+from surrogate.dynamics.cascade_layer import Layer
 from surrogate.dynamics.schedules import Schedule
 from surrogate.dynamics.simulation import Trajectory, simulate
 from surrogate.engines.engine import Engine
 from surrogate.errors import InputError, listing, warn
 from surrogate.model.analysis import disturbance_row
 from surrogate.model.declarations import Model, engine_of
-from surrogate.retrofit.assessment import Assessment, Scenarios, Weights, assess
-from surrogate.retrofit.selection import Choice, choose
-from surrogate.retrofit.tuning import design_layer
+from surrogate.retrofit.global_soc import Choice, choose
+from surrogate.retrofit.simc_tuning import design_layer
+from surrogate.retrofit.steady_state_loss import Assessment, Scenarios, Weights, assess
 from surrogate.sampling.runner import Runner
 from surrogate.sampling.surface import Surface
 

@@ -1,7 +1,7 @@
 """Self-optimizing variables c = H y: losses, combination matrices and measurement selection."""
 
-from surrogate.soc.blocks import select_blocks
-from surrogate.soc.estimates import DataCombination, load_combination
+from surrogate.soc.block_diagonal import select_blocks
+from surrogate.soc.data_combination import DataCombination, load_combination
 from surrogate.soc.losses import GlobalModel, LocalModel, exact_local, loss, null_space
 from surrogate.soc.optimal_data import from_optimal_data
 from surrogate.soc.plant_data import curvature_from_steps, from_plant_data, gains_from_steps

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.soc.subsets import Information, SubsetSearch
+from surrogate.soc.subset_search import Information, SubsetSearch
 
 _PARTS = 2  # threads
 _SMALLEST_PART = 16  # nodes; fewer are not worth a thread

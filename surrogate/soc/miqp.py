@@ -13,7 +13,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
-from surrogate.soc.subsets import SubsetSearch
+from surrogate.soc.subset_search import SubsetSearch
 
 _FEASIBILITY = 1e-9
 _LEAST_SECONDS = 1e-3  # so that HiGHS itself reports a time limit that has passed

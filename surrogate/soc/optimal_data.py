@@ -11,7 +11,7 @@ import numpy as np
 
 from surrogate._arrays import Array, numbers, table_columns
 from surrogate.errors import InputError, warn
-from surrogate.soc.estimates import WIDEST_ANGLE, DataCombination, deviations, uncertainty
+from surrogate.soc.data_combination import WIDEST_ANGLE, DataCombination, deviations, uncertainty
 from surrogate.soc.losses import SpreadModel, compact, exact_local
 from surrogate.tables.table import as_table
 

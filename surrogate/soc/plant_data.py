@@ -14,8 +14,8 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or, table_columns
 from surrogate.errors import InputError, explained_algebra, warn
-from surrogate.soc import plant_checks
-from surrogate.soc.estimates import WIDEST_ANGLE, DataCombination, deviations, uncertainty
+from surrogate.soc import step_test_checks
+from surrogate.soc.data_combination import WIDEST_ANGLE, DataCombination, deviations, uncertainty
 from surrogate.soc.optimal_data import checked_gains
 from surrogate.tables.table import as_table
 
@@ -99,7 +99,7 @@ def from_plant_data(
     spread = deviations(data, (*names, cost), max(terms + 2, 2 * _FOLDS))[:-1]
     Gy = checked_gains(gains, len(names))
     if Juu is not None:
-        Juu = plant_checks.checked_curvature(Juu, Gy.shape[1])
+        Juu = step_test_checks.checked_curvature(Juu, Gy.shape[1])
     if components is not None and not 1 <= components <= terms:
         raise InputError(f"components is {components}; these measurements allow 1 to {terms}.")
 
@@ -121,11 +121,11 @@ def from_plant_data(
     found = uncertainty(H, draws, spread)
 
     Gz = Gy / spread[:, None]
-    conflict = plant_checks.against_gains(z, Gz)
+    conflict = step_test_checks.against_gains(z, Gz)
     if Juu is None:
-        conflict = conflict or plant_checks.against_slopes(H @ Gy, Gz, beta[: len(names)])
+        conflict = conflict or step_test_checks.against_slopes(H @ Gy, Gz, beta[: len(names)])
     else:
-        conflict = conflict or plant_checks.against_curvature(H @ Gy, Juu)
+        conflict = conflict or step_test_checks.against_curvature(H @ Gy, Juu)
     scatter = _doubt(H @ Gy, draws @ Gy, found["angle"])
     if scatter and conflict:  # one warning, since the first may well be the cause of the second
         scatter, conflict = None, f"{scatter} {conflict}"

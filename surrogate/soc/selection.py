@@ -12,7 +12,7 @@ from surrogate.errors import InputError, SolveError, unknown, warn
 from surrogate.soc.branch_and_bound import branch_and_bound
 from surrogate.soc.losses import Criterion, LossModel, check_criterion, exact_local, restrict
 from surrogate.soc.miqp import outer_approximation
-from surrogate.soc.subsets import Information, SubsetSearch
+from surrogate.soc.subset_search import Information, SubsetSearch
 
 Method = Literal["miqp", "branch-and-bound"]
 _METHODS = {"miqp": outer_approximation, "branch-and-bound": branch_and_bound}

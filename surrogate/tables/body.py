@@ -9,12 +9,12 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError, listing
-from surrogate.tables import cells, sources
+from surrogate.tables import cells, format_detection
 from surrogate.tables import status as statuses
 from surrogate.tables.headers import Header, tidy
-from surrogate.tables.summaries import find_summaries
+from surrogate.tables.ragged_rows import Row, to_width
+from surrogate.tables.summary_rows import find_summaries
 from surrogate.tables.unit_rows import read_units
-from surrogate.tables.widths import Row, to_width
 
 _BLOCK_ROWS = 4096
 _BLANKS = " \t\u00a0\x1a"  # the last ends a DOS file
@@ -32,7 +32,7 @@ class Body:
     """
 
     def __init__(
-        self, source: sources.Source, name: str, *, numeric: list[int], used: list[int]
+        self, source: format_detection.Source, name: str, *, numeric: list[int], used: list[int]
     ) -> None:
         self._name, self._header, self._delimiter = name, source.header, source.delimiter
         columns = range(len(source.header.cells))

@@ -8,12 +8,12 @@ from typing import Literal
 
 from surrogate._files import PathLike, read_bytes
 from surrogate.errors import InputError, listing, unknown, warn
-from surrogate.tables import sources
+from surrogate.tables import format_detection
 from surrogate.tables import status as statuses
 from surrogate.tables.body import Body
 from surrogate.tables.headers import Header
 from surrogate.tables.table import Table, describe_dropped
-from surrogate.tables.units import is_same, is_unit
+from surrogate.tables.units_of_measure import is_same, is_unit
 
 MOST_BYTES = 2_000_000_000
 _MOST_PIECES = 6  # into which commas may cut one name
@@ -59,7 +59,7 @@ def read_table(
     if status is not None:
         required.append(status)
     wanted = list(dict.fromkeys([*required, *optional]))
-    source = sources.open_source(read_bytes(path), name, wanted, sheet, encoding)
+    source = format_detection.open_source(read_bytes(path), name, wanted, sheet, encoding)
     header = source.header
     place = _places(header, name, required=required, wanted=wanted)
     numeric = {key: place[key] for key in dict.fromkeys([*columns, *optional]) if key in place}
@@ -156,7 +156,7 @@ def rejoin_names(
         return [(count, comma.join(pieces[:count])) for count in counts for comma in (",", ", ")]
 
     wanted = {key for pieces in lists for i in range(len(pieces)) for _, key in joins(pieces[i:])}
-    source = sources.open_source(read_bytes(path), str(path), sorted(wanted), sheet, encoding)
+    source = format_detection.open_source(read_bytes(path), str(path), sorted(wanted), sheet, encoding)
 
     def rejoined(pieces: Sequence[str]) -> list[str]:
         if not pieces:

@@ -8,7 +8,7 @@ import numpy as np
 
 from surrogate._arrays import Array, is_frame, require_names, require_one_length, table_columns
 from surrogate.errors import InputError, listing, warn
-from surrogate.tables.units import convert
+from surrogate.tables.units_of_measure import convert
 
 
 @dataclass(frozen=True, eq=False, repr=False)

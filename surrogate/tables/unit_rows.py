@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from surrogate.tables import cells, status
 from surrogate.tables.headers import tidy
-from surrogate.tables.units import is_unit
+from surrogate.tables.units_of_measure import is_unit
 
 _BRACKETED = re.compile(r"^\((.*)\)$|^\[(.*)\]$")
 _NO_UNIT = ("", "-", "--", "\u2013")

@@ -10,7 +10,7 @@ from conftest import command, quiet
 
 from surrogate import InputError, SurrogateWarning, read_table
 from surrogate.tables.table import as_table, ready_rows
-from surrogate.tables.units import convert
+from surrogate.tables.units_of_measure import convert
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.errors import InputError, listing, unknown
 from surrogate.generation.options import ControlOptions
-from surrogate.soc import blocks
+from surrogate.soc import block_diagonal as blocks
 from surrogate.soc.controlled import Alternative
 from surrogate.soc.losses import (
     LossModel,

@@ -17,7 +17,7 @@ from scipy.optimize import least_squares
 from scipy.special import chdtrc, chdtri
 
 from surrogate._arrays import Array, numbers, table_columns
-from surrogate.dynamics.plant import Plant
+from surrogate.dynamics.closed_loop_dae import Plant
 from surrogate.errors import InputError, SolveError, explained_algebra
 from surrogate.generation.control_structure.combination import positions
 from surrogate.model.declarations import Model, engine_of

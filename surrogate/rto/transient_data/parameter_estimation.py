@@ -12,7 +12,7 @@ import numpy as np
 from scipy.signal import savgol_coeffs
 
 from surrogate._arrays import Array, table_columns
-from surrogate.dynamics.plant import Plant
+from surrogate.dynamics.closed_loop_dae import Plant
 from surrogate.engines.layout import box
 from surrogate.errors import InputError
 from surrogate.generation.control_structure.combination import positions

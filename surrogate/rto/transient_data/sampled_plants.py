@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrogate._arrays import Array, numbers
-from surrogate.dynamics.plant import Plant as Dae
+from surrogate.dynamics.closed_loop_dae import Plant as Dae
 from surrogate.dynamics.simulation import Stepper, steady_state
 from surrogate.errors import InputError
 from surrogate.model.declarations import Model

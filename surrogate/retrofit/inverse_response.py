@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.dynamics.layer import Layer
+from surrogate.dynamics.cascade_layer import Layer
 from surrogate.errors import SurrogateError, listing
-from surrogate.retrofit.selection import Choice, runners_up
+from surrogate.retrofit.global_soc import Choice, runners_up
 from surrogate.soc.controlled import Alternative
 
 _INVERSE = 0.25  # an undershoot, as a share of the final move, that counts as an inverse response

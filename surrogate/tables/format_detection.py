@@ -12,7 +12,7 @@ from surrogate._files import marked_encoding
 from surrogate.errors import InputError, listing
 from surrogate.tables import cells, workbooks
 from surrogate.tables.headers import Header
-from surrogate.tables.widths import usual_width
+from surrogate.tables.ragged_rows import usual_width
 from surrogate.tables.workbooks import Rows
 
 _HEAD_ROWS = 200  # searched for the header

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array, numbers
-from surrogate.dynamics.layer import Layer
+from surrogate.dynamics.cascade_layer import Layer
 from surrogate.engines.engine import Engine
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.layout import box

@@ -15,7 +15,7 @@ from scipy.optimize import minimize
 
 from surrogate._arrays import Array, positive_or
 from surrogate.soc.losses import Criterion, LossModel, compact, is_singular, loss, working_noise
-from surrogate.soc.subsets import Information
+from surrogate.soc.subset_search import Information
 
 _MOST_COMBINATIONS = 300_000  # with more, only single exchanges are tried
 _MOST_FITS = 20_000

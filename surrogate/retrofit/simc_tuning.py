@@ -11,15 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.dynamics.layer import Layer
-from surrogate.dynamics.plant import Plant
+from surrogate.dynamics.cascade_layer import Layer
+from surrogate.dynamics.closed_loop_dae import Plant
 from surrogate.engines.engine import Engine
 from surrogate.engines.layout import box
 from surrogate.errors import InputError, SolveError, explained_algebra, listing, unknown, warn
 from surrogate.model.declarations import Model, engine_of
-from surrogate.retrofit import pairing, responses
-from surrogate.retrofit.assessment import Scenarios, Weights, optima_of
-from surrogate.retrofit.selection import Choice, choose
+from surrogate.retrofit import inverse_response, linear_analysis
+from surrogate.retrofit.global_soc import Choice, choose
+from surrogate.retrofit.steady_state_loss import Scenarios, Weights, optima_of
 from surrogate.sampling.runner import Runner
 from surrogate.soc.controlled import ControlledVariables
 
@@ -56,7 +56,7 @@ def design_layer(
     engine = engine_of(model)
     optima = np.vstack([engine.nominal.values, optima_of(engine, scenarios, runner).values])
     layer, undershoots = _tune(engine, controlled, optima, limits or {})
-    if not pairing.is_hampered(layer, undershoots):
+    if not inverse_response.is_hampered(layer, undershoots):
         return layer
 
     def choose_among(names: Sequence[str] | None, size: int) -> Choice:
@@ -67,8 +67,8 @@ def design_layer(
     def tune_on(names: Sequence[str]) -> tuple[Layer, Array]:
         return _tune(engine, choose_among(names, len(names)).controlled, optima, limits or {})
 
-    faster = pairing.faster_subset(layer, lambda size: choose_among(measurements, size), tune_on)
-    note = pairing.advice(layer, undershoots, controlled.average_loss, faster)
+    faster = inverse_response.faster_subset(layer, lambda size: choose_among(measurements, size), tune_on)
+    note = inverse_response.advice(layer, undershoots, controlled.average_loss, faster)
     if note is None:
         return layer
     warn(note)
@@ -102,16 +102,16 @@ def _tune(
     lower, upper = _input_limits(engine, free, optima, limits)
 
     systems = [
-        responses.Linear(A, B[:, free], C[columns], D[columns][:, free])
+        linear_analysis.Linear(A, B[:, free], C[columns], D[columns][:, free])
         for A, B, C, D in map(plant.linearize, optima)
     ]
     periods = np.array([layout.signals[name].period or 0.0 for name in controlled.measurements])
     sensor_delays = _ANALYSER_DELAY * periods
-    step_times, steps = responses.step_responses(systems[0], H)
-    lags, delays = responses.first_order(step_times, steps)
+    step_times, steps = linear_analysis.step_responses(systems[0], H)
+    lags, delays = linear_analysis.first_order(step_times, steps)
     delays += np.where(H != 0, sensor_delays, 0.0).max(axis=1)
     spectra = [
-        responses.frequency_response(
+        linear_analysis.frequency_response(
             system, H, sensor_delays=sensor_delays, loop_times=lags + delays
         )
         for system in systems
@@ -136,9 +136,9 @@ def _tune(
 
     def is_sound(notches: Array) -> bool:
         layer = tuned(notches)
-        peaks = (responses.peak_sensitivity(layer, spectrum) for spectrum in spectra)
+        peaks = (linear_analysis.peak_sensitivity(layer, spectrum) for spectrum in spectra)
         is_robust = all(peak <= _PEAK_SENSITIVITY for peak in peaks)
-        return is_robust and all(responses.is_stable(system, layer) for system in systems)
+        return is_robust and all(linear_analysis.is_stable(system, layer) for system in systems)
 
     return tuned(_fewest_notches(is_sound, len(free))), np.maximum(-steps.min(axis=1), 0)
 

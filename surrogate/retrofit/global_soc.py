@@ -10,7 +10,7 @@ from surrogate.generation.control_structure.combination import positions
 from surrogate.generation.control_structure.loss_models import loss_model
 from surrogate.generation.options import ControlOptions
 from surrogate.model.declarations import Model, engine_of
-from surrogate.retrofit.assessment import Scenarios, Weights, optima_of, shares
+from surrogate.retrofit.steady_state_loss import Scenarios, Weights, optima_of, shares
 from surrogate.sampling.runner import Runner
 from surrogate.soc.controlled import Alternative, ControlledVariables
 from surrogate.soc.losses import LossModel

@@ -6,7 +6,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError
-from surrogate.soc.joint import JointSearch
+from surrogate.soc.alternating_least_squares import JointSearch
 from surrogate.soc.losses import Criterion, LossModel, SpreadModel, loss
 from surrogate.soc.selection import Method, Selection, deadline, members, select
 

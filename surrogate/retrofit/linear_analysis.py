@@ -7,7 +7,7 @@ from scipy.linalg import expm
 from scipy.optimize import least_squares
 
 from surrogate._arrays import Array
-from surrogate.dynamics.layer import Layer
+from surrogate.dynamics.cascade_layer import Layer
 
 _SETTLING = 5  # times the slowest time constant
 _STEP_SAMPLES = 2001
