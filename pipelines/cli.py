@@ -20,19 +20,19 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-Out = Annotated[Path, typer.Option(help="The folder for the results.")]
-StudyName = Annotated[str, typer.Argument(help="A TOML file, or the name of a bundled study.")]
-Workers = Annotated[int | None, typer.Option(help="Local cores to use; all by default.")]
-Scheduler = Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")]
-TableFile = Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx table.")]
-Status = Annotated[str | None, typer.Option(help="The column that marks failed rows.")]
-Good = Annotated[str | None, typer.Option(help="Its values that mean success, with commas.")]
-Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
-Decimal = Annotated[str | None, typer.Option(help="The decimal mark, if it is ambiguous.")]
-Encoding = Annotated[str | None, typer.Option(help="The text encoding, if it is not UTF.")]
+OutOption = Annotated[Path, typer.Option(help="The folder for the results.")]
+StudyArgument = Annotated[str, typer.Argument(help="A TOML file, or the name of a bundled study.")]
+WorkersOption = Annotated[int | None, typer.Option(help="Local cores to use; all by default.")]
+SchedulerOption = Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")]
+TableArgument = Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx table.")]
+StatusOption = Annotated[str | None, typer.Option(help="The column that marks failed rows.")]
+GoodOption = Annotated[str | None, typer.Option(help="Its values that mean success, with commas.")]
+SheetOption = Annotated[str | None, typer.Option(help="The sheet of a workbook.")]
+DecimalOption = Annotated[str | None, typer.Option(help="The decimal mark, if it is ambiguous.")]
+EncodingOption = Annotated[str | None, typer.Option(help="The text encoding, if it is not UTF.")]
 
 
-def _names(texts: list[str] | None) -> list[str]:
+def _split_names(texts: list[str] | None) -> list[str]:
     """Lists with commas, from each use of an option. Double quotes keep a name whole."""
     import csv
 
@@ -42,14 +42,14 @@ def _names(texts: list[str] | None) -> list[str]:
     return [name.strip() for row in rows for name in row if name.strip()]
 
 
-def _reading(
+def _read_options(
     status: str | None,
     good: str | None,
     sheet: str | None,
     decimal: str | None,
     encoding: str | None,
 ) -> dict[str, Any]:
-    values = None if good is None else _names([good])
+    values = None if good is None else _split_names([good])
     return {
         "status": status,
         "good": values,
@@ -61,55 +61,57 @@ def _reading(
 
 @app.command()
 def run(
-    study: StudyName,
-    out: Out = Path("out"),
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    study: StudyArgument,
+    out: OutOption = Path("out"),
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
     """Build a study's surrogates, optimize its flowsheet and write a report.
 
     Solves are recorded in the folder, so running it again resumes.
     """
-    from pipelines.running import run_study
+    from pipelines.run_command import run_study
 
     with progress_line() as progress:
         page = run_study(study, out, workers=workers, scheduler=scheduler, progress=progress)
-    console.conclude(page)
+    console.print_verdict(page)
 
 
 @app.command()
 def sweep(
-    study: StudyName,
-    table: TableFile,
+    study: StudyArgument,
+    table: TableArgument,
     *,
-    out: Out = Path("out"),
+    out: OutOption = Path("out"),
     labels: Annotated[list[str] | None, typer.Option(help="Columns to repeat as text.")] = None,
     check: Annotated[int, typer.Option(min=0, help="Rows to check on the rigorous models.")] = 5,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
-    status: Status = None,
-    good: Good = None,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+    status: StatusOption = None,
+    good: GoodOption = None,
+    sheet: SheetOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
 ) -> None:
     """Print a study's optimum for each row of a table of feeds and prices, as CSV.
 
     With the folder of an earlier run, its solves are not repeated.
     """
-    from pipelines.sweeping import ScenarioFile, sweep_study
+    from pipelines.sweep_command import ScenarioFile, sweep_study
     from surrogate import Runner
 
-    file = ScenarioFile(table, _names(labels), _reading(status, good, sheet, decimal, encoding))
-    running: dict[str, Any] = {
+    file = ScenarioFile(
+        table, _split_names(labels), _read_options(status, good, sheet, decimal, encoding)
+    )
+    runner_options: dict[str, Any] = {
         "workers": workers,
         "scheduler": scheduler,
         "journal": out / "journal.sqlite",
     }
-    with progress_line() as progress, Runner(**running, progress=progress) as runner:
+    with progress_line() as progress, Runner(**runner_options, progress=progress) as runner:
         text, page = sweep_study(study, file, out, runner, check)
-    console.emit(text)
-    console.conclude(page)
+    console.print_result(text)
+    console.print_verdict(page)
 
 
 @app.command()
@@ -118,7 +120,7 @@ def init(folder: Annotated[Path, typer.Argument(help="Where to put the two files
     from pipelines.study import write_starter
 
     study = write_starter(folder)
-    console.say(
+    console.print_message(
         f"Wrote model.py and study.toml. Next: surrogate run {study} --out {folder / 'out'}"
     )
 
@@ -126,26 +128,26 @@ def init(folder: Annotated[Path, typer.Argument(help="Where to put the two files
 @app.command()
 def predict(
     file: Annotated[Path, typer.Argument(help="A NAME.surrogate.json.")],
-    points: TableFile,
+    points: TableArgument,
     extrapolate: Annotated[
         bool, typer.Option("--extrapolate", help="Only warn outside the sampled ranges.")
     ] = False,
-    status: Status = None,
-    good: Good = None,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    status: StatusOption = None,
+    good: GoodOption = None,
+    sheet: SheetOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
 ) -> None:
     """Print a surrogate's outputs at the rows of a table, as CSV."""
-    from pipelines.tabular import predict_table
+    from pipelines.table_commands import predict_table
 
-    reading = _reading(status, good, sheet, decimal, encoding)
-    console.emit(predict_table(file, points, extrapolate, reading))
+    read_options = _read_options(status, good, sheet, decimal, encoding)
+    console.print_result(predict_table(file, points, extrapolate, read_options))
 
 
 @app.command()
 def fit(
-    table: TableFile,
+    table: TableArgument,
     inputs: Annotated[list[str], typer.Option(help="The input columns, with commas.")],
     outputs: Annotated[list[str], typer.Option(help="The output columns, with commas.")],
     out: Annotated[Path, typer.Option(help="The surrogate file to write.")],
@@ -153,22 +155,26 @@ def fit(
     kind: Annotated[
         str | None, typer.Option(help="Try only: spline, polynomial or kernel.")
     ] = None,
-    status: Status = None,
-    good: Good = None,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    status: StatusOption = None,
+    good: GoodOption = None,
+    sheet: SheetOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
 ) -> None:
     """Fit a surrogate to a table of existing runs, and cross-validate it."""
-    from pipelines.tabular import fit_file
+    from pipelines.table_commands import fit_file
 
-    reading = _reading(status, good, sheet, decimal, encoding)
-    console.say(fit_file(table, _names(inputs), _names(outputs), out, report, kind, reading))
+    read_options = _read_options(status, good, sheet, decimal, encoding)
+    console.print_message(
+        fit_file(
+            table, _split_names(inputs), _split_names(outputs), out, report, kind, read_options
+        )
+    )
 
 
 @app.command()
 def combine(
-    table: TableFile,
+    table: TableArgument,
     measurements: Annotated[list[str], typer.Option(help="The columns for c = H y, with commas.")],
     cost: Annotated[
         str | None, typer.Option(help="The cost column. Without it the rows must be optimal.")
@@ -177,44 +183,46 @@ def combine(
     inputs: Annotated[list[str] | None, typer.Option(help="The columns stepped in them.")] = None,
     count: Annotated[int | None, typer.Option(help="How many c, without step tests.")] = None,
     components: Annotated[int | None, typer.Option(help="A fixed number for PLS.")] = None,
-    out: Out = Path("out"),
-    status: Status = None,
-    good: Good = None,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    out: OutOption = Path("out"),
+    status: StatusOption = None,
+    good: GoodOption = None,
+    sheet: SheetOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
 ) -> None:
     """Find H from optimal operation, or from ordinary plant data and step tests."""
-    from pipelines.tabular import combine_file
+    from pipelines.table_commands import combine_file
 
-    reading = _reading(status, good, sheet, decimal, encoding)
-    names, stepped = _names(measurements), _names(inputs)
-    console.conclude(
-        combine_file(table, names, cost, steps, stepped, count, components, out, reading)
+    read_options = _read_options(status, good, sheet, decimal, encoding)
+    names, stepped = _split_names(measurements), _split_names(inputs)
+    console.print_verdict(
+        combine_file(table, names, cost, steps, stepped, count, components, out, read_options)
     )
 
 
 @app.command()
 def monitor(
     file: Annotated[Path, typer.Argument(help="The combination.json that combine wrote.")],
-    table: TableFile,
+    table: TableArgument,
     time: Annotated[str | None, typer.Option(help="A column of timestamps to repeat.")] = None,
-    status: Status = None,
-    good: Good = None,
-    sheet: Sheet = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
+    status: StatusOption = None,
+    good: GoodOption = None,
+    sheet: SheetOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
 ) -> None:
     """Print c and the estimated loss for the rows of a table, as CSV."""
-    from pipelines.tabular import monitor_table
+    from pipelines.table_commands import monitor_table
 
-    console.emit(monitor_table(file, table, time, _reading(status, good, sheet, decimal, encoding)))
+    console.print_result(
+        monitor_table(file, table, time, _read_options(status, good, sheet, decimal, encoding))
+    )
 
 
 @app.command()
 def reproduce(
     name: Annotated[str, typer.Argument(help="Which paper's results; a wrong name lists them.")],
-    out: Out = Path("out"),
+    out: OutOption = Path("out"),
 ) -> None:
     """Compute a paper's results beside the published ones."""
     bundled.pin("flowsheets")
@@ -223,7 +231,7 @@ def reproduce(
 
     with progress_line() as progress:
         page = reproduce(name, out, Runner(progress=progress))
-    console.conclude(page)
+    console.print_verdict(page)
 
 
 def main() -> None:

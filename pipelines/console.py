@@ -12,29 +12,29 @@ from typing import Any
 from surrogate.errors import InputError, SurrogateError, SurrogateWarning
 
 
-def say(text: str) -> None:
+def print_message(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-def emit(text: str) -> None:
+def print_result(text: str) -> None:
     """Results go to standard output as UTF-8, whatever the terminal's code page."""
     sys.stdout.buffer.write(text.encode())
     sys.stdout.flush()
 
 
-def conclude(page: Path) -> None:
+def print_verdict(page: Path) -> None:
     """Repeat a report's verdict, and exit with status 1 if it is a failure."""
     report = json.loads(page.with_suffix(".json").read_text(encoding="utf-8"))
     for finding in report["findings"]:  # warnings were shown as they arose
         if finding["level"] == "failure":
-            say(f"Failed: {finding['text']}")
+            print_message(f"Failed: {finding['text']}")
         elif finding["level"] == "ok":
-            say(finding["text"])
+            print_message(finding["text"])
     if sheet := report.get("flowsheet"):
         for key, value in (sheet["choices"] | sheet["decisions"] | sheet["inputs"]).items():
-            figure = f"{value:.6g}" if isinstance(value, float) else value
-            say(f"  {key} = {figure} {sheet['units'].get(key, '')}".rstrip())
-    say(f"Report: {page}")
+            text = f"{value:.6g}" if isinstance(value, float) else value
+            print_message(f"  {key} = {text} {sheet['units'].get(key, '')}".rstrip())
+    print_message(f"Report: {page}")
     if report["verdict"] == "failure":
         raise SystemExit(1)
 
@@ -42,13 +42,13 @@ def conclude(page: Path) -> None:
 @contextmanager
 def plain_errors() -> Iterator[None]:
     """Messages in place of tracebacks, and the documented exit statuses."""
-    usual = warnings.showwarning
+    default_show = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
         if issubclass(category, SurrogateWarning):
-            say(f"Warning: {message}")
+            print_message(f"Warning: {message}")
         else:
-            usual(message, category, *rest, **more)
+            default_show(message, category, *rest, **more)
 
     try:
         with warnings.catch_warnings():
@@ -56,10 +56,10 @@ def plain_errors() -> Iterator[None]:
             warnings.showwarning = show
             yield
     except SurrogateError as error:
-        say(f"Error: {error}")
+        print_message(f"Error: {error}")
         raise SystemExit(2 if isinstance(error, InputError) else 1) from None
     except MemoryError:
-        say("Error: Out of memory. Use fewer points, outputs or workers.")
+        print_message("Error: Out of memory. Use fewer points, outputs or workers.")
         raise SystemExit(1) from None
     except BrokenPipeError:
         # The reader has gone, and Python would fail again when it flushes at exit.

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from pipelines.console import say
+from pipelines.console import print_message
 
 Progress = Callable[[str, int, int], None]
 
@@ -18,68 +18,70 @@ _SILENT_STEPS = 3.0  # a stage that is silent for so many of its steps has been 
 
 
 @dataclass
-class _Stage:
+class _ProgressStage:
     """It had got to `first` when it `began`, as when solves come from a journal."""
 
     label: str
-    first: int
-    began: float
+    initial_done: int
+    start_time: float
     done: int = 0
     total: int = 0
-    updated: float = 0.0
+    update_time: float = 0.0
     steps: int = 0
 
     @property
     def step_time(self) -> float:
-        return (self.updated - self.began) / self.steps
+        return (self.update_time - self.start_time) / self.steps
 
     def is_running(self, now: float) -> bool:
         if self.done >= self.total or not self.steps:
             return False
-        return now - self.updated <= _SILENT_STEPS * self.step_time
+        return now - self.update_time <= _SILENT_STEPS * self.step_time
 
     def describe(self, now: float) -> str:
         if self.done >= self.total:
             return f"Working, after {self.label}"
         text = f"{self.label}: {self.done:,} of {self.total:,}"
-        if self.done == self.first:
+        if self.done == self.initial_done:
             return text
-        pace = (self.updated - self.began) / (self.done - self.first)
-        since = min(now - self.updated, self.step_time)  # spent on the next step already
-        return f"{text}, about {_duration(pace * (self.total - self.done) - since)} left"
+        time_per_item = (self.update_time - self.start_time) / (self.done - self.initial_done)
+        since = min(now - self.update_time, self.step_time)  # spent on the next step already
+        return f"{text}, about {_format_duration(time_per_item * (self.total - self.done) - since)} left"
 
 
-class Stages:
+class ProgressTracker:
     """Of nested stages, such as a sweep and the search in one row, the outer one is shown."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
-        self._clock, self._began = clock, clock()
-        self._open: list[_Stage] = []
+        self._clock, self._start_time = clock, clock()
+        self._open: list[_ProgressStage] = []
 
     def update(self, label: str, done: int, total: int) -> None:
         if total <= 1:
             return
         now = self._clock()
-        known = [s for s in self._open if s.label == label and s.done <= done and s.done < s.total]
-        stage = known[0] if known else _Stage(label, done, now, done)
+        matching = [
+            s for s in self._open if s.label == label and s.done <= done and s.done < s.total
+        ]
+        stage = matching[0] if matching else _ProgressStage(label, done, now, done)
         stage.steps += done > stage.done
-        stage.done, stage.total, stage.updated = done, total, now
+        stage.done, stage.total, stage.update_time = done, total, now
         others = [s for s in self._open if s.label != label and s.done < s.total]
         # One that began later has ended, since the stage around it has moved on.
-        self._open = [*(s for s in others if s.began <= stage.began), stage]
+        self._open = [*(s for s in others if s.start_time <= stage.start_time), stage]
 
     @property
     def elapsed(self) -> float:
-        return self._clock() - self._began
+        return self._clock() - self._start_time
 
     def line(self) -> str:
         now, stages = self._clock(), self._open
         shown = next((s for s in stages if s.is_running(now)), stages[-1] if stages else None)
         text = "Working" if shown is None else " ".join(shown.describe(now).split())
-        return f"{text} ({_duration(self.elapsed)} so far)"
+        return f"{text} ({_format_duration(self.elapsed)} so far)"
 
 
-def _duration(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     if seconds < 90:
         return f"{max(seconds, 1):.0f} s"
     if seconds < 90 * 60:
@@ -87,16 +89,16 @@ def _duration(seconds: float) -> str:
     return f"{seconds / 3600:.1f} h"
 
 
-def logged(stages: Stages, write: Callable[[str], None]) -> Progress:
+def progress_logger(tracker: ProgressTracker, write: Callable[[str], None]) -> Progress:
     """For a log file: a line now and then, and so none from a short job."""
     last = 0.0
 
     def update(label: str, done: int, total: int) -> None:
         nonlocal last
-        stages.update(label, done, total)
-        if stages.elapsed - last >= _LOG_INTERVAL:
-            last = stages.elapsed
-            write(stages.line())
+        tracker.update(label, done, total)
+        if tracker.elapsed - last >= _LOG_INTERVAL:
+            last = tracker.elapsed
+            write(tracker.line())
 
     return update
 
@@ -108,15 +110,15 @@ def progress_line() -> Iterator[Progress]:
     from rich.live import Live
     from rich.text import Text
 
-    terminal, stages = Console(stderr=True), Stages()
+    terminal, tracker = Console(stderr=True), ProgressTracker()
     if not terminal.is_terminal or terminal.is_dumb_terminal:
-        yield logged(stages, say)
+        yield progress_logger(tracker, print_message)
         return
 
     def line() -> Text:
-        text = stages.line()
+        text = tracker.line()
         excess = len(text) - terminal.width
         return Text(text if excess <= 0 else f"\u2026{text[excess + 1 :]}", no_wrap=True)
 
     with Live(get_renderable=line, console=terminal, transient=True, redirect_stdout=False):
-        yield stages.update
+        yield tracker.update

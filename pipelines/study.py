@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from pipelines.user_code import blame, find_function, study_scope
+from pipelines.user_code import find_function, study_scope, user_errors
 from soc_surrogate import bundled
 from soc_surrogate.folders import Scope
 from surrogate._files import file_stem, read_text, write_text
@@ -44,19 +44,19 @@ class FlowsheetKeys(Checked):
     seed: Natural | None = None
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _require_tolerance(self) -> Self:
         if self.tolerance is None:
             self.refuse("without 'tolerance'", "max_solves", "validation", "seed")
         return self
 
     @property
-    def for_build(self) -> dict[str, Any]:
+    def build_options(self) -> dict[str, Any]:
         return self.model_dump(
             include={"tolerance", "max_solves", "validation", "seed"}, exclude_none=True
         )
 
     @property
-    def for_solve(self) -> dict[str, Any]:
+    def solve_options(self) -> dict[str, Any]:
         return self.model_dump(include={"solver", "options", "check", "refine", "starts"})
 
 
@@ -67,14 +67,14 @@ class _StudyKeys(Checked):
     flowsheet: FlowsheetKeys | None = None
 
     @model_validator(mode="after")
-    def _has_work(self) -> Self:
+    def _require_work(self) -> Self:
         if not self.submodels and self.flowsheet is None:
             raise ValueError("There is nothing to run. Add a [submodels.NAME] or a [flowsheet].")
         return self
 
 
 @dataclass(frozen=True)
-class Entry:
+class StudySubmodel:
     """A submodel with the options of `generate`. Its files are named after `stem`.
 
     One that `is_unit` is not generated on its own, but added to the flowsheet as it is.
@@ -89,7 +89,7 @@ class Entry:
 @dataclass(frozen=True)
 class Study:
     title: str
-    submodels: dict[str, Entry]
+    submodels: dict[str, StudySubmodel]
     flowsheet: tuple[Callable[..., object], FlowsheetKeys] | None
 
 
@@ -106,12 +106,14 @@ def load_study(name: str) -> Study:
     if isinstance(version := content.get("version"), int):
         require_version(path, version, VERSION)
     keys = parse(_StudyKeys, content, str(path))
-    entries = {
-        key: _entry(key, given, keys.flowsheet, path, scope)
-        for key, given in keys.submodels.items()
+    submodels = {
+        key: _load_submodel(key, submodel_keys, keys.flowsheet, path, scope)
+        for key, submodel_keys in keys.submodels.items()
     }
-    if len({entry.stem.casefold() for entry in entries.values()}) < len(entries):
-        raise InputError(f"{path}: two of {listing(entries)} would share their files. Rename one.")
+    if len({submodel.stem.casefold() for submodel in submodels.values()}) < len(submodels):
+        raise InputError(
+            f"{path}: two of {listing(submodels)} would share their files. Rename one."
+        )
     flowsheet = None
     if keys.flowsheet:
         flowsheet = find_function(keys.flowsheet.function, path.parent, scope), keys.flowsheet
@@ -119,7 +121,7 @@ def load_study(name: str) -> Study:
     title = " ".join(
         filter(None, map(str.strip, (keys.title or "").replace("\t", " ").splitlines()))
     )
-    return Study(title or path.stem, entries, flowsheet)
+    return Study(title or path.stem, submodels, flowsheet)
 
 
 def _locate(name: str) -> tuple[Path, Scope]:
@@ -127,18 +129,20 @@ def _locate(name: str) -> tuple[Path, Scope]:
     for path in (Path(name), Path(name) / "study.toml"):
         if path.is_file():
             return path, study_scope(path.parent)
-    ours = {path.stem: path for path in sorted((_FOLDER / "studies").glob("*.toml"))}
-    if name not in ours:
-        raise InputError(f"There is no study file {name}. The bundled ones are {listing(ours)}.")
+    bundled_studies = {path.stem: path for path in sorted((_FOLDER / "studies").glob("*.toml"))}
+    if name not in bundled_studies:
+        raise InputError(
+            f"There is no study file {name}. The bundled ones are {listing(bundled_studies)}."
+        )
     bundled.pin("flowsheets")
-    return ours[name], Scope()
+    return bundled_studies[name], Scope()
 
 
-def _entry(
+def _load_submodel(
     name: str, keys: _SubmodelKeys, flowsheet: FlowsheetKeys | None, path: Path, scope: Scope
-) -> Entry:
+) -> StudySubmodel:
     function = find_function(keys.model, path.parent, scope)
-    with blame(keys.model):
+    with user_errors(keys.model):
         model = function(**keys.arguments)
     if not isinstance(model, Model):
         raise InputError(
@@ -150,14 +154,14 @@ def _entry(
         if keys.combination:
             if keys.changed("measurements", "H"):
                 raise InputError("'combination' supplies 'measurements' and 'H'. Remove those.")
-            found = load_combination(path.parent / keys.combination)
-            options |= {"measurements": found.measurements, "H": found.H}
+            combination = load_combination(path.parent / keys.combination)
+            options |= {"measurements": combination.measurements, "H": combination.H}
         is_unit = flowsheet is not None and _is_unit(model, keys, flowsheet)
         if not is_unit:
             check(model, parse(Options, options))
     except InputError as error:
         raise InputError(f"{path}: submodels.{name}: {error}") from None
-    return Entry(model, options, file_stem(name), is_unit)
+    return StudySubmodel(model, options, file_stem(name), is_unit)
 
 
 def _is_unit(model: Model, keys: _SubmodelKeys, flowsheet: FlowsheetKeys) -> bool:

@@ -17,62 +17,64 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern, WhiteKernel
 
 from pipelines import table_problems
 from pipelines.benchmarks.timing import peak_bytes
-from pipelines.table_problems import Problem, Split
+from pipelines.table_problems import RegressionProblem, TrainTestSplit
 from surrogate import Surrogate, SurrogateWarning, fit_table
 from surrogate._arrays import Array
 
-WORST_RATIO = 1.1
-WORST_CLAIM = 5.0
-_ROUND_OFF = 1e-10  # of the range: below it, no error is held against its claim
+MAX_ERROR_RATIO = 1.1
+MAX_UNDERESTIMATE = 5.0
+_MIN_ESTIMATED_ERROR = 1e-10  # of the range: below it, no error is held against its claim
 _LARGE_GRID = (10, 10, 10, 10, 6, 13)
-_MOST_SECONDS, _MOST_GIGABYTES = 60.0, 2.0
+_MAX_SECONDS, _MAX_GIGABYTES = 60.0, 2.0
 
 # Lengths and noise variances. From one start alone the peer often calls everything noise.
 _PEER_STARTS = ((1.0, 1e-2), (1.0, 1e-6), (0.3, 1e-3))
 
 
-def _named(x: Array) -> dict[str, Array]:
+def _named_columns(x: Array) -> dict[str, Array]:
     return {f"x{axis}": column for axis, column in enumerate(x.T)}
 
 
-def ours(split: Split) -> tuple[Array, Surrogate]:
+def fit_table_errors(split: TrainTestSplit) -> tuple[Array, Surrogate]:
     """The errors at the test points, and the fit."""
-    inputs = _named(split.x)
+    inputs = _named_columns(split.x)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SurrogateWarning)
         fitted = fit_table({**inputs, "y": split.y}, list(inputs), ["y"])
-        return fitted.predict(_named(split.test_x), extrapolate=True)["y"] - split.test_y, fitted
+        return fitted.predict(_named_columns(split.test_x), extrapolate=True)[
+            "y"
+        ] - split.test_y, fitted
 
 
-def peer(split: Split) -> Array:
+def gaussian_process_errors(split: TrainTestSplit) -> Array:
     """The errors of an anisotropic Matérn 5/2 process with noise, on inputs scaled to 0..1."""
-    lower, widths = split.x.min(axis=0), np.ptp(split.x, axis=0)
-    found = []
+    lower, ranges = split.x.min(axis=0), np.ptp(split.x, axis=0)
+    processes = []
     for length, noise in _PEER_STARTS:
         shape = Matern(np.full(len(lower), length), nu=2.5)
         kernel = ConstantKernel() * shape + WhiteKernel(noise, (1e-12, 1.0))
         process = GaussianProcessRegressor(kernel, normalize_y=True)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            found.append(process.fit((split.x - lower) / widths, split.y))
-    best = max(found, key=lambda process: process.log_marginal_likelihood_value_)
-    return np.asarray(best.predict((split.test_x - lower) / widths) - split.test_y)
+            processes.append(process.fit((split.x - lower) / ranges, split.y))
+    best = max(processes, key=lambda process: process.log_marginal_likelihood_value_)
+    return np.asarray(best.predict((split.test_x - lower) / ranges) - split.test_y)
 
 
-def error_ratios(problem: Problem) -> tuple[float, list[float]]:
+def error_ratios(problem: RegressionProblem) -> tuple[float, list[float]]:
     """Our root-mean-square error over the peer's: on all splits together, and on each."""
-    own = np.array([np.sum(ours(split)[0] ** 2) for split in problem.splits])
-    theirs = np.array([np.sum(peer(split) ** 2) for split in problem.splits])
+    own = np.array([np.sum(fit_table_errors(split)[0] ** 2) for split in problem.splits])
+    theirs = np.array([np.sum(gaussian_process_errors(split) ** 2) for split in problem.splits])
     return float(np.sqrt(own.sum() / theirs.sum())), np.sqrt(own / theirs).tolist()
 
 
-def compare_accuracy(problems: Iterable[Problem]) -> bool:
+def compare_accuracy(problems: Iterable[RegressionProblem]) -> bool:
     groups: dict[str, dict[str, float]] = defaultdict(dict)
-    singles = []
+    split_ratios = []
     for problem in problems:
         ratio, each = error_ratios(problem)
         groups[problem.group][problem.name] = ratio
-        singles += each
+        split_ratios += each
         print(f"{problem.group}, {problem.name}: {ratio:.2g}", file=sys.stderr, flush=True)
     groups["all"] = {f"{g}, {name}": x for g, own in groups.items() for name, x in own.items()}
     print("| Tables | Outputs | Geometric mean | Worst |\n|---|---|---|---|")
@@ -80,18 +82,22 @@ def compare_accuracy(problems: Iterable[Problem]) -> bool:
         mean = geometric_mean(ratios.values())
         worst = max(ratios, key=ratios.__getitem__)
         print(f"| {group} | {len(ratios)} | {mean:.2g} | {ratios[worst]:.2f} ({worst}) |")
-    over = sum(ratio > WORST_RATIO for ratio in singles)
-    print(f"Single fits over {WORST_RATIO}: {over} of {len(singles)}, at most {max(singles):.2f}.")
+    over = sum(ratio > MAX_ERROR_RATIO for ratio in split_ratios)
+    print(
+        f"Single fits over {MAX_ERROR_RATIO}: {over} of {len(split_ratios)}, at most {max(split_ratios):.2f}."
+    )
     overall = list(groups["all"].values())
-    return geometric_mean(overall) < 1 and max(overall) <= WORST_RATIO
+    return geometric_mean(overall) < 1 and max(overall) <= MAX_ERROR_RATIO
 
 
-def claim_ratio(split: Split) -> tuple[float, bool]:
+def claim_ratio(split: TrainTestSplit) -> tuple[float, bool]:
     """The true largest error over the claimed one, and whether the fit came with a warning."""
-    errors, fitted = ours(split)
+    errors, fitted = fit_table_errors(split)
     assert fitted.validation is not None
-    claimed = max(fitted.validation.largest("y") or 0.0, _ROUND_OFF)
-    return float(np.abs(errors).max() / np.ptp(split.y) / claimed), bool(fitted.validation.warnings)
+    estimated = max(fitted.validation.largest("y") or 0.0, _MIN_ESTIMATED_ERROR)
+    return float(np.abs(errors).max() / np.ptp(split.y) / estimated), bool(
+        fitted.validation.warnings
+    )
 
 
 def compare_claims(seeds: range) -> bool:
@@ -99,12 +105,12 @@ def compare_claims(seeds: range) -> bool:
     print("|---|---|---|---|---|")
     largest = 0.0
     for design in table_problems.DESIGNS:
-        found = [claim_ratio(table_problems.random_table(design, seed)) for seed in seeds]
-        silent = [ratio for ratio, is_warned in found if not is_warned]
-        figures = f"{np.median(silent):.2g} | {max(silent):.2g}" if silent else " | "
-        print(f"| {design} | {len(found)} | {len(silent)} | {figures} |", flush=True)
-        largest = max([largest, *silent])
-    return largest <= WORST_CLAIM
+        results = [claim_ratio(table_problems.random_table(design, seed)) for seed in seeds]
+        unwarned = [ratio for ratio, is_warned in results if not is_warned]
+        figures = f"{np.median(unwarned):.2g} | {max(unwarned):.2g}" if unwarned else " | "
+        print(f"| {design} | {len(results)} | {len(unwarned)} | {figures} |", flush=True)
+        largest = max([largest, *unwarned])
+    return largest <= MAX_UNDERESTIMATE
 
 
 def time_large_grid() -> bool:
@@ -117,7 +123,7 @@ def time_large_grid() -> bool:
     seconds = time.process_time() - start
     gigabytes = peak_bytes() / 1e9
     print(f"{len(a):,} rows: {seconds:.0f} CPU s, {gigabytes:.2f} GB; {fitted.description}.")
-    return seconds <= _MOST_SECONDS and gigabytes <= _MOST_GIGABYTES
+    return seconds <= _MAX_SECONDS and gigabytes <= _MAX_GIGABYTES
 
 
 def main() -> None:

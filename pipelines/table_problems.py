@@ -17,7 +17,7 @@ _SPLITS = 5  # together they withhold each row once
 
 
 @dataclass(frozen=True)
-class Split:
+class TrainTestSplit:
     """Points as (rows, inputs) and one output's values, to fit and to test."""
 
     x: Array
@@ -27,12 +27,12 @@ class Split:
 
 
 @dataclass(frozen=True)
-class Problem:
+class RegressionProblem:
     """Its error is the root mean square over the test rows of all its splits."""
 
     group: str
     name: str
-    splits: list[Split]
+    splits: list[TrainTestSplit]
 
 
 def branin(a: Array, b: Array) -> Array:
@@ -88,9 +88,9 @@ def piston(*x: Array) -> Array:
 
 def borehole(*x: Array) -> Array:
     rw, r, Tu, Hu, Tl, Hl, length, Kw = x
-    spread = np.log(r / rw)
-    resistance = 1 + 2 * length * Tu / (spread * rw**2 * Kw) + Tu / Tl
-    return 2 * np.pi * Tu * (Hu - Hl) / (spread * resistance)
+    log_ratio = np.log(r / rw)
+    resistance = 1 + 2 * length * Tu / (log_ratio * rw**2 * Kw) + Tu / Tl
+    return 2 * np.pi * Tu * (Hu - Hl) / (log_ratio * resistance)
 
 
 def robot_arm(*x: Array) -> Array:
@@ -134,21 +134,21 @@ SIMULATOR_TABLES = {
 }  # fmt: skip
 
 
-def function_problems(seeds: Sequence[int]) -> Iterator[Problem]:
+def function_problems(seeds: Sequence[int]) -> Iterator[RegressionProblem]:
     """A Latin hypercube for each seed, tested at random points."""
     for function, box in FUNCTIONS:
         lower, upper = np.array(box).T
         for rows in ROWS:
             splits = []
             for seed in seeds:
-                random = np.random.default_rng([seed, rows, len(box)])
-                x = qmc.scale(qmc.LatinHypercube(len(box), seed=random).random(rows), lower, upper)
-                test_x = random.uniform(x.min(axis=0), x.max(axis=0), (_TEST_POINTS, len(box)))
-                splits.append(Split(x, function(*x.T), test_x, function(*test_x.T)))
-            yield Problem(f"{rows} rows", function.__name__, splits)
+                rng = np.random.default_rng([seed, rows, len(box)])
+                x = qmc.scale(qmc.LatinHypercube(len(box), seed=rng).random(rows), lower, upper)
+                test_x = rng.uniform(x.min(axis=0), x.max(axis=0), (_TEST_POINTS, len(box)))
+                splits.append(TrainTestSplit(x, function(*x.T), test_x, function(*test_x.T)))
+            yield RegressionProblem(f"{rows} rows", function.__name__, splits)
 
 
-def simulator_problems(folder: Path, seed: int) -> Iterator[Problem]:
+def simulator_problems(folder: Path, seed: int) -> Iterator[RegressionProblem]:
     for file, (inputs, outputs) in SIMULATOR_TABLES.items():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*looks like a status")  # all its runs succeeded
@@ -158,21 +158,21 @@ def simulator_problems(folder: Path, seed: int) -> Iterator[Problem]:
         for name in outputs:
             y = table[name]
             splits = [
-                Split(x[fold != k], y[fold != k], x[fold == k], y[fold == k])
+                TrainTestSplit(x[fold != k], y[fold != k], x[fold == k], y[fold == k])
                 for k in range(_SPLITS)
             ]
-            yield Problem(file, name, splits)
+            yield RegressionProblem(file, name, splits)
 
 
 DESIGNS = ("random", "grid", "grid with holes", "mixed", "one at a time")
 
 
-def random_table(design: str, seed: int) -> Split:
+def random_table(design: str, seed: int) -> TrainTestSplit:
     """A smooth response in two to five inputs, of random form, tested all over its box."""
-    random = np.random.default_rng([seed, DESIGNS.index(design)])
-    axes = int(random.integers(2, 6))
-    x = _random_design(design, axes, random)
-    test_x = random.uniform(x.min(axis=0), x.max(axis=0), (_TEST_POINTS, axes))
+    rng = np.random.default_rng([seed, DESIGNS.index(design)])
+    axes = int(rng.integers(2, 6))
+    x = _random_design(design, axes, rng)
+    test_x = rng.uniform(x.min(axis=0), x.max(axis=0), (_TEST_POINTS, axes))
     shapes: list[Callable[[Array], Array]] = [
         np.sin,
         np.tanh,
@@ -180,36 +180,34 @@ def random_table(design: str, seed: int) -> Split:
         lambda v: 1 / (1 + v**2),
         lambda v: np.log(1 + np.exp(2 * v)),
     ]
-    terms = [shapes[k] for k in random.integers(len(shapes), size=3)]
-    slopes = (
-        random.normal(size=(3, axes)) * random.uniform(0.5, 3) * (random.random((3, axes)) < 0.7)
-    )
-    slopes[0, :2] += 0.5  # so that the first two inputs always interact
-    shifts = random.normal(size=3)
+    terms = [shapes[k] for k in rng.integers(len(shapes), size=3)]
+    weights = rng.normal(size=(3, axes)) * rng.uniform(0.5, 3) * (rng.random((3, axes)) < 0.7)
+    weights[0, :2] += 0.5  # so that the first two inputs always interact
+    shifts = rng.normal(size=3)
 
     def response(points: Array) -> Array:
-        arguments = (points - 0.5) @ slopes.T + shifts
+        arguments = (points - 0.5) @ weights.T + shifts
         return np.sum([term(v) for term, v in zip(terms, arguments.T)], axis=0)
 
-    return Split(x, response(x), test_x, response(test_x))
+    return TrainTestSplit(x, response(x), test_x, response(test_x))
 
 
-def _random_design(design: str, axes: int, random: np.random.Generator) -> Array:
+def _random_design(design: str, axes: int, rng: np.random.Generator) -> Array:
     if design.startswith("grid"):
-        most = {2: 16, 3: 8, 4: 6, 5: 5}[axes]
-        levels = [np.linspace(0, 1, count) for count in random.integers(4, most, axes)]
+        level_limit = {2: 16, 3: 8, 4: 6, 5: 5}[axes]
+        levels = [np.linspace(0, 1, count) for count in rng.integers(4, level_limit, axes)]
         x = np.column_stack([axis.ravel() for axis in np.meshgrid(*levels)])
         if design == "grid":
             return x
-        lateness = x @ random.normal(size=axes) + random.normal(0, random.uniform(0, 1), len(x))
-        return x[lateness < np.quantile(lateness, random.uniform(0.7, 0.95))]
+        failure_score = x @ rng.normal(size=axes) + rng.normal(0, rng.uniform(0, 1), len(x))
+        return x[failure_score < np.quantile(failure_score, rng.uniform(0.7, 0.95))]
     if design == "one at a time":
-        count = int(random.integers(5, 12))
-        x = np.tile(random.uniform(0.3, 0.7, axes), (axes, count, 1))
+        count = int(rng.integers(5, 12))
+        x = np.tile(rng.uniform(0.3, 0.7, axes), (axes, count, 1))
         x[np.arange(axes), :, np.arange(axes)] = np.linspace(0, 1, count)
         return x.reshape(-1, axes)
-    x = random.random((int(random.integers(30, 201)), axes))
+    x = rng.random((int(rng.integers(30, 201)), axes))
     if design == "mixed":
-        for axis in range(random.integers(1, axes)):
-            x[:, axis] = random.choice(np.linspace(0, 1, random.integers(3, 8)), len(x))
+        for axis in range(rng.integers(1, axes)):
+            x[:, axis] = rng.choice(np.linspace(0, 1, rng.integers(3, 8)), len(x))
     return x

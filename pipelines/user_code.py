@@ -14,7 +14,7 @@ from typing import Any
 import cloudpickle
 
 from soc_surrogate import bundled
-from soc_surrogate.folders import Scope, as_written
+from soc_surrogate.folders import Scope, strip_private_prefix
 from surrogate.errors import InputError, SolveError, unknown
 
 _LIBRARIES = (
@@ -33,15 +33,15 @@ _LIBRARIES = (
 def study_scope(folder: Path) -> Scope:
     """Where a user's study imports from: its folder, then the project around it, then sys.path."""
     bundled.unpin()
-    scope, here = Scope(), Path.cwd()
+    scope, current = Scope(), Path.cwd()
     # The command does not search the current folder. But a `flowsheets` there is the user's, and
     # ours must not be run in its place.
     has_namesake = any(
-        (here / name).is_dir() or (here / f"{name}.py").is_file() for name in bundled.NAMES
+        (current / name).is_dir() or (current / f"{name}.py").is_file() for name in bundled.NAMES
     )
     try:
-        if (has_namesake or str(here) in sys.path) and here.resolve() != Path(bundled.ROOT):
-            scope = scope.enter(here)
+        if (has_namesake or str(current) in sys.path) and current.resolve() != Path(bundled.ROOT):
+            scope = scope.enter(current)
         return scope.enter(folder)
     except OSError as error:
         raise InputError(
@@ -54,16 +54,16 @@ def find_function(reference: str, folder: Path, scope: Scope) -> Callable[..., A
     source, _, name = reference.rpartition(":")
     if not source or not name:
         raise InputError(f"{reference!r} must be 'file.py:function' or 'package.module:function'.")
-    with blame(reference):
+    with user_errors(reference):
         if source.endswith(".py"):
             module = _import_file((folder / source).resolve(), scope)
         else:
             module = importlib.import_module(scope.rename(source))
     if not callable(function := getattr(module, name, None)):
-        own = [
+        defined = [
             k for k, v in vars(module).items() if getattr(v, "__module__", "") == module.__name__
         ]
-        raise unknown(f"function of {source}:", name, own)
+        raise unknown(f"function of {source}:", name, defined)
     return function
 
 
@@ -87,19 +87,23 @@ def _import_file(path: Path, scope: Scope) -> ModuleType:
 
 
 @contextmanager
-def blame(reference: str) -> Iterator[None]:
+def user_errors(reference: str) -> Iterator[None]:
     """Turn any exception into a message that gives the user's own file and line."""
     try:
         yield
     except SolveError:
         raise
     except (Exception, SystemExit) as error:
-        steps = [step for step in traceback.walk_tb(error.__traceback__) if _is_users(step[0])]
+        frames = [
+            entry for entry in traceback.walk_tb(error.__traceback__) if _is_user_code(entry[0])
+        ]
         # A model may itself be an installed package, but as a rule those are other people's code.
-        steps = [step for step in steps if not _is_installed(step[0])] or steps
-        places = [f"{frame.f_code.co_filename}, line {line}" for frame, line in steps]
+        frames = [entry for entry in frames if not _is_installed(entry[0])] or frames
+        locations = [f"{frame.f_code.co_filename}, line {line}" for frame, line in frames]
         text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-        raise InputError(f"{places[-1] if places else reference}: {as_written(text)}") from None
+        raise InputError(
+            f"{locations[-1] if locations else reference}: {strip_private_prefix(text)}"
+        ) from None
 
 
 def _is_installed(frame: FrameType) -> bool:
@@ -109,9 +113,9 @@ def _is_installed(frame: FrameType) -> bool:
     return top in sys.stdlib_module_names or bool({"site-packages", "dist-packages"} & set(folders))
 
 
-def _is_users(frame: FrameType) -> bool:
+def _is_user_code(frame: FrameType) -> bool:
     name = frame.f_globals.get("__name__", "")
     top = name.partition(".")[0]
     if top == "pipelines":
         return not Path(frame.f_code.co_filename).resolve().is_relative_to(Path(bundled.ROOT, top))
-    return top not in _LIBRARIES or as_written(name) != name
+    return top not in _LIBRARIES or strip_private_prefix(name) != name

@@ -16,18 +16,18 @@ ROOT = os.path.dirname(os.path.dirname(os.path.realpath(__file__)))  # noqa: PTH
 
 def pin(name: str) -> None:
     """Make the package `name` mean our folder alone."""
-    if _is_contested(name):
-        _forget(name)
+    if _is_shadowed_or_merged(name):
+        _unload(name)
         spec = ModuleSpec(name, None, is_package=True)
-        spec.submodule_search_locations = [_folder(name)]
+        spec.submodule_search_locations = [_bundled_folder(name)]
         sys.modules[name] = module_from_spec(spec)
 
 
 def unpin() -> None:
     """Give both names back to the user. Our modules that are already imported go on working."""
     for name in NAMES:
-        if getattr(sys.modules.get(name), "__path__", None) == [_folder(name)]:
-            _forget(name)
+        if getattr(sys.modules.get(name), "__path__", None) == [_bundled_folder(name)]:
+            _unload(name)
 
 
 def demote_current_folder() -> None:
@@ -36,17 +36,17 @@ def demote_current_folder() -> None:
         sys.path.append(sys.path.pop(0))
 
 
-def _folder(name: str) -> str:
+def _bundled_folder(name: str) -> str:
     return ROOT + os.sep + name
 
 
-def _is_contested(name: str) -> bool:
+def _is_shadowed_or_merged(name: str) -> bool:
     spec = PathFinder.find_spec(name)
-    places = spec.submodule_search_locations if spec else None
-    return {os.path.realpath(place) for place in places or ()} != {_folder(name)}
+    locations = spec.submodule_search_locations if spec else None
+    return {os.path.realpath(location) for location in locations or ()} != {_bundled_folder(name)}
 
 
-def _forget(package: str) -> None:
+def _unload(package: str) -> None:
     for name in list(sys.modules):
         if name.partition(".")[0] == package:
             del sys.modules[name]

@@ -15,7 +15,7 @@ from importlib.util import find_spec, spec_from_file_location
 from pathlib import Path
 from types import CodeType
 
-from soc_surrogate.redirects import compile_redirected
+from soc_surrogate.import_rewriting import compile_with_renamed_imports
 
 __path__: list[str] = []  # lets this module be the parent of the private packages
 _PRIVATE_PREFIX = re.compile(re.escape(__name__) + r"\.at_[0-9a-f_]+\.")
@@ -36,7 +36,7 @@ class Scope:
         if folder in self.folders:
             return Scope(self.folders[self.folders.index(folder) :])
         if folder not in _HAS_CLASH:
-            _HAS_CLASH[folder] = _admit(folder)
+            _HAS_CLASH[folder] = _register_folder(folder)
         # Code that falls back on a private folder needs its imports redirected too.
         return Scope((folder, *self.folders)) if self.folders or _HAS_CLASH[folder] else self
 
@@ -47,8 +47,8 @@ class Scope:
     @classmethod
     def of(cls, module: str) -> "Scope":
         """The scope of a private package, or of a module inside one."""
-        spelled = module.removeprefix(f"{__name__}.at_").partition(".")[0].split("_")
-        folders = tuple(Path(os.fsdecode(bytes.fromhex(text))) for text in spelled)
+        encoded = module.removeprefix(f"{__name__}.at_").partition(".")[0].split("_")
+        folders = tuple(Path(os.fsdecode(bytes.fromhex(text))) for text in encoded)
         for folder in folders:
             if not folder.is_dir():
                 raise ImportError(f"this machine lacks the model's folder {folder}")
@@ -71,21 +71,23 @@ class Scope:
             is_itself = path.parent in self.folders and module.partition(".")[0] == path.stem
             return module if is_itself else self.rename(module)
 
-        later = f"__import__({__name__!r}, fromlist=['Scope']).Scope.of({self.package!r}).rename"
-        return compile_redirected(path, rename, later)
+        rename_source = (
+            f"__import__({__name__!r}, fromlist=['Scope']).Scope.of({self.package!r}).rename"
+        )
+        return compile_with_renamed_imports(path, rename, rename_source)
 
 
-def as_written(message: str) -> str:
+def strip_private_prefix(message: str) -> str:
     """A message with modules under the names that the user gave them."""
     return _PRIVATE_PREFIX.sub("", message)
 
 
-def _admit(folder: Path) -> bool:
+def _register_folder(folder: Path) -> bool:
     """Put `folder` on sys.path unless that would hide a module. Tell whether any name clashes."""
     clashes = hides = False
-    for name, is_plain_folder in _importable(folder):
-        places, is_namespace = _installed(name)
-        if name in _RESERVED or not places or places[0].parent == folder:
+    for name, is_plain_folder in _importable_names(folder):
+        locations, is_namespace = _installed_locations(name)
+        if name in _RESERVED or not locations or locations[0].parent == folder:
             continue
         if not is_plain_folder or any((folder / name).rglob("*.py")):
             clashes = True
@@ -96,7 +98,7 @@ def _admit(folder: Path) -> bool:
     return clashes
 
 
-def _importable(folder: Path) -> Iterator[tuple[str, bool]]:
+def _importable_names(folder: Path) -> Iterator[tuple[str, bool]]:
     """The names that `folder` offers, and whether each is a folder without __init__.py."""
     for entry in folder.iterdir():
         name = entry.name.partition(".")[0]
@@ -108,7 +110,7 @@ def _importable(folder: Path) -> Iterator[tuple[str, bool]]:
             yield name, not (entry / "__init__.py").is_file()
 
 
-def _installed(name: str) -> tuple[list[Path], bool]:
+def _installed_locations(name: str) -> tuple[list[Path], bool]:
     """The file or the folders that a plain `import name` uses, and if it is a namespace package."""
     try:
         spec = find_spec(name)
@@ -116,10 +118,12 @@ def _installed(name: str) -> tuple[list[Path], bool]:
         spec = ModuleSpec(name, None, origin="built-in")
     if spec is None:
         return [], False
-    places = [Path(place) for place in spec.submodule_search_locations or [spec.origin or name]]
+    locations = [
+        Path(location) for location in spec.submodule_search_locations or [spec.origin or name]
+    ]
     # An origin such as "frozen" is no path, and must not be taken for a file in the current folder.
-    places = [p.parent.resolve() / p.name if p.is_absolute() else p for p in places]
-    return places, spec.origin is None
+    locations = [p.parent.resolve() / p.name if p.is_absolute() else p for p in locations]
+    return locations, spec.origin is None
 
 
 def _provides(folder: Path, module: str) -> bool:
@@ -131,8 +135,8 @@ def _provides(folder: Path, module: str) -> bool:
     if not (folder / top).is_dir():
         return False
     # A plain folder may only hold data, so it wins over a real package just for what is in it.
-    places, is_namespace = _installed(top)
-    if not places or is_namespace:
+    locations, is_namespace = _installed_locations(top)
+    if not locations or is_namespace:
         return True
     return any(_is_module(folder.joinpath(top, *rest[: k + 1])) for k in range(len(rest)))
 
@@ -142,14 +146,14 @@ def _is_module(stem: Path) -> bool:
     return any(file.is_file() for file in files)
 
 
-class _Loader(SourceFileLoader):
+class _RewritingLoader(SourceFileLoader):
     def get_code(self, fullname: str) -> CodeType:
         scope, path = Scope.of(fullname), Path(self.path)
         # An installed part of a shared namespace package keeps its own imports.
         return (scope if path.is_relative_to(scope.folders[0]) else Scope()).compile(path)
 
 
-class _Finder:
+class _PrivatePackageFinder:
     @staticmethod
     def find_spec(
         name: str, path: Sequence[str] | None, target: object = None
@@ -158,25 +162,25 @@ class _Finder:
             return None
         _, _, module = name.removeprefix(f"{__name__}.").partition(".")
         if not module:
-            return _package(name, [Scope.of(name).folders[0]])
+            return _package_spec(name, [Scope.of(name).folders[0]])
         last = name.rpartition(".")[2]
-        found = PathFinder.find_spec(last, path)
-        if found is None:
+        spec = PathFinder.find_spec(last, path)
+        if spec is None:
             return None
-        if found.origin is None:
-            own = [Path(place, last) for place in path or () if Path(place, last).is_dir()]
+        if spec.origin is None:
+            own = [Path(location, last) for location in path or () if Path(location, last).is_dir()]
             # As in Python, a plain folder shares its name with installed namespace packages.
-            others, is_namespace = _installed(last) if last == module else ([], False)
-            return _package(name, own + others if is_namespace else own)
+            others, is_namespace = _installed_locations(last) if last == module else ([], False)
+            return _package_spec(name, own + others if is_namespace else own)
         # Compiled extensions keep their usual loader.
-        loader = _Loader(name, found.origin) if found.origin.endswith(".py") else None
-        return spec_from_file_location(name, found.origin, loader=loader)
+        loader = _RewritingLoader(name, spec.origin) if spec.origin.endswith(".py") else None
+        return spec_from_file_location(name, spec.origin, loader=loader)
 
 
-def _package(name: str, folders: Sequence[Path]) -> ModuleSpec:
+def _package_spec(name: str, folders: Sequence[Path]) -> ModuleSpec:
     spec = ModuleSpec(name, None, is_package=True)
     spec.submodule_search_locations = [str(folder) for folder in folders]
     return spec
 
 
-sys.meta_path.insert(0, _Finder())
+sys.meta_path.insert(0, _PrivatePackageFinder())

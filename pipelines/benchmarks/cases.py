@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pipelines.benchmarks.timing import peak_bytes
 
 
-class Case(NamedTuple):
+class BenchmarkCase(NamedTuple):
     """`function` is only named, so that no case pays in memory for another's imports.
 
     `target` is the ratio to reach.
@@ -21,45 +21,53 @@ class Case(NamedTuple):
     arguments: tuple[str, ...] = ()
 
 
-def _resolving(plant: str, target: float) -> Case:
-    return Case("resolving:resolving", f"a re-solve, {plant} / Ipopt", target, (plant,))
+def _resolve_case(plant: str, target: float) -> BenchmarkCase:
+    return BenchmarkCase(
+        "reoptimization:time_resolve", f"a re-solve, {plant} / Ipopt", target, (plant,)
+    )
 
 
-def _sweeping(plant: str, target: float) -> Case:
-    return Case("resolving:sweeping", f"1000 scenarios, {plant} / Ipopt", target, (plant,))
+def _sweep_case(plant: str, target: float) -> BenchmarkCase:
+    return BenchmarkCase(
+        "reoptimization:time_sweep", f"1000 scenarios, {plant} / Ipopt", target, (plant,)
+    )
 
 
-def _sampling(peer: str, description: str, target: float | None) -> Case:
-    return Case("converter:sampling", f"1024 ammonia points / {description}", target, (peer,))
+def _sampling_case(peer: str, description: str, target: float | None) -> BenchmarkCase:
+    return BenchmarkCase(
+        "sampling:time_sampling", f"1024 ammonia points / {description}", target, (peer,)
+    )
 
 
 CASES = {
-    "sampling": _sampling("newton", "a Python loop of CasADi's newton", 8),
-    "sampling-tuned": _sampling("tuned", "fast_newton, chained in one call", None),
-    "sampling-ipopt": _sampling("ipopt", "an Ipopt loop", 30),
-    "run": Case("commands:whole_run", "run ammonia / 6024 Ipopt optimizations", 5),
-    "fit": Case("splines:fitting_beside_casadi", "fitting a 10^4 grid / casadi.interpolant", 1000),
-    "fit-scipy": Case(
-        "splines:fitting_beside_scipy", "fitting a 10^4 grid / SciPy, axis by axis", None
+    "sampling": _sampling_case("newton", "a Python loop of CasADi's newton", 8),
+    "sampling-tuned": _sampling_case("tuned", "fast_newton, chained in one call", None),
+    "sampling-ipopt": _sampling_case("ipopt", "an Ipopt loop", 30),
+    "run": BenchmarkCase("command_line:time_study", "run ammonia / 6024 Ipopt optimizations", 5),
+    "fit": BenchmarkCase(
+        "splines:time_fit_against_casadi", "fitting a 10^4 grid / casadi.interpolant", 1000
     ),
-    "predict": Case("splines:predicting", "100,000 predictions / NdBSpline", 5),
-    "select": Case("selection:selecting", "best 15 of 40 / pySOC", 10),
-    "help": Case("commands:starting", "--help / the heavy imports", 3),
-    "grid": Case("converter:large_grid", "a point of 4^8 / a point of 4^5", 1),
-    "states": Case("converter:large_model", "generate at 6000 states / at 600", 0.077),
-    "cores": Case(
-        "converter:two_cores", "sampling 6000 states on two cores / on one, wall time", 1.6
+    "fit-scipy": BenchmarkCase(
+        "splines:time_fit_against_scipy", "fitting a 10^4 grid / SciPy, axis by axis", None
     ),
-    "resolve-evaporator": _resolving("evaporator", 0.33),
-    "resolve-williams-otto": _resolving("williams-otto", 0.33),
-    "resolve-ten-units": _resolving("ten-units", 0.33),
-    "resolve-reformer": _resolving("reformer", 10),
-    "sweep-williams-otto": _sweeping("williams-otto", 10),
-    "sweep-reformer": _sweeping("reformer", 100),
+    "predict": BenchmarkCase("splines:time_prediction", "100,000 predictions / NdBSpline", 5),
+    "select": BenchmarkCase("subset_selection:time_selection", "best 15 of 40 / pySOC", 10),
+    "help": BenchmarkCase("command_line:time_startup", "--help / the heavy imports", 3),
+    "grid": BenchmarkCase("sampling:time_large_grid", "a point of 4^8 / a point of 4^5", 1),
+    "states": BenchmarkCase("sampling:time_large_model", "generate at 6000 states / at 600", 0.077),
+    "cores": BenchmarkCase(
+        "sampling:time_two_cores", "sampling 6000 states on two cores / on one, wall time", 1.6
+    ),
+    "resolve-evaporator": _resolve_case("evaporator", 0.33),
+    "resolve-williams-otto": _resolve_case("williams-otto", 0.33),
+    "resolve-ten-units": _resolve_case("ten-units", 0.33),
+    "resolve-reformer": _resolve_case("reformer", 10),
+    "sweep-williams-otto": _sweep_case("williams-otto", 10),
+    "sweep-reformer": _sweep_case("reformer", 100),
 }
 
 
-def _report(name: str, *arguments: str) -> None:
+def _run_case(name: str, *arguments: str) -> None:
     warnings.simplefilter("ignore")
     case = CASES[name]
     run = pkgutil.resolve_name(f"pipelines.benchmarks.{case.function}")
@@ -68,4 +76,4 @@ def _report(name: str, *arguments: str) -> None:
 
 
 if __name__ == "__main__":
-    _report(*sys.argv[1:])
+    _run_case(*sys.argv[1:])

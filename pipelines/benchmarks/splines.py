@@ -7,8 +7,14 @@ import casadi as ca
 import numpy as np
 from scipy.interpolate import NdBSpline, make_interp_spline
 
-from pipelines.benchmarks.converter import converter_grid
-from pipelines.benchmarks.timing import QUICK, SLOW, Timings, require_agreement, side_by_side
+from pipelines.benchmarks.sampling import converter_grid
+from pipelines.benchmarks.timing import (
+    QUICK_REPEATS,
+    SLOW_REPEATS,
+    Timings,
+    require_agreement,
+    time_alternately,
+)
 from surrogate import Submodel, Surrogate
 from surrogate._arrays import Array
 from surrogate.fitting import fit
@@ -22,7 +28,7 @@ _SITES = [np.linspace(0, 1, _LEVELS)] * _AXES
 _PREDICTIONS = 100_000
 
 
-def _wave() -> Samples:
+def _wave_samples() -> Samples:
     model = Submodel("wave")
     d = model.disturbance("d", nominal=0.5, bounds=(0, 1), size=_AXES)
     model.output("y", ca.sin(ca.sumsqr(d)))
@@ -30,14 +36,14 @@ def _wave() -> Samples:
     return sample(model, controlled, grid(axes(model, controlled), _LEVELS))
 
 
-def fitting_beside_casadi() -> Timings:
-    samples = _wave()
+def time_fit_against_casadi() -> Timings:
+    samples = _wave_samples()
     interpolant = partial(ca.interpolant, "y", "bspline", _SITES, samples.outputs["y"])
-    return side_by_side(lambda: fit(samples), interpolant, repeats=SLOW)
+    return time_alternately(lambda: fit(samples), interpolant, repeats=SLOW_REPEATS)
 
 
-def fitting_beside_scipy() -> Timings:
-    samples = _wave()
+def time_fit_against_scipy() -> Timings:
+    samples = _wave_samples()
     values = samples.outputs["y"]
 
     def axis_by_axis() -> Array:
@@ -49,10 +55,12 @@ def fitting_beside_scipy() -> Timings:
     def verify(surrogate: Surrogate, theirs: Array) -> None:
         require_agreement(function_of(surrogate).expansion.coefficients.ravel(), theirs.ravel())
 
-    return side_by_side(lambda: fit(samples), axis_by_axis, repeats=QUICK, verify=verify)
+    return time_alternately(
+        lambda: fit(samples), axis_by_axis, repeats=QUICK_REPEATS, verify=verify
+    )
 
 
-def predicting() -> Timings:
+def time_prediction() -> Timings:
     surrogate = fit(sample(*converter_grid()))
     t = np.random.default_rng(0).random((_PREDICTIONS, len(surrogate.inputs)))
     points = dict(zip((v.name for v in surrogate.inputs), stretch(surrogate.inputs, t).T))
@@ -63,6 +71,6 @@ def predicting() -> Timings:
         ours = np.array([predicted[output.name] for output in surrogate.outputs]).T
         require_agreement(ours, theirs[:, : len(surrogate.outputs)])
 
-    return side_by_side(
-        lambda: surrogate.predict(points), lambda: scipy(t), repeats=QUICK, verify=verify
+    return time_alternately(
+        lambda: surrogate.predict(points), lambda: scipy(t), repeats=QUICK_REPEATS, verify=verify
     )

@@ -12,11 +12,14 @@ from surrogate._arrays import Array
 
 Timings = tuple[float, float]  # seconds: ours, and the baseline's
 
-QUICK, SLOW = 15, 3  # timed runs of each side, for cases of under a second and for the others
-_AGREEMENT = 1e-6  # of a value's size, between the answers of the two sides
+QUICK_REPEATS, SLOW_REPEATS = (
+    15,
+    3,
+)  # timed runs of each side, for cases of under a second and for the others
+_AGREEMENT_TOLERANCE = 1e-6  # of a value's size, between the answers of the two sides
 
 
-def side_by_side(
+def time_alternately(
     ours: Callable[[], Any],
     baseline: Callable[[], Any],
     *,
@@ -37,14 +40,14 @@ def side_by_side(
 
 def require_agreement(ours: Array, theirs: Array) -> None:
     """A baseline that fails early, or solves another problem, has no time to compare."""
-    if not (np.abs(ours - theirs) <= _AGREEMENT * np.abs(ours).max(axis=0)).all():
+    if not (np.abs(ours - theirs) <= _AGREEMENT_TOLERANCE * np.abs(ours).max(axis=0)).all():
         raise RuntimeError("the baseline found another answer")
 
 
 def cpu_time(work: Callable[[], Any]) -> float:
-    start = _clock()
+    start = _cpu_clock()
     work()
-    return _clock() - start
+    return _cpu_clock() - start
 
 
 def wall_time(work: Callable[[], Any]) -> float:
@@ -62,7 +65,7 @@ def peak_bytes() -> int:
     return peak if sys.platform == "darwin" else 1024 * peak
 
 
-def _clock() -> float:
+def _cpu_clock() -> float:
     """CPU seconds of all threads of this process, and of the children that have ended."""
     used = os.times()
     return time.process_time() + used.children_user + used.children_system

@@ -33,7 +33,11 @@ class WarmIpopt:
     """
 
     def __init__(
-        self, program: Program, given: ArrayLike, wanted: ArrayLike = (), **options: float
+        self,
+        program: Program,
+        parameter_indices: ArrayLike,
+        variable_indices: ArrayLike = (),
+        **options: float,
     ) -> None:
         problem = {"x": program.x, "p": program.p, "f": program.f, "g": program.g}
         settings = QUIET | {"ipopt": _SILENT | _WARM | options}
@@ -41,25 +45,30 @@ class WarmIpopt:
         bounds = map(ca.DM, (*program.x_range, *program.g_range))
         self._arguments = dict(zip(("lbx", "ubx", "lbg", "ubg"), bounds), x0=ca.DM(program.start))
         self._parameters, self._sense = program.parameters.copy(), program.sense
-        self._given, self._wanted = np.array(given, dtype=int), np.array(wanted, dtype=int)
-        self.solve(self._parameters[self._given])
+        self._parameter_indices, self._variable_indices = (
+            np.array(parameter_indices, dtype=int),
+            np.array(variable_indices, dtype=int),
+        )
+        self.solve(self._parameters[self._parameter_indices])
 
     def solve(self, values: Array) -> float:
         """The optimal objective, or NaN if Ipopt fails."""
-        self._parameters[self._given] = values
-        found = self._ipopt(p=self._parameters, **self._arguments)
+        self._parameters[self._parameter_indices] = values
+        solution = self._ipopt(p=self._parameters, **self._arguments)
         if not self._ipopt.stats()["success"]:
             return float(np.nan)
-        self._arguments.update(x0=found["x"], lam_x0=found["lam_x"], lam_g0=found["lam_g"])
-        return float(self._sense * found["f"])
+        self._arguments.update(x0=solution["x"], lam_x0=solution["lam_x"], lam_g0=solution["lam_g"])
+        return float(self._sense * solution["f"])
 
     @property
-    def answer(self) -> Array:
+    def solution_values(self) -> Array:
         """The wanted variables at the last optimum."""
-        return np.asarray(self._arguments["x0"]).ravel()[self._wanted]
+        return np.asarray(self._arguments["x0"]).ravel()[self._variable_indices]
 
 
-def on_equations(sheet: "Flowsheet", given: Sequence[str], wanted: Sequence[str] = ()) -> WarmIpopt:
+def full_space_ipopt(
+    sheet: "Flowsheet", parameter_names: Sequence[str], variable_names: Sequence[str] = ()
+) -> WarmIpopt:
     """All rigorous equations of a flowsheet without surrogates, as one program."""
     # Pyomo comes with these, and would count towards the peak memory of every other case.
     from surrogate.optimization.assembly.full_space import FullSpaceNLP
@@ -67,8 +76,12 @@ def on_equations(sheet: "Flowsheet", given: Sequence[str], wanted: Sequence[str]
     from surrogate.optimization.flowsheet import wiring_of
 
     sheet.solve()
-    frame = GlassBoxNLP(wiring_of(sheet))
-    solved = {member: member.last for member in frame.members if member.last is not None}
-    program = FullSpaceNLP(frame, solved, frame.unsampled_range(frame.members)).program
-    parameters = frame.places([sheet[name] for name in given]) - len(frame.variables)
-    return WarmIpopt(program, parameters, frame.places([sheet[name] for name in wanted]))
+    glass_box = GlassBoxNLP(wiring_of(sheet))
+    solved = {unit: unit.last for unit in glass_box.members if unit.last is not None}
+    program = FullSpaceNLP(glass_box, solved, glass_box.unsampled_range(glass_box.members)).program
+    parameters = glass_box.places([sheet[name] for name in parameter_names]) - len(
+        glass_box.variables
+    )
+    return WarmIpopt(
+        program, parameters, glass_box.places([sheet[name] for name in variable_names])
+    )

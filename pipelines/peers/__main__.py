@@ -7,15 +7,15 @@ from collections.abc import Iterable
 from importlib.metadata import version
 from pathlib import Path
 
-from pipelines.peers import flowsheet, tables
-from pipelines.peers.fits import FIT_TABLE
+from pipelines.peers import flowsheet_comparison, table_comparison
 from pipelines.peers.plants import RecyclePlant, RecyclePlantBySpecification, WilliamsOtto
+from pipelines.peers.tool_interface import FIT_TABLE
 
 _PARTS = ("functions", "simulators", "recycle", "specified", "williams-otto")
 _PACKAGES = ("idaes-pse", "omlt", "smt", "scikit-learn", "pyomo", "casadi")
 
 
-def _show(lines: Iterable[str]) -> None:
+def _print_lines(lines: Iterable[str]) -> None:
     print()
     for line in lines:
         print(line, flush=True)
@@ -36,24 +36,30 @@ def main() -> None:
     logging.disable(logging.WARNING)
     print(", ".join(f"{name} {version(name)}" for name in _PACKAGES))
 
-    seed, without_slopes = options.seed, [tool for tool in PEERS if not tool.needs_slopes]
+    seed, without_gradients = options.seed, [tool for tool in PEERS if not tool.needs_gradients]
     if "functions" in options.only:
-        _show(tables.compare("Functions", list(tables.function_tables(seed)), without_slopes))
+        _print_lines(
+            table_comparison.compare(
+                "Functions", list(table_comparison.function_tables(seed)), without_gradients
+            )
+        )
     if "simulators" in options.only and options.data:
-        problems = list(tables.simulator_tables(options.data, seed))
-        _show(tables.compare("Simulators' tables", problems, without_slopes))
+        problems = list(table_comparison.simulator_tables(options.data, seed))
+        _print_lines(table_comparison.compare("Simulators' tables", problems, without_gradients))
     elif "simulators" in options.only:
-        _show(["The simulators' tables are skipped: they need --data."])
+        _print_lines(["The simulators' tables are skipped: they need --data."])
     # Our splines for the recycle use no slopes either. On Williams-Otto, the peers' kriging of as
     # many runs as we take needs many minutes.
     for part, plant, peers, multiples in (
-        ("recycle", RecyclePlant, without_slopes, [1.0, 3.0]),
-        ("specified", RecyclePlantBySpecification, without_slopes, [1.0]),
+        ("recycle", RecyclePlant, without_gradients, [1.0, 3.0]),
+        ("specified", RecyclePlantBySpecification, without_gradients, [1.0]),
         ("williams-otto", WilliamsOtto, PEERS, [0.25]),
     ):
         if part in options.only:
             tools, multiples = [FIT_TABLE, *peers], options.multiples or multiples
-            _show(flowsheet.compare(plant(), tools, multiples=multiples, seed=seed))
+            _print_lines(
+                flowsheet_comparison.compare(plant(), tools, multiples=multiples, seed=seed)
+            )
 
 
 if __name__ == "__main__":

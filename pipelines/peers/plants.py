@@ -15,16 +15,16 @@ from scipy.optimize import brentq
 
 from flowsheets import recycle_plant, williams_otto
 from flowsheets.williams_otto import AZEOTROPE, A, B, C, E, G, P
-from pipelines.peers.simulator import Simulator
+from pipelines.peers.simulator import SteadyStateSimulator
 from surrogate import Flowsheet
 
 Values = Mapping[str, Any]  # by name: numbers, or Pyomo's variables
 
-_REFLUXES = (0.4, 1.6)  # for a unit feed; they bracket all that the column's purities need
+_REFLUX_BRACKET = (0.4, 1.6)  # for a unit feed; they bracket all that the column's purities need
 
 
 @dataclass(frozen=True)
-class Unit:
+class SampledUnit:
     """What a peer must learn. `simulate` takes the `axes` in order, and gives the `outputs`."""
 
     axes: tuple[str, ...]
@@ -32,7 +32,7 @@ class Unit:
     simulate: Callable[..., Sequence[float]]
 
 
-class Plant(ABC):
+class PeerPlant(ABC):
     """`envelope` and `inputs` are named as in the `flowsheet`. With those values given, the
     `balances` and the `units` determine all the other variables."""
 
@@ -40,7 +40,7 @@ class Plant(ABC):
     envelope: dict[str, tuple[float, float]]
     inputs: tuple[str, ...]
     bounds: dict[str, tuple[float, float]]
-    units: tuple[Unit, ...]
+    units: tuple[SampledUnit, ...]
     sense: Any
 
     @abstractmethod
@@ -55,14 +55,14 @@ class Plant(ABC):
         """Each is zero at a steady state, and its terms are of order 1."""
 
     @abstractmethod
-    def excess(self, v: Values) -> Any:
+    def violation(self, v: Values) -> Any:
         """By how much the plant's one limit is broken, as a share of that limit."""
 
     @abstractmethod
     def objective(self, v: Values) -> Any: ...
 
 
-class RecyclePlant(Plant):
+class RecyclePlant(PeerPlant):
     """The column is learnt for a unit feed, and its distillate follows from the balance of A."""
 
     name = "Reactor, column and recycle"
@@ -72,11 +72,11 @@ class RecyclePlant(Plant):
     sense = pyo.minimize
 
     def __init__(self) -> None:
-        self._reactor = Simulator(recycle_plant.reactor())
-        self._column = Simulator(recycle_plant.column())
+        self._reactor = SteadyStateSimulator(recycle_plant.reactor())
+        self._column = SteadyStateSimulator(recycle_plant.column())
         self.units = (
-            Unit(("reactor.holdup", "F0", "D", "xD"), ("z",), self._react),
-            Unit(("z", "D/F", "L/F"), ("log xB",), self._distil),
+            SampledUnit(("reactor.holdup", "F0", "D", "xD"), ("z",), self._react),
+            SampledUnit(("z", "D/F", "L/F"), ("log xB",), self._distil),
         )
 
     def _react(self, holdup: float, F0: float, D: float, xD: float) -> list[float]:
@@ -110,7 +110,7 @@ class RecyclePlant(Plant):
             v["z"] - v["D/F"] * v["xD"] - (1 - v["D/F"]) * pyo.exp(v["log xB"]),
         ]
 
-    def excess(self, v: Values) -> Any:
+    def violation(self, v: Values) -> Any:
         return pyo.exp(v["log xB"]) / recycle_plant.MOST_A_IN_PRODUCT - 1
 
     def objective(self, v: Values) -> Any:
@@ -127,15 +127,15 @@ class RecyclePlantBySpecification(RecyclePlant):
 
     def __init__(self) -> None:
         super().__init__()
-        self.units = (self.units[0], Unit(("z", "xD", "log xB"), ("L/F",), self._reflux))
+        self.units = (self.units[0], SampledUnit(("z", "xD", "log xB"), ("L/F",), self._reflux))
 
     def _reflux(self, z: float, xD: float, log_xB: float) -> list[float]:
         distillate = (z - np.exp(log_xB)) / (xD - np.exp(log_xB))
 
-        def miss(reflux: float) -> float:
+        def residual(reflux: float) -> float:
             return self._distil(z, distillate, reflux)[0] - log_xB
 
-        return [brentq(miss, *_REFLUXES, xtol=1e-14)]
+        return [brentq(residual, *_REFLUX_BRACKET, xtol=1e-14)]
 
 
 _EXTENTS = ("log r1", "log r2", "log r3")
@@ -153,7 +153,7 @@ def _log_extents(feed: Sequence[float], effluent: Sequence[float]) -> list[float
     return list(np.log(np.array(extents) / sum(feed)))
 
 
-class WilliamsOtto(Plant):
+class WilliamsOtto(PeerPlant):
     """The reactor is learnt for a unit feed, as the extents of its three reactions."""
 
     name = "Williams-Otto"
@@ -173,8 +173,10 @@ class WilliamsOtto(Plant):
     sense = pyo.maximize
 
     def __init__(self) -> None:
-        self._reactor = Simulator(williams_otto.reactor())
-        self.units = (Unit(("reactor.T", "log V/flow", "xA", "xC", "xE"), _EXTENTS, self._react),)
+        self._reactor = SteadyStateSimulator(williams_otto.reactor())
+        self.units = (
+            SampledUnit(("reactor.T", "log V/flow", "xA", "xC", "xE"), _EXTENTS, self._react),
+        )
 
     def _react(self, T: float, log_time: float, *fractions: float) -> list[float]:
         flow = 200.0  # any would do, and the model's guesses suit this one
@@ -202,8 +204,10 @@ class WilliamsOtto(Plant):
     def _effluent(self, v: Values) -> list[Any]:
         """As mass fractions."""
         r1, r2, r3 = (pyo.exp(v[name]) for name in _EXTENTS)
-        made = [-r1, -r1 - r2, 2 * r1 - 2 * r2 - r3, 2 * r2, r2 - 0.5 * r3]
-        return [x + more for x, more in zip(_feed(v["xA"], v["xC"], v["xE"]), made)] + [1.5 * r3]
+        formed = [-r1, -r1 - r2, 2 * r1 - 2 * r2 - r3, 2 * r2, r2 - 0.5 * r3]
+        return [x + change for x, change in zip(_feed(v["xA"], v["xC"], v["xE"]), formed)] + [
+            1.5 * r3
+        ]
 
     def _product(self, v: Values) -> Any:
         effluent = self._effluent(v)
@@ -215,7 +219,7 @@ class WilliamsOtto(Plant):
         mixer = [fresh[k] + (1 - v["purged share"]) * effluent[k] - feed[k] for k in (A, B, C, E)]
         return [*mixer, v["flow"] * pyo.exp(v["log V/flow"]) / v["reactor.V"] - 1]
 
-    def excess(self, v: Values) -> Any:
+    def violation(self, v: Values) -> Any:
         return self._product(v) / williams_otto.MARKET - 1
 
     def objective(self, v: Values) -> Any:

@@ -15,7 +15,7 @@ from surrogate.model.declarations import engine_of
 _SOLVED = 1e-9  # the largest residual; the flows of these units are of order 1 to 1000
 
 
-class Simulator:
+class SteadyStateSimulator:
     """Newton's method from the last steady state, and Ipopt from the guesses if that fails."""
 
     def __init__(self, model: Submodel) -> None:
@@ -24,8 +24,8 @@ class Simulator:
         equations, count = engine.equations, len(engine.layout.inputs)
         x, p = equations.z[count:], ca.vertcat(equations.z[:count], equations.d)
         system = {"x": x, "p": p, "g": equations.g}
-        quietly = {"error_on_fail": False, "show_eval_warnings": False, "max_iter": 20}
-        self._newton = ca.rootfinder("newton", "newton", system, quietly)
+        options = {"error_on_fail": False, "show_eval_warnings": False, "max_iter": 20}
+        self._newton = ca.rootfinder("newton", "newton", system, options)
         self._ipopt = ca.nlpsol("ipopt", "ipopt", system | {"f": 0}, QUIET)
         self._residuals = ca.Function("g", [x, p], [equations.g])
         self._guess, self._lower, self._upper = box(engine.layout.states)
@@ -36,8 +36,10 @@ class Simulator:
         p = [*inputs, *inlets]
         x = self._newton(self._last, p).full().ravel()
         if not self._is_steady(x, p):
-            near = self._ipopt(x0=self._guess, p=p, lbx=self._lower, ubx=self._upper, lbg=0, ubg=0)
-            x = self._newton(near["x"], p).full().ravel()
+            estimate = self._ipopt(
+                x0=self._guess, p=p, lbx=self._lower, ubx=self._upper, lbg=0, ubg=0
+            )
+            x = self._newton(estimate["x"], p).full().ravel()
         if not self._is_steady(x, p):
             raise RuntimeError(f"The unit has no steady state at {p}.")
         self._last = x

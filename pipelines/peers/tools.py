@@ -19,17 +19,25 @@ from omlt.neuralnet.layer import DenseLayer, InputLayer
 from sklearn.neural_network import MLPRegressor
 from smt.surrogate_models import GEKPLS, KRG
 
-from pipelines.peers.fits import Data, Fit, Setting, Tool, labels, scaled, tie
+from pipelines.peers.tool_interface import (
+    FitMethod,
+    FittingTool,
+    LabelledPoints,
+    PeerFit,
+    input_names,
+    link_inputs,
+    with_scaling,
+)
 from surrogate._arrays import Array
 
 # SMT's ten starts of its likelihood search take minutes beyond this many rows, so it gets three.
 _MANY_ROWS, _FEW_STARTS = 200, 3
-_TRAINING_SHARE = 0.8  # of the rows, in PySMO's own cross-validation
+_TRAINING_FRACTION = 0.8  # of the rows, in PySMO's own cross-validation
 _HIGHEST_ORDER = 6
 
 
-def _pysmo(trainer: type, data: Data, **options: Any) -> Fit:
-    names = labels(data.x.shape[1])
+def _pysmo(trainer: type, data: LabelledPoints, **options: Any) -> PeerFit:
+    names = input_names(data.x.shape[1])
     table = pd.DataFrame(data.x, columns=names).assign(y=data.y)
     np.random.seed(0)  # PySMO draws from the global generator
     with (
@@ -48,37 +56,37 @@ def _pysmo(trainer: type, data: Data, **options: Any) -> Fit:
     def write(block: Any, inputs: Sequence[Any]) -> Any:
         block.fit = SurrogateBlock(concrete=True)
         block.fit.build_model(fitted)
-        tie(block, list(block.fit.inputs.values()), inputs)
+        link_inputs(block, list(block.fit.inputs.values()), inputs)
         return block.fit.outputs["y"]
 
-    return Fit(predict, write)
+    return PeerFit(predict, write)
 
 
-def _pysmo_polynomial(data: Data, *, degree: int) -> Fit:
+def _pysmo_polynomial(data: LabelledPoints, *, degree: int) -> PeerFit:
     """It has powers of each input and products of two. Products of up to `degree` factors are
     added as extra features, as far as the rows can determine them."""
     rows, axes = data.x.shape
-    room = _TRAINING_SHARE * rows - (1 + _HIGHEST_ORDER * axes + axes * (axes - 1) // 2)
+    spare_rows = _TRAINING_FRACTION * rows - (1 + _HIGHEST_ORDER * axes + axes * (axes - 1) // 2)
     extra: list[str] = []
     for count in range(3, degree + 1):
-        factors = itertools.combinations_with_replacement(labels(axes), count)
+        factors = itertools.combinations_with_replacement(input_names(axes), count)
         products = ["*".join(names) for names in factors if len(set(names)) > 1]
-        if len(extra) + len(products) >= room:
+        if len(extra) + len(products) >= spare_rows:
             break
         extra += products
     return _pysmo(
         pysmo.PysmoPolyTrainer,
         data,
-        maximum_polynomial_order=_HIGHEST_ORDER if room > 0 else 3,
+        maximum_polynomial_order=_HIGHEST_ORDER if spare_rows > 0 else 3,
         multinomials=True,
         extra_features=extra or None,
         number_of_crossvalidations=10,
-        training_split=_TRAINING_SHARE,
+        training_split=_TRAINING_FRACTION,
         solution_method="mle",
     )
 
 
-def _network(data: Data, *, layers: tuple[int, ...], penalty: float) -> Fit:
+def _network(data: LabelledPoints, *, layers: tuple[int, ...], penalty: float) -> PeerFit:
     """OMLT trains nothing itself. Here scikit-learn does, by L-BFGS until it stalls."""
     network = MLPRegressor(
         hidden_layer_sizes=layers,
@@ -102,26 +110,26 @@ def _network(data: Data, *, layers: tuple[int, ...], penalty: float) -> Fit:
             last = layer
         block.fit = OmltBlock()
         block.fit.build_formulation(ReducedSpaceSmoothNNFormulation(definition))
-        tie(block, list(block.fit.inputs.values()), inputs)
+        link_inputs(block, list(block.fit.inputs.values()), inputs)
         return block.fit.outputs[0]
 
-    return Fit(network.predict, write)
+    return PeerFit(network.predict, write)
 
 
-def _smt(kind: type, data: Data, **options: Any) -> Any:
+def _smt(kind: type, data: LabelledPoints, **options: Any) -> Any:
     if len(data.x) > _MANY_ROWS:
         options["n_start"] = _FEW_STARTS
     model = kind(print_global=False, **options)
     model.set_training_values(data.x, data.y)
-    if kind is GEKPLS and data.slopes is not None:
-        for axis, slopes in enumerate(data.slopes.T):
-            model.set_training_derivatives(data.x, slopes[:, None], axis)
+    if kind is GEKPLS and data.gradients is not None:
+        for axis, gradients in enumerate(data.gradients.T):
+            model.set_training_derivatives(data.x, gradients[:, None], axis)
     with contextlib.redirect_stdout(io.StringIO()):
         model.train()
     return model
 
 
-def _smt_fit(model: Any) -> Fit:
+def _smt_fit(model: Any) -> PeerFit:
     """SMT has no Pyomo form, so its predictor is written out here, for the Gaussian kernel."""
 
     def write(block: Any, inputs: Sequence[Any]) -> Any:
@@ -132,53 +140,53 @@ def _smt_fit(model: Any) -> Fit:
             theta = model.coeff_pls**2 @ theta
         block.x = pyo.Var(range(len(inputs)))
         standardized = [(x - c) / s for x, c, s in zip(inputs, model.X_offset, model.X_scale)]
-        tie(block, list(block.x.values()), standardized)
+        link_inputs(block, list(block.x.values()), standardized)
         total = model.optimal_par["beta"].item()
         for weight, centre in zip(model.optimal_par["gamma"].ravel(), model.X_norma):
             distance = sum(t * (x - c) ** 2 for t, x, c in zip(theta, block.x.values(), centre))
             total += weight * pyo.exp(-distance)
         return model.y_mean.item() + model.y_std.item() * total
 
-    return Fit(lambda x: model.predict_values(x).ravel(), write)
+    return PeerFit(lambda x: model.predict_values(x).ravel(), write)
 
 
-def _kriging(data: Data, **options: Any) -> Fit:
+def _kriging(data: LabelledPoints, **options: Any) -> PeerFit:
     return _smt_fit(_smt(KRG, data, **options))
 
 
-def _gradient_kriging(data: Data) -> Fit:
+def _gradient_enhanced_kriging(data: LabelledPoints) -> PeerFit:
     """With all components, as there are few inputs, and one extra point for each row."""
     axes = data.x.shape[1]
-    limits = np.array([(-1.0, 1.0)] * axes)
-    return _smt_fit(_smt(GEKPLS, data, xlimits=limits, n_comp=axes, extra_points=1, delta_x=1e-3))
+    bounds = np.array([(-1.0, 1.0)] * axes)
+    return _smt_fit(_smt(GEKPLS, data, xlimits=bounds, n_comp=axes, extra_points=1, delta_x=1e-3))
 
 
-def _setting(function: Any, *arguments: Any, **options: Any) -> Setting:
-    return scaled(partial(function, *arguments, **options))
+def _setting(function: Any, *arguments: Any, **options: Any) -> FitMethod:
+    return with_scaling(partial(function, *arguments, **options))
 
 
 _RBF, _KRIGING = pysmo.PysmoRBFTrainer, pysmo.PysmoKrigingTrainer
 PEERS = [
-    Tool("PySMO polynomial", [_setting(_pysmo_polynomial, degree=d) for d in (2, 3, 5)]),
-    Tool(
+    FittingTool("PySMO polynomial", [_setting(_pysmo_polynomial, degree=d) for d in (2, 3, 5)]),
+    FittingTool(
         "PySMO RBF",
         [_setting(_pysmo, _RBF, basis_function="gaussian", regularization=False)],
         for_noise=[_setting(_pysmo, _RBF, basis_function="cubic", regularization=True)],
     ),
-    Tool(
+    FittingTool(
         "PySMO kriging",
         [_setting(_pysmo, _KRIGING, regularization=False)],
         for_noise=[_setting(_pysmo, _KRIGING, regularization=True)],
     ),
-    Tool(
+    FittingTool(
         "OMLT, tanh network",
         [_setting(_network, layers=layers, penalty=1e-5) for layers in ((20,), (20, 20))],
         for_noise=[_setting(_network, layers=(20,), penalty=1e-2)],
     ),
-    Tool(
+    FittingTool(
         "SMT KRG",
         [_setting(_kriging)],
         for_noise=[_setting(_kriging, corr="matern52", eval_noise=True)],
     ),
-    Tool("SMT GEKPLS", [_setting(_gradient_kriging)], needs_slopes=True),
+    FittingTool("SMT GEKPLS", [_setting(_gradient_enhanced_kriging)], needs_gradients=True),
 ]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flowsheets.ammonia import bed_candidates, converter
-from pipelines.reproductions.bounds import at_most, equal
+from pipelines.reproductions.checks import at_most, equal
 from surrogate import Runner, Submodel, SurrogateWarning, build
 from surrogate.generation import Build, controlled_variables
 from surrogate.model import optimize
@@ -25,7 +25,7 @@ _ERRORS = {
 }
 # The paper rounds some of these to one digit, so they are judged against the fuller figures of a
 # separate implementation of the same model.
-_SEPARATE = {
+_SEPARATE_ERRORS = {
     "In": (4.17, 0.750, 7.91, 1.47),
     "In, Out": (0.519, 0.094, 0.99, 0.189),
     "MIQP1": (0.170, 0.028, 0.34, 0.056),
@@ -54,19 +54,21 @@ def compute(runner: Runner) -> list[object]:
         warnings.simplefilter("ignore", SurrogateWarning)  # the poor structures are the point
         builds = {name: _build(model, name, runner) for name in _STRUCTURES}
         quadratic = _build(model, "MIQP2", runner, points=3, degree=2)
-    checks = [*_selection(model, 1), *_selection(model, 2)]
+    checks = [*_selection_checks(model, 1), *_selection_checks(model, 2)]
     for name, built in builds.items():
-        checks += [*_coefficients(name, built), *_errors(name, built)]
-    checks += _fit_errors("In, fit alone", builds["In"], xi=0.37, T_out=0.7)
-    checks += _fit_errors("MIQP2, fit alone", builds["MIQP2"], xi=0.001, T_out=0.001)
-    checks += _fit_errors("MIQP2, quadratic on 3^5, fit alone", quadratic, xi=0.01, T_out=0.02)
-    checks += [_infeasible_corner(builds["In"]), *_extinction(model, runner)]
+        checks += [*_coefficient_checks(name, built), *_total_error_checks(name, built)]
+    checks += _fit_error_checks("In, fit alone", builds["In"], xi=0.37, T_out=0.7)
+    checks += _fit_error_checks("MIQP2, fit alone", builds["MIQP2"], xi=0.001, T_out=0.001)
+    checks += _fit_error_checks(
+        "MIQP2, quadratic on 3^5, fit alone", quadratic, xi=0.01, T_out=0.02
+    )
+    checks += [_infeasible_corner_check(builds["In"]), *_extinction_checks(model, runner)]
     return [checks, builds["MIQP2"]]
 
 
-def _fit_errors(name: str, built: Build, *, xi: float, T_out: float) -> list[Check]:
+def _fit_error_checks(name: str, built: Build, *, xi: float, T_out: float) -> list[Check]:
     """Against the published largest errors."""
-    our_xi, _, our_T_out, _ = _figures(built, "fit")
+    our_xi, _, our_T_out, _ = _validation_errors(built, "fit")
     return [
         at_most(f"{name}: largest error in xi (%)", xi, our_xi, _MAXIMUM_SPREAD * xi),
         at_most(f"{name}: largest error in T_out (K)", T_out, our_T_out, _MAXIMUM_SPREAD * T_out),
@@ -80,7 +82,7 @@ def _build(model: Submodel, name: str, runner: Runner, **options: Any) -> Build:
     return build(model, blocks=blocks, noise=1e-3, runner=runner, **options)
 
 
-def _selection(model: Submodel, size: int) -> list[Check]:
+def _selection_checks(model: Submodel, size: int) -> list[Check]:
     options: dict[str, Any] = {
         "blocks": bed_candidates(),
         "size": size,
@@ -93,11 +95,13 @@ def _selection(model: Submodel, size: int) -> list[Check]:
         losses = {a.measurements: a.loss for a in ranking if a.block == bed}
         best = next(iter(losses))
         ratio = losses.get(tuple(row), np.inf) / losses[best]
-        found = ", ".join(best)
+        computed = ", ".join(best)
         if ratio > 1:
-            found += f" (the paper's loses {100 * (ratio - 1):.1f} % more)"
+            computed += f" (the paper's loses {100 * (ratio - 1):.1f} % more)"
         name = f"Table 2, MIQP{size}: measurements of {bed}"
-        checks.append(Check(name, ", ".join(row), found, "best, or within 3 %", ratio <= _NEAR_TIE))
+        checks.append(
+            Check(name, ", ".join(row), computed, "best, or within 3 %", ratio <= _NEAR_TIE)
+        )
     if size == 1:
         joint = ", ".join(controlled_variables(model, joint=True, **options).measurements)
         published = ", ".join(name for row in _STRUCTURES["MIQP1"] for name in row)
@@ -105,7 +109,7 @@ def _selection(model: Submodel, size: int) -> list[Check]:
     return checks
 
 
-def _coefficients(name: str, built: Build) -> list[Check]:
+def _coefficient_checks(name: str, built: Build) -> list[Check]:
     controlled = built.samples.controlled
     checks = []
     for row, published in zip(controlled.H, _STRUCTURES[name]):
@@ -121,14 +125,14 @@ def _coefficients(name: str, built: Build) -> list[Check]:
     return checks
 
 
-def _figures(built: Build, kind: str) -> list[float]:
+def _validation_errors(built: Build, kind: str) -> list[float]:
     assert built.surrogate.validation is not None
     errors = getattr(built.surrogate.validation.sets["random"], kind)
     xi, T_out = errors["xi"], errors["T_out"]
     return [100 * xi.max_relative, 100 * xi.mean_relative, T_out.max, T_out.mean]
 
 
-def _errors(name: str, built: Build) -> list[Check]:
+def _total_error_checks(name: str, built: Build) -> list[Check]:
     of_maximum = (1 / _MAXIMUM_SPREAD, _MAXIMUM_SPREAD)
     of_mean = (1 - _MEAN_SPREAD, 1 + _MEAN_SPREAD)
     factors = {
@@ -139,36 +143,36 @@ def _errors(name: str, built: Build) -> list[Check]:
     }
     checks = []
     for label, published, separate, ours in zip(
-        factors, _ERRORS[name], _SEPARATE[name], _figures(built, "total")
+        factors, _ERRORS[name], _SEPARATE_ERRORS[name], _validation_errors(built, "total")
     ):
         lower, upper = (factor * separate for factor in factors[label])
         checks.append(Check.between(f"Table 3, {name}: {label}", published, ours, lower, upper))
     return checks
 
 
-def _infeasible_corner(built: Build) -> Check:
+def _infeasible_corner_check(built: Build) -> Check:
     points = built.samples.points[np.array(built.samples.status) != "converged"]
-    found = "; ".join(", ".join(f"{x:g}" for x in point) for point in points)
-    return equal("In: grid points with a negative split", "80.5, 185, 235, 9, 2.8", found)
+    computed = "; ".join(", ".join(f"{x:g}" for x in point) for point in points)
+    return equal("In: grid points with a negative split", "80.5, 185, 235, 9, 2.8", computed)
 
 
-def _extinction(model: Submodel, runner: Runner) -> list[Check]:
+def _extinction_checks(model: Submodel, runner: Runner) -> list[Check]:
     """The reactor goes out where the ignited branch of steady states cannot be followed further."""
     fixed = controlled_variables(model, controlled="inputs")
     optimum = optimize(model).values
     nominal = np.array([optimum[key] for key in ("m_in", "p_in", "T_in", "w_in", "R_in")])
 
-    def ignited(point: np.ndarray) -> bool:
+    def is_ignited(point: np.ndarray) -> bool:
         return sample(model, fixed, point[None], runner=runner).status[0] != "failed"
 
     low, high = 185.0, 200.0
     while high - low > _PRESSURE_RESOLUTION:
         middle = (low + high) / 2
-        if ignited(np.r_[nominal[0], middle, nominal[2:]]):
+        if is_ignited(np.r_[nominal[0], middle, nominal[2:]]):
             high = middle
         else:
             low = middle
-    corner = "ignited" if ignited(np.array([59.5, 185, 235, 7, 2.8])) else "extinct"
+    corner = "ignited" if is_ignited(np.array([59.5, 185, 235, 7, 2.8])) else "extinct"
     return [
         equal("Fixed u: all disturbances at their lower bounds", "extinct", corner),
         Check.near(

@@ -4,8 +4,14 @@ import warnings
 
 import numpy as np
 
-from pipelines.reproductions.bounds import at_least, at_most
-from pipelines.reproductions.reactor_data import FEEDS, HOLDING_T_I, MEASUREMENTS, Reactor, noisy
+from pipelines.reproductions.checks import at_least, at_most
+from pipelines.reproductions.reactor_data import (
+    FEEDS,
+    FIXED_T_I,
+    MEASUREMENTS,
+    ReactorExperiments,
+    add_noise,
+)
 from surrogate import Runner, SurrogateWarning
 from surrogate.generation import controlled_variables
 from surrogate.reporting import Check
@@ -17,49 +23,53 @@ ROWS = 1000
 
 
 def compute(runner: Runner) -> list[object]:
-    reactor = Reactor(runner)
-    gains = gains_from_steps(reactor.steps(), ["T_i"], MEASUREMENTS)
-    Juu = curvature_from_steps(reactor.steps(), ["T_i"], "J")
+    reactor = ReactorExperiments(runner)
+    gains = gains_from_steps(reactor.step_tests(), ["T_i"], MEASUREMENTS)
+    Juu = curvature_from_steps(reactor.step_tests(), ["T_i"], "J")
     checks = [
         Check.near(f"Eq. 24, gain of {name}", published, ours, 2e-4)
         for name, published, ours in zip(MEASUREMENTS, (-0.0012, 0.0012, 1.0057, 1.0), gains[:, 0])
     ]
 
     def estimate(low: float, high: float, seed: int) -> DataCombination:
-        random = np.random.default_rng(seed)
-        data = reactor.run(random.uniform((*FEEDS[0], low), (*FEEDS[1], high), (ROWS, 3)))
+        rng = np.random.default_rng(seed)
+        data = reactor.run(rng.uniform((*FEEDS[0], low), (*FEEDS[1], high), (ROWS, 3)))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SurrogateWarning)  # they are counted below
             return from_plant_data(
-                noisy(data, random), MEASUREMENTS, "J", gains, Juu=Juu, seed=seed
+                add_noise(data, rng), MEASUREMENTS, "J", gains, Juu=Juu, seed=seed
             )
 
     def median_loss(estimates: list[DataCombination]) -> float:
-        return float(np.median([reactor.losses(found.H[0]).mean() for found in estimates]))
+        return float(
+            np.median([reactor.losses(combination.H[0]).mean() for combination in estimates])
+        )
 
-    def warned(estimates: list[DataCombination]) -> int:
-        return sum(not found.determined for found in estimates)
+    def count_warnings(estimates: list[DataCombination]) -> int:
+        return sum(not combination.determined for combination in estimates)
 
     narrow = [estimate(420, 430, seed) for seed in range(SEEDS)]
     wide = [estimate(410, 440, seed) for seed in range(SEEDS)]
     narrow_loss = median_loss(narrow)
     model_based = float(reactor.losses(controlled_variables(reactor.model).H[0]).mean())
-    holding = float(reactor.losses(HOLDING_T_I).mean())
+    open_loop_loss = float(reactor.losses(FIXED_T_I).mean())
     over = f"over {SEEDS} seeds"
     checks += [
         # The rows are noisy, so the paper's figure is that of Table 3.
         at_most(
             f"T_i from 420 to 430 K: median average loss {over} ($)", 0.0267, narrow_loss, 0.03
         ),
-        at_least("T_i from 420 to 430 K: seeds with the warning", None, warned(narrow), SEEDS),
+        at_least(
+            "T_i from 420 to 430 K: seeds with the warning", None, count_warnings(narrow), SEEDS
+        ),
         at_most(
             f"T_i from 410 to 440 K: median average loss {over} ($)",
             None,
             median_loss(wide),
             narrow_loss,
         ),
-        Check("T_i from 410 to 440 K: seeds with the warning", None, warned(wide)),
-        at_most("Model-based H: average loss ($)", 0.0132, model_based, holding / 10),
+        Check("T_i from 410 to 440 K: seeds with the warning", None, count_warnings(wide)),
+        at_most("Model-based H: average loss ($)", 0.0132, model_based, open_loop_loss / 10),
         # Table 2 does not follow from the printed H, so these two are set beside other figures.
         Check.near(
             "The printed H of eq. 27: average loss ($; a separate implementation)",
@@ -68,7 +78,7 @@ def compute(runner: Runner) -> list[object]:
             2e-4,
         ),
         Check.near(
-            "Holding T_i: average loss ($; a separate implementation)", 0.016, holding, 2e-3
+            "Holding T_i: average loss ($; a separate implementation)", 0.016, open_loop_loss, 2e-3
         ),
     ]
     return [checks, narrow[0]]

@@ -13,13 +13,13 @@ MEASUREMENTS = ("C_A", "C_B", "T", "T_i")
 NOISE = np.array([0.01, 0.01, 0.5, 0.5])  # uniform, plus and minus
 FEEDS = np.array([(0.5, 0.0), (1.5, 0.5)])  # the lowest and the highest C_A_in and C_B_in
 
-HOLDING_T_I = np.array([0.0, 0.0, 0.0, 1.0])  # the H that leaves the input where it is
+FIXED_T_I = np.array([0.0, 0.0, 0.0, 1.0])  # the H that leaves the input where it is
 _FEED_LEVELS = 20
 
-Data = dict[str, Array]
+OperatingData = dict[str, Array]
 
 
-class Reactor:
+class ReactorExperiments:
     def __init__(self, runner: Runner) -> None:
         self.model = cstr.reactor()
         self._runner = runner
@@ -31,18 +31,24 @@ class Reactor:
         cells = np.indices((_FEED_LEVELS, _FEED_LEVELS)).reshape(2, -1).T
         feeds = FEEDS[0] + (cells + 0.5) / _FEED_LEVELS * np.ptp(FEEDS, axis=0)
         inlets = np.linspace(340, 500, 161)  # K, in steps of 1
-        found = self.run(np.c_[np.repeat(feeds, len(inlets), axis=0), np.tile(inlets, len(feeds))])
-        self._map = {key: values.reshape(len(feeds), -1) for key, values in found.items()}
-        self._map["loss"] = self._map["J"] - self.run_optimally(feeds)["J"][:, None]
+        outputs = self.run(
+            np.c_[np.repeat(feeds, len(inlets), axis=0), np.tile(inlets, len(feeds))]
+        )
+        self._steady_states = {
+            key: values.reshape(len(feeds), -1) for key, values in outputs.items()
+        }
+        self._steady_states["loss"] = (
+            self._steady_states["J"] - self.run_optimally(feeds)["J"][:, None]
+        )
 
-    def run(self, points: Array) -> Data:
+    def run(self, points: Array) -> OperatingData:
         """Steady states at rows of (C_A_in, C_B_in, T_i)."""
         return sample(self.model, self._open_loop, points, runner=self._runner).outputs
 
-    def run_optimally(self, feeds: Array) -> Data:
+    def run_optimally(self, feeds: Array) -> OperatingData:
         return sample(self.model, self._optimal, feeds, runner=self._runner).outputs
 
-    def steps(self) -> Data:
+    def step_tests(self) -> OperatingData:
         return self.run(np.array([(1, 0, self.nominal["T_i"] + step) for step in (-1, 0, 1)]))
 
     def losses(self, h: Array) -> Array:
@@ -50,19 +56,21 @@ class Reactor:
 
         Where none does, T_i comes as close as it can.
         """
-        error = sum(x * (self._map[key] - self.nominal[key]) for key, x in zip(MEASUREMENTS, h))
-        distance = np.abs(self._map["T_i"][0] - self.nominal["T_i"])
-        found = []
-        for e, loss in zip(np.asarray(error), self._map["loss"]):
+        error = sum(
+            x * (self._steady_states[key] - self.nominal[key]) for key, x in zip(MEASUREMENTS, h)
+        )
+        distance = np.abs(self._steady_states["T_i"][0] - self.nominal["T_i"])
+        losses = []
+        for e, loss in zip(np.asarray(error), self._steady_states["loss"]):
             crossings = np.flatnonzero(e[:-1] * e[1:] <= 0)
             if crossings.size:
                 k = crossings[distance[crossings].argmin()]
-                found.append(loss[k] + (loss[k + 1] - loss[k]) * e[k] / (e[k] - e[k + 1]))
+                losses.append(loss[k] + (loss[k + 1] - loss[k]) * e[k] / (e[k] - e[k + 1]))
             else:
-                found.append(loss[np.abs(e).argmin()])
-        return np.array(found)
+                losses.append(loss[np.abs(e).argmin()])
+        return np.array(losses)
 
 
-def noisy(data: Data, random: np.random.Generator) -> Data:
+def add_noise(data: OperatingData, rng: np.random.Generator) -> OperatingData:
     rows = len(data["J"])
-    return data | {k: data[k] + random.uniform(-x, x, rows) for k, x in zip(MEASUREMENTS, NOISE)}
+    return data | {k: data[k] + rng.uniform(-x, x, rows) for k, x in zip(MEASUREMENTS, NOISE)}

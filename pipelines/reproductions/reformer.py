@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
-from pipelines.reproductions.bounds import at_most, equal
+from pipelines.reproductions.checks import at_most, equal
 from surrogate import Flowsheet, InputError, Runner, SolveError
 from surrogate._arrays import Array
 from surrogate.algebraic.solvers.results import set_values
@@ -36,7 +36,7 @@ _PLAIN_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 500}
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ReformerOptima:
     """The hydrogen fraction that each method finds in each instance, or NaN."""
 
     separate: Array
@@ -48,38 +48,44 @@ class Outcome:
 
 
 def compute(runner: Runner) -> list[object]:
-    found = solve_instances(runner)
+    optima = solve_instances(runner)
 
-    def solved(fractions: Array) -> int:
+    def count_solved(fractions: Array) -> int:
         return int(np.sum(np.abs(fractions - PUBLISHED) <= _SAME_OPTIMUM))
 
-    misses = np.abs(found.on_surrogate / PUBLISHED - 1)
+    relative_errors = np.abs(optima.on_surrogate / PUBLISHED - 1)
     checks = [
-        equal("Solved to 1e-6 with the reactor as a separate unit", 64, solved(found.separate)),
-        Check(
-            "Solved by our full-space solver, with no unit apart", None, solved(found.full_space)
+        equal(
+            "Solved to 1e-6 with the reactor as a separate unit", 64, count_solved(optima.separate)
         ),
         Check(
-            "Largest difference in the H2 fraction", None, np.abs(found.separate - PUBLISHED).max()
+            "Solved by our full-space solver, with no unit apart",
+            None,
+            count_solved(optima.full_space),
         ),
         Check(
-            "Solved by plain Ipopt, from the paper's start and from ours", 33, solved(found.plain)
+            "Largest difference in the H2 fraction", None, np.abs(optima.separate - PUBLISHED).max()
+        ),
+        Check(
+            "Solved by plain Ipopt, from the paper's start and from ours",
+            33,
+            count_solved(optima.plain),
         ),
         Check("Solved in the paper with an implicit function", 52, None),
         Check("Solved in the paper with a neural network", 48, None),
         Check("Solved in the paper with ALAMO, approximately", 64, None),
-        equal("One build meets its tolerance of 1e-4", True, found.built.tolerance_met),
-        at_most("Largest relative error of its 64 optima", None, misses.max(), _TOLERANCE),
+        equal("One build meets its tolerance of 1e-4", True, optima.built.tolerance_met),
+        at_most("Largest relative error of its 64 optima", None, relative_errors.max(), _TOLERANCE),
         Check(
             "Solves of the reactor for that build, validation included",
             None,
-            found.built.total_solves,
+            optima.built.total_solves,
         ),
     ]
-    return [checks, found.built, found.nominal]
+    return [checks, optima.built, optima.nominal]
 
 
-def solve_instances(runner: Runner) -> Outcome:
+def solve_instances(runner: Runner) -> ReformerOptima:
     try:
         from surrogate.idaes import use_bundled_solver
     except ImportError as error:
@@ -90,54 +96,60 @@ def solve_instances(runner: Runner) -> Outcome:
     model = reformer.plant()
     instances = list(itertools.product(reformer.CONVERSIONS, reformer.PRESSURES))
     sheet = reformer.flowsheet(model)
-    separate = _with_a_separate_reactor(sheet, instances, runner)
-    full_space = _in_full_space(reformer.flowsheet(model, separate=False), instances, runner)
-    plain = _by_plain_ipopt(model, list(reformer.disturbances(model).values()), instances, runner)
+    separate = _solve_with_separate_reactor(sheet, instances, runner)
+    full_space = _solve_full_space(reformer.flowsheet(model, separate=False), instances, runner)
+    plain = _solve_with_plain_ipopt(
+        model, list(reformer.disturbances(model).values()), instances, runner
+    )
     built = sheet.build(tolerance=_TOLERANCE, runner=runner)
     table = sheet.sweep(dict(zip(("conversion", "pressure"), np.transpose(instances))), check=0)
-    return Outcome(separate, full_space, plain, table["objective"], built, sheet.solve())
+    return ReformerOptima(separate, full_space, plain, table["objective"], built, sheet.solve())
 
 
-def _with_a_separate_reactor(
+def _solve_with_separate_reactor(
     sheet: Flowsheet, instances: list[tuple[float, float]], runner: Runner
 ) -> Array:
     """A sweep leaves the flowsheet as it was, so sweeps of one row each have the same start."""
-    found = []
+    objectives = []
     for done, (conversion, pressure) in enumerate(instances, 1):
         row = sheet.sweep({"conversion": [conversion], "pressure": [pressure]})
-        found.append(row["objective"][0])
+        objectives.append(row["objective"][0])
         report_progress(runner, "instances with a separate reactor", done, len(instances))
-    return np.array(found)
+    return np.array(objectives)
 
 
-def _in_full_space(sheet: Flowsheet, instances: list[tuple[float, float]], runner: Runner) -> Array:
+def _solve_full_space(
+    sheet: Flowsheet, instances: list[tuple[float, float]], runner: Runner
+) -> Array:
     """Solve a flowsheet with no unit apart, each time from the values that it has now."""
     variables = list(sheet.model.component_data_objects(pyo.Var))
-    start, found = [variable.value for variable in variables], []
+    start, objectives = [variable.value for variable in variables], []
     for done, (conversion, pressure) in enumerate(instances, 1):
         set_values(variables, start)
         sheet["conversion"].fix(conversion)
         sheet["pressure"].fix(pressure)
         try:
-            found.append(sheet.solve().objective)
+            objectives.append(sheet.solve().objective)
         except SolveError:
-            found.append(np.nan)
+            objectives.append(np.nan)
         report_progress(runner, "instances in the full space", done, len(instances))
-    return np.array(found)
+    return np.array(objectives)
 
 
-def _by_plain_ipopt(
-    model: Any, given: list[Any], instances: list[tuple[float, float]], runner: Runner
+def _solve_with_plain_ipopt(
+    model: Any, disturbances: list[Any], instances: list[tuple[float, float]], runner: Runner
 ) -> Array:
     """All equations at once, as they are written, from the model's present values."""
-    translated = translate(model, keep=given, parametric=True)
+    translated = translate(model, keep=disturbances, parametric=True)
     program, functions = translated.program, translated.program.functions()
-    ipopt, found = IpoptCall(functions, _PLAIN_IPOPT), []
-    ones = Scaling(np.ones(len(program.start)), 1.0, np.ones(len(translated.constraints)))
+    ipopt, objectives = IpoptCall(functions, _PLAIN_IPOPT), []
+    no_scaling = Scaling(np.ones(len(program.start)), 1.0, np.ones(len(translated.constraints)))
     for done, values in enumerate(instances, 1):
-        parameters = np.r_[values, program.parameters[len(given) :]]  # those kept come first
-        ended = ipopt(Instance(program.x_range, program.g_range, parameters), program.start, ones)
-        objective = program.sense * float(functions.objective(ended.point.x, parameters))
-        found.append(objective if ended.status in CONVERGED else np.nan)
+        parameters = np.r_[values, program.parameters[len(disturbances) :]]  # those kept come first
+        result = ipopt(
+            Instance(program.x_range, program.g_range, parameters), program.start, no_scaling
+        )
+        objective = program.sense * float(functions.objective(result.point.x, parameters))
+        objectives.append(objective if result.status in CONVERGED else np.nan)
         report_progress(runner, "instances with plain Ipopt", done, len(instances))
-    return np.array(found)
+    return np.array(objectives)

@@ -8,8 +8,8 @@ import numpy as np
 
 from flowsheets import isothermal, toy
 from flowsheets.isothermal import PLANT, SPECIES
-from pipelines.reproductions.bounds import at_least, at_most
-from pipelines.reproductions.rto_scores import Score, score, time_to_converge
+from pipelines.reproductions.checks import at_least, at_most
+from pipelines.reproductions.rto_scores import RTOScore, score_course, time_to_converge
 from surrogate import Runner, SurrogateWarning, rto
 from surrogate.dynamics import simulate
 from surrogate.model import optimize
@@ -40,11 +40,11 @@ _SCHEMES = {"static": 780, "linear": 385, "nonlinear": 352, "mixed": 225}
 _CAUSES = {"c_A": ["c_B"], "c_B": ["c_A"], "c_C": ["c_A", "c_B"], "c_D": ["c_B"]}
 
 
-class _Case:
+class _IsothermalCase:
     def __init__(self) -> None:
         self.model = isothermal.reactor()
         self.nominal = optimize(self.model)
-        self.true = optimize(self.model, PLANT)
+        self.plant_optimum = optimize(self.model, PLANT)
         self.start = {key: self.nominal.values[key] for key in ("u_A", "u_B")}
         self.steady = rto.SteadyPlant(self.model, PLANT)
         self.empty = dict.fromkeys(SPECIES, 0.0)
@@ -58,16 +58,16 @@ class _Case:
         }
 
     def start_up(self, noise: float, seed: int) -> dict[str, np.ndarray]:
-        random = np.random.default_rng(seed)
+        rng = np.random.default_rng(seed)
         data = self._start_up
-        return data | {key: random.normal(data[key], noise) for key in SPECIES}
+        return data | {key: rng.normal(data[key], noise) for key in SPECIES}
 
     def plant(self, noise: float, seed: int) -> rto.DynamicPlant:
         return rto.DynamicPlant(
             self.model, PLANT, start=self.start, period=1, noise=noise, seed=seed
         )
 
-    def estimating(self, interval: float, noise: float = 0.0, seed: int = 0) -> rto.Course:
+    def run_estimating(self, interval: float, noise: float = 0.0, seed: int = 0) -> rto.Course:
         plant = rto.estimating(
             self.plant(noise, seed), rto.ParameterEstimator(self.model, 1), patience=interval
         )
@@ -77,7 +77,7 @@ class _Case:
         )
         return optimizer.run(plant, ITERATIONS, name="linearized dynamic model")
 
-    def predicting(
+    def run_predicting(
         self, kinds: list[str], length: int = 6, noise: float = 0.0, seed: int = 0
     ) -> rto.Course:
         structures = {kind: self.structures[kind] for kind in kinds}
@@ -93,7 +93,7 @@ class _Case:
         )
         return self._mawqa(plant, "mixed" if len(kinds) > 1 else kinds[0])
 
-    def waiting(self, noise: float = 0.0, seed: int = 0) -> rto.Course:
+    def run_waiting(self, noise: float = 0.0, seed: int = 0) -> rto.Course:
         """Each visit lasts until the concentrations are found to be steady."""
         plant = rto.waiting(self.plant(noise, seed), isothermal.observe, patience=LONGEST_WAIT)
         return self._mawqa(plant, "static")
@@ -102,29 +102,34 @@ class _Case:
         optimizer = rto.Optimizer(self.model, method="mawqa", step=0.1, tolerance=0.005)
         return optimizer.run(plant, ITERATIONS, name=f"MAWQA, {name}")
 
-    def score(self, course: rto.Course) -> Score:
-        assert self.true.cost is not None
-        return score(course, self.steady, self.true.cost)
+    def score(self, course: rto.Course) -> RTOScore:
+        assert self.plant_optimum.cost is not None
+        return score_course(course, self.steady, self.plant_optimum.cost)
 
 
 def compute(runner: Runner) -> list[object]:
-    case = _Case()
-    estimated = case.estimating(5)
+    case = _IsothermalCase()
+    estimated = case.run_estimating(5)
     courses = {
-        "static": case.waiting(),
-        "linear": case.predicting(["linear"]),
-        "nonlinear": case.predicting(["nonlinear"]),
-        "mixed": case.predicting(["linear", "nonlinear"]),
+        "static": case.run_waiting(),
+        "linear": case.run_predicting(["linear"]),
+        "nonlinear": case.run_predicting(["nonlinear"]),
+        "mixed": case.run_predicting(["linear", "nonlinear"]),
     }
-    checks = [*_table_4_2(case), *_mismatch(case), _toy(), *_estimation(case, estimated)]
-    checks += _schemes(case, courses)
+    checks = [
+        *_table_4_2_checks(case),
+        *_mismatch_checks(case),
+        _toy_check(),
+        *_estimation_checks(case, estimated),
+    ]
+    checks += _scheme_checks(case, courses)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SurrogateWarning)  # noise makes some iterations fail
-        checks += _noisy_tables(case)
+        checks += _noise_checks(case)
     return [checks, estimated, *courses.values()]
 
 
-def _schemes(case: _Case, courses: dict[str, rto.Course]) -> Iterator[Check]:
+def _scheme_checks(case: _IsothermalCase, courses: dict[str, rto.Course]) -> Iterator[Check]:
     times = {name: time_to_converge(course) for name, course in courses.items()}
     visits = len(courses["static"].times) if courses["static"].converged else np.inf
     yield at_most("MAWQA: steady-state iterations to converge", 13, visits, 16)
@@ -143,19 +148,19 @@ def _schemes(case: _Case, courses: dict[str, rto.Course]) -> Iterator[Check]:
     yield Check("MAWQA: the schemes, fastest first", published, ours)
 
 
-def _table_4_2(case: _Case) -> Iterator[Check]:
+def _table_4_2_checks(case: _IsothermalCase) -> Iterator[Check]:
     # The thesis prints G1 = -0.48 at the model's optimum, which its own equations do not give.
     published = {"model": (14.52, 14.9, 4.51, -0.525, 0), "plant": (17.2, 30.3, 15.42, 0, -0.19)}
-    for (name, row), found in zip(published.items(), (case.nominal, case.true)):
+    for (name, row), optimum in zip(published.items(), (case.nominal, case.plant_optimum)):
         for key, value in zip(("u_A", "u_B", "J", "G1", "G2"), row):
             label = f"Table 4.2, {name}: {key}"
             if (name, key) == ("model", "G1"):
                 label += " (corrected)"
-            yield Check.near(label, value, found.values[key], 0.01)
+            yield Check.near(label, value, optimum.values[key], 0.01)
 
 
-def _mismatch(case: _Case) -> Iterator[Check]:
-    def rejections(noise: float, seeds: range, parameters: list[str] | None = None) -> int:
+def _mismatch_checks(case: _IsothermalCase) -> Iterator[Check]:
+    def count_rejections(noise: float, seeds: range, parameters: list[str] | None = None) -> int:
         levels = dict.fromkeys(SPECIES, noise)
         return sum(
             rto.check_mismatch(
@@ -170,63 +175,75 @@ def _mismatch(case: _Case) -> Iterator[Check]:
 
     # 1 to 11 in 100 holds 99 % of the outcomes of a test at 5 %.
     for k, (noise, published) in enumerate({1e-3: 4, 5e-3: 3, 1e-2: 7}.items()):
-        found = rejections(noise, range(100 * k, 100 * (k + 1)))
+        rejections = count_rejections(noise, range(100 * k, 100 * (k + 1)))
         yield Check.between(
-            f"Table 3.2: false rejections in 100, noise {noise:g}", published, found, 1, 11
+            f"Table 3.2: false rejections in 100, noise {noise:g}", published, rejections, 1, 11
         )
-    found = sum(rejections(1e-3, range(5), list(pair)) for pair in itertools.combinations(PLANT, 2))
-    yield at_least("Rejections in 15 with a wrong parameter left out", 15, found, 15)
+    rejections = sum(
+        count_rejections(1e-3, range(5), list(pair)) for pair in itertools.combinations(PLANT, 2)
+    )
+    yield at_least("Rejections in 15 with a wrong parameter left out", 15, rejections, 15)
 
 
-def _toy() -> Check:
+def _toy_check() -> Check:
     model = toy.reactor()
     plant = rto.DynamicPlant(model, toy.PLANT, start={"u_A": 1}, period=1)
     estimator = rto.ParameterEstimator(model, 1)
     for _ in range(10):
-        found = estimator.add({"u_A": 3}, plant.sample({"u_A": 3}))
-    return Check.near("Toy example: k after 10 min", 0.1, (found or {})["k"], 1e-4)
+        estimates = estimator.add({"u_A": 3}, plant.sample({"u_A": 3}))
+    return Check.near("Toy example: k after 10 min", 0.1, (estimates or {})["k"], 1e-4)
 
 
-def _estimation(case: _Case, course: rto.Course) -> Iterator[Check]:
+def _estimation_checks(case: _IsothermalCase, course: rto.Course) -> Iterator[Check]:
     errors = np.max(
-        [np.abs(x / case.true.values[key] - 1) for key, x in course.inputs.items()], axis=0
+        [np.abs(x / case.plant_optimum.values[key] - 1) for key, x in course.inputs.items()], axis=0
     )
-    for share, published, latest in ((0.1, 30, 30), (0.01, 60, 70)):
-        time = course.times[np.flatnonzero(errors > share).max()] if errors[-1] <= share else np.inf
-        name = f"Linearized dynamic model: inputs within {100 * share:g} % from (min)"
+    for fraction, published, latest in ((0.1, 30, 30), (0.01, 60, 70)):
+        time = (
+            course.times[np.flatnonzero(errors > fraction).max()]
+            if errors[-1] <= fraction
+            else np.inf
+        )
+        name = f"Linearized dynamic model: inputs within {100 * fraction:g} % from (min)"
         yield at_most(name, published, time, latest)
 
 
-def _noisy_tables(case: _Case) -> Iterator[Check]:
+def _noise_checks(case: _IsothermalCase) -> Iterator[Check]:
     for (interval, noise), (loss, time) in _TABLE_4_3.items():
         name = f"Table 4.3, every {interval} min, noise {noise:g}"
-        scores = [case.score(case.estimating(interval, noise, seed)) for seed in range(SEEDS)]
-        yield _mean_loss(name, loss, scores)
-        yield from _mean_time(name, "reach", time, [found.first for found in scores])
+        scores = [case.score(case.run_estimating(interval, noise, seed)) for seed in range(SEEDS)]
+        yield _mean_loss_check(name, loss, scores)
+        yield from _mean_time_checks(name, "reach", time, [score.arrival_time for score in scores])
     kinds = list(case.structures)
     for length, published in _TABLE_5_3.items():
-        courses = [case.predicting(kinds, length, _TABLE_5_3_NOISE, seed) for seed in range(SEEDS)]
-        yield from _table_5_3(case, f"window of {length}", published, courses)
-    courses = [case.waiting(_TABLE_5_3_NOISE, seed) for seed in range(SEEDS)]
-    yield from _table_5_3(case, "static", _TABLE_5_3_STATIC, courses)
+        courses = [
+            case.run_predicting(kinds, length, _TABLE_5_3_NOISE, seed) for seed in range(SEEDS)
+        ]
+        yield from _table_5_3_checks(case, f"window of {length}", published, courses)
+    courses = [case.run_waiting(_TABLE_5_3_NOISE, seed) for seed in range(SEEDS)]
+    yield from _table_5_3_checks(case, "static", _TABLE_5_3_STATIC, courses)
 
 
-def _table_5_3(
-    case: _Case, row: str, published: tuple[float, float], courses: list[rto.Course]
+def _table_5_3_checks(
+    case: _IsothermalCase, row: str, published: tuple[float, float], courses: list[rto.Course]
 ) -> Iterator[Check]:
     name = f"Table 5.3, {row}"
     loss, time = published
     scores = [case.score(course) for course in courses]
-    yield _mean_loss(name, loss, scores)
-    yield from _mean_time(name, "stay within", time, [found.last for found in scores])
+    yield _mean_loss_check(name, loss, scores)
+    yield from _mean_time_checks(
+        name, "stay within", time, [score.settling_time for score in scores]
+    )
 
 
-def _mean_loss(name: str, published: float, scores: list[Score]) -> Check:
-    mean = float(np.mean([found.loss for found in scores]))
+def _mean_loss_check(name: str, published: float, scores: list[RTOScore]) -> Check:
+    mean = float(np.mean([score.loss for score in scores]))
     return Check(f"{name}: profit loss (mol)", published, mean)
 
 
-def _mean_time(name: str, verb: str, published: float, times: list[float]) -> Iterator[Check]:
+def _mean_time_checks(
+    name: str, verb: str, published: float, times: list[float]
+) -> Iterator[Check]:
     """Runs that never arrive have no time to average, so they are counted instead."""
     arrived = [time for time in times if np.isfinite(time)]
     mean = float(np.mean(arrived)) if arrived else None

@@ -6,11 +6,11 @@ import numpy as np
 
 from surrogate.rto import Course, Observation, SteadyPlant
 
-_NEAR = 0.01  # of the optimal cost, and as a constraint's value
+_NEAR_OPTIMUM = 0.01  # of the optimal cost, and as a constraint's value
 
 
 @dataclass(frozen=True)
-class Score:
+class RTOScore:
     """When the plant was first set within 1 % of the optimum, and from when on it stayed there.
 
     Both times are infinite if that never happened. A probe that lands near the optimum is no
@@ -18,32 +18,34 @@ class Score:
     final setpoint's distance from the optimal cost, as a share.
     """
 
-    first: float
-    last: float
+    arrival_time: float
+    settling_time: float
     loss: float
     gap: float
 
 
-def score(course: Course, plant: SteadyPlant, optimum: float) -> Score:
-    def is_near(found: Observation) -> bool:
-        feasible = all(value <= _NEAR for value in found.constraints.values())
-        return feasible and abs(found.cost - optimum) <= _NEAR * abs(optimum)
+def score_course(course: Course, plant: SteadyPlant, optimum: float) -> RTOScore:
+    def is_near(observation: Observation) -> bool:
+        feasible = all(value <= _NEAR_OPTIMUM for value in observation.constraints.values())
+        return feasible and abs(observation.cost - optimum) <= _NEAR_OPTIMUM * abs(optimum)
 
-    seen = [plant(dict(zip(course.inputs, point))) for point in zip(*course.inputs.values())]
+    observations = [
+        plant(dict(zip(course.inputs, point))) for point in zip(*course.inputs.values())
+    ]
     final = plant(course.setpoint)
-    applied = np.r_[0.0, course.times]  # when each visit began
+    start_times = np.r_[0.0, course.times]  # when each visit began
     # A run that has converged goes back to its setpoint when its last visit ends.
-    near = np.array([*map(is_near, seen), is_near(final)])
+    near = np.array([*map(is_near, observations), is_near(final)])
     setpoints = np.array([*(role == "iterate" for role in course.roles), True])
     if not course.converged:
         near, setpoints = near[:-1], setpoints[:-1]
     arrivals = np.flatnonzero(near & setpoints)
     lasting = arrivals[arrivals > np.flatnonzero(~near).max(initial=-1)]
-    excess = np.array([found.cost - optimum for found in seen])
-    return Score(
-        first=float(applied[arrivals].min(initial=np.inf)),
-        last=float(applied[lasting].min(initial=np.inf)),
-        loss=float(np.sum(excess * np.diff(applied))),
+    loss_rates = np.array([observation.cost - optimum for observation in observations])
+    return RTOScore(
+        arrival_time=float(start_times[arrivals].min(initial=np.inf)),
+        settling_time=float(start_times[lasting].min(initial=np.inf)),
+        loss=float(np.sum(loss_rates * np.diff(start_times))),
         gap=abs(final.cost / optimum - 1),
     )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from flowsheets.tennessee_eastman import SCENARIOS, SCHEDULE, controlled_plant
 from flowsheets.tennessee_eastman.instruments import candidates
-from pipelines.reproductions.bounds import at_least, at_most, equal
+from pipelines.reproductions.checks import at_least, at_most, equal
 from surrogate import Runner, Submodel
 from surrogate.dynamics import Trajectory, simulate
 from surrogate.reporting import Check
@@ -46,7 +46,7 @@ _PLATEAUS = {"normal": 10, "throughput +15 %": 60, "low pressure": 60}
 
 
 @dataclass(frozen=True)
-class _Scheme:
+class _PublishedLayer:
     """One of the paper's two layers, with its total loss ($/h) and its cost of the schedule ($)."""
 
     name: str
@@ -60,15 +60,15 @@ class _Scheme:
         return _SCHEDULE_COSTS["Ricker"] - self.cost
 
 
-_SCHEMES = (
-    _Scheme(
+_PUBLISHED_LAYERS = (
+    _PublishedLayer(
         name="with analysers",
         analysers=True,
         subset=[f"XMEAS{k}" for k in (4, 18, 20, 24, 31, 34)],
         loss=0.16,
         cost=20640,
     ),
-    _Scheme(
+    _PublishedLayer(
         name="without analysers",
         analysers=False,
         subset=[*(f"XMEAS{k}" for k in (1, 3, 11, 14, 16, 18, 20, 21)), "XMV6"],
@@ -79,7 +79,7 @@ _SCHEMES = (
 
 
 def compute(runner: Runner) -> list[object]:
-    plant, other = controlled_plant("ricker"), controlled_plant("larsson")
+    plant, larsson_plant = controlled_plant("ricker"), controlled_plant("larsson")
     results = [
         retrofit(
             plant,
@@ -93,26 +93,28 @@ def compute(runner: Runner) -> list[object]:
             name=scheme.name,
             runner=runner,
         )
-        for scheme in _SCHEMES
+        for scheme in _PUBLISHED_LAYERS
     ]
     ricker = results[0].before
-    larsson = assess(other, SCENARIOS, _LARSSON, runner=runner)
-    larsson_run = simulate(other, HOURS, {**_LARSSON, **SCHEDULE}, step=STEP)
+    larsson = assess(larsson_plant, SCENARIOS, _LARSSON, runner=runner)
+    larsson_run = simulate(larsson_plant, HOURS, {**_LARSSON, **SCHEDULE}, step=STEP)
     checks = [
         Check.near(f"Table I, optimal cost: {name} ($/h)", published, ours, 0.02)
         for (name, ours), published in zip(ricker.optimal_costs.items(), _COSTS)
     ]
-    checks += _existing("Ricker", ricker, results[0].run_before)
-    checks += _existing("Larsson", larsson, larsson_run)
-    for scheme, result in zip(_SCHEMES, results):
-        checks += _our_subset(scheme, result)
-        checks += _settles(result)
-        checks += _their_subset(scheme, plant, result.run_before, runner)
-    return [[*checks, *_searches(plant, runner)], *results]
+    checks += _existing_structure_checks("Ricker", ricker, results[0].run_before)
+    checks += _existing_structure_checks("Larsson", larsson, larsson_run)
+    for scheme, result in zip(_PUBLISHED_LAYERS, results):
+        checks += _our_subset_checks(scheme, result)
+        checks += _settling_checks(result)
+        checks += _published_subset_checks(scheme, plant, result.run_before, runner)
+    return [[*checks, *_subset_search_checks(plant, runner)], *results]
 
 
-def _existing(structure: str, found: Assessment, run: Trajectory) -> Iterator[Check]:
-    rows = zip(found.losses.items(), _LOSSES[structure], _SEPARATE_LOSSES[structure])
+def _existing_structure_checks(
+    structure: str, assessment: Assessment, run: Trajectory
+) -> Iterator[Check]:
+    rows = zip(assessment.losses.items(), _LOSSES[structure], _SEPARATE_LOSSES[structure])
     for (name, ours), published, separate in rows:
         label = f"Table I, loss of {structure}: {name}"
         yield Check(f"{label} ($/h)", published, ours)
@@ -127,23 +129,25 @@ def _existing(structure: str, found: Assessment, run: Trajectory) -> Iterator[Ch
     )
 
 
-def _our_subset(scheme: _Scheme, result: Retrofit) -> Iterator[Check]:
+def _our_subset_checks(scheme: _PublishedLayer, result: Retrofit) -> Iterator[Check]:
     name = f"{scheme.name}, our subset"
     before, after = result.before, result.after
     yield Check(name, ", ".join(scheme.subset), ", ".join(result.layer.measurements))
     yield Check.between(f"{name}: total loss ($/h)", scheme.loss, after.total, 0, scheme.loss)
     yield Check(f"{name}: cost of the schedule ($)", scheme.cost, result.run_after.cost)
     # The paper's saving is from another baseline, so ours is judged by our own steady states.
-    promised = sum(
+    predicted_saving = sum(
         hours * (before.losses[key] - after.losses[key]) for key, hours in _PLATEAUS.items()
     )
-    yield at_least(f"{name}: saving from own baseline ($)", scheme.saving, result.saving, promised)
-    place = result.choice.rank(scheme.subset) or "beyond 10,000"
-    yield Check(f"{scheme.name}, the paper's subset: rank", 1, place)
+    yield at_least(
+        f"{name}: saving from own baseline ($)", scheme.saving, result.saving, predicted_saving
+    )
+    rank = result.choice.rank(scheme.subset) or "beyond 10,000"
+    yield Check(f"{scheme.name}, the paper's subset: rank", 1, rank)
 
 
-def _their_subset(
-    scheme: _Scheme, plant: Submodel, baseline: Trajectory, runner: Runner
+def _published_subset_checks(
+    scheme: _PublishedLayer, plant: Submodel, baseline: Trajectory, runner: Runner
 ) -> Iterator[Check]:
     """The paper's measurements on our plant. It prints H to two digits and no tunings, so those
     are computed here.
@@ -160,7 +164,7 @@ def _their_subset(
         yield Check(f"{label}: saving from own baseline ($)", scheme.saving, baseline.cost - cost)
 
 
-def _settles(result: Retrofit) -> Iterator[Check]:
+def _settling_checks(result: Retrofit) -> Iterator[Check]:
     """After the last ramp ends at 90 h, the cost must close in on its optimum."""
     name = f"{result.name}, our subset"
     run = result.run_after
@@ -176,7 +180,7 @@ def _settles(result: Retrofit) -> Iterator[Check]:
     yield Check.near(f"{name}: cost at 150 h ($/h)", _COSTS[-1], run.cost_rates[-1], halfway)
 
 
-def _searches(plant: Submodel, runner: Runner) -> Iterator[Check]:
+def _subset_search_checks(plant: Submodel, runner: Runner) -> Iterator[Check]:
     start = time.perf_counter()
     for analysers in (True, False):
         choose(plant, SCENARIOS, 3, measurements=candidates(analysers=analysers), runner=runner)
@@ -184,6 +188,6 @@ def _searches(plant: Submodel, runner: Runner) -> Iterator[Check]:
     yield Check("Both curves of loss against size (s; on different machines)", 40, seconds)
     sensors = [name for name in candidates(analysers=True) if name.startswith("XMEAS")]
     choice = choose(plant, SCENARIOS, 6, measurements=sensors, curve=False, runner=runner)
-    rank = choice.rank(_SCHEMES[0].subset)
+    rank = choice.rank(_PUBLISHED_LAYERS[0].subset)
     name = "The paper's six among the XMEAS alone: rank (a separate implementation)"
     yield equal(name, 8, rank)

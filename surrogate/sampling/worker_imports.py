@@ -7,35 +7,35 @@ from importlib.machinery import ExtensionFileLoader
 
 from surrogate.engines.user_modules import ModuleSource, locate, source_of
 
-_STUDY_FOLDERS = "soc_surrogate.folders"  # must be imported before the modules below it are found
-_IN_USE: dict[str, bytes] = {}  # the digest of each module, when a model last came with it
+_PRIVATE_PARENT = "soc_surrogate.folders"  # must be imported before the modules below it are found
+_LOADED_DIGESTS: dict[str, bytes] = {}  # the digest of each module, when a model last came with it
 
 
 def match_imports(sources: Mapping[str, ModuleSource]) -> None:
     """Raise ImportError if a module cannot be given the content that it has on the driver."""
-    if all(_IN_USE.get(name) == source.digest for name, source in sources.items()):
+    if all(_LOADED_DIGESTS.get(name) == source.digest for name, source in sources.items()):
         return
     importlib.invalidate_caches()
-    if changed := [k for k, v in sources.items() if _IN_USE.get(k, v.digest) != v.digest]:
+    if changed := [k for k, v in sources.items() if _LOADED_DIGESTS.get(k, v.digest) != v.digest]:
         # Compiled code cannot be loaded twice, so its package has to stay.
-        fixed = {_top(name) for name in _IN_USE if _is_compiled(name)}
+        compiled_packages = {_top_package(name) for name in _LOADED_DIGESTS if _is_compiled(name)}
         for name in changed:
-            if _top(name) in fixed:
+            if _top_package(name) in compiled_packages:
                 raise ImportError(f"{sources[name].path} has changed; restart the workers")
         # All the rest, since an unchanged module may hold on to parts of a changed one.
-        _forget({name for name in _IN_USE if _top(name) not in fixed})
+        _unload({name for name in _LOADED_DIGESTS if _top_package(name) not in compiled_packages})
     for name, source in sources.items():
-        if name.startswith(_STUDY_FOLDERS):
-            importlib.import_module(_STUDY_FOLDERS)
-        if _digest_here(name) != source.digest:
+        if name.startswith(_PRIVATE_PARENT):
+            importlib.import_module(_PRIVATE_PARENT)
+        if _local_digest(name) != source.digest:
             _import_from_drivers_folder(name, source)
         # One that is missing may never be imported, and if it is, Python says so.
-        if _digest_here(name) not in (source.digest, None):
+        if _local_digest(name) not in (source.digest, None):
             raise ImportError(f"a worker's copy of {source.path} differs from the driver's")
-    _IN_USE.update({name: source.digest for name, source in sources.items()})
+    _LOADED_DIGESTS.update({name: source.digest for name, source in sources.items()})
 
 
-def _top(name: str) -> str:
+def _top_package(name: str) -> str:
     return name.partition(".")[0]
 
 
@@ -43,23 +43,25 @@ def _is_compiled(name: str) -> bool:
     return isinstance(getattr(sys.modules.get(name), "__loader__", None), ExtensionFileLoader)
 
 
-def _digest_here(name: str) -> bytes | None:
+def _local_digest(name: str) -> bytes | None:
     spec = locate(name)
-    found = source_of(spec) if spec else None
-    return found.digest if found else None
+    source = source_of(spec) if spec else None
+    return source.digest if source else None
 
 
 def _import_from_drivers_folder(name: str, source: ModuleSource) -> None:
     """It exists here too on one machine, or with a shared file system."""
     depth = name.count(".") + (source.path.stem == "__init__")
-    if source.path.is_file() and not name.startswith(_STUDY_FOLDERS):
+    if source.path.is_file() and not name.startswith(_PRIVATE_PARENT):
         sys.path.insert(0, str(source.path.parents[min(depth, len(source.path.parents) - 1)]))
-        _forget({module for module in list(sys.modules) if _top(module) == _top(name)})
+        _unload(
+            {module for module in list(sys.modules) if _top_package(module) == _top_package(name)}
+        )
 
 
-def _forget(names: set[str]) -> None:
+def _unload(names: set[str]) -> None:
     for name in names:
-        _IN_USE.pop(name, None)
+        _LOADED_DIGESTS.pop(name, None)
         module = sys.modules.pop(name, None)
         # `from package import module` would still find it as an attribute.
         parent, _, last = name.rpartition(".")

@@ -12,10 +12,10 @@ from surrogate.dynamics import simulate
 
 def test_tennessee_eastman_matches_the_original_simulator():
     for row in np.loadtxt(shared("tep_original_checkpoints.csv"), delimiter=","):
-        found = balances(*map(ca.DM, np.split(row[:73], [50, 54, 66])))
-        ours = ca.vertcat(*found.xmeas.values(), found.rates).full().ravel()
+        result = balances(*map(ca.DM, np.split(row[:73], [50, 54, 66])))
+        ours = ca.vertcat(*result.xmeas.values(), result.rates).full().ravel()
         np.testing.assert_allclose(ours, row[73:164], atol=1e-7, rtol=0)
-        np.testing.assert_allclose(found.energies.full().ravel(), row[[8, 17, 26, 35]], atol=1e-7)
+        np.testing.assert_allclose(result.energies.full().ravel(), row[[8, 17, 26, 35]], atol=1e-7)
 
 
 @pytest.mark.acceptance
@@ -29,6 +29,6 @@ def test_tennessee_eastman_rides_out_a_feed_disturbance_with_noise():
 
 @pytest.mark.acceptance
 def test_the_plant_surrogate_is_within_a_dime_an_hour():
-    entry = load_study("tennessee-eastman").submodels["plant"]
-    validation = build(entry.model, **entry.options).surrogate.validation
+    submodel = load_study("tennessee-eastman").submodels["plant"]
+    validation = build(submodel.model, **submodel.options).surrogate.validation
     assert max(errors.total["cost"].max for errors in validation.sets.values()) <= 0.1

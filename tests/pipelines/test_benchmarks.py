@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from pipelines.benchmarks import converter, selection, timing
+from pipelines.benchmarks import sampling, subset_selection, timing
 from pipelines.benchmarks.cases import CASES
-from pipelines.benchmarks.timing import side_by_side
+from pipelines.benchmarks.timing import time_alternately
 
 
 def test_both_sides_are_warmed_up_and_timed_in_turn():
@@ -24,7 +24,7 @@ def test_both_sides_are_warmed_up_and_timed_in_turn():
             pass
         return name
 
-    ours, theirs = side_by_side(
+    ours, theirs = time_alternately(
         lambda: work("ours", 0.01),
         lambda: work("theirs", 0.05),
         repeats=3,
@@ -42,15 +42,15 @@ def test_a_baseline_with_another_answer_is_refused(theirs):
 
 @pytest.mark.parametrize("peer", ["newton", "tuned"])
 def test_the_sampling_peers_find_our_steady_states(peer, monkeypatch):
-    monkeypatch.setattr(timing, "QUICK", 1)
-    assert min(converter.sampling(peer)) > 0  # it raises unless the answers agree
+    monkeypatch.setattr(timing, "QUICK_REPEATS", 1)
+    assert min(sampling.time_sampling(peer)) > 0  # it raises unless the answers agree
 
 
 def test_a_users_flowsheets_folder_is_not_timed(tmp_path):
     (tmp_path / "flowsheets").mkdir()
     (tmp_path / "flowsheets/__init__.py").touch()
     (tmp_path / "flowsheets/ammonia.py").write_text("raise SystemExit('the wrong model')")
-    code = "from pipelines.benchmarks.converter import *; print(len(converter_grid().points))"
+    code = "from pipelines.benchmarks.sampling import *; print(len(converter_grid().points))"
     done = subprocess.run(
         [sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True
     )
@@ -64,7 +64,7 @@ def test_pysoc_takes_relative_paths_and_leaves_no_log(tmp_path, monkeypatch):
     # It stands in for the other environment's Python, and answers with the problem file.
     Path("bin/python").write_text('#!/bin/sh\ntouch python.log\ncat "$3"\n')
     Path("bin/python").chmod(0o755)
-    assert selection.run_pysoc("bin/python", Path("problem.json")) == (0.5, [1, 2])
+    assert subset_selection.run_pysoc("bin/python", Path("problem.json")) == (0.5, [1, 2])
     assert not Path("python.log").exists()
 
 

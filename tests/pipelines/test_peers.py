@@ -4,28 +4,38 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pipelines.benchmarks.warm_ipopt import on_equations
-from pipelines.peers import flowsheet, judging
-from pipelines.peers.fits import FIT_TABLE, Data, Fit, best_fit, scaled
+from pipelines.benchmarks.warm_ipopt import full_space_ipopt
+from pipelines.peers import flowsheet_comparison, optimality_gap
 from pipelines.peers.plants import RecyclePlant, RecyclePlantBySpecification, WilliamsOtto
+from pipelines.peers.tool_interface import (
+    FIT_TABLE,
+    LabelledPoints,
+    PeerFit,
+    best_fit,
+    with_scaling,
+)
 
 
 def plane(data):
     weights = np.linalg.lstsq(np.c_[np.ones(len(data.x)), data.x], data.y, rcond=None)[0]
-    return Fit(
+    return PeerFit(
         lambda x: weights[0] + x @ weights[1:],
         lambda _, inputs: weights[0] + sum(w * x for w, x in zip(weights[1:], inputs)),
     )
 
 
 def mean(data):
-    return Fit(lambda x: np.full(len(x), data.y.mean()), lambda *_: data.y.mean())
+    return PeerFit(lambda x: np.full(len(x), data.y.mean()), lambda *_: data.y.mean())
 
 
 def test_the_best_setting_is_kept_and_its_scaling_is_undone():
     x = np.random.default_rng(0).uniform((300, 1e-3), (400, 2e-3), (20, 2))
     y = 5 + x @ [2, -3000]
-    best = best_fit([scaled(mean), scaled(plane)], Data(x[:10], y[:10]), Data(x[10:], y[10:]))
+    best = best_fit(
+        [with_scaling(mean), with_scaling(plane)],
+        LabelledPoints(x[:10], y[:10]),
+        LabelledPoints(x[10:], y[10:]),
+    )
     assert best.error < 1e-9
     assert best.fit.write(None, [350.0, 1e-3]) == pytest.approx(702)
 
@@ -37,7 +47,7 @@ def test_the_plant_as_written_for_the_peers_is_the_bundled_one(kind):
     optimum = plant.variables(result.values)
     inputs = np.array([optimum[name] for name in plant.inputs])
     start = {k: x if k in plant.envelope else 1.002 * x for k, x in optimum.items()}
-    state = judging.steady_state(plant, start, inputs)
+    state = optimality_gap.steady_state(plant, start, inputs)
     assert state == pytest.approx(optimum, rel=1e-5)
     assert plant.objective(state) == pytest.approx(result.objective, rel=1e-6)
 
@@ -45,31 +55,33 @@ def test_the_plant_as_written_for_the_peers_is_the_bundled_one(kind):
 @pytest.fixture(scope="module")
 def recycle():
     plant = RecyclePlantBySpecification()
-    return plant, judging.rigorous_optima(plant, 0, seed=0)
+    return plant, optimality_gap.rigorous_optima(plant, 0, seed=0)
 
 
 def test_too_little_boilup_is_judged_cheap_and_off_specification(recycle):
     plant, optima = recycle
-    ipopt = on_equations(plant.flowsheet(), list(plant.envelope), plant.inputs)
+    ipopt = full_space_ipopt(plant.flowsheet(), list(plant.envelope), plant.inputs)
 
     def short_of_boilup(values):
         ipopt.solve(values)
-        return None if values[0] > 500 else ipopt.answer * [1, 0.99, 0.99]
+        return None if values[0] > 500 else ipopt.solution_values * [1, 0.99, 0.99]
 
-    verdict = judging.judge(plant, short_of_boilup, optima)
-    assert verdict.error == pytest.approx(0.01, rel=1e-4)
-    assert verdict.excess > 0.01 and verdict.unsolved == 1
+    score = optimality_gap.score_optimizer(plant, short_of_boilup, optima)
+    assert score.gap == pytest.approx(0.01, rel=1e-4)
+    assert score.violation > 0.01 and score.unsolved == 1
 
 
 def test_fits_on_the_peers_runs_lead_to_the_optima(recycle):
     plant, optima = recycle
-    ranges = flowsheet.ranges_around(plant, optima)
+    ranges = flowsheet_comparison.sampling_ranges(plant, optima)
     fits = {}
     for unit in plant.units:
-        for name, runs in flowsheet.run_unit(unit, ranges, 30, seed=0).items():
-            fits[name] = best_fit(FIT_TABLE.settings, runs.data, runs.test).fit
-    verdict = judging.judge(plant, flowsheet.on_fits(plant, fits, ranges, optima[0]), optima)
-    assert verdict.unsolved == 0 and verdict.error < 0.005
+        for name, samples in flowsheet_comparison.sample_unit(unit, ranges, 30, seed=0).items():
+            fits[name] = best_fit(FIT_TABLE.settings, samples.training, samples.validation).fit
+    score = optimality_gap.score_optimizer(
+        plant, flowsheet_comparison.optimizer_on_fits(plant, fits, ranges, optima[0]), optima
+    )
+    assert score.unsolved == 0 and score.gap < 0.005
 
 
 def test_each_peer_writes_in_pyomo_what_it_predicts():
@@ -79,7 +91,7 @@ def test_each_peer_writes_in_pyomo_what_it_predicts():
 
     x = np.random.default_rng(0).uniform(1, 3, (25, 2))
     a, b = x.T
-    data = Data(x, np.sin(2 * a) * b, np.c_[2 * np.cos(2 * a) * b, np.sin(2 * a)])
+    data = LabelledPoints(x, np.sin(2 * a) * b, np.c_[2 * np.cos(2 * a) * b, np.sin(2 * a)])
     for tool in PEERS:
         fit, model = tool.settings[0](data), pyo.ConcreteModel()
         model.y = pyo.Var(initialize=0)

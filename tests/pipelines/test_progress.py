@@ -6,7 +6,7 @@ import sys
 import pytest
 from conftest import command
 
-from pipelines.progress import Stages, logged
+from pipelines.progress import ProgressTracker, progress_logger
 
 
 class Clock:
@@ -17,7 +17,7 @@ class Clock:
 
 
 def test_the_time_left_goes_by_the_new_solves_alone():
-    stages = Stages(clock := Clock())
+    stages = ProgressTracker(clock := Clock())
     stages.update("unit: sampling", 600, 1000)  # from a journal
     clock.now = 20
     stages.update("unit: sampling", 700, 1000)
@@ -27,7 +27,7 @@ def test_the_time_left_goes_by_the_new_solves_alone():
 
 
 def test_the_outer_of_two_stages_is_shown_until_it_falls_silent():
-    stages = Stages(clock := Clock())
+    stages = ProgressTracker(clock := Clock())
     for row in range(3):
         stages.update("sweeping", row, 100)
         for step in range(5):
@@ -40,7 +40,7 @@ def test_the_outer_of_two_stages_is_shown_until_it_falls_silent():
 
 
 def test_a_stage_that_comes_again_starts_a_new_estimate():
-    stages = Stages(clock := Clock())
+    stages = ProgressTracker(clock := Clock())
     for clock.now, done in [(0, 0), (1000, 10), (2000, 0), (2004, 2)]:
         stages.update("sampling", done, 10)
     assert "2 of 10, about 16 s left" in stages.line()
@@ -48,7 +48,7 @@ def test_a_stage_that_comes_again_starts_a_new_estimate():
 
 def test_a_log_gets_a_line_now_and_then():
     lines = []
-    update = logged(Stages(clock := Clock()), lines.append)
+    update = progress_logger(ProgressTracker(clock := Clock()), lines.append)
     for clock.now in range(101):
         update("sampling", clock.now, 100)
     assert len(lines) == 3

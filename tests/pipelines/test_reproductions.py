@@ -5,7 +5,7 @@ import pytest
 from conftest import command
 
 from pipelines.reproductions import NAMES
-from pipelines.reproductions.rto_scores import score, time_to_converge
+from pipelines.reproductions.rto_scores import score_course, time_to_converge
 from surrogate import Submodel, rto
 
 QUICK = ("optimal-data", "plant-data")
@@ -61,8 +61,10 @@ FAR, NEAR, FAR_PROBE, NEAR_PROBE = (0, "iterate"), (2, "iterate"), (3, "probe"),
     ],
 )
 def test_a_run_is_timed_only_if_it_arrives(bowl, visits, converged, first, last, loss):
-    found = score(course(visits, converged=converged), bowl, 1.0)
-    assert (found.first, found.last, found.loss) == pytest.approx((first, last, loss))
+    score = score_course(course(visits, converged=converged), bowl, 1.0)
+    assert (score.arrival_time, score.settling_time, score.loss) == pytest.approx(
+        (first, last, loss)
+    )
 
 
 def test_a_run_that_was_cut_off_has_no_time_to_converge():

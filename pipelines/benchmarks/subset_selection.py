@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pipelines.benchmarks.timing import SLOW, Timings, side_by_side
+from pipelines.benchmarks.timing import SLOW_REPEATS, Timings, time_alternately
 from surrogate.soc import LocalModel, select
 
 _SUBSET_SIZE = 15
@@ -30,14 +30,14 @@ def run_pysoc(python: str, problem: Path) -> tuple[float, list[int]]:
     """pySOC times itself in its own process, after the same warm-up and as often as we do."""
     # Not resolved: a virtual environment's python is a link, and is found by where that lies.
     program = Path(shutil.which(python) or python).absolute()
-    command = [program, "-c", _PYSOC, problem.absolute(), SLOW, _SUBSET_SIZE]
+    command = [program, "-c", _PYSOC, problem.absolute(), SLOW_REPEATS, _SUBSET_SIZE]
     with tempfile.TemporaryDirectory() as folder:  # it writes python.log where it runs
         output = subprocess.check_output([str(part) for part in command], cwd=folder)
     seconds, subset = json.loads(output.splitlines()[-1])
     return seconds, subset
 
 
-def selecting(problem: str, python: str) -> Timings:
+def time_selection(problem: str, python: str) -> Timings:
     data = json.loads(Path(problem).read_text(encoding="utf-8"))
     model = LocalModel(**{key: data[key] for key in ("Gy", "Gyd", "Juu", "Jud", "Wd", "Wn")})
     seconds, subset = run_pysoc(python, Path(problem))
@@ -47,5 +47,5 @@ def selecting(problem: str, python: str) -> Timings:
             raise RuntimeError("pySOC chose another subset")
 
     search = partial(select, model, _SUBSET_SIZE, criterion="worst")
-    ours, _ = side_by_side(search, lambda: sorted(subset), repeats=SLOW, verify=verify)
+    ours, _ = time_alternately(search, lambda: sorted(subset), repeats=SLOW_REPEATS, verify=verify)
     return ours, seconds

@@ -8,7 +8,7 @@ import casadi as ca
 
 from flowsheets.ammonia import bed_candidates, converter
 from pipelines.benchmarks import timing
-from pipelines.benchmarks.timing import Timings, require_agreement, side_by_side
+from pipelines.benchmarks.timing import Timings, require_agreement, time_alternately
 from pipelines.benchmarks.warm_ipopt import QUIET
 from surrogate import Runner, Submodel, generate
 from surrogate._arrays import Array
@@ -25,7 +25,7 @@ _LEVELS = 4
 _FINE, _FINEST = 100, 1000  # cells in each bed, for 600 and 6000 states
 
 
-class Grid(NamedTuple):
+class SamplingGrid(NamedTuple):
     """The arguments of `sample`."""
 
     model: Submodel
@@ -33,20 +33,20 @@ class Grid(NamedTuple):
     points: Array
 
 
-def _selection(cells: int) -> dict[str, Any]:
+def _selection_options(cells: int) -> dict[str, Any]:
     """The options that make c of two temperatures in each bed."""
-    every = cells // _CANDIDATES
-    blocks = {bed: names[::every] for bed, names in bed_candidates(cells).items()}
+    stride = cells // _CANDIDATES
+    blocks = {bed: names[::stride] for bed, names in bed_candidates(cells).items()}
     return {"blocks": blocks, "size": 2, "noise": 1e-3}
 
 
-def converter_grid(cells: int = 10, **options: Any) -> Grid:
+def converter_grid(cells: int = 10, **options: Any) -> SamplingGrid:
     model = converter(cells=cells)
-    controlled = controlled_variables(model, **_selection(cells), **options)
-    return Grid(model, controlled, grid(axes(model, controlled), _LEVELS))
+    controlled = controlled_variables(model, **_selection_options(cells), **options)
+    return SamplingGrid(model, controlled, grid(axes(model, controlled), _LEVELS))
 
 
-def _sampler(case: Grid, *, workers: int = 1) -> Callable[[], Samples]:
+def _sampler(case: SamplingGrid, *, workers: int = 1) -> Callable[[], Samples]:
     """By default on one core, as the baselines have."""
     return partial(sample, *case, runner=Runner(workers=workers))
 
@@ -77,14 +77,14 @@ def _newton_chain(system: dict[str, Any], start: Any, points: Array) -> Callable
 _SAMPLING_PEERS = {"ipopt": _ipopt_loop, "newton": _newton_loop, "tuned": _newton_chain}
 
 
-def sampling(peer: str) -> Timings:
+def time_sampling(peer: str) -> Timings:
     """The converter's grid, against CasADi on the same square system."""
     case = converter_grid()
     engine: Any = engine_of(case.model)
     equations = engine.equations
     surface = Surface(engine, case.controlled)
-    held = ca.sparsify(ca.DM(surface.rows)) @ equations.s - surface.targets
-    system = {"x": equations.z, "p": equations.d, "g": ca.vertcat(equations.g, held)}
+    setpoint_residuals = ca.sparsify(ca.DM(surface.rows)) @ equations.s - surface.targets
+    system = {"x": equations.z, "p": equations.d, "g": ca.vertcat(equations.g, setpoint_residuals)}
     start = ca.DM(engine.nominal.values[: equations.size])
     baseline = _SAMPLING_PEERS[peer](system, start, case.points)
 
@@ -93,32 +93,32 @@ def sampling(peer: str) -> Timings:
         ours = contents_of(samples).solutions.values[:, : equations.size]
         require_agreement(ours, ca.hcat(roots).full().T)
 
-    return side_by_side(_sampler(case), baseline, repeats=timing.QUICK, verify=verify)
+    return time_alternately(_sampler(case), baseline, repeats=timing.QUICK_REPEATS, verify=verify)
 
 
-def large_grid() -> Timings:
+def time_large_grid() -> Timings:
     """The time for one point, with and without three more axes."""
     large = converter_grid(setpoints={f"c{i}_sp": {"loss": 0.002} for i in (1, 2, 3)})
     small = converter_grid()
-    for_large, for_small = side_by_side(
-        _sampler(large), _sampler(small), repeats=timing.SLOW, verify=_require_solved
+    for_large, for_small = time_alternately(
+        _sampler(large), _sampler(small), repeats=timing.SLOW_REPEATS, verify=_require_solved
     )
     return for_large / len(large.points), for_small / len(small.points)
 
 
-def large_model() -> Timings:
+def time_large_model() -> Timings:
     """Once each, since the set-up is part of it."""
 
     def seconds(cells: int) -> float:
         return timing.cpu_time(
-            lambda: generate(converter(cells=cells), points=_LEVELS, **_selection(cells))
+            lambda: generate(converter(cells=cells), points=_LEVELS, **_selection_options(cells))
         )
 
     converter_grid()  # pays for the imports
     return seconds(_FINEST), seconds(_FINE)
 
 
-def two_cores() -> Timings:
+def time_two_cores() -> Timings:
     case = converter_grid(_FINEST)
     _require_solved(sample(case.model, case.controlled, case.points[:2]))  # pays for the set-up
     return timing.wall_time(_sampler(case, workers=2)), timing.wall_time(_sampler(case))

@@ -12,15 +12,15 @@ from types import CodeType
 Rename = Callable[[str], str]  # from a dotted name as it is written to the one to import
 
 
-def compile_redirected(path: Path, rename: Rename, rename_later: str) -> CodeType:
+def compile_with_renamed_imports(path: Path, rename: Rename, rename_source: str) -> CodeType:
     """`rename_later` is the source of an expression that gives `rename` as the code runs."""
-    tree = _Redirect(rename, rename_later).visit(ast.parse(path.read_bytes(), path))
+    tree = _ImportRewriter(rename, rename_source).visit(ast.parse(path.read_bytes(), path))
     return compile(ast.fix_missing_locations(tree), path, "exec", dont_inherit=True)
 
 
-class _Redirect(ast.NodeTransformer):
-    def __init__(self, rename: Rename, rename_later: str) -> None:
-        self._rename, self._rename_later = rename, rename_later
+class _ImportRewriter(ast.NodeTransformer):
+    def __init__(self, rename: Rename, rename_source: str) -> None:
+        self._rename, self._rename_source = rename, rename_source
 
     def visit_Import(self, node: ast.Import) -> list[ast.Import]:
         aliases = []
@@ -53,6 +53,6 @@ class _Redirect(ast.NodeTransformer):
             if isinstance(name, ast.Constant) and isinstance(name.value, str):
                 name.value = self._rename(name.value)
             else:
-                rename = ast.parse(self._rename_later, mode="eval").body
+                rename = ast.parse(self._rename_source, mode="eval").body
                 node.args[0] = ast.Call(rename, [name], [])
         return node

@@ -9,8 +9,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pipelines.benchmarks.converter import converter_grid
-from pipelines.benchmarks.timing import QUICK, SLOW, Timings, side_by_side
+from pipelines.benchmarks.sampling import converter_grid
+from pipelines.benchmarks.timing import QUICK_REPEATS, SLOW_REPEATS, Timings, time_alternately
 from pipelines.benchmarks.warm_ipopt import QUIET
 from surrogate.engines.layout import box
 from surrogate.model.declarations import engine_of
@@ -19,22 +19,22 @@ from surrogate.sampling.designs import uniform
 _VALIDATION_POINTS = 5000  # as in the study
 
 
-def _python(*arguments: str) -> None:
-    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+def _run_python(*argv: str) -> None:
+    subprocess.run([sys.executable, *argv], check=True, capture_output=True)
 
 
-def starting() -> Timings:
-    ours = partial(_python, "-m", "pipelines", "--help")
-    heavy = partial(_python, "-c", "import casadi, pyomo.environ, scipy.interpolate")
-    return side_by_side(ours, heavy, repeats=QUICK)
+def time_startup() -> Timings:
+    ours = partial(_run_python, "-m", "pipelines", "--help")
+    heavy = partial(_run_python, "-c", "import casadi, pyomo.environ, scipy.interpolate")
+    return time_alternately(ours, heavy, repeats=QUICK_REPEATS)
 
 
-def whole_run() -> Timings:
+def time_study() -> Timings:
     """The ammonia study, against an optimization for each of its points."""
 
     def run() -> None:
         with tempfile.TemporaryDirectory() as folder:
-            _python("-m", "pipelines", "run", "ammonia", "--out", folder)
+            _run_python("-m", "pipelines", "run", "ammonia", "--out", folder)
 
     case = converter_grid()
     engine: Any = engine_of(case.model)
@@ -45,7 +45,7 @@ def whole_run() -> Timings:
     problem = {"x": equations.z, "p": equations.d, "f": equations.cost, "g": g}
     ipopt = ca.nlpsol("plain", "ipopt", problem, QUIET)
     _, lower, upper = box(layout.inputs + layout.states)
-    given = {
+    arguments = {
         "x0": engine.nominal.values[: equations.size],
         "lbx": lower,
         "ubx": upper,
@@ -55,8 +55,8 @@ def whole_run() -> Timings:
 
     def optimize_all() -> None:
         for p in (*case.points, *validation):
-            ipopt(p=p, **given)
+            ipopt(p=p, **arguments)
             if not ipopt.stats()["success"]:
                 raise RuntimeError(f"Ipopt found no optimum at {p}")
 
-    return side_by_side(run, optimize_all, repeats=SLOW)
+    return time_alternately(run, optimize_all, repeats=SLOW_REPEATS)

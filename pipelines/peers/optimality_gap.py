@@ -8,29 +8,29 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import root
 
-from pipelines.peers.plants import Plant
+from pipelines.peers.plants import PeerPlant
 from surrogate._arrays import Array
 
 _STEADY = 1e-9  # the largest residual of the plant's equations
 _TIMED_PASSES = 3
 
 # From the values of the envelope to those of the real inputs, or to None if it finds no optimum
-Optimizer = Callable[[Array], Array | None]
+InputOptimizer = Callable[[Array], Array | None]
 
 
 @dataclass(frozen=True)
-class Verdict:
+class OptimizerScore:
     """The worst over the scenarios that were solved. `error` is how far the true objective is from
     the optimum, and `excess` how far the limit is broken; both are shares. `seconds` is the mean
     time of a solve."""
 
-    error: float
-    excess: float
+    gap: float
+    violation: float
     unsolved: int
     seconds: float
 
 
-def rigorous_optima(plant: Plant, count: int, seed: int) -> list[dict[str, float]]:
+def rigorous_optima(plant: PeerPlant, count: int, seed: int) -> list[dict[str, float]]:
     """The plant's variables at the envelope's centre, at its corners, and at `count` points."""
     lower, upper = np.array(list(plant.envelope.values())).T
     inside = np.random.default_rng(seed).uniform(lower, upper, (count, len(lower)))
@@ -42,7 +42,7 @@ def rigorous_optima(plant: Plant, count: int, seed: int) -> list[dict[str, float
     return optima
 
 
-def steady_state(plant: Plant, near: dict[str, float], inputs: Array) -> dict[str, float]:
+def steady_state(plant: PeerPlant, near: dict[str, float], inputs: Array) -> dict[str, float]:
     """The scenario of the state `near`, with these real inputs."""
     given = near | dict(zip(plant.inputs, inputs.tolist()))
     unknown = [name for name in near if name not in (*plant.envelope, *plant.inputs)]
@@ -59,30 +59,34 @@ def steady_state(plant: Plant, near: dict[str, float], inputs: Array) -> dict[st
             rows += [v[name] - value for name, value in zip(unit.outputs, outputs)]
         return rows
 
-    found = root(residuals, np.ones(len(start)), tol=1e-12, options={"factor": 0.1, "eps": 1e-12})
-    if np.abs(found.fun).max() > _STEADY:
+    solution = root(
+        residuals, np.ones(len(start)), tol=1e-12, options={"factor": 0.1, "eps": 1e-12}
+    )
+    if np.abs(solution.fun).max() > _STEADY:
         raise RuntimeError(f"The plant has no steady state near its optimum with {given}.")
-    return state(found.x)
+    return state(solution.x)
 
 
-def judge(plant: Plant, optimizer: Optimizer, optima: Sequence[dict[str, float]]) -> Verdict:
+def score_optimizer(
+    plant: PeerPlant, optimizer: InputOptimizer, optima: Sequence[dict[str, float]]
+) -> OptimizerScore:
     scenarios = [np.array([optimum[name] for name in plant.envelope]) for optimum in optima]
-    errors, excesses = [], []
+    gaps, violations = [], []
     for values, optimum in zip(scenarios, optima):
         if (inputs := optimizer(values)) is None:
             continue
         state = steady_state(plant, optimum, inputs)
-        errors.append(abs(plant.objective(state) / plant.objective(optimum) - 1))
-        excesses.append(max(plant.excess(state), 0.0))
+        gaps.append(abs(plant.objective(state) / plant.objective(optimum) - 1))
+        violations.append(max(plant.violation(state), 0.0))
     times = []
     for _ in range(_TIMED_PASSES):
         start = time.process_time()
         for values in scenarios:
             optimizer(values)
         times.append((time.process_time() - start) / len(scenarios))
-    return Verdict(
-        error=max(errors, default=np.nan),
-        excess=max(excesses, default=np.nan),
-        unsolved=len(optima) - len(errors),
+    return OptimizerScore(
+        gap=max(gaps, default=np.nan),
+        violation=max(violations, default=np.nan),
+        unsolved=len(optima) - len(gaps),
         seconds=min(times),
     )

@@ -10,18 +10,18 @@ import numpy as np
 from flowsheets import two_step_plant, williams_otto
 from flowsheets.evaporator import evaporator
 from pipelines.benchmarks.timing import Timings, cpu_time
-from pipelines.benchmarks.warm_ipopt import WarmIpopt, on_equations
+from pipelines.benchmarks.warm_ipopt import WarmIpopt, full_space_ipopt
 from surrogate import Flowsheet, from_pyomo, generate
 from surrogate._arrays import Array
 from surrogate.algebraic.translation.model import translate
 
 _RESOLVES, _SCENARIOS = 20, 1000
-_LEAST_SOLVED = 0.9  # of the scenarios, by the peer
-_LEAST_OBJECTIVE = 0.02  # of the largest, as in a flowsheet's tolerance
+_MIN_SOLVED_FRACTION = 0.9  # of the scenarios, by the peer
+_MIN_OBJECTIVE_SCALE = 0.02  # of the largest, as in a flowsheet's tolerance
 
 
 @dataclass(frozen=True)
-class _Plant:
+class _ReoptimizationCase:
     """A flowsheet on its surrogates, the `ranges` of its given values, and its peer."""
 
     sheet: Flowsheet
@@ -30,7 +30,7 @@ class _Plant:
     tolerance: float
 
 
-def _reformer() -> _Plant:
+def _reformer() -> _ReoptimizationCase:
     """The most compact surrogate is one of the whole plant's optimum, in its two disturbances."""
     from surrogate.idaes import use_bundled_solver
 
@@ -42,22 +42,22 @@ def _reformer() -> _Plant:
     rigorous.solve()
     rigorous.load_into(model)
     given = reformer.disturbances(model)
-    ends = [(values[0], values[-1]) for values in (reformer.CONVERSIONS, reformer.PRESSURES)]
+    intervals = [(values[0], values[-1]) for values in (reformer.CONVERSIONS, reformer.PRESSURES)]
     whole = from_pyomo(
         model,
         inputs=reformer.decisions(model),
-        disturbances=dict(zip(given, zip(given.values(), ends))),
+        disturbances=dict(zip(given, zip(given.values(), intervals))),
         outputs={"H2": model.fs.hydrogen.expr},
     )
     sheet = Flowsheet()
     sheet.add("plant", generate(whole, method="optimal", tolerance={"H2": 5e-4}, validation=20))
     sheet.maximize(sheet["plant.H2"])
     program = translate(model, keep=list(given.values()), parametric=True).program
-    ranges = {f"plant.{name}": span for name, span in zip(given, ends)}
-    return _Plant(sheet, ranges, WarmIpopt(program, [0, 1]), 1e-4)
+    ranges = {f"plant.{name}": interval for name, interval in zip(given, intervals)}
+    return _ReoptimizationCase(sheet, ranges, WarmIpopt(program, [0, 1]), 1e-4)
 
 
-def _evaporator() -> _Plant:
+def _evaporator() -> _ReoptimizationCase:
     surrogate = generate(evaporator(), tolerance=1e-4, active_set="setpoints")
     sheet, rigorous = Flowsheet(), Flowsheet()
     sheet.add("unit", surrogate, model=evaporator())
@@ -65,48 +65,52 @@ def _evaporator() -> _Plant:
     for flowsheet in (sheet, rigorous):
         flowsheet.minimize(flowsheet["unit.J"])
     ranges = {f"unit.{v.name}": (v.lower, v.upper) for v in surrogate.inputs[:3]}
-    return _Plant(sheet, ranges, on_equations(rigorous, list(ranges)), 1e-3)
+    return _ReoptimizationCase(sheet, ranges, full_space_ipopt(rigorous, list(ranges)), 1e-3)
 
 
-def _built(make: Callable[[], Flowsheet], tolerance: float = 1e-3) -> _Plant:
+def _built_case(make: Callable[[], Flowsheet], tolerance: float = 1e-3) -> _ReoptimizationCase:
     sheet = make()
     ranges = dict(sheet.build(tolerance).envelope)
-    return _Plant(sheet, ranges, on_equations(make(), list(ranges)), tolerance)
+    return _ReoptimizationCase(sheet, ranges, full_space_ipopt(make(), list(ranges)), tolerance)
 
 
-_PLANTS: dict[str, Callable[[], _Plant]] = {
+_PLANTS: dict[str, Callable[[], _ReoptimizationCase]] = {
     "evaporator": _evaporator,
     "reformer": _reformer,
-    "williams-otto": lambda: _built(williams_otto.plant),
-    "ten-units": lambda: _built(two_step_plant.plant),
+    "williams-otto": lambda: _built_case(williams_otto.plant),
+    "ten-units": lambda: _built_case(two_step_plant.plant),
 }
 
 
-def _timed(solve: Callable[[Array], float], values: Array) -> tuple[float, float]:
+def _solve_and_time(solve: Callable[[Array], float], values: Array) -> tuple[float, float]:
     start = time.process_time()
     return solve(values), time.process_time() - start
 
 
-def _compare(plant: _Plant, count: int, ours: Callable[[Array], Any], repeats: int) -> Timings:
+def _compare(
+    plant: _ReoptimizationCase, count: int, ours: Callable[[Array], Any], repeats: int
+) -> Timings:
     """The time for one of `count` random scenarios. Those in which the peer fails are not charged
     to it, but we must solve them all."""
     lower, upper = np.array(list(plant.ranges.values())).T
     scenarios = np.random.default_rng(0).uniform(lower, upper, (count, len(lower)))
-    found, times = np.array(ours(scenarios)), []
+    objectives, times = np.array(ours(scenarios)), []
     for _ in range(repeats):
-        theirs, each = np.transpose([_timed(plant.peer.solve, values) for values in scenarios])
+        theirs, peer_times = np.transpose(
+            [_solve_and_time(plant.peer.solve, values) for values in scenarios]
+        )
         is_solved = np.isfinite(theirs)
         allowed = plant.tolerance * np.maximum(
-            np.abs(found), _LEAST_OBJECTIVE * np.abs(found).max()
+            np.abs(objectives), _MIN_OBJECTIVE_SCALE * np.abs(objectives).max()
         )
-        agrees = np.abs(found - theirs) <= allowed
-        if is_solved.mean() < _LEAST_SOLVED or not agrees[is_solved].all():
+        agrees = np.abs(objectives - theirs) <= allowed
+        if is_solved.mean() < _MIN_SOLVED_FRACTION or not agrees[is_solved].all():
             raise RuntimeError(f"the peer solved {is_solved.sum()}, and agrees in {agrees.sum()}")
-        times.append((cpu_time(lambda: ours(scenarios)) / count, each[is_solved].mean()))
+        times.append((cpu_time(lambda: ours(scenarios)) / count, peer_times[is_solved].mean()))
     return min(first for first, _ in times), min(second for _, second in times)
 
 
-def resolving(name: str) -> Timings:
+def time_resolve(name: str) -> Timings:
     plant = _PLANTS[name]()
 
     def solve(values: Array) -> float:
@@ -117,7 +121,7 @@ def resolving(name: str) -> Timings:
     return _compare(plant, _RESOLVES, lambda scenarios: list(map(solve, scenarios)), repeats=5)
 
 
-def sweeping(name: str) -> Timings:
+def time_sweep(name: str) -> Timings:
     """At the defaults, so with the rigorous check of a few rows if there is a model."""
     plant = _PLANTS[name]()
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pipelines.running import built_flowsheet, sole_use
+from pipelines.run_command import build_flowsheet, lock_folder
 from pipelines.study import load_study
 from surrogate import InputError, Runner, read_table, write_report
 from surrogate._arrays import Array
@@ -26,20 +26,25 @@ class ScenarioFile:
 
     path: Path
     labels: Sequence[str]
-    reading: Mapping[str, Any]
+    read_options: Mapping[str, Any]
 
     def read(self, names: Sequence[str]) -> Table:
         """Those of the `names` that it has. Any other column may be a misspelt one."""
         table = read_table(
-            self.path, [], optional=names, text=self.labels, drop_summaries=False, **self.reading
+            self.path,
+            [],
+            optional=names,
+            text=self.labels,
+            drop_summaries=False,
+            **self.read_options,
         )
-        wanted = [*names, *self.labels, *filter(None, [self.reading.get("status")])]
-        where = self.reading.get("sheet"), self.reading.get("encoding")
+        wanted = [*names, *self.labels, *filter(None, [self.read_options.get("status")])]
+        where = self.read_options.get("sheet"), self.read_options.get("encoding")
         header = open_source(read_bytes(self.path), str(self.path), wanted, *where).header
-        used = {place for places in header.places.values() for place in places}
-        if others := [cell for k, cell in enumerate(header.cells) if cell and k not in used]:
+        used = {index for indices in header.places.values() for index in indices}
+        if unused := [cell for k, cell in enumerate(header.cells) if cell and k not in used]:
             warn(
-                f"The columns {listing(others)} of {self.path} are not used, since the flowsheet's "
+                f"The columns {listing(unused)} of {self.path} are not used, since the flowsheet's "
                 f"given values are {listing(names)}. Rename them, or repeat them with --labels."
             )
         return table
@@ -56,21 +61,23 @@ def sweep_study(
     if study.flowsheet is None:
         raise InputError(f"The study {name} has no [flowsheet] to sweep. Add one.")
     read_bytes(file.path)  # a wrong name should not cost a build
-    with sole_use(out):
+    with lock_folder(out):
         for earlier in ("sweep.csv", "sweep/report.html", "sweep/report.json"):
             discard(out / earlier)
         builds: list[object] = []
-        sheet = built_flowsheet(study, out, runner, builds)
+        sheet = build_flowsheet(study, out, runner, builds)
         if not (names := list(wiring_of(sheet).given)):
             raise InputError(f"{sheet.name!r} has no given value to sweep. Declare a disturbance.")
         table = file.read(names)
-        found = sheet.sweep(table, check=check, runner=runner)
-        columns, units = _with_every_line(table, found), found.attrs["units"]
+        results = sheet.sweep(table, check=check, runner=runner)
+        columns, units = _insert_unread_lines(table, results), results.attrs["units"]
         text = to_csv({f"{k} [{units[k]}]" if k in units else k: v for k, v in columns.items()})
         write_text(out / "sweep.csv", text)
-        arrays = {key: _as_array(cells, like=found.get(key)) for key, cells in columns.items()}
+        arrays = {key: _as_array(cells, like=results.get(key)) for key, cells in columns.items()}
         title = f"{study.title}: {file.path.name}"
-        page = write_report(out / "sweep", sweep_table(found, arrays, units), *builds, title=title)
+        page = write_report(
+            out / "sweep", sweep_table(results, arrays, units), *builds, title=title
+        )
     return text, page
 
 
@@ -81,22 +88,22 @@ def _as_array(cells: list[Any], *, like: Array | None) -> Array:
     return np.array([str(cell or "") for cell in cells], dtype=object)
 
 
-def _with_every_line(table: Table, found: Mapping[str, Any]) -> dict[str, list[Any]]:
+def _insert_unread_lines(table: Table, results: Mapping[str, Any]) -> dict[str, list[Any]]:
     """The lines that could not be read come back in place as invalid rows, with their labels."""
     unread = {line: reason for reason, lines in table.dropped.items() for line in lines}
     read = table.lines.tolist()
     lines = sorted([*read, *unread])
 
-    def merged(column: Any, of_unread: Mapping[int, Any]) -> list[Any]:
-        cells = {**dict(zip(read, np.asarray(column).tolist())), **of_unread}
+    def merge(column: Any, unread_cells: Mapping[int, Any]) -> list[Any]:
+        cells = {**dict(zip(read, np.asarray(column).tolist())), **unread_cells}
         return [cells.get(line) for line in lines]
 
-    result: dict[str, list[Any]] = {"line": lines}
+    columns: dict[str, list[Any]] = {"line": lines}
     for key, labels in table.text.items():
-        name = f"{key} (label)" if key in {"line", *found} else key
-        result[name] = merged(labels, table.dropped_text[key])
+        name = f"{key} (label)" if key in {"line", *results} else key
+        columns[name] = merge(labels, table.dropped_text[key])
     fills = {
         "status": dict.fromkeys(unread, "invalid"),
         "message": {line: f"Not read: {reason}." for line, reason in unread.items()},
     }
-    return result | {key: merged(column, fills.get(key, {})) for key, column in found.items()}
+    return columns | {key: merge(column, fills.get(key, {})) for key, column in results.items()}

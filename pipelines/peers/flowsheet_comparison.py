@@ -8,10 +8,15 @@ import numpy as np
 import pyomo.environ as pyo
 from scipy.stats import qmc
 
-from pipelines.benchmarks.warm_ipopt import WarmIpopt, on_equations
-from pipelines.peers.fits import Data, Fit, Tool, best_fit
-from pipelines.peers.judging import Optimizer, Verdict, judge, rigorous_optima
-from pipelines.peers.plants import Plant, Unit
+from pipelines.benchmarks.warm_ipopt import WarmIpopt, full_space_ipopt
+from pipelines.peers.optimality_gap import (
+    InputOptimizer,
+    OptimizerScore,
+    rigorous_optima,
+    score_optimizer,
+)
+from pipelines.peers.plants import PeerPlant, SampledUnit
+from pipelines.peers.tool_interface import FittingTool, LabelledPoints, PeerFit, best_fit
 from surrogate import Flowsheet
 from surrogate._arrays import Array
 from surrogate.algebraic.translation.model import translate
@@ -20,33 +25,36 @@ Ranges = dict[str, tuple[float, float]]
 
 _RANDOM_SCENARIOS = 20
 _MARGIN = 0.15  # of an axis's range over the optima, on either side
-_LEAST_MARGIN = 0.02  # of its size, for an axis that hardly moves
+_MIN_MARGIN = 0.02  # of its size, for an axis that hardly moves
 _TEST_POINTS = 100  # they choose a peer's setting, and are not counted as its solves
-_STEP = 1e-6  # of an axis's range, for the slopes
+_DIFFERENCE_STEP = 1e-6  # of an axis's range, for the slopes
 # A kriging's large weights cancel, and their round-off keeps Ipopt from its usual tolerance.
-_TOLERANT = {"tol": 1e-6, "acceptable_tol": 1e-3, "acceptable_iter": 3}
+_LOOSE_TOLERANCES = {"tol": 1e-6, "acceptable_tol": 1e-3, "acceptable_iter": 3}
 
 
 @dataclass(frozen=True)
-class Runs:
+class UnitSamples:
     """For one output: the runs to fit, and others that choose among a tool's settings."""
 
-    data: Data
-    test: Data
+    training: LabelledPoints
+    validation: LabelledPoints
 
 
-def ranges_around(plant: Plant, optima: Sequence[Mapping[str, float]]) -> Ranges:
+def sampling_ranges(plant: PeerPlant, optima: Sequence[Mapping[str, float]]) -> Ranges:
     """A tight box for each unit. A user would have to find these before any optimum is known."""
     ranges = {}
     for name in (name for unit in plant.units for name in unit.axes):
         values = np.array([optimum[name] for optimum in optima])
-        margin = max(_MARGIN * np.ptp(values), _LEAST_MARGIN * np.abs(values).max())
-        least, most = plant.bounds.get(name, (-np.inf, np.inf))
-        ranges[name] = max(values.min() - margin, least), min(values.max() + margin, most)
+        margin = max(_MARGIN * np.ptp(values), _MIN_MARGIN * np.abs(values).max())
+        lower_bound, upper_bound = plant.bounds.get(name, (-np.inf, np.inf))
+        ranges[name] = (
+            max(values.min() - margin, lower_bound),
+            min(values.max() + margin, upper_bound),
+        )
     return ranges
 
 
-def run_unit(unit: Unit, ranges: Ranges, count: int, seed: int) -> dict[str, Runs]:
+def sample_unit(unit: SampledUnit, ranges: Ranges, count: int, seed: int) -> dict[str, UnitSamples]:
     """On a space-filling Latin hypercube. Slopes are free, as they are to us."""
     lower, upper = np.array([ranges[name] for name in unit.axes]).T
     design = qmc.LatinHypercube(len(lower), optimization="random-cd", seed=seed).random(count)
@@ -54,20 +62,22 @@ def run_unit(unit: Unit, ranges: Ranges, count: int, seed: int) -> dict[str, Run
     design = (design - design.min(axis=0)) / np.ptp(design, axis=0)
     x = lower + design * (upper - lower)
     test_x = np.random.default_rng(seed).uniform(lower, upper, (_TEST_POINTS, len(lower)))
-    steps = _STEP * (upper - lower)
-    moves = np.vstack([np.zeros(len(steps)), np.diag(steps)])
-    around = np.array([[unit.simulate(*(point + move)) for move in moves] for point in x])
-    y, slopes = around[:, 0], (around[:, 1:] - around[:, :1]) / steps[:, None]
+    steps = _DIFFERENCE_STEP * (upper - lower)
+    offsets = np.vstack([np.zeros(len(steps)), np.diag(steps)])
+    stencil = np.array([[unit.simulate(*(point + offset)) for offset in offsets] for point in x])
+    y, gradients = stencil[:, 0], (stencil[:, 1:] - stencil[:, :1]) / steps[:, None]
     test_y = np.array([unit.simulate(*point) for point in test_x])
     return {
-        name: Runs(Data(x, y[:, k], slopes[:, :, k]), Data(test_x, test_y[:, k]))
+        name: UnitSamples(
+            LabelledPoints(x, y[:, k], gradients[:, :, k]), LabelledPoints(test_x, test_y[:, k])
+        )
         for k, name in enumerate(unit.outputs)
     }
 
 
-def on_fits(
-    plant: Plant, fits: Mapping[str, Fit], ranges: Ranges, start: Mapping[str, float]
-) -> Optimizer:
+def optimizer_on_fits(
+    plant: PeerPlant, fits: Mapping[str, PeerFit], ranges: Ranges, start: Mapping[str, float]
+) -> InputOptimizer:
     """The Pyomo model is translated once, so no solve pays for writing a file."""
     model = pyo.ConcreteModel()
     bounds = plant.bounds | ranges
@@ -82,7 +92,7 @@ def on_fits(
             model.rows.add(v[name] == fits[name].write(model.fits[name], axes))
     for balance in plant.balances(v):
         model.rows.add(balance == 0)
-    model.rows.add(plant.excess(v) <= 0)
+    model.rows.add(plant.violation(v) <= 0)
     model.objective = pyo.Objective(expr=plant.objective(v), sense=plant.sense)
     for name in plant.envelope:
         v[name].fix()
@@ -90,58 +100,72 @@ def on_fits(
     # What is kept comes first among the parameters, or among the variables.
     kept = [v[name] for name in (*plant.envelope, *plant.inputs)]
     program = translate(model, keep=kept, parametric=True).program
-    given, wanted = np.arange(len(plant.envelope)), np.arange(len(plant.inputs))
-    return _by_ipopt(WarmIpopt(program, given, wanted, **_TOLERANT))
+    parameter_indices, variable_indices = (
+        np.arange(len(plant.envelope)),
+        np.arange(len(plant.inputs)),
+    )
+    return _ipopt_optimizer(
+        WarmIpopt(program, parameter_indices, variable_indices, **_LOOSE_TOLERANCES)
+    )
 
 
-def _by_ipopt(ipopt: WarmIpopt) -> Optimizer:
-    return lambda values: ipopt.answer if np.isfinite(ipopt.solve(values)) else None
+def _ipopt_optimizer(ipopt: WarmIpopt) -> InputOptimizer:
+    return lambda values: ipopt.solution_values if np.isfinite(ipopt.solve(values)) else None
 
 
-def on_our_surrogates(plant: Plant, sheet: Flowsheet) -> Optimizer:
+def optimizer_on_build(plant: PeerPlant, sheet: Flowsheet) -> InputOptimizer:
     """The real inputs are those that the surrogates state, with no help from the models."""
 
     def optimize(values: Array) -> Array:
         for name, value in zip(plant.envelope, values.tolist()):
             sheet[name].fix(value)
-        found = sheet.solve(check=False).values
-        return np.array([found[name] for name in plant.inputs])
+        optimum = sheet.solve(check=False).values
+        return np.array([optimum[name] for name in plant.inputs])
 
     return optimize
 
 
 def compare(
-    plant: Plant, tools: Sequence[Tool], *, multiples: Sequence[float], seed: int
+    plant: PeerPlant, tools: Sequence[FittingTool], *, multiples: Sequence[float], seed: int
 ) -> Iterator[str]:
     """The lines of a table. The `tools` get these multiples of the solves that our build took."""
     optima = rigorous_optima(plant, _RANDOM_SCENARIOS, seed)
     yield f"{plant.name}: the worst of {len(optima)} scenarios\n"
     yield "| Tool | Solves | Build (s) | Objective (%) | Limit (%) | Unsolved | Re-solve (ms) |"
     yield "|---|--:|--:|--:|--:|--:|--:|"
-    ipopt = on_equations(plant.flowsheet(), list(plant.envelope), plant.inputs)
-    yield _row("Ipopt on the equations", 0, 0.0, judge(plant, _by_ipopt(ipopt), optima))
+    ipopt = full_space_ipopt(plant.flowsheet(), list(plant.envelope), plant.inputs)
+    yield _table_row(
+        "Ipopt on the equations", 0, 0.0, score_optimizer(plant, _ipopt_optimizer(ipopt), optima)
+    )
 
     sheet, start = plant.flowsheet(), time.process_time()
     solves = sheet.build(seed=seed).solves
     seconds = time.process_time() - start
-    yield _row("`build`", solves, seconds, judge(plant, on_our_surrogates(plant, sheet), optima))
+    yield _table_row(
+        "`build`", solves, seconds, score_optimizer(plant, optimizer_on_build(plant, sheet), optima)
+    )
 
-    ranges = ranges_around(plant, optima)
+    ranges = sampling_ranges(plant, optima)
     for multiple in multiples:
         count = round(multiple * solves / len(plant.units))
-        runs: dict[str, Runs] = {}
+        samples: dict[str, UnitSamples] = {}
         for unit in plant.units:
-            runs |= run_unit(unit, ranges, count, seed)
+            samples |= sample_unit(unit, ranges, count, seed)
         for tool in tools:
-            best = {name: best_fit(tool.settings, r.data, r.test) for name, r in runs.items()}
-            optimizer = on_fits(plant, {n: b.fit for n, b in best.items()}, ranges, optima[0])
+            best = {
+                name: best_fit(tool.settings, r.training, r.validation)
+                for name, r in samples.items()
+            }
+            optimizer = optimizer_on_fits(
+                plant, {n: b.fit for n, b in best.items()}, ranges, optima[0]
+            )
             seconds = sum(scored.seconds for scored in best.values())
-            verdict = judge(plant, optimizer, optima)
-            yield _row(tool.name, count * len(plant.units), seconds, verdict)
+            score = score_optimizer(plant, optimizer, optima)
+            yield _table_row(tool.name, count * len(plant.units), seconds, score)
 
 
-def _row(name: str, solves: int, seconds: float, verdict: Verdict) -> str:
+def _table_row(name: str, solves: int, seconds: float, score: OptimizerScore) -> str:
     return (
-        f"| {name} | {solves} | {seconds:.1f} | {100 * verdict.error:.2g} | "
-        f"{100 * verdict.excess:.2g} | {verdict.unsolved} | {1000 * verdict.seconds:.1f} |"
+        f"| {name} | {solves} | {seconds:.1f} | {100 * score.gap:.2g} | "
+        f"{100 * score.violation:.2g} | {score.unsolved} | {1000 * score.seconds:.1f} |"
     )

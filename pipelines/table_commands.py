@@ -15,39 +15,45 @@ from surrogate.tables.units_of_measure import is_same
 from surrogate.tables.writer import to_csv
 
 
-def _read(
-    path: Path, lists: Sequence[Sequence[str]], reading: Mapping[str, Any]
+def _read_columns(
+    path: Path, lists: Sequence[Sequence[str]], read_options: Mapping[str, Any]
 ) -> tuple[Table, list[list[str]]]:
     """The table with the columns in these lists, and the lists as the table has them.
 
     The shell takes the quotes off a name with a comma, which then arrives in pieces.
     """
     try:
-        found = [list(names) for names in lists]
-        return read_table(path, [name for names in found for name in names], **reading), found
+        groups = [list(names) for names in lists]
+        return read_table(
+            path, [name for names in groups for name in names], **read_options
+        ), groups
     except MissingColumnError:
-        found = rejoin_names(path, lists, sheet=reading.get("sheet"), encoding=reading["encoding"])
-    return read_table(path, [name for names in found for name in names], **reading), found
+        groups = rejoin_names(
+            path, lists, sheet=read_options.get("sheet"), encoding=read_options["encoding"]
+        )
+    return read_table(path, [name for names in groups for name in names], **read_options), groups
 
 
-def _in_units(table: Table, units: Mapping[str, str]) -> dict[str, Any]:
+def _convert_units(table: Table, units: Mapping[str, str]) -> dict[str, Any]:
     """The table's columns in these units. Each conversion is announced."""
     converted = ready_rows(table, units)
     for name, unit in table.units.items():
         if units.get(name) and not is_same(unit, units[name]):
-            console.say(f"{name!r} is converted from {unit} to {units[name]}.")
+            console.print_message(f"{name!r} is converted from {unit} to {units[name]}.")
     return dict(converted)
 
 
-def predict_table(file: Path, points: Path, extrapolate: bool, reading: Mapping[str, Any]) -> str:
+def predict_table(
+    file: Path, points: Path, extrapolate: bool, read_options: Mapping[str, Any]
+) -> str:
     """The inputs that were read, so that each row can be recognized, and then the outputs."""
     surrogate = load(file)
     setpoints = [v.name for v in surrogate.controlled.setpoints] if surrogate.controlled else []
     needed = [v.name for v in surrogate.inputs if v.name not in setpoints]
     constants = [v.name for v in surrogate.constants]
-    table = read_table(points, needed, optional=setpoints + constants, **reading)
+    table = read_table(points, needed, optional=setpoints + constants, **read_options)
     units = {v.name: v.unit for v in surrogate.inputs + surrogate.constants}
-    outputs = surrogate.predict(_in_units(table, units), extrapolate=extrapolate)
+    outputs = surrogate.predict(_convert_units(table, units), extrapolate=extrapolate)
     inputs = {f"{name} (input)" if name in outputs else name: table[name] for name in table}
     return to_csv(inputs | outputs)
 
@@ -59,11 +65,11 @@ def fit_file(
     out: Path,
     report: Path | None,
     kind: Any,
-    reading: Mapping[str, Any],
+    read_options: Mapping[str, Any],
 ) -> str:
     if out.is_dir() or out.resolve() == path.resolve():
         raise InputError(f"{out} is a folder or the table itself. Give --out a new file's name.")
-    table, (inputs, outputs) = _read(path, [inputs, outputs], reading)
+    table, (inputs, outputs) = _read_columns(path, [inputs, outputs], read_options)
     name = out.name.removesuffix(".json").removesuffix(".surrogate") or "table"
     with progress_line() as progress:
         surrogate = fit_table(table, inputs, outputs, name=name, kind=kind, progress=progress)
@@ -86,7 +92,7 @@ def combine_file(
     count: int | None,
     components: int | None,
     out: Path,
-    reading: Mapping[str, Any],
+    read_options: Mapping[str, Any],
 ) -> Path:
     from surrogate import write_report
 
@@ -95,30 +101,30 @@ def combine_file(
     if (components is not None and not cost) or (count is not None and cost):
         raise InputError("--components goes with --cost, and --count without it. Remove one.")
     costs = [cost] if cost else []
-    table, (measurements, _) = _read(path, [measurements, costs], reading)
+    table, (measurements, _) = _read_columns(path, [measurements, costs], read_options)
     gains = Juu = None
     if steps:
-        marks = {key: reading[key] for key in ("decimal", "encoding")}
-        found_in_steps, (inputs, _) = _read(
+        marks = {key: read_options[key] for key in ("decimal", "encoding")}
+        step_table, (inputs, _) = _read_columns(
             steps, [inputs, measurements], marks | {"optional": costs}
         )
-        tests = _in_units(found_in_steps, table.units)
+        tests = _convert_units(step_table, table.units)
         gains = soc.gains_from_steps(tests, inputs, measurements)
         if cost and cost in tests:
             with contextlib.suppress(InputError):  # from_plant_data says what is then missing
                 Juu = soc.curvature_from_steps(tests, inputs, cost)
     if cost and gains is not None:
-        found = soc.from_plant_data(
+        combination = soc.from_plant_data(
             table, measurements, cost, gains, Juu=Juu, components=components
         )
     else:
-        found = soc.from_optimal_data(table, measurements, count=count, gains=gains)
-    found.save(out / "combination.json")
-    return write_report(out, found, title=f"Controlled variables from {path.name}")
+        combination = soc.from_optimal_data(table, measurements, count=count, gains=gains)
+    combination.save(out / "combination.json")
+    return write_report(out, combination, title=f"Controlled variables from {path.name}")
 
 
-def monitor_table(file: Path, path: Path, time: str | None, reading: Mapping[str, Any]) -> str:
+def monitor_table(file: Path, path: Path, time: str | None, read_options: Mapping[str, Any]) -> str:
     combination = soc.load_combination(file)
-    table = read_table(path, combination.measurements, text=[time] if time else [], **reading)
-    found = combination.monitor(_in_units(table, combination.units))
-    return to_csv({"line": table.lines, **table.text, **found})
+    table = read_table(path, combination.measurements, text=[time] if time else [], **read_options)
+    columns = combination.monitor(_convert_units(table, combination.units))
+    return to_csv({"line": table.lines, **table.text, **columns})

@@ -8,40 +8,48 @@ from statistics import geometric_mean, median
 import numpy as np
 
 from pipelines import table_problems
-from pipelines.peers.fits import FIT_TABLE, Data, Scored, Tool, best_fit
-from pipelines.table_problems import Problem, Split
+from pipelines.peers.tool_interface import (
+    FIT_TABLE,
+    FittingTool,
+    LabelledPoints,
+    ScoredFit,
+    best_fit,
+)
+from pipelines.table_problems import RegressionProblem, TrainTestSplit
 
 _FUNCTION_ROWS = 80
-_MOST_ROWS = 100  # of a simulator's table; the peers' kriging is slow on more
+_MAX_ROWS = 100  # of a simulator's table; the peers' kriging is slow on more
 
 
-def function_tables(seed: int) -> Iterator[Problem]:
+def function_tables(seed: int) -> Iterator[RegressionProblem]:
     for problem in table_problems.function_problems([seed]):
         if len(problem.splits[0].x) == _FUNCTION_ROWS:
             yield problem
 
 
-def simulator_tables(folder: Path, seed: int) -> Iterator[Problem]:
+def simulator_tables(folder: Path, seed: int) -> Iterator[RegressionProblem]:
     """One split of each. The rows that are not fitted all serve as its test."""
     for problem in table_problems.simulator_problems(folder, seed):
         split = problem.splits[0]
         order = np.random.default_rng(seed).permutation(len(split.x))
-        kept, spare = order[:_MOST_ROWS], order[_MOST_ROWS:]
+        kept, spare = order[:_MAX_ROWS], order[_MAX_ROWS:]
         test_x, test_y = np.r_[split.test_x, split.x[spare]], np.r_[split.test_y, split.y[spare]]
-        smaller = Split(split.x[kept], split.y[kept], test_x, test_y)
-        yield Problem(problem.group, problem.name, [smaller])
+        smaller = TrainTestSplit(split.x[kept], split.y[kept], test_x, test_y)
+        yield RegressionProblem(problem.group, problem.name, [smaller])
 
 
-def _score(tool: Tool, problem: Problem) -> Scored:
+def _score(tool: FittingTool, problem: RegressionProblem) -> ScoredFit:
     (split,) = problem.splits
-    data, test = Data(split.x, split.y), Data(split.test_x, split.test_y)
+    data, test = LabelledPoints(split.x, split.y), LabelledPoints(split.test_x, split.test_y)
     scored = best_fit([*tool.settings, *tool.for_noise], data, test)
     figures = f"{scored.error / np.ptp(split.y):.2g} of the range, {scored.seconds:.2g} s"
     print(f"{problem.name}, {tool.name}: {figures}", file=sys.stderr, flush=True)
     return scored
 
 
-def compare(title: str, problems: Sequence[Problem], peers: Sequence[Tool]) -> Iterator[str]:
+def compare(
+    title: str, problems: Sequence[RegressionProblem], peers: Sequence[FittingTool]
+) -> Iterator[str]:
     """The lines of a table. Errors and times are each tool's over ours, so above 1 we lead."""
     ours = [_score(FIT_TABLE, problem) for problem in problems]
     yield f"{title}: {len(problems)} outputs, fitted in {sum(s.seconds for s in ours):.3g} s\n"
