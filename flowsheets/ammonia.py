@@ -36,7 +36,7 @@ def _rate(T: ca.SX, w: ca.SX, p: ca.SX, w_feed: ca.SX, ratio: ca.SX) -> ca.SX:
 
 @dataclass(frozen=True)
 class Feed:
-    """In kg/s, bar and degC, with the mass fraction of ammonia and the molar ratio of H2 to N2."""
+    """The feed in kg/s, bar and degC, with its ammonia mass fraction and molar ratio H2/N2."""
 
     flow: ca.SX
     pressure: ca.SX
@@ -86,7 +86,7 @@ def add_beds(
     T = [m.state(f"T{j + 1}", guess=x, bounds=(150, 700), unit="°C") for j, x in enumerate(T_guess)]
     w = [m.state(f"w{j + 1}", guess=x, bounds=(0, 0.6)) for j, x in enumerate(w_guess)]
 
-    share = 1 - sum(quench)  # of the feed, through the countercurrent preheater
+    share = 1 - sum(quench)  # fraction of the feed through the countercurrent preheater
     m.constraint("preheater flow", 1e-3 - share)
     decay = ca.exp(-UA / (share * m_in * HEAT_CAPACITY) * (1 - share))
     T_heated = T_in + (1 - decay) / (1 - share * decay) * (T[-1] - T_in)
@@ -113,7 +113,7 @@ def add_beds(
 
 
 def bed_candidates(cells: int = 10) -> dict[str, list[str]]:
-    """Each quench with the temperatures of its own bed (Straus and Skogestad, eqs. 28 to 30)."""
+    """The temperatures of each quench's own bed (Straus and Skogestad, eqs. 28 to 30)."""
     return {
         f"u{bed + 1}": [f"T_in{bed + 1}", *(f"T{bed * cells + j + 1}" for j in range(cells))]
         for bed in range(3)

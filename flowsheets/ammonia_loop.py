@@ -22,7 +22,7 @@ EFFICIENCY = 0.75  # isothermal, of both compressors
 APPROACH = 8.0  # K, of every cooler
 MOLAR_HEAT = 31.0  # kJ/(kmol K)
 LATENT_HEAT = 20_000.0  # kJ/kmol
-UNRECOVERED = 0.38  # share of the condenser's duty that the cold product does not cover
+UNRECOVERED = 0.38  # fraction of the condenser's duty that the cold product does not cover
 SOLUBILITY = {"H2": 5e-5, "N2": 6e-5}  # mole fraction per bar at 0 degC
 
 POWER_PRICE = 0.10  # $/kWh
@@ -33,6 +33,7 @@ SLIP_PRICE = 1000.0  # $/h for each kmol/s of ammonia left in the vapour
 
 
 def converter() -> Submodel:
+    """The converter as a unit of the loop, with a local cost."""
     m = ammonia.converter()
     m.output("T_hot", m["T10"])
     return m
@@ -55,8 +56,11 @@ def separator() -> Submodel:
 def add_condenser(
     m: Submodel, *, p: ca.SX, z: ca.SX, ratio: ca.SX, T_water: ca.SX
 ) -> tuple[ca.SX, ca.SX]:
-    """Give `m` the separator's input, states and outputs, for a feed with the mole fraction `z` of
-    ammonia. Returns the work of refrigeration, and the ammonia that stays in the vapour."""
+    """Give `m` the separator's input, states and outputs.
+
+    `z` is the feed's mole fraction of ammonia. Returns the work of refrigeration, and the ammonia
+    that stays in the vapour.
+    """
     T = m.input("T_sep", guess=12, bounds=(-20, 40), unit="°C")
     feed = {"H2": (1 - z) * ratio / (1 + ratio), "N2": (1 - z) / (1 + ratio), "NH3": z}
     guesses = {"H2": 0.002, "N2": 0.002, "NH3": 0.75}
@@ -89,7 +93,7 @@ def _mixer(H2: Any = 4.2, N2: Any = 1.4, NH3: Any = 0.33) -> dict[str, Any]:
 
 
 def _effluent(H2: Any, N2: Any, NH3: Any, xi: Any) -> dict[str, Any]:
-    """Only the extent of reaction comes from the surrogate, so every element is conserved."""
+    """The effluent, from the extent of reaction alone, so that every element is conserved."""
     made = xi / M_NH3
     H2, N2, NH3 = H2 - 1.5 * made, N2 - 0.5 * made, NH3 + made
     total = H2 + N2 + NH3
@@ -112,7 +116,7 @@ def _purge(
 
 
 def _compressors(p: Any, T_water: Any, recycle: Any, m_in: Any) -> dict[str, Any]:
-    """Both powers in kW. The recycle compressor makes up the loop's pressure drop."""
+    """The two powers in kW. The recycle compressor makes up the loop's pressure drop."""
     per_mole = GAS_CONSTANT * (T_water + APPROACH + 273.15) / EFFICIENCY
     fresh, drop = 4 * MAKE_UP / (M_N2 + 3 * M_H2), PRESSURE_DROP * (m_in / 70) ** 2
     return {

@@ -8,6 +8,7 @@ from surrogate import Flowsheet, Submodel
 
 
 def converter() -> Submodel:
+    """The converter, with inlets that the flowsheet feeds."""
     m = Submodel("reactor")
     feed = ammonia.Feed(
         flow=m.inlet("m_in", guess=70, bounds=(0, None), unit="kg/s"),
@@ -22,6 +23,7 @@ def converter() -> Submodel:
 
 
 def separator() -> Submodel:
+    """The condenser and flash drum, with inlets that the flowsheet feeds."""
     m = Submodel("separator")
     ammonia_loop.add_condenser(
         m,
@@ -34,13 +36,14 @@ def separator() -> Submodel:
 
 
 def connect(sheet: Flowsheet) -> None:
-    """The surrogates are to serve cooling water of 15 to 30 °C, and feeds of 240 to 260 °C."""
+    """Close the loop, for cooling water of 15 to 30 °C and feeds of 240 to 260 °C."""
     ammonia_loop.connect(sheet, cooling_water=(15, 30))
     sheet.disturbance("feed temperature", 250, bounds=(240, 260), unit="°C")
     sheet.connect("feed temperature", "reactor.T_in")
 
 
 def plant() -> Flowsheet:
+    """The whole ammonia loop as a flowsheet."""
     sheet = Flowsheet("Ammonia synthesis loop")
     sheet.add("reactor", converter())
     sheet.add("separator", separator())

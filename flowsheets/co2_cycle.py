@@ -39,7 +39,7 @@ def simulate(given: dict[str, float]) -> dict[str, float]:
 
 
 def refrigerator() -> BlackBox:
-    """The least power for a fixed duty. `T_cooler` is the gas's, as it leaves the cooler."""
+    """The cycle, with the least power for a fixed duty. `T_cooler` is the gas cooler's outlet."""
     m = BlackBox("co2_cycle", simulate)
     m.input("p_high", guess=110, bounds=(85, 130), unit="bar")
     m.disturbance("T_cooler", nominal=40, bounds=(36, 44), unit="degC")

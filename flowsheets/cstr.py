@@ -12,7 +12,7 @@ HEATING_PRICE = 1.657e-3  # sqrt($)/K
 
 
 def reactor() -> Submodel:
-    """The feed temperature trades conversion against the cost of heating. Time is in seconds."""
+    """The reactor, whose feed temperature trades conversion against heating. Time is in s."""
     m = Submodel("cstr")
     T_i = m.input("T_i", guess=420, bounds=(300, 500), unit="K")
     C_A_in = m.disturbance("C_A_in", nominal=1, bounds=(0.5, 1.5), unit="mol/l")

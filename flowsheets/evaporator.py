@@ -10,6 +10,7 @@ LATENT_HEAT, STEAM_HEAT = 38.5, 36.6  # kW min/kg
 
 
 def evaporator() -> Submodel:
+    """The evaporator, with its operating cost and its constraints."""
     m = Submodel("evaporator")
     feed = m.input("F1", guess=10, bounds=(0, 20))
     circulation = m.input("F3", guess=50, bounds=(0, 100))

@@ -29,7 +29,7 @@ REACTOR_VOLUME, DECANTER_VOLUME = 300.0, 100.0  # mL
 FLOW = 3.0  # mL/min through the reactor
 FEED = {"DMF": 1.3e-3, "decane": 6.0e-3, "dodecene": 2.0e-3}  # mol/min
 DECANTER_T = 278.15
-# ln K = A0 + A1 / T + A2 T, and the share K / (1 + K) leaves as product.
+# ln K = A0 + A1 / T + A2 T, and the fraction K / (1 + K) leaves as product.
 PARTITION = {
     "DMF": (0.6, -900, 0.0005), "decane": (0.9, 600, -0.0005), "dodecene": (0.8, 600, -0.0005),
     "iso-dodecene": (0.8, 600, -0.0005), "dodecane": (1.0, 600, -0.0005),
@@ -41,7 +41,7 @@ DODECENE_PRICE, CATALYST_PRICE = 500.0, 1e6  # EUR/kmol
 
 
 def rates(c: dict[str, Any], T: Any, inhibition: float) -> dict[str, Any]:
-    """Each species' net formation in mol/(mL min)."""
+    """The net rate of formation of each species, in mol/(mL min)."""
     n, i, d, a = (c[key] for key in ("dodecene", "iso-dodecene", "dodecane", "tridecanal"))
     h, co = c["H2"], c["CO"]
     k = _RATE_CONSTANTS * ca.exp(-_ACTIVATION / R * (1 / T - 1 / 378.15))
@@ -61,12 +61,13 @@ def rates(c: dict[str, Any], T: Any, inhibition: float) -> dict[str, Any]:
 
 
 def solubility(gas: str, pressure: Any, T: Any) -> Any:
+    """The equilibrium concentration of a dissolved gas by Henry's law, in mol/mL."""
     H0, E, _ = _GASES[gas]
     return pressure / (H0 * ca.exp(-E / (R * T)))
 
 
 def _cost(dosage: Any, tridecanal: Any) -> Any:
-    """EUR for each kmol of tridecanal."""
+    """The cost in EUR for each kmol of tridecanal."""
     return (DODECENE_PRICE + CATALYST_PRICE * 1e-6 * dosage) * FEED["dodecene"] / tridecanal
 
 
@@ -120,12 +121,12 @@ def _balances(values: dict[str, Any]) -> list[Any]:
 
 
 def is_consistent(inputs: dict[str, float], fractions: dict[str, float]) -> bool:
-    """Whether the fractions close, and hold as many C12 chains for each decane as the feed."""
+    """Return True if the fractions close, with the feed's ratio of C12 chains to decane."""
     flow = FEED["decane"] * MOLAR_MASS["decane"] / fractions["w decane"]
     return bool(np.abs(_balances(fractions | {"flow": flow})).max() <= 0.002)
 
 
 def observe(inputs: dict[str, float], fractions: dict[str, float]) -> Observation:
-    """The product flow is not measured, so it comes from reconciling the balances (eq. 5.15)."""
+    """Return the cost, with the unmeasured product flow from data reconciliation (eq. 5.15)."""
     found = reconcile(fractions, 1e-3, _balances, unmeasured={"flow": 1.3}).values
     return Observation(_cost(inputs["dosage"], _moles(found)["tridecanal"]))

@@ -1,7 +1,7 @@
 """The isothermal reactor A + B -> C, 2 B -> D of Cadavid's thesis (eq. 3.4 and problem 4.8).
 
-The by-product limit binds with the model's parameters and the heat limit with the plant's, so the
-active set changes between them.
+The by-product constraint is active with the model's parameters, and the heat constraint with the
+plant's, so the active set changes between them.
 """
 
 from typing import Any
@@ -22,7 +22,7 @@ FLOW_PENALTY = 0.004  # mol min/L2
 
 
 def reactor() -> Submodel:
-    """The three uncertain parameters are disturbances, from their model to their plant values."""
+    """The reactor, with three parameters as disturbances from their model to their plant values."""
     m = Submodel("isothermal")
     u_A, u_B = (m.input(name, guess=15, bounds=(0, 50), unit="L/min") for name in ("u_A", "u_B"))
     k1, k2, c_A_in = (
@@ -64,12 +64,12 @@ def _performance(v: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
 
 
 def observe(inputs: dict[str, float], concentrations: dict[str, float]) -> Observation:
-    """As in section 5.2 of the thesis, the cost and the constraints use the true parameters."""
+    """Return the cost and constraints with the true parameters (section 5.2 of the thesis)."""
     profit, constraints = _performance(inputs | concentrations | PLANT)
     return Observation(-profit, constraints)
 
 
 def is_consistent(inputs: dict[str, float], c: dict[str, float]) -> bool:
-    """Whether a steady state closes the overall balance (eq. 5.13)."""
+    """Return True if a steady state closes the overall balance (eq. 5.13)."""
     leaving = (c["c_A"] + c["c_B"] + 2 * c["c_C"] + 2 * c["c_D"]) * sum(inputs.values())
     return abs(leaving / (PLANT["c_A_in"] * inputs["u_A"] + C_B_IN * inputs["u_B"]) - 1) <= 0.002

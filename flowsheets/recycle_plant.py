@@ -18,6 +18,7 @@ MOST_A_IN_PRODUCT = 0.0105
 
 
 def reactor() -> Submodel:
+    """A stirred tank for A -> B, with its holdup as the input."""
     m = Submodel("reactor")
     holdup = m.input("holdup", guess=2400, bounds=(1000, 2800), unit="kmol")
     fresh = m.inlet("F0", guess=460, bounds=(0, None), unit="kmol/h")
@@ -31,7 +32,7 @@ def reactor() -> Submodel:
 
 
 def column(compositions: Sequence[float] = (0.5,) * STAGES) -> Submodel:
-    """`compositions` are the guesses for its stages."""
+    """A binary distillation column. `compositions` are the guesses for its stages."""
     m = Submodel("column")
     L = m.input("L", guess=800, bounds=(10, 5000), unit="kmol/h")
     V = m.input("V", guess=1300, bounds=(10, 5000), unit="kmol/h")
@@ -65,6 +66,7 @@ def connect(sheet: Flowsheet) -> None:
 
 
 def plant(compositions: Sequence[float] = (0.5,) * STAGES) -> Flowsheet:
+    """The reactor, the column and the recycle as a flowsheet."""
     sheet = Flowsheet("Reactor, column and recycle")
     sheet.add("reactor", reactor())
     sheet.add("column", column(compositions))

@@ -4,7 +4,7 @@
                                          |          ^ steam, compressed air             ^
                                          +------------------- bypass -------------------+
 
-The gas flow, the steam flow and the bypassed share are chosen for the most hydrogen in the product.
+The gas flow, the steam flow and the bypass fraction are chosen to maximize the product's hydrogen.
 Units are mol/s, K and Pa. IDAES needs its extensions, or `surrogate.idaes.use_bundled_solver()`.
 """
 
@@ -64,11 +64,13 @@ def flowsheet(model: Pyomo, *, separate: bool = True) -> Flowsheet:
 
 
 def disturbances(model: Pyomo) -> dict[str, Pyomo]:
+    """The plant's two disturbances, by name."""
     fs = model.fs
     return {"conversion": fs.reformer.conversion, "pressure": fs.recuperator.tube_inlet.pressure[0]}
 
 
 def decisions(model: Pyomo) -> dict[str, Pyomo]:
+    """The plant's decision variables."""
     fs = model.fs
     return {
         "gas": fs.recuperator.tube_inlet.flow_mol[0],
@@ -122,7 +124,7 @@ def _connect(fs: Pyomo) -> None:
 def _fix_stream(
     port: Pyomo, state: tuple[float, float, float], fractions: Mapping[str, float], trace: float
 ) -> None:
-    """The `state` is the flow, the temperature and the pressure."""
+    """Fix a stream, whose `state` is its flow, temperature and pressure."""
     for variable, value in zip((port.flow_mol, port.temperature, port.pressure), state):
         variable.fix(value)
     for species in _SPECIES:

@@ -8,7 +8,7 @@ PLANT = {"k": 0.1}
 
 
 def reactor() -> Submodel:
-    """The thesis only estimates k, so the cost merely marks its nominal feed of 1 L/min."""
+    """The reactor. The thesis only estimates k, so the cost just marks the nominal 1 L/min feed."""
     m = Submodel("toy")
     u = m.input("u_A", guess=1, bounds=(0.5, 3), unit="L/min")
     k = m.disturbance("k", nominal=0.05, bounds=(0.05, PLANT["k"]), unit="L/(mol min)")

@@ -66,7 +66,7 @@ def first_reactor() -> Submodel:
 
 
 def flash() -> Submodel:
-    """At constant relative volatility, with the vaporized share as its input."""
+    """A flash at constant relative volatility, with the vapour fraction as its input."""
     m = Submodel("flash")
     share, feed = m.input("share", guess=0.5, bounds=(0.02, 0.9)), _stream(m, "feed")
     K = m.state("K", guess=1.0, bounds=(0, None)) * VOLATILITIES
@@ -105,7 +105,7 @@ def second_reactor() -> Submodel:
 def _column(name: str, stages: float, *, purity: float | None = None) -> Submodel:
     """Fenske's distribution, on fewer stages the lower the reflux ratio is."""
     m = Submodel(name)
-    share = m.input("share", guess=0.5, bounds=(0.02, 0.98))  # of the feed, overhead
+    share = m.input("share", guess=0.5, bounds=(0.02, 0.98))  # fraction of the feed, overhead
     reflux, feed = m.input("reflux", guess=1.0, bounds=(0.1, 20)), _stream(m, "feed")
     cut = m.state("cut", guess=1.0)  # the logarithm of the volatility that splits evenly
     working = stages * reflux / (1 + reflux)
@@ -120,6 +120,7 @@ def _column(name: str, stages: float, *, purity: float | None = None) -> Submode
 
 
 def plant() -> Flowsheet:
+    """The ten units and two recycles as a flowsheet."""
     sheet = Flowsheet("Two-step plant")
     units = [
         mixer(),

@@ -27,6 +27,7 @@ PRICE_SPREAD = 0.1
 
 
 def reactor() -> Submodel:
+    """The stirred tank, with its temperature and volume as inputs."""
     m = Submodel("reactor")
     T = m.input("T", guess=6.3, bounds=(5.8, 6.8), unit="100 R")
     V = m.input("V", guess=0.06, bounds=(0.03, 0.1), unit="1000 ft3")
@@ -91,6 +92,7 @@ def connect(sheet: Flowsheet) -> None:
 
 
 def plant() -> Flowsheet:
+    """The whole plant as a flowsheet."""
     sheet = Flowsheet("Williams-Otto plant")
     sheet.add("reactor", reactor())
     connect(sheet)

@@ -24,7 +24,7 @@ _REFERENCE_T = 383.15  # K
 
 
 def plant() -> Submodel:
-    """The disturbance `activity` multiplies the first reaction's rate."""
+    """The three-reaction plant. The disturbance `activity` multiplies the first reaction's rate."""
     m, feed_B, T, x = _reactor("williams-otto plant", "ABCPEG")
     activity = m.disturbance("activity", nominal=1, bounds=(0.7, 1.3))
     r1 = HOLDUP * activity * 1.6599e6 * ca.exp(-6666.7 / T) * x["A"] * x["B"]  # kg/s
@@ -42,7 +42,7 @@ def plant() -> Submodel:
 
 
 def model() -> Submodel:
-    """The logarithms of its two rate constants, at 110 °C, are disturbances."""
+    """The two-reaction model. The logarithms of its rate constants at 110 °C are disturbances."""
     m, feed_B, T, x = _reactor("williams-otto model", "ABPEG")
     phi1 = m.disturbance("phi1", nominal=-3, bounds=(-4, -2))
     phi2 = m.disturbance("phi2", nominal=-4, bounds=(-5, -3))

@@ -33,7 +33,7 @@ EncodingOption = Annotated[str | None, typer.Option(help="The text encoding, if 
 
 
 def _split_names(texts: list[str] | None) -> list[str]:
-    """Lists with commas, from each use of an option. Double quotes keep a name whole."""
+    """Split each use of an option at its commas. Double quotes keep a name whole."""
     import csv
 
     rows = (
@@ -49,6 +49,7 @@ def _read_options(
     decimal: str | None,
     encoding: str | None,
 ) -> dict[str, Any]:
+    """Return the keywords of `read_table`."""
     values = None if good is None else _split_names([good])
     return {
         "status": status,
@@ -235,6 +236,7 @@ def reproduce(
 
 
 def main() -> None:
+    """Run the command line, with messages in place of tracebacks."""
     bundled.pin("pipelines")
     # The scientific imports make a million lasting objects, which collections would only rescan.
     gc.set_threshold(100_000)

@@ -1,4 +1,4 @@
-"""What the command line shows: verdicts, warnings and errors on standard error."""
+"""Console output: results on standard output; verdicts, warnings and errors on standard error."""
 
 import json
 import os
@@ -13,17 +13,18 @@ from surrogate.errors import InputError, SurrogateError, SurrogateWarning
 
 
 def print_message(text: str) -> None:
+    """Print a line on standard error."""
     print(text, file=sys.stderr, flush=True)
 
 
 def print_result(text: str) -> None:
-    """Results go to standard output as UTF-8, whatever the terminal's code page."""
+    """Write to standard output as UTF-8, whatever the terminal's code page."""
     sys.stdout.buffer.write(text.encode())
     sys.stdout.flush()
 
 
 def print_verdict(page: Path) -> None:
-    """Repeat a report's verdict, and exit with status 1 if it is a failure."""
+    """Print a report's findings and decisions, and exit with status 1 if it is a failure."""
     report = json.loads(page.with_suffix(".json").read_text(encoding="utf-8"))
     for finding in report["findings"]:  # warnings were shown as they arose
         if finding["level"] == "failure":
@@ -41,7 +42,7 @@ def print_verdict(page: Path) -> None:
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
-    """Messages in place of tracebacks, and the documented exit statuses."""
+    """Show messages in place of tracebacks, and exit with the documented statuses."""
     default_show = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:

@@ -1,7 +1,7 @@
-"""One line on standard error that says what a long job is doing, and how long that will take.
+"""A progress line on standard error, with a linear estimate of the time left.
 
-A job is a series of stages, and how many there will be depends on what the earlier ones find. So
-the time left is that of the present stage, from its own pace so far.
+A job is a series of stages, and their number depends on what the earlier stages find. So the time
+left is that of the present stage, from its own rate so far.
 """
 
 import time
@@ -19,7 +19,7 @@ _SILENT_STEPS = 3.0  # a stage that is silent for so many of its steps has been 
 
 @dataclass
 class _ProgressStage:
-    """It had got to `first` when it `began`, as when solves come from a journal."""
+    """One stage of a job. `initial_done` items, as from a journal, were done at its start."""
 
     label: str
     initial_done: int
@@ -31,14 +31,17 @@ class _ProgressStage:
 
     @property
     def step_time(self) -> float:
+        """The mean time between two updates that made progress."""
         return (self.update_time - self.start_time) / self.steps
 
     def is_running(self, now: float) -> bool:
+        """Return True if the stage is unfinished and was updated recently."""
         if self.done >= self.total or not self.steps:
             return False
         return now - self.update_time <= _SILENT_STEPS * self.step_time
 
     def describe(self, now: float) -> str:
+        """Return the count of items done and, once a rate is known, the time left."""
         if self.done >= self.total:
             return f"Working, after {self.label}"
         text = f"{self.label}: {self.done:,} of {self.total:,}"
@@ -46,17 +49,22 @@ class _ProgressStage:
             return text
         time_per_item = (self.update_time - self.start_time) / (self.done - self.initial_done)
         since = min(now - self.update_time, self.step_time)  # spent on the next step already
-        return f"{text}, about {_format_duration(time_per_item * (self.total - self.done) - since)} left"
+        time_left = time_per_item * (self.total - self.done) - since
+        return f"{text}, about {_format_duration(time_left)} left"
 
 
 class ProgressTracker:
-    """Of nested stages, such as a sweep and the search in one row, the outer one is shown."""
+    """The open stages of a job.
+
+    When stages are nested, such as a sweep and the search in one row, the outer one is shown.
+    """
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock, self._start_time = clock, clock()
         self._open: list[_ProgressStage] = []
 
     def update(self, label: str, done: int, total: int) -> None:
+        """Record that the stage `label` has done `done` of `total` items."""
         if total <= 1:
             return
         now = self._clock()
@@ -67,14 +75,16 @@ class ProgressTracker:
         stage.steps += done > stage.done
         stage.done, stage.total, stage.update_time = done, total, now
         others = [s for s in self._open if s.label != label and s.done < s.total]
-        # One that began later has ended, since the stage around it has moved on.
+        # A stage that began later has ended, since the stage around it has advanced.
         self._open = [*(s for s in others if s.start_time <= stage.start_time), stage]
 
     @property
     def elapsed(self) -> float:
+        """The seconds since the job began."""
         return self._clock() - self._start_time
 
     def line(self) -> str:
+        """Return the text of the progress line."""
         now, stages = self._clock(), self._open
         shown = next((s for s in stages if s.is_running(now)), stages[-1] if stages else None)
         text = "Working" if shown is None else " ".join(shown.describe(now).split())
@@ -90,7 +100,7 @@ def _format_duration(seconds: float) -> str:
 
 
 def progress_logger(tracker: ProgressTracker, write: Callable[[str], None]) -> Progress:
-    """For a log file: a line now and then, and so none from a short job."""
+    """Return a callback that writes a line at intervals, and so none for a short job."""
     last = 0.0
 
     def update(label: str, done: int, total: int) -> None:
@@ -105,7 +115,10 @@ def progress_logger(tracker: ProgressTracker, write: Callable[[str], None]) -> P
 
 @contextmanager
 def progress_line() -> Iterator[Progress]:
-    """In a terminal the line is redrawn in place, below any warnings, and gone at the end."""
+    """Yield a progress callback that shows its line on standard error.
+
+    In a terminal the line is redrawn in place, below any warnings, and removed at the end.
+    """
     from rich.console import Console
     from rich.live import Live
     from rich.text import Text

@@ -1,4 +1,4 @@
-"""`surrogate run`: from a study to its files and its report."""
+"""The command `surrogate run`: build a study's surrogates, optimize, and write the report."""
 
 import itertools
 import json
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def run_study(name: str, out: Path, **runner_options: Any) -> Path:
-    """`running` holds the Runner's arguments."""
+    """Run a study in the folder `out`, resuming from its journal, and return the report's page."""
     study, journal = load_study(name), out / "journal.sqlite"
     is_resumed = os.path.isfile(journal)  # noqa: PTH113  (it never raises, whatever the path)
     with Runner(journal=journal, **runner_options) as runner, lock_folder(out):
@@ -47,7 +47,10 @@ def run_study(name: str, out: Path, **runner_options: Any) -> Path:
 
 @contextmanager
 def lock_folder(folder: Path) -> Iterator[None]:
-    """Keep two runs from mixing their files. SQLite's lock is portable, and dies with us."""
+    """Lock a folder, so that two runs do not mix their files. Wait if another run has it.
+
+    SQLite's lock is portable, and is released when the process dies.
+    """
     try:
         lock = sqlite3.connect(make_folder(folder) / ".lock", timeout=0.2, isolation_level=None)
     except sqlite3.Error as error:
@@ -88,7 +91,10 @@ def _run(study: Study, out: Path, runner: Runner) -> Path:
 
 
 def build_flowsheet(study: Study, out: Path, runner: Runner, results: list[object]) -> "Flowsheet":
-    """With all the surrogates that the study asks for. Each build joins `results` as it ends."""
+    """Return the study's flowsheet, with all the surrogates that the study asks for.
+
+    Each build is appended to `results` as it ends, so a later failure can still report it.
+    """
     assert study.flowsheet is not None
     sheet, keys = (
         _assemble_flowsheet(study, _generate_all(study, out, runner, results)),

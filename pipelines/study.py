@@ -1,4 +1,4 @@
-"""Study files: which submodels to build, with what options, and the flowsheet around them."""
+"""Study files: the TOML schema for submodels, their options and the flowsheet, and its loader."""
 
 import re
 import tomllib
@@ -26,12 +26,16 @@ _FOLDER = Path(__file__).parent
 
 
 class _SubmodelKeys(Options):
+    """The keys of a table [submodels.NAME]."""
+
     model: str
     arguments: dict[str, Any] = {}
     combination: str | None = None
 
 
 class FlowsheetKeys(Checked):
+    """The keys of the table [flowsheet]."""
+
     function: str
     solver: str = "casadi_ipopt"
     options: dict[str, Any] = {}
@@ -51,16 +55,20 @@ class FlowsheetKeys(Checked):
 
     @property
     def build_options(self) -> dict[str, Any]:
+        """The keywords of `Flowsheet.build`."""
         return self.model_dump(
             include={"tolerance", "max_solves", "validation", "seed"}, exclude_none=True
         )
 
     @property
     def solve_options(self) -> dict[str, Any]:
+        """The keywords of `Flowsheet.solve`."""
         return self.model_dump(include={"solver", "options", "check", "refine", "starts"})
 
 
 class _StudyKeys(Checked):
+    """The top-level keys of a study file."""
+
     version: Count = VERSION
     title: str | None = None
     submodels: dict[str, _SubmodelKeys] = {}
@@ -75,9 +83,10 @@ class _StudyKeys(Checked):
 
 @dataclass(frozen=True)
 class StudySubmodel:
-    """A submodel with the options of `generate`. Its files are named after `stem`.
+    """A study's submodel, with the options of `generate`. Its files are named after `stem`.
 
-    One that `is_unit` is not generated on its own, but added to the flowsheet as it is.
+    If `is_unit` is true, the submodel is not generated on its own, but added to the flowsheet as it
+    is.
     """
 
     model: Model
@@ -88,6 +97,8 @@ class StudySubmodel:
 
 @dataclass(frozen=True)
 class Study:
+    """A checked study. `flowsheet` is the function that connects the units, with its keys."""
+
     title: str
     submodels: dict[str, StudySubmodel]
     flowsheet: tuple[Callable[..., object], FlowsheetKeys] | None
@@ -125,7 +136,7 @@ def load_study(name: str) -> Study:
 
 
 def _locate(name: str) -> tuple[Path, Scope]:
-    """The study's file, and where its code comes from. The user's wins over a bundled name."""
+    """Return the study's file and its import scope. A user's file wins over a bundled name."""
     for path in (Path(name), Path(name) / "study.toml"):
         if path.is_file():
             return path, study_scope(path.parent)
@@ -165,7 +176,10 @@ def _load_submodel(
 
 
 def _is_unit(model: Model, keys: _SubmodelKeys, flowsheet: FlowsheetKeys) -> bool:
-    """A submodel that says how it is to be sampled is generated on its own in any case."""
+    """Return True if the flowsheet is to sample this submodel.
+
+    A submodel with sampling options of its own is always generated on its own.
+    """
     if keys.changed(*(Options.model_fields.keys() - ControlOptions.model_fields.keys())):
         return False
     layout = unit_engine_of(model).layout
@@ -174,6 +188,7 @@ def _is_unit(model: Model, keys: _SubmodelKeys, flowsheet: FlowsheetKeys) -> boo
 
 
 def write_starter(folder: Path) -> Path:
+    """Copy the starter model and study into `folder`, and return the study's path."""
     sources = [_FOLDER / "starter" / name for name in ("model.py", "study.toml")]
     if present := [source.name for source in sources if (folder / source.name).exists()]:
         raise InputError(f"{folder} already has {listing(present)}. Choose another folder.")

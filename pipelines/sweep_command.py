@@ -1,4 +1,4 @@
-"""`surrogate sweep`: a study's optimum for every row of a table."""
+"""The command `surrogate sweep`: a study's optimum for every scenario in a table."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -22,14 +22,17 @@ from surrogate.tables.writer import to_csv
 
 @dataclass(frozen=True)
 class ScenarioFile:
-    """`labels` are columns to repeat as text, and `reading` has the keywords of `read_table`."""
+    """A table file with one scenario in each row.
+
+    `labels` are columns to repeat as text, and `read_options` are keywords of `read_table`.
+    """
 
     path: Path
     labels: Sequence[str]
     read_options: Mapping[str, Any]
 
     def read(self, names: Sequence[str]) -> Table:
-        """Those of the `names` that it has. Any other column may be a misspelt one."""
+        """Read those columns of `names` that exist. Warn of any other, which may be misspelt."""
         table = read_table(
             self.path,
             [],
@@ -53,9 +56,10 @@ class ScenarioFile:
 def sweep_study(
     name: str, file: ScenarioFile, out: Path, runner: Runner, check: int
 ) -> tuple[str, Path]:
-    """The table as CSV, which is also kept in `out`, and the page of its report.
+    """Optimize each scenario, and return the table as CSV and the page of its report.
 
-    That has a folder of its own, so that it does not replace the report of a run.
+    The table is also saved in `out`. The report has a folder of its own, so that it does not
+    replace the report of a run.
     """
     study = load_study(name)
     if study.flowsheet is None:
@@ -82,14 +86,14 @@ def sweep_study(
 
 
 def _as_array(cells: list[Any], *, like: Array | None) -> Array:
-    """Numbers or text, with NaN or an empty text in the lines that were not read."""
+    """Return numbers or text, with NaN or an empty text in the lines that were not read."""
     if like is not None and like.dtype.kind == "f":
         return np.array(cells, dtype=float)
     return np.array([str(cell or "") for cell in cells], dtype=object)
 
 
 def _insert_unread_lines(table: Table, results: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """The lines that could not be read come back in place as invalid rows, with their labels."""
+    """Return the columns with each unreadable line in order, as an invalid row with its labels."""
     unread = {line: reason for reason, lines in table.dropped.items() for line in lines}
     read = table.lines.tolist()
     lines = sorted([*read, *unread])

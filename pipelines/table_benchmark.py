@@ -1,5 +1,8 @@
-"""`fit_table` beside scikit-learn's Gaussian process, its claimed errors beside the true ones, and
-its cost on a large grid. `make benchmark-tables` runs it; the status is 1 if a target is missed."""
+"""Benchmark of `fit_table` against scikit-learn's Gaussian process regression.
+
+It also compares the cross-validated errors with the true ones, and times a large grid. `make
+benchmark-tables` runs it. The exit status is 1 if a target is missed.
+"""
 
 import argparse
 import sys
@@ -23,11 +26,11 @@ from surrogate._arrays import Array
 
 MAX_ERROR_RATIO = 1.1
 MAX_UNDERESTIMATE = 5.0
-_MIN_ESTIMATED_ERROR = 1e-10  # of the range: below it, no error is held against its claim
+_MIN_ESTIMATED_ERROR = 1e-10  # of the range; a smaller estimate is raised to this
 _LARGE_GRID = (10, 10, 10, 10, 6, 13)
 _MAX_SECONDS, _MAX_GIGABYTES = 60.0, 2.0
 
-# Lengths and noise variances. From one start alone the peer often calls everything noise.
+# Length scales and noise variances. From one start alone the peer often calls everything noise.
 _PEER_STARTS = ((1.0, 1e-2), (1.0, 1e-6), (0.3, 1e-3))
 
 
@@ -36,7 +39,7 @@ def _named_columns(x: Array) -> dict[str, Array]:
 
 
 def fit_table_errors(split: TrainTestSplit) -> tuple[Array, Surrogate]:
-    """The errors at the test points, and the fit."""
+    """Return the errors of `fit_table` at the test points, and the surrogate."""
     inputs = _named_columns(split.x)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SurrogateWarning)
@@ -47,7 +50,7 @@ def fit_table_errors(split: TrainTestSplit) -> tuple[Array, Surrogate]:
 
 
 def gaussian_process_errors(split: TrainTestSplit) -> Array:
-    """The errors of an anisotropic Matérn 5/2 process with noise, on inputs scaled to 0..1."""
+    """Return the test errors of an anisotropic Matérn 5/2 process with noise, on inputs in 0..1."""
     lower, ranges = split.x.min(axis=0), np.ptp(split.x, axis=0)
     processes = []
     for length, noise in _PEER_STARTS:
@@ -62,13 +65,14 @@ def gaussian_process_errors(split: TrainTestSplit) -> Array:
 
 
 def error_ratios(problem: RegressionProblem) -> tuple[float, list[float]]:
-    """Our root-mean-square error over the peer's: on all splits together, and on each."""
+    """Return our root-mean-square error over the peer's: on all splits together, and on each."""
     own = np.array([np.sum(fit_table_errors(split)[0] ** 2) for split in problem.splits])
     theirs = np.array([np.sum(gaussian_process_errors(split) ** 2) for split in problem.splits])
     return float(np.sqrt(own.sum() / theirs.sum())), np.sqrt(own / theirs).tolist()
 
 
 def compare_accuracy(problems: Iterable[RegressionProblem]) -> bool:
+    """Print the error ratios by group of problems, and return True if they meet the targets."""
     groups: dict[str, dict[str, float]] = defaultdict(dict)
     split_ratios = []
     for problem in problems:
@@ -83,15 +87,14 @@ def compare_accuracy(problems: Iterable[RegressionProblem]) -> bool:
         worst = max(ratios, key=ratios.__getitem__)
         print(f"| {group} | {len(ratios)} | {mean:.2g} | {ratios[worst]:.2f} ({worst}) |")
     over = sum(ratio > MAX_ERROR_RATIO for ratio in split_ratios)
-    print(
-        f"Single fits over {MAX_ERROR_RATIO}: {over} of {len(split_ratios)}, at most {max(split_ratios):.2f}."
-    )
+    count, largest = len(split_ratios), max(split_ratios)
+    print(f"Single fits over {MAX_ERROR_RATIO}: {over} of {count}, at most {largest:.2f}.")
     overall = list(groups["all"].values())
     return geometric_mean(overall) < 1 and max(overall) <= MAX_ERROR_RATIO
 
 
 def claim_ratio(split: TrainTestSplit) -> tuple[float, bool]:
-    """The true largest error over the claimed one, and whether the fit came with a warning."""
+    """Return the true largest error over the cross-validated one, and True if the fit warned."""
     errors, fitted = fit_table_errors(split)
     assert fitted.validation is not None
     estimated = max(fitted.validation.largest("y") or 0.0, _MIN_ESTIMATED_ERROR)
@@ -101,7 +104,8 @@ def claim_ratio(split: TrainTestSplit) -> tuple[float, bool]:
 
 
 def compare_claims(seeds: range) -> bool:
-    print("| Design | Fits | Without a warning | Their true / claimed error: median | largest |")
+    """Print `claim_ratio` by design. Return True if the fits without a warning meet the target."""
+    print("| Design | Fits | Without a warning | True / estimated error: median | largest |")
     print("|---|---|---|---|---|")
     largest = 0.0
     for design in table_problems.DESIGNS:
@@ -114,6 +118,7 @@ def compare_claims(seeds: range) -> bool:
 
 
 def time_large_grid() -> bool:
+    """Print the time and memory of a fit to a large grid. Return True if both meet the targets."""
     levels = (np.linspace(0, 1, count) for count in _LARGE_GRID)
     table = dict(zip("abcdef", (axis.ravel() for axis in np.meshgrid(*levels))))
     a, b, c, d, e, f = table.values()
@@ -127,6 +132,7 @@ def time_large_grid() -> bool:
 
 
 def main() -> None:
+    """Run the parts that the command line selects."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder with the simulators' tables")
     parser.add_argument("--seed", type=int, default=100, help="the first of the designs' seeds")

@@ -18,7 +18,7 @@ from surrogate.tables.writer import to_csv
 def _read_columns(
     path: Path, lists: Sequence[Sequence[str]], read_options: Mapping[str, Any]
 ) -> tuple[Table, list[list[str]]]:
-    """The table with the columns in these lists, and the lists as the table has them.
+    """Return the table with the columns in these lists, and the lists as the table names them.
 
     The shell takes the quotes off a name with a comma, which then arrives in pieces.
     """
@@ -35,7 +35,7 @@ def _read_columns(
 
 
 def _convert_units(table: Table, units: Mapping[str, str]) -> dict[str, Any]:
-    """The table's columns in these units. Each conversion is announced."""
+    """Return the table's columns in these units of measure, and announce each conversion."""
     converted = ready_rows(table, units)
     for name, unit in table.units.items():
         if units.get(name) and not is_same(unit, units[name]):
@@ -46,7 +46,7 @@ def _convert_units(table: Table, units: Mapping[str, str]) -> dict[str, Any]:
 def predict_table(
     file: Path, points: Path, extrapolate: bool, read_options: Mapping[str, Any]
 ) -> str:
-    """The inputs that were read, so that each row can be recognized, and then the outputs."""
+    """Return a surrogate's outputs as CSV, after the inputs that identify each row."""
     surrogate = load(file)
     setpoints = [v.name for v in surrogate.controlled.setpoints] if surrogate.controlled else []
     needed = [v.name for v in surrogate.inputs if v.name not in setpoints]
@@ -67,6 +67,7 @@ def fit_file(
     kind: Any,
     read_options: Mapping[str, Any],
 ) -> str:
+    """Fit a surrogate to a table, save it as `out`, and return a summary."""
     if out.is_dir() or out.resolve() == path.resolve():
         raise InputError(f"{out} is a folder or the table itself. Give --out a new file's name.")
     table, (inputs, outputs) = _read_columns(path, [inputs, outputs], read_options)
@@ -94,6 +95,10 @@ def combine_file(
     out: Path,
     read_options: Mapping[str, Any],
 ) -> Path:
+    """Estimate H from a table, save it in `out`, and return the page of its report.
+
+    With a `cost` column the rows are ordinary plant data. Without one they must be optimal.
+    """
     from surrogate import write_report
 
     if bool(steps) != bool(inputs) or (cost and not steps):
@@ -124,6 +129,7 @@ def combine_file(
 
 
 def monitor_table(file: Path, path: Path, time: str | None, read_options: Mapping[str, Any]) -> str:
+    """Return c = H y and the estimated loss for each row of a table, as CSV."""
     combination = soc.load_combination(file)
     table = read_table(path, combination.measurements, text=[time] if time else [], **read_options)
     columns = combination.monitor(_convert_units(table, combination.units))

@@ -1,4 +1,4 @@
-"""The tables on which `fit_table` is compared with kriging: test functions, and simulator runs."""
+"""Regression test problems for `fit_table`: analytic test functions, and simulators' tables."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -18,7 +18,7 @@ _SPLITS = 5  # together they withhold each row once
 
 @dataclass(frozen=True)
 class TrainTestSplit:
-    """Points as (rows, inputs) and one output's values, to fit and to test."""
+    """A training set and a test set: points as (rows, inputs), and one output's values."""
 
     x: Array
     y: Array
@@ -28,7 +28,7 @@ class TrainTestSplit:
 
 @dataclass(frozen=True)
 class RegressionProblem:
-    """Its error is the root mean square over the test rows of all its splits."""
+    """One output to fit. Its error is the root mean square over the test rows of all splits."""
 
     group: str
     name: str
@@ -36,11 +36,13 @@ class RegressionProblem:
 
 
 def branin(a: Array, b: Array) -> Array:
+    """The Branin function."""
     valley = b - 5.1 * a**2 / (4 * np.pi**2) + 5 * a / np.pi - 6
     return valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10
 
 
 def franke(a: Array, b: Array) -> Array:
+    """Franke's function."""
     a, b = 9 * a, 9 * b
     return (
         0.75 * np.exp(-((a - 2) ** 2 + (b - 2) ** 2) / 4)
@@ -51,23 +53,27 @@ def franke(a: Array, b: Array) -> Array:
 
 
 def camel(a: Array, b: Array) -> Array:
+    """The six-hump camel function."""
     return (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + 4 * (b**2 - 1) * b**2
 
 
 def ishigami(a: Array, b: Array, c: Array) -> Array:
+    """The Ishigami function."""
     return np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2
 
 
 def sobol_g(*x: Array) -> Array:
-    """It has a kink in the middle of each axis."""
+    """Sobol's g-function, which has a kink in the middle of each axis."""
     return np.prod([(np.abs(4 * v - 2) + k) / (1 + k) for v, k in zip(x, (0, 1, 4.5, 9))], axis=0)
 
 
 def park(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """Park's function of four inputs."""
     return (np.sqrt(a**2 + (b + c**2) * d) - a) / 2 + (a + 3 * d) * np.exp(1 + np.sin(c))
 
 
 def friedman(a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
+    """Friedman's function of five inputs."""
     return 10 * np.sin(np.pi * a * b) + 20 * (c - 0.5) ** 2 + 10 * d + 5 * e
 
 
@@ -79,6 +85,7 @@ def circuit(*x: Array) -> Array:
 
 
 def piston(*x: Array) -> Array:
+    """The cycle time of a piston."""
     mass, area, V0, spring, p0, Ta, T0 = x
     force = p0 * area + 19.62 * mass - spring * V0 / area
     gas = p0 * V0 * Ta / T0
@@ -87,6 +94,7 @@ def piston(*x: Array) -> Array:
 
 
 def borehole(*x: Array) -> Array:
+    """The flow of water through a borehole."""
     rw, r, Tu, Hu, Tl, Hl, length, Kw = x
     log_ratio = np.log(r / rw)
     resistance = 1 + 2 * length * Tu / (log_ratio * rw**2 * Kw) + Tu / Tl
@@ -94,6 +102,7 @@ def borehole(*x: Array) -> Array:
 
 
 def robot_arm(*x: Array) -> Array:
+    """The distance from the shoulder to the end of a planar arm of four segments."""
     angles, lengths = np.cumsum(x[:4], axis=0), np.array(x[4:])
     return np.abs((lengths * np.exp(1j * angles)).sum(axis=0))
 
@@ -135,7 +144,7 @@ SIMULATOR_TABLES = {
 
 
 def function_problems(seeds: Sequence[int]) -> Iterator[RegressionProblem]:
-    """A Latin hypercube for each seed, tested at random points."""
+    """Yield each test function on a Latin hypercube for each seed, tested at random points."""
     for function, box in FUNCTIONS:
         lower, upper = np.array(box).T
         for rows in ROWS:
@@ -149,6 +158,7 @@ def function_problems(seeds: Sequence[int]) -> Iterator[RegressionProblem]:
 
 
 def simulator_problems(folder: Path, seed: int) -> Iterator[RegressionProblem]:
+    """Yield each output of the simulators' tables, split for five-fold cross-validation."""
     for file, (inputs, outputs) in SIMULATOR_TABLES.items():
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*looks like a status")  # all its runs succeeded
@@ -168,7 +178,7 @@ DESIGNS = ("random", "grid", "grid with holes", "mixed", "one at a time")
 
 
 def random_table(design: str, seed: int) -> TrainTestSplit:
-    """A smooth response in two to five inputs, of random form, tested all over its box."""
+    """Return a random smooth response in two to five inputs, tested all over its box."""
     rng = np.random.default_rng([seed, DESIGNS.index(design)])
     axes = int(rng.integers(2, 6))
     x = _random_design(design, axes, rng)

@@ -1,4 +1,4 @@
-"""Calling the functions that a study names, with their mistakes reported as bad input."""
+"""Import of the functions that a study names, with their exceptions reported as bad input."""
 
 import importlib
 import importlib.util
@@ -31,7 +31,7 @@ _LIBRARIES = (
 
 
 def study_scope(folder: Path) -> Scope:
-    """Where a user's study imports from: its folder, then the project around it, then sys.path."""
+    """Return the import scope of a study: its folder, the project around it, then sys.path."""
     bundled.unpin()
     scope, current = Scope(), Path.cwd()
     # The command does not search the current folder. But a `flowsheets` there is the user's, and
@@ -50,7 +50,7 @@ def study_scope(folder: Path) -> Scope:
 
 
 def find_function(reference: str, folder: Path, scope: Scope) -> Callable[..., Any]:
-    """From "file.py:function", relative to `folder`, or from "package.module:function"."""
+    """Import "file.py:function", relative to `folder`, or "package.module:function"."""
     source, _, name = reference.rpartition(":")
     if not source or not name:
         raise InputError(f"{reference!r} must be 'file.py:function' or 'package.module:function'.")
@@ -88,7 +88,7 @@ def _import_file(path: Path, scope: Scope) -> ModuleType:
 
 @contextmanager
 def user_errors(reference: str) -> Iterator[None]:
-    """Turn any exception into a message that gives the user's own file and line."""
+    """Turn any exception but a SolveError into an InputError with the user's file and line."""
     try:
         yield
     except SolveError:
@@ -107,7 +107,7 @@ def user_errors(reference: str) -> Iterator[None]:
 
 
 def _is_installed(frame: FrameType) -> bool:
-    """Whether it runs a module of Python's own, or of a package that pip put in place."""
+    """Return True if the frame runs the standard library or an installed package."""
     top = frame.f_globals.get("__name__", "").partition(".")[0]
     folders = Path(frame.f_code.co_filename).parts
     return top in sys.stdlib_module_names or bool({"site-packages", "dist-packages"} & set(folders))

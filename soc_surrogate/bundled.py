@@ -1,4 +1,4 @@
-"""Choosing whether `flowsheets` and `pipelines` mean our folders or the user's.
+"""Resolution of the package names `flowsheets` and `pipelines` to our folders or the user's.
 
 Ours are namespace packages, so Python lets a user's package hide them, and merges a user's plain
 folder with them. That is right for the user's code and wrong for our commands.
@@ -24,14 +24,17 @@ def pin(name: str) -> None:
 
 
 def unpin() -> None:
-    """Give both names back to the user. Our modules that are already imported go on working."""
+    """Undo `pin` for both names. Our modules that are already imported go on working."""
     for name in NAMES:
         if getattr(sys.modules.get(name), "__path__", None) == [_bundled_folder(name)]:
             _unload(name)
 
 
 def demote_current_folder() -> None:
-    """`python -m` searches the current folder first, where a csv.py would replace the real one."""
+    """Move the current folder from the start of `sys.path` to its end.
+
+    `python -m` searches the current folder first, where a csv.py would replace the real one.
+    """
     if sys.path and sys.path[0] == os.getcwd() and os.path.realpath(sys.path[0]) != ROOT:  # noqa: PTH109
         sys.path.append(sys.path.pop(0))
 

@@ -1,8 +1,13 @@
-"""Importing from a user's folders, each of which sees its own modules first.
+"""Import isolation: each of a user's folders sees its own modules first.
 
-A folder whose module names are all free simply joins `sys.path`. One with a name that is taken, by
-an installed module or by another folder, is imported as a private package below this module. That
-package's name spells out its folders, so any process can import it without further preparation.
+A folder whose module names are all free simply joins `sys.path`. A folder with a name that is
+taken, by an installed module or by another folder, is imported as a private package below this
+module. That package's name encodes its folders in hexadecimal, so any process can import it without
+further preparation.
+
+The private names, and the expression `Scope.of(...).rename`, become part of the user's compiled
+code, from which a journal's keys are computed. Renaming them would keep stored journals from
+resuming.
 """
 
 import os
@@ -21,32 +26,33 @@ __path__: list[str] = []  # lets this module be the parent of the private packag
 _PRIVATE_PREFIX = re.compile(re.escape(__name__) + r"\.at_[0-9a-f_]+\.")
 # A model needs the library even beside a surrogate.py, and Python's own modules cannot be replaced.
 _RESERVED = {"surrogate", "soc_surrogate", "__init__", "__main__", *sys.builtin_module_names}
-_HAS_CLASH: dict[Path, bool] = {}  # judged once, before later folders change the answer
+_HAS_CLASH: dict[Path, bool] = {}  # decided once, before later folders change the answer
 
 
 @dataclass(frozen=True)
 class Scope:
-    """The private folders that some code imports from, nearest first. After them comes sys.path."""
+    """The private folders that some code imports from, nearest first and before `sys.path`."""
 
     folders: tuple[Path, ...] = ()
 
     def enter(self, folder: Path) -> "Scope":
-        """The scope of code in `folder`, which falls back on this one."""
+        """Return the scope of code in `folder`, which falls back on this scope."""
         folder = folder.resolve()
         if folder in self.folders:
             return Scope(self.folders[self.folders.index(folder) :])
         if folder not in _HAS_CLASH:
             _HAS_CLASH[folder] = _register_folder(folder)
-        # Code that falls back on a private folder needs its imports redirected too.
+        # Code that falls back on a private folder needs its imports renamed too.
         return Scope((folder, *self.folders)) if self.folders or _HAS_CLASH[folder] else self
 
     @property
     def package(self) -> str:
+        """The name of the private package, which encodes the folders."""
         return f"{__name__}.at_" + "_".join(os.fsencode(path).hex() for path in self.folders)
 
     @classmethod
     def of(cls, module: str) -> "Scope":
-        """The scope of a private package, or of a module inside one."""
+        """Return the scope of a private package, or of a module inside one."""
         encoded = module.removeprefix(f"{__name__}.at_").partition(".")[0].split("_")
         folders = tuple(Path(os.fsdecode(bytes.fromhex(text))) for text in encoded)
         for folder in folders:
@@ -55,14 +61,17 @@ class Scope:
         return cls(folders)
 
     def rename(self, module: str) -> str:
-        """The name under which to import what this scope calls `module`."""
+        """Return the name under which to import what this scope calls `module`."""
         for index, folder in enumerate(self.folders):
             if _provides(folder, module):
                 return f"{Scope(self.folders[index:]).package}.{module}"
         return module
 
     def compile(self, path: Path) -> CodeType:
-        """Always from the source, since cached bytecode can miss an edit made within the second."""
+        """Compile a file, with its imports renamed for this scope.
+
+        The source is always read, since cached bytecode can miss an edit made within the second.
+        """
         if not self.folders:
             return compile(path.read_bytes(), path, "exec", dont_inherit=True)
 
@@ -78,12 +87,12 @@ class Scope:
 
 
 def strip_private_prefix(message: str) -> str:
-    """A message with modules under the names that the user gave them."""
+    """Return a message with its modules under the names that the user gave them."""
     return _PRIVATE_PREFIX.sub("", message)
 
 
 def _register_folder(folder: Path) -> bool:
-    """Put `folder` on sys.path unless that would hide a module. Tell whether any name clashes."""
+    """Add `folder` to sys.path unless that would hide a module. Return True if a name clashes."""
     clashes = hides = False
     for name, is_plain_folder in _importable_names(folder):
         locations, is_namespace = _installed_locations(name)
@@ -99,7 +108,7 @@ def _register_folder(folder: Path) -> bool:
 
 
 def _importable_names(folder: Path) -> Iterator[tuple[str, bool]]:
-    """The names that `folder` offers, and whether each is a folder without __init__.py."""
+    """Yield the names that `folder` offers, each with True for a folder without __init__.py."""
     for entry in folder.iterdir():
         name = entry.name.partition(".")[0]
         if not name.isidentifier() or name == "__pycache__":
@@ -111,7 +120,7 @@ def _importable_names(folder: Path) -> Iterator[tuple[str, bool]]:
 
 
 def _installed_locations(name: str) -> tuple[list[Path], bool]:
-    """The file or the folders that a plain `import name` uses, and if it is a namespace package."""
+    """Return the file or folders that `import name` uses, and True for a namespace package."""
     try:
         spec = find_spec(name)
     except ValueError:  # imported already, and without a spec
@@ -147,6 +156,8 @@ def _is_module(stem: Path) -> bool:
 
 
 class _RewritingLoader(SourceFileLoader):
+    """A loader that renames the imports of a private package's modules."""
+
     def get_code(self, fullname: str) -> CodeType:
         scope, path = Scope.of(fullname), Path(self.path)
         # An installed part of a shared namespace package keeps its own imports.
@@ -154,6 +165,8 @@ class _RewritingLoader(SourceFileLoader):
 
 
 class _PrivatePackageFinder:
+    """A finder for the private packages, which ignores every other name."""
+
     @staticmethod
     def find_spec(
         name: str, path: Sequence[str] | None, target: object = None
@@ -183,4 +196,5 @@ def _package_spec(name: str, folders: Sequence[Path]) -> ModuleSpec:
     return spec
 
 
+# First, or Python's own finder would load a private package's modules without renaming imports.
 sys.meta_path.insert(0, _PrivatePackageFinder())

@@ -1,7 +1,8 @@
-"""Compiling a user's file so that its imports name the user's modules unmistakably.
+"""Rewriting of the imports in a user's syntax tree to the names of private packages.
 
-The new names are part of the compiled code. They therefore also hold for an import inside a
-function, in any thread, and after that function has been sent to another process.
+The new names are part of the compiled code. They therefore also apply to an import inside a
+function, in any thread, and after that function has been sent to another process. A replacement of
+`__import__` in the module would not travel with the function.
 """
 
 import ast
@@ -13,7 +14,11 @@ Rename = Callable[[str], str]  # from a dotted name as it is written to the one 
 
 
 def compile_with_renamed_imports(path: Path, rename: Rename, rename_source: str) -> CodeType:
-    """`rename_later` is the source of an expression that gives `rename` as the code runs."""
+    """Compile a file with `rename` applied to its imports and its calls of `import_module`.
+
+    `rename_source` is the source of an expression that gives `rename` at run time. It serves the
+    module names that the code computes.
+    """
     tree = _ImportRewriter(rename, rename_source).visit(ast.parse(path.read_bytes(), path))
     return compile(ast.fix_missing_locations(tree), path, "exec", dont_inherit=True)
 

@@ -48,7 +48,7 @@ _FLOW_LOOPS = [
 
 
 def controlled_plant(structure: Literal["ricker", "larsson"] = "ricker") -> Submodel:
-    """The inputs are the setpoints of the three loops that the structure leaves unconstrained."""
+    """The controlled plant, whose inputs are the setpoints of its three unconstrained loops."""
     if structure not in ("ricker", "larsson"):
         raise InputError(f"The structure is {structure!r}; choose 'ricker' or 'larsson'.")
     m = Submodel("tennessee-eastman")

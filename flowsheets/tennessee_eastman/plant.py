@@ -17,7 +17,10 @@ _PURGE_PRICES = ca.DM([2.209, 0, 6.177, 22.06, 14.56, 17.89, 30.44, 22.94])  # $
 
 @dataclass(frozen=True)
 class Balances:
-    """`energies` is what each holdup's energy must be at its temperature. XMEAS counts from 1."""
+    """The rates and measurements of the plant at one state.
+
+    `energies` is what each holdup's energy must be at its temperature. XMEAS counts from 1.
+    """
 
     rates: Value
     energies: Value
@@ -26,8 +29,11 @@ class Balances:
 
 
 def balances(x: Value, temperatures: Value, xmv: Value, idv: Value) -> Balances:
-    """x holds eight amounts and an energy for the reactor, the separator, the stripper and the
-    mixer, then the two cooling-water temperatures and the twelve valve positions."""
+    """Evaluate the plant's balances and measurements at the state x.
+
+    x has eight amounts and an energy for the reactor, the separator, the stripper and the mixer,
+    then the two cooling-water temperatures and the twelve valve positions.
+    """
     valve, step = (dict(enumerate(ca.vertsplit(vector), 1)) for vector in (x[38:], idv))
     reactor, separator = Reactor(x[0:8], temperatures[0]), Separator(x[9:17], temperatures[1])
     stripper, mixer = Stripper(x[18:26], temperatures[2]), Mixer(x[27:35], temperatures[3])

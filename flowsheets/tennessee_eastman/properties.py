@@ -40,7 +40,7 @@ _LATENT_HEAT = ca.DM([1, 1, 1, 86.7, 160, 160, 225, 209])
 
 
 def vapour_pressures(T: Value) -> Value:
-    """Of the heavy components."""
+    """The vapour pressures of the heavy components."""
     return ca.exp(_ANTOINE[:, 0] + _ANTOINE[:, 1] / (T + _ANTOINE[:, 2]))
 
 

@@ -20,7 +20,7 @@ class Reactor(Drum):
         self.level = 100 * (self.liquid_volume - 84.6) / 666.7
 
     def reactions(self) -> Stream:
-        """What they form and the heat that they release, as if it flowed in."""
+        """The components and the heat that the reactions produce, as if they flowed in."""
         A, _, C, D, E = ca.vertsplit(self.partial_pressures[:5])
         RT, main = 1.987 * (self.T + KELVIN), A**1.1544 * C**0.3735
         side = ca.exp(53.4060443 - 60000 / RT) * A

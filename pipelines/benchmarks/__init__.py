@@ -1,4 +1,4 @@
-"""Speed as ratios, each side by side with its baseline: ``python -m pipelines.benchmarks``.
+"""Speed benchmarks, each as a ratio to a baseline: ``python -m pipelines.benchmarks``.
 
 docs/performance.md has the method.
 """

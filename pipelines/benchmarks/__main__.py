@@ -1,4 +1,4 @@
-"""The table of ratios. Every case runs in a process of its own, whose peak memory is its own."""
+"""The table of speed ratios. Each case runs in its own process, to measure its peak memory."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""The list of cases. Run as a module, it prints the times and the peak memory of one of them."""
+"""The list of benchmark cases. Run as a module, it prints one case's times and peak memory."""
 
 import json
 import pkgutil
@@ -10,9 +10,9 @@ from pipelines.benchmarks.timing import peak_bytes
 
 
 class BenchmarkCase(NamedTuple):
-    """`function` is only named, so that no case pays in memory for another's imports.
+    """One benchmark, with the `target` for the baseline's time over ours.
 
-    `target` is the ratio to reach.
+    `function` is only named, so that no case's memory includes another's imports.
     """
 
     function: str

@@ -24,13 +24,14 @@ def _run_python(*argv: str) -> None:
 
 
 def time_startup() -> Timings:
+    """Time `--help` against the import of CasADi, Pyomo and SciPy."""
     ours = partial(_run_python, "-m", "pipelines", "--help")
     heavy = partial(_run_python, "-c", "import casadi, pyomo.environ, scipy.interpolate")
     return time_alternately(ours, heavy, repeats=QUICK_REPEATS)
 
 
 def time_study() -> Timings:
-    """The ammonia study, against an optimization for each of its points."""
+    """Time the ammonia study against an Ipopt optimization at each of its points."""
 
     def run() -> None:
         with tempfile.TemporaryDirectory() as folder:

@@ -1,4 +1,4 @@
-"""Benchmarks of optimizing a flowsheet many times: on its surrogates, and rigorously by Ipopt."""
+"""Benchmarks of re-optimizing a flowsheet on its surrogates, against warm-started Ipopt."""
 
 import time
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _MIN_OBJECTIVE_SCALE = 0.02  # of the largest, as in a flowsheet's tolerance
 
 @dataclass(frozen=True)
 class _ReoptimizationCase:
-    """A flowsheet on its surrogates, the `ranges` of its given values, and its peer."""
+    """A flowsheet on its surrogates, the `ranges` of its parameters, and its rigorous peer."""
 
     sheet: Flowsheet
     ranges: dict[str, tuple[float, float]]
@@ -31,7 +31,7 @@ class _ReoptimizationCase:
 
 
 def _reformer() -> _ReoptimizationCase:
-    """The most compact surrogate is one of the whole plant's optimum, in its two disturbances."""
+    """Return the reformer as one surrogate of the whole plant's optimum, the most compact form."""
     from surrogate.idaes import use_bundled_solver
 
     use_bundled_solver()
@@ -90,8 +90,10 @@ def _solve_and_time(solve: Callable[[Array], float], values: Array) -> tuple[flo
 def _compare(
     plant: _ReoptimizationCase, count: int, ours: Callable[[Array], Any], repeats: int
 ) -> Timings:
-    """The time for one of `count` random scenarios. Those in which the peer fails are not charged
-    to it, but we must solve them all."""
+    """Return the mean time for one of `count` random scenarios, ours and the peer's.
+
+    Scenarios in which the peer fails are not charged to it, but we must solve them all.
+    """
     lower, upper = np.array(list(plant.ranges.values())).T
     scenarios = np.random.default_rng(0).uniform(lower, upper, (count, len(lower)))
     objectives, times = np.array(ours(scenarios)), []
@@ -111,6 +113,7 @@ def _compare(
 
 
 def time_resolve(name: str) -> Timings:
+    """Time one re-solve of the plant `name` after its parameters have changed."""
     plant = _PLANTS[name]()
 
     def solve(values: Array) -> float:
@@ -122,7 +125,7 @@ def time_resolve(name: str) -> Timings:
 
 
 def time_sweep(name: str) -> Timings:
-    """At the defaults, so with the rigorous check of a few rows if there is a model."""
+    """Time a sweep at the defaults, which check a few rows on the rigorous model if it exists."""
     plant = _PLANTS[name]()
 
     def sweep(scenarios: Array) -> Any:

@@ -1,4 +1,4 @@
-"""Benchmarks of sampling the ammonia converter: beside CasADi's solvers, and as it grows."""
+"""Benchmarks of sampling the ammonia converter: against CasADi's solvers, and with size."""
 
 from collections.abc import Callable
 from functools import partial
@@ -26,7 +26,7 @@ _FINE, _FINEST = 100, 1000  # cells in each bed, for 600 and 6000 states
 
 
 class SamplingGrid(NamedTuple):
-    """The arguments of `sample`."""
+    """A model, its controlled variables and a grid of points: the arguments of `sample`."""
 
     model: Submodel
     controlled: ControlledVariables
@@ -34,20 +34,21 @@ class SamplingGrid(NamedTuple):
 
 
 def _selection_options(cells: int) -> dict[str, Any]:
-    """The options that make c of two temperatures in each bed."""
+    """Return the options that make c of two temperatures in each bed."""
     stride = cells // _CANDIDATES
     blocks = {bed: names[::stride] for bed, names in bed_candidates(cells).items()}
     return {"blocks": blocks, "size": 2, "noise": 1e-3}
 
 
 def converter_grid(cells: int = 10, **options: Any) -> SamplingGrid:
+    """Return the converter with `cells` in each bed, on a grid of four levels an axis."""
     model = converter(cells=cells)
     controlled = controlled_variables(model, **_selection_options(cells), **options)
     return SamplingGrid(model, controlled, grid(axes(model, controlled), _LEVELS))
 
 
 def _sampler(case: SamplingGrid, *, workers: int = 1) -> Callable[[], Samples]:
-    """By default on one core, as the baselines have."""
+    """Return a function that samples the grid, by default on one core like the baselines."""
     return partial(sample, *case, runner=Runner(workers=workers))
 
 
@@ -67,7 +68,7 @@ def _newton_loop(system: dict[str, Any], start: Any, points: Array) -> Callable[
 
 
 def _newton_chain(system: dict[str, Any], start: Any, points: Array) -> Callable[[], list[Any]]:
-    """The whole grid in one call, each point starting from the one before it."""
+    """Return a function that solves the grid in one call, each point from the one before it."""
     stop = {"abstol": _SAMPLING_TOLERANCE, "abstolStep": _SAMPLING_TOLERANCE}
     chain = ca.rootfinder("tuned", "fast_newton", system, stop).mapaccum(len(points))
     columns = ca.DM(points.T)
@@ -78,7 +79,7 @@ _SAMPLING_PEERS = {"ipopt": _ipopt_loop, "newton": _newton_loop, "tuned": _newto
 
 
 def time_sampling(peer: str) -> Timings:
-    """The converter's grid, against CasADi on the same square system."""
+    """Time the converter's grid against a CasADi solver on the same square system."""
     case = converter_grid()
     engine: Any = engine_of(case.model)
     equations = engine.equations
@@ -97,7 +98,7 @@ def time_sampling(peer: str) -> Timings:
 
 
 def time_large_grid() -> Timings:
-    """The time for one point, with and without three more axes."""
+    """Time one point of the grid, with and without three more axes."""
     large = converter_grid(setpoints={f"c{i}_sp": {"loss": 0.002} for i in (1, 2, 3)})
     small = converter_grid()
     for_large, for_small = time_alternately(
@@ -107,7 +108,7 @@ def time_large_grid() -> Timings:
 
 
 def time_large_model() -> Timings:
-    """Once each, since the set-up is part of it."""
+    """Time `generate` at 6000 states and at 600, once each, since the set-up is part of it."""
 
     def seconds(cells: int) -> float:
         return timing.cpu_time(
@@ -119,6 +120,7 @@ def time_large_model() -> Timings:
 
 
 def time_two_cores() -> Timings:
+    """Measure the wall time of sampling 6000 states on two cores and on one."""
     case = converter_grid(_FINEST)
     _require_solved(sample(case.model, case.controlled, case.points[:2]))  # pays for the set-up
     return timing.wall_time(_sampler(case, workers=2)), timing.wall_time(_sampler(case))

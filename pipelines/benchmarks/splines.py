@@ -1,4 +1,4 @@
-"""Benchmarks of fitting and evaluating a B-spline, beside CasADi and SciPy."""
+"""Benchmarks of fitting and evaluating a tensor-product B-spline, against CasADi and SciPy."""
 
 from functools import partial
 from typing import Any
@@ -37,12 +37,14 @@ def _wave_samples() -> Samples:
 
 
 def time_fit_against_casadi() -> Timings:
+    """Time the interpolation of a 10^4 grid against `casadi.interpolant`."""
     samples = _wave_samples()
     interpolant = partial(ca.interpolant, "y", "bspline", _SITES, samples.outputs["y"])
     return time_alternately(lambda: fit(samples), interpolant, repeats=SLOW_REPEATS)
 
 
 def time_fit_against_scipy() -> Timings:
+    """Time the interpolation of a 10^4 grid against `make_interp_spline`, axis by axis."""
     samples = _wave_samples()
     values = samples.outputs["y"]
 
@@ -61,6 +63,7 @@ def time_fit_against_scipy() -> Timings:
 
 
 def time_prediction() -> Timings:
+    """Time the converter's surrogate at random points against SciPy's `NdBSpline`."""
     surrogate = fit(sample(*converter_grid()))
     t = np.random.default_rng(0).random((_PREDICTIONS, len(surrogate.inputs)))
     points = dict(zip((v.name for v in surrogate.inputs), stretch(surrogate.inputs, t).T))

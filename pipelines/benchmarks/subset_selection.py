@@ -1,4 +1,4 @@
-"""The benchmark of choosing measurements, beside pySOC in an environment of its own."""
+"""Benchmark of measurement subset selection by branch and bound, against pySOC."""
 
 import json
 import shutil
@@ -27,7 +27,10 @@ print(json.dumps([min(times[1:]), np.ravel(found[1]).tolist()]))
 
 
 def run_pysoc(python: str, problem: Path) -> tuple[float, list[int]]:
-    """pySOC times itself in its own process, after the same warm-up and as often as we do."""
+    """Run pySOC in the environment of `python`, and return its seconds and its best subset.
+
+    pySOC times itself in its own process, after the same warm-up and as often as we do.
+    """
     # Not resolved: a virtual environment's python is a link, and is found by where that lies.
     program = Path(shutil.which(python) or python).absolute()
     command = [program, "-c", _PYSOC, problem.absolute(), SLOW_REPEATS, _SUBSET_SIZE]
@@ -38,6 +41,7 @@ def run_pysoc(python: str, problem: Path) -> tuple[float, list[int]]:
 
 
 def time_selection(problem: str, python: str) -> Timings:
+    """Time the search for the subset of least worst-case loss. Both sides must find the same."""
     data = json.loads(Path(problem).read_text(encoding="utf-8"))
     model = LocalModel(**{key: data[key] for key in ("Gy", "Gyd", "Juu", "Jud", "Wd", "Wn")})
     seconds, subset = run_pysoc(python, Path(problem))

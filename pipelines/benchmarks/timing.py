@@ -1,4 +1,4 @@
-"""Timing two pieces of work on equal terms."""
+"""Measurement of CPU time, wall time and peak memory, on equal terms for us and a baseline."""
 
 import os
 import sys
@@ -16,7 +16,7 @@ QUICK_REPEATS, SLOW_REPEATS = (
     15,
     3,
 )  # timed runs of each side, for cases of under a second and for the others
-_AGREEMENT_TOLERANCE = 1e-6  # of a value's size, between the answers of the two sides
+_AGREEMENT_TOLERANCE = 1e-6  # relative, between the answers of the two sides
 
 
 def time_alternately(
@@ -26,9 +26,9 @@ def time_alternately(
     repeats: int,
     verify: Callable[[Any, Any], None] | None = None,
 ) -> Timings:
-    """The least CPU time of each, after one untimed run whose answers go to `verify`.
+    """Return the least CPU time of each side, after one untimed run whose answers go to `verify`.
 
-    The two take turns, so that a change in the machine's load falls on both.
+    The two sides take turns, so that a change in the machine's load affects both.
     """
     answers = ours(), baseline()
     if verify:
@@ -39,25 +39,30 @@ def time_alternately(
 
 
 def require_agreement(ours: Array, theirs: Array) -> None:
-    """A baseline that fails early, or solves another problem, has no time to compare."""
+    """Raise RuntimeError unless both sides found the same answer.
+
+    A baseline that fails early, or solves another problem, has no time to compare.
+    """
     if not (np.abs(ours - theirs) <= _AGREEMENT_TOLERANCE * np.abs(ours).max(axis=0)).all():
         raise RuntimeError("the baseline found another answer")
 
 
 def cpu_time(work: Callable[[], Any]) -> float:
+    """Return the CPU seconds that `work` takes, including its child processes."""
     start = _cpu_clock()
     work()
     return _cpu_clock() - start
 
 
 def wall_time(work: Callable[[], Any]) -> float:
+    """Return the elapsed seconds that `work` takes."""
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
 
 
 def peak_bytes() -> int:
-    """The most memory that this process, or one of its children that have ended, has held."""
+    """Return the peak resident memory of this process, or of a child that has ended."""
     import resource  # Windows has none
 
     processes = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
@@ -66,6 +71,6 @@ def peak_bytes() -> int:
 
 
 def _cpu_clock() -> float:
-    """CPU seconds of all threads of this process, and of the children that have ended."""
+    """Return the CPU seconds of all threads of this process, and of children that have ended."""
     used = os.times()
     return time.process_time() + used.children_user + used.children_system

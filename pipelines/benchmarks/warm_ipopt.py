@@ -1,4 +1,4 @@
-"""Plain Ipopt as a baseline, at its best for solving one program again and again."""
+"""Warm-started Ipopt, the baseline for solving one nonlinear program many times."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -26,10 +26,10 @@ _WARM = {
 
 
 class WarmIpopt:
-    """It is built beforehand, and each solve starts from the last optimum and its multipliers.
+    """An Ipopt solver, built once, that starts each solve from the last optimum and multipliers.
 
-    `given` are the places of the values that change among the program's parameters, and `wanted`
-    those of the variables to keep in `answer`. `options` are Ipopt's.
+    `parameter_indices` select the program's parameters that change, and `variable_indices` the
+    variables in `solution_values`. `options` are Ipopt's.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class WarmIpopt:
         self.solve(self._parameters[self._parameter_indices])
 
     def solve(self, values: Array) -> float:
-        """The optimal objective, or NaN if Ipopt fails."""
+        """Return the optimal objective at these parameter values, or NaN if Ipopt fails."""
         self._parameters[self._parameter_indices] = values
         solution = self._ipopt(p=self._parameters, **self._arguments)
         if not self._ipopt.stats()["success"]:
@@ -62,14 +62,14 @@ class WarmIpopt:
 
     @property
     def solution_values(self) -> Array:
-        """The wanted variables at the last optimum."""
+        """The selected variables at the last optimum."""
         return np.asarray(self._arguments["x0"]).ravel()[self._variable_indices]
 
 
 def full_space_ipopt(
     sheet: "Flowsheet", parameter_names: Sequence[str], variable_names: Sequence[str] = ()
 ) -> WarmIpopt:
-    """All rigorous equations of a flowsheet without surrogates, as one program."""
+    """Return a solver for all rigorous equations of a flowsheet without surrogates, as one NLP."""
     # Pyomo comes with these, and would count towards the peak memory of every other case.
     from surrogate.optimization.assembly.full_space import FullSpaceNLP
     from surrogate.optimization.assembly.glass_box import GlassBoxNLP

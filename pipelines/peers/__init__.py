@@ -1,4 +1,4 @@
-"""This library beside IDAES's surrogates, OMLT and SMT: ``python -m pipelines.peers``.
+"""Comparison with IDAES's surrogates, OMLT and SMT: ``python -m pipelines.peers``.
 
 docs/comparison.md has the method. Only `tools.py` needs the peers to be installed.
 """

@@ -22,6 +22,7 @@ def _print_lines(lines: Iterable[str]) -> None:
 
 
 def main() -> None:
+    """Run the parts of the comparison that the command line selects."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="the folder with the simulators' tables")
     parser.add_argument("--seed", type=int, default=7, help="of the designs and the scenarios")
@@ -48,8 +49,8 @@ def main() -> None:
         _print_lines(table_comparison.compare("Simulators' tables", problems, without_gradients))
     elif "simulators" in options.only:
         _print_lines(["The simulators' tables are skipped: they need --data."])
-    # Our splines for the recycle use no slopes either. On Williams-Otto, the peers' kriging of as
-    # many runs as we take needs many minutes.
+    # Our splines for the recycle use no gradients either. On Williams-Otto, the peers' kriging of
+    # as many runs as we take needs many minutes.
     for part, plant, peers, multiples in (
         ("recycle", RecyclePlant, without_gradients, [1.0, 3.0]),
         ("specified", RecyclePlantBySpecification, without_gradients, [1.0]),

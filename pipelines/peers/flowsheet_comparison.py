@@ -1,4 +1,4 @@
-"""A recycle flowsheet optimized over its envelope, on each tool's surrogates."""
+"""Comparison of tools by optimizing a recycle flowsheet on their surrogates, over its envelope."""
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -25,23 +25,26 @@ Ranges = dict[str, tuple[float, float]]
 
 _RANDOM_SCENARIOS = 20
 _MARGIN = 0.15  # of an axis's range over the optima, on either side
-_MIN_MARGIN = 0.02  # of its size, for an axis that hardly moves
+_MIN_MARGIN = 0.02  # of its magnitude, for an axis that hardly varies
 _TEST_POINTS = 100  # they choose a peer's setting, and are not counted as its solves
-_DIFFERENCE_STEP = 1e-6  # of an axis's range, for the slopes
+_DIFFERENCE_STEP = 1e-6  # of an axis's range, for the gradients
 # A kriging's large weights cancel, and their round-off keeps Ipopt from its usual tolerance.
 _LOOSE_TOLERANCES = {"tol": 1e-6, "acceptable_tol": 1e-3, "acceptable_iter": 3}
 
 
 @dataclass(frozen=True)
 class UnitSamples:
-    """For one output: the runs to fit, and others that choose among a tool's settings."""
+    """One output's training set, and the validation set that chooses among a tool's settings."""
 
     training: LabelledPoints
     validation: LabelledPoints
 
 
 def sampling_ranges(plant: PeerPlant, optima: Sequence[Mapping[str, float]]) -> Ranges:
-    """A tight box for each unit. A user would have to find these before any optimum is known."""
+    """Return a tight box around the optima for each unit's axes.
+
+    This favours the peers: a user would have to find these ranges before any optimum is known.
+    """
     ranges = {}
     for name in (name for unit in plant.units for name in unit.axes):
         values = np.array([optimum[name] for optimum in optima])
@@ -55,7 +58,10 @@ def sampling_ranges(plant: PeerPlant, optima: Sequence[Mapping[str, float]]) -> 
 
 
 def sample_unit(unit: SampledUnit, ranges: Ranges, count: int, seed: int) -> dict[str, UnitSamples]:
-    """On a space-filling Latin hypercube. Slopes are free, as they are to us."""
+    """Sample a unit on a space-filling Latin hypercube, with gradients by forward differences.
+
+    The gradients are not counted as solves, since ours are not either.
+    """
     lower, upper = np.array([ranges[name] for name in unit.axes]).T
     design = qmc.LatinHypercube(len(lower), optimization="random-cd", seed=seed).random(count)
     # Stretched to reach the box's faces, on which an optimum may lie
@@ -78,7 +84,10 @@ def sample_unit(unit: SampledUnit, ranges: Ranges, count: int, seed: int) -> dic
 def optimizer_on_fits(
     plant: PeerPlant, fits: Mapping[str, PeerFit], ranges: Ranges, start: Mapping[str, float]
 ) -> InputOptimizer:
-    """The Pyomo model is translated once, so no solve pays for writing a file."""
+    """Return an optimizer of the plant's balances with `fits` in place of its units.
+
+    The Pyomo model is translated once, so no solve includes the time to write a file.
+    """
     model = pyo.ConcreteModel()
     bounds = plant.bounds | ranges
     v = model.v = pyo.Var(
@@ -114,7 +123,7 @@ def _ipopt_optimizer(ipopt: WarmIpopt) -> InputOptimizer:
 
 
 def optimizer_on_build(plant: PeerPlant, sheet: Flowsheet) -> InputOptimizer:
-    """The real inputs are those that the surrogates state, with no help from the models."""
+    """Return an optimizer that takes the inputs from a built flowsheet's surrogates alone."""
 
     def optimize(values: Array) -> Array:
         for name, value in zip(plant.envelope, values.tolist()):
@@ -128,10 +137,10 @@ def optimizer_on_build(plant: PeerPlant, sheet: Flowsheet) -> InputOptimizer:
 def compare(
     plant: PeerPlant, tools: Sequence[FittingTool], *, multiples: Sequence[float], seed: int
 ) -> Iterator[str]:
-    """The lines of a table. The `tools` get these multiples of the solves that our build took."""
+    """Yield the lines of a table. The `tools` get these multiples of the solves of our build."""
     optima = rigorous_optima(plant, _RANDOM_SCENARIOS, seed)
     yield f"{plant.name}: the worst of {len(optima)} scenarios\n"
-    yield "| Tool | Solves | Build (s) | Objective (%) | Limit (%) | Unsolved | Re-solve (ms) |"
+    yield "| Tool | Solves | Build (s) | Objective (%) | Violation (%) | Unsolved | Re-solve (ms) |"
     yield "|---|--:|--:|--:|--:|--:|--:|"
     ipopt = full_space_ipopt(plant.flowsheet(), list(plant.envelope), plant.inputs)
     yield _table_row(

@@ -1,4 +1,4 @@
-"""What a tool's decisions really give: they are applied to the rigorous plant, with no feedback."""
+"""The optimality gap and constraint violation of a tool's inputs on the open-loop plant."""
 
 import itertools
 import time
@@ -20,9 +20,11 @@ InputOptimizer = Callable[[Array], Array | None]
 
 @dataclass(frozen=True)
 class OptimizerScore:
-    """The worst over the scenarios that were solved. `error` is how far the true objective is from
-    the optimum, and `excess` how far the limit is broken; both are shares. `seconds` is the mean
-    time of a solve."""
+    """The worst results of an optimizer over the scenarios that it solved.
+
+    `gap` is the relative distance of the true objective from the optimum, and `violation` the
+    relative violation of the constraint. `seconds` is the mean time of a solve.
+    """
 
     gap: float
     violation: float
@@ -31,7 +33,7 @@ class OptimizerScore:
 
 
 def rigorous_optima(plant: PeerPlant, count: int, seed: int) -> list[dict[str, float]]:
-    """The plant's variables at the envelope's centre, at its corners, and at `count` points."""
+    """Return the optima at the envelope's centre, at its corners, and at `count` random points."""
     lower, upper = np.array(list(plant.envelope.values())).T
     inside = np.random.default_rng(seed).uniform(lower, upper, (count, len(lower)))
     sheet, optima = plant.flowsheet(), []
@@ -43,7 +45,7 @@ def rigorous_optima(plant: PeerPlant, count: int, seed: int) -> list[dict[str, f
 
 
 def steady_state(plant: PeerPlant, near: dict[str, float], inputs: Array) -> dict[str, float]:
-    """The scenario of the state `near`, with these real inputs."""
+    """Solve the rigorous plant at these inputs, in the scenario of the state `near`."""
     given = near | dict(zip(plant.inputs, inputs.tolist()))
     unknown = [name for name in near if name not in (*plant.envelope, *plant.inputs)]
     start = np.array([near[name] for name in unknown])
@@ -70,6 +72,7 @@ def steady_state(plant: PeerPlant, near: dict[str, float], inputs: Array) -> dic
 def score_optimizer(
     plant: PeerPlant, optimizer: InputOptimizer, optima: Sequence[dict[str, float]]
 ) -> OptimizerScore:
+    """Apply an optimizer's inputs to the rigorous plant in each optimum's scenario, and time it."""
     scenarios = [np.array([optimum[name] for name in plant.envelope]) for optimum in optima]
     gaps, violations = [], []
     for values, optimum in zip(scenarios, optima):

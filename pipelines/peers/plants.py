@@ -1,7 +1,8 @@
-"""Two recycle flowsheets, written for the peers as a careful engineer would write them.
+"""Two recycle flowsheets in the form that the peers need: exact balances and sampled units.
 
-Every balance that can be written exactly is, so that the surrogates have the least to learn. Their
-inputs are ratios, which keeps a box around them physical, and small outputs are logarithms.
+Every balance that can be written exactly is, so that the surrogates have the least to learn. The
+surrogates' inputs are ratios, which keeps a box around them physical, and small outputs are
+logarithms.
 """
 
 from abc import ABC, abstractmethod
@@ -20,12 +21,12 @@ from surrogate import Flowsheet
 
 Values = Mapping[str, Any]  # by name: numbers, or Pyomo's variables
 
-_REFLUX_BRACKET = (0.4, 1.6)  # for a unit feed; they bracket all that the column's purities need
+_REFLUX_BRACKET = (0.4, 1.6)  # for a feed flow of 1; wide enough for all the purities
 
 
 @dataclass(frozen=True)
 class SampledUnit:
-    """What a peer must learn. `simulate` takes the `axes` in order, and gives the `outputs`."""
+    """A unit that a peer must fit. `simulate` takes the `axes` in order, and gives `outputs`."""
 
     axes: tuple[str, ...]
     outputs: tuple[str, ...]
@@ -33,8 +34,11 @@ class SampledUnit:
 
 
 class PeerPlant(ABC):
-    """`envelope` and `inputs` are named as in the `flowsheet`. With those values given, the
-    `balances` and the `units` determine all the other variables."""
+    """A bundled flowsheet, rewritten as exact balances around the units that a peer must fit.
+
+    `envelope` and `inputs` are named as in the `flowsheet`. With those values given, the `balances`
+    and the `units` determine all the other variables.
+    """
 
     name: str
     envelope: dict[str, tuple[float, float]]
@@ -44,26 +48,31 @@ class PeerPlant(ABC):
     sense: Any
 
     @abstractmethod
-    def flowsheet(self) -> Flowsheet: ...
+    def flowsheet(self) -> Flowsheet:
+        """Return the bundled flowsheet."""
 
     @abstractmethod
     def variables(self, values: Mapping[str, float]) -> dict[str, float]:
-        """All of them, from the values of the flowsheet at a steady state."""
+        """Return all variables of this form, from the flowsheet's values at a steady state."""
 
     @abstractmethod
     def balances(self, v: Values) -> list[Any]:
-        """Each is zero at a steady state, and its terms are of order 1."""
+        """Return the residuals of the exact balances, whose terms are of order 1."""
 
     @abstractmethod
     def violation(self, v: Values) -> Any:
-        """By how much the plant's one limit is broken, as a share of that limit."""
+        """Return the relative violation of the plant's one constraint, negative if it is met."""
 
     @abstractmethod
-    def objective(self, v: Values) -> Any: ...
+    def objective(self, v: Values) -> Any:
+        """Return the objective, which is minimized or maximized as `sense` says."""
 
 
 class RecyclePlant(PeerPlant):
-    """The column is learnt for a unit feed, and its distillate follows from the balance of A."""
+    """The reactor and column with a recycle.
+
+    The column is fitted for a feed flow of 1, and its distillate follows from the balance of A.
+    """
 
     name = "Reactor, column and recycle"
     envelope = {"F0": (368.0, 552.0)}
@@ -118,9 +127,9 @@ class RecyclePlant(PeerPlant):
 
 
 class RecyclePlantBySpecification(RecyclePlant):
-    """The column is run to given purities, and its reflux is learnt.
+    """The recycle plant with its column run to given purities, and the reflux fitted.
 
-    That is, by hand, much like the choice of controlled variables that `build` makes.
+    This is a manual version of the choice of controlled variables that `build` makes.
     """
 
     name = "Reactor, column and recycle, with the column run to its purities"
@@ -142,19 +151,19 @@ _EXTENTS = ("log r1", "log r2", "log r3")
 
 
 def _feed(xA: Any, xC: Any, xE: Any) -> list[Any]:
-    """The mass fractions of A, B, C, E and P. All the P comes back with the E."""
+    """Return the mass fractions of A, B, C, E and P. All the P comes back with the E."""
     xP = AZEOTROPE * xE
     return [xA, 1 - xA - xC - xE - xP, xC, xE, xP]
 
 
 def _log_extents(feed: Sequence[float], effluent: Sequence[float]) -> list[float]:
-    """Those of the three reactions, for a unit feed."""
+    """Return the logarithms of the three reactions' extents, for a feed flow of 1."""
     extents = [feed[A] - effluent[A], (effluent[E] - feed[E]) / 2, effluent[G] / 1.5]
     return list(np.log(np.array(extents) / sum(feed)))
 
 
 class WilliamsOtto(PeerPlant):
-    """The reactor is learnt for a unit feed, as the extents of its three reactions."""
+    """The Williams-Otto plant, with its reactor fitted as three extents for a feed flow of 1."""
 
     name = "Williams-Otto"
     envelope = {
@@ -202,7 +211,7 @@ class WilliamsOtto(PeerPlant):
         }
 
     def _effluent(self, v: Values) -> list[Any]:
-        """As mass fractions."""
+        """Return the mass fractions in the reactor's effluent."""
         r1, r2, r3 = (pyo.exp(v[name]) for name in _EXTENTS)
         formed = [-r1, -r1 - r2, 2 * r1 - 2 * r2 - r3, 2 * r2, r2 - 0.5 * r3]
         return [x + change for x, change in zip(_feed(v["xA"], v["xC"], v["xE"]), formed)] + [

@@ -16,7 +16,7 @@ _SOLVED = 1e-9  # the largest residual; the flows of these units are of order 1 
 
 
 class SteadyStateSimulator:
-    """Newton's method from the last steady state, and Ipopt from the guesses if that fails."""
+    """A solver by Newton's method from the last steady state, with Ipopt as its fallback."""
 
     def __init__(self, model: Submodel) -> None:
         model.minimize(0)  # an engine wants a cost, which plays no part here
@@ -32,7 +32,7 @@ class SteadyStateSimulator:
         self._last = self._guess
 
     def states(self, inputs: Sequence[float], inlets: Sequence[float]) -> Array:
-        """Both are in the order of their declaration, and so are the states."""
+        """Return the steady states. Inputs, inlets and states are in their order of declaration."""
         p = [*inputs, *inlets]
         x = self._newton(self._last, p).full().ravel()
         if not self._is_steady(x, p):

@@ -1,4 +1,4 @@
-"""Fits of the same tables: the error on withheld rows, and the time to fit."""
+"""Comparison of tools on the same tables: the error on withheld rows, and the time to fit."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -22,13 +22,14 @@ _MAX_ROWS = 100  # of a simulator's table; the peers' kriging is slow on more
 
 
 def function_tables(seed: int) -> Iterator[RegressionProblem]:
+    """Yield the analytic test problems that have 80 rows."""
     for problem in table_problems.function_problems([seed]):
         if len(problem.splits[0].x) == _FUNCTION_ROWS:
             yield problem
 
 
 def simulator_tables(folder: Path, seed: int) -> Iterator[RegressionProblem]:
-    """One split of each. The rows that are not fitted all serve as its test."""
+    """Yield one split of each simulator's output. All rows that are not fitted are its test set."""
     for problem in table_problems.simulator_problems(folder, seed):
         split = problem.splits[0]
         order = np.random.default_rng(seed).permutation(len(split.x))
@@ -50,7 +51,7 @@ def _score(tool: FittingTool, problem: RegressionProblem) -> ScoredFit:
 def compare(
     title: str, problems: Sequence[RegressionProblem], peers: Sequence[FittingTool]
 ) -> Iterator[str]:
-    """The lines of a table. Errors and times are each tool's over ours, so above 1 we lead."""
+    """Yield the lines of a table of each tool's error and time over ours. Above 1 we lead."""
     ours = [_score(FIT_TABLE, problem) for problem in problems]
     yield f"{title}: {len(problems)} outputs, fitted in {sum(s.seconds for s in ours):.3g} s\n"
     yield "| Tool | Error / ours: median | geometric mean | least | Beats ours | Time / ours |"

@@ -1,4 +1,4 @@
-"""What the comparison asks of any tool, and how a tool is given its best chance."""
+"""A common interface to the compared fitting tools, with scaling and choice of settings."""
 
 import time
 import warnings
@@ -14,7 +14,7 @@ from surrogate._arrays import Array
 
 @dataclass(frozen=True)
 class LabelledPoints:
-    """Points as (rows, inputs), one output's values, and its `slopes` in each input if known."""
+    """Points as (rows, inputs), one output's values, and its gradients if they are known."""
 
     x: Array
     y: Array
@@ -23,7 +23,10 @@ class LabelledPoints:
 
 @dataclass(frozen=True)
 class PeerFit:
-    """`write` fills a Pyomo block, given its input variables, and returns the output."""
+    """A fitted model, as a NumPy function and as Pyomo equations.
+
+    `write` fills a Pyomo block, given its input variables, and returns the output.
+    """
 
     predict: Callable[[Array], Array]
     write: Callable[[Any, Sequence[Any]], Any]
@@ -34,7 +37,7 @@ FitMethod = Callable[[LabelledPoints], PeerFit]
 
 @dataclass(frozen=True)
 class FittingTool:
-    """Each of the `settings` is tried, and those `for_noise` too unless the data are exact."""
+    """A tool with the `settings` to try. Those `for_noise` are tried too unless data are exact."""
 
     name: str
     settings: Sequence[FitMethod]
@@ -44,7 +47,7 @@ class FittingTool:
 
 @dataclass(frozen=True)
 class ScoredFit:
-    """`error` is the root mean square at the test points, and `seconds` the CPU time to fit."""
+    """A fit with its root-mean-square `error` at the test points, and its CPU `seconds`."""
 
     fit: PeerFit
     error: float
@@ -54,7 +57,11 @@ class ScoredFit:
 def best_fit(
     settings: Sequence[FitMethod], data: LabelledPoints, test: LabelledPoints
 ) -> ScoredFit:
-    """The test points themselves choose the setting, and the others' time is not charged."""
+    """Fit with each setting, and return the fit with the least test error.
+
+    This favours the tool: the test points themselves choose the setting, and the time of the other
+    settings is not charged.
+    """
     candidates = []
     for setting in settings:
         start = time.process_time()
@@ -66,7 +73,7 @@ def best_fit(
 
 
 def with_scaling(setting: FitMethod) -> FitMethod:
-    """The same, but it sees inputs from -1 to 1 and an output of unit variance."""
+    """Wrap a setting so that it sees inputs from -1 to 1 and an output of unit variance."""
 
     def fit_scaled(data: LabelledPoints) -> PeerFit:
         half_range = np.ptp(data.x, axis=0) / 2
@@ -87,11 +94,12 @@ def with_scaling(setting: FitMethod) -> FitMethod:
 
 
 def input_names(count: int) -> list[str]:
+    """Return the names x0, x1, ... of `count` inputs."""
     return [f"x{axis}" for axis in range(count)]
 
 
 def link_inputs(block: Any, own: Sequence[Any], inputs: Sequence[Any]) -> None:
-    """Make a tool's `own` input variables equal to the `inputs`, and start them there."""
+    """Constrain a tool's `own` input variables to equal the `inputs`, and start them there."""
     import pyomo.environ as pyo
 
     block.links = pyo.ConstraintList()

@@ -1,4 +1,7 @@
-"""The peers, each with the settings that are worth trying on small tables."""
+"""The peers: PySMO's polynomials, RBFs and kriging, OMLT's networks, and SMT's KRG and GEKPLS.
+
+Each has the settings that are worth trying on small tables.
+"""
 
 import contextlib
 import io
@@ -63,8 +66,11 @@ def _pysmo(trainer: type, data: LabelledPoints, **options: Any) -> PeerFit:
 
 
 def _pysmo_polynomial(data: LabelledPoints, *, degree: int) -> PeerFit:
-    """It has powers of each input and products of two. Products of up to `degree` factors are
-    added as extra features, as far as the rows can determine them."""
+    """Fit PySMO's polynomial, which has powers of each input and products of two inputs.
+
+    Products of up to `degree` factors are added as extra features, as far as the rows can determine
+    them.
+    """
     rows, axes = data.x.shape
     spare_rows = _TRAINING_FRACTION * rows - (1 + _HIGHEST_ORDER * axes + axes * (axes - 1) // 2)
     extra: list[str] = []
@@ -87,7 +93,7 @@ def _pysmo_polynomial(data: LabelledPoints, *, degree: int) -> PeerFit:
 
 
 def _network(data: LabelledPoints, *, layers: tuple[int, ...], penalty: float) -> PeerFit:
-    """OMLT trains nothing itself. Here scikit-learn does, by L-BFGS until it stalls."""
+    """Train a tanh network by scikit-learn's L-BFGS until it stalls. OMLT only formulates it."""
     network = MLPRegressor(
         hidden_layer_sizes=layers,
         activation="tanh",
@@ -130,7 +136,7 @@ def _smt(kind: type, data: LabelledPoints, **options: Any) -> Any:
 
 
 def _smt_fit(model: Any) -> PeerFit:
-    """SMT has no Pyomo form, so its predictor is written out here, for the Gaussian kernel."""
+    """Wrap an SMT model. SMT has no Pyomo form, so the Gaussian kernel's is written out here."""
 
     def write(block: Any, inputs: Sequence[Any]) -> Any:
         if model.options["corr"] != "squar_exp":
@@ -155,7 +161,7 @@ def _kriging(data: LabelledPoints, **options: Any) -> PeerFit:
 
 
 def _gradient_enhanced_kriging(data: LabelledPoints) -> PeerFit:
-    """With all components, as there are few inputs, and one extra point for each row."""
+    """Fit GEKPLS with all components, as inputs are few, and one extra point for each row."""
     axes = data.x.shape[1]
     bounds = np.array([(-1.0, 1.0)] * axes)
     return _smt_fit(_smt(GEKPLS, data, xlimits=bounds, n_comp=axes, extra_points=1, delta_x=1e-3))

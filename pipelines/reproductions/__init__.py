@@ -1,4 +1,4 @@
-"""The papers' results, computed beside the published ones."""
+"""Reproductions of the papers' results, each compared with the published figures."""
 
 from importlib import import_module
 from pathlib import Path
@@ -20,7 +20,10 @@ NAMES = (
 
 
 def reproduce(name: str, out: Path, runner: Runner) -> Path:
-    """Each module has a TITLE and a `compute(runner)` that returns what the report shows."""
+    """Run a reproduction, write its report in `out`, and return the report's page.
+
+    Each module has a TITLE, and a `compute(runner)` that returns what the report shows.
+    """
     if name not in NAMES:
         raise unknown("reproduction", name, NAMES)
     make_folder(out)

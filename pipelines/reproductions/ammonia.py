@@ -1,4 +1,4 @@
-"""Tables 2 and 3 and section 4.4 of Straus and Skogestad."""
+"""Surrogates from self-optimizing variables: Straus and Skogestad, Tables 2, 3 and section 4.4."""
 
 import warnings
 from typing import Any
@@ -49,6 +49,7 @@ _PRESSURE_RESOLUTION = 0.01  # bar
 
 
 def compute(runner: Runner) -> list[object]:
+    """Return the checks of the four control structures, and the build of the best one."""
     model = converter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SurrogateWarning)  # the poor structures are the point
@@ -67,7 +68,7 @@ def compute(runner: Runner) -> list[object]:
 
 
 def _fit_error_checks(name: str, built: Build, *, xi: float, T_out: float) -> list[Check]:
-    """Against the published largest errors."""
+    """Check the errors of the fit alone against the published largest errors."""
     our_xi, _, our_T_out, _ = _validation_errors(built, "fit")
     return [
         at_most(f"{name}: largest error in xi (%)", xi, our_xi, _MAXIMUM_SPREAD * xi),
@@ -76,7 +77,7 @@ def _fit_error_checks(name: str, built: Build, *, xi: float, T_out: float) -> li
 
 
 def _build(model: Submodel, name: str, runner: Runner, **options: Any) -> Build:
-    """Table 3 belongs to the paper's measurements, so only the coefficients are computed here."""
+    """Build on the paper's measurements, to which Table 3 belongs, with our own coefficients."""
     blocks = {bed: list(row) for bed, row in zip(bed_candidates(), _STRUCTURES[name])}
     options = {"points": 4, "validation": POINTS, **options}
     return build(model, blocks=blocks, noise=1e-3, runner=runner, **options)
@@ -126,6 +127,7 @@ def _coefficient_checks(name: str, built: Build) -> list[Check]:
 
 
 def _validation_errors(built: Build, kind: str) -> list[float]:
+    """Return the largest and the mean error in xi (%), then in T_out (K)."""
     assert built.surrogate.validation is not None
     errors = getattr(built.surrogate.validation.sets["random"], kind)
     xi, T_out = errors["xi"], errors["T_out"]
@@ -157,7 +159,7 @@ def _infeasible_corner_check(built: Build) -> Check:
 
 
 def _extinction_checks(model: Submodel, runner: Runner) -> list[Check]:
-    """The reactor goes out where the ignited branch of steady states cannot be followed further."""
+    """Check where the ignited branch of steady states ends, by bisection on the pressure."""
     fixed = controlled_variables(model, controlled="inputs")
     optimum = optimize(model).values
     nominal = np.array([optimum[key] for key in ("m_in", "p_in", "T_in", "w_in", "R_in")])

@@ -1,4 +1,4 @@
-"""Section 4.1 of Jäschke and Skogestad's paper on optimal operation data."""
+"""The null space method on optimal operation data: Jäschke and Skogestad, section 4.1."""
 
 import numpy as np
 
@@ -18,6 +18,7 @@ TITLE = "Jäschke and Skogestad: controlled variables from optimal operation dat
 
 
 def compute(runner: Runner) -> list[object]:
+    """Return the checks of H and its losses, and the combination that was estimated."""
     reactor = ReactorExperiments(runner)
     rng = np.random.default_rng(0)
     names = MEASUREMENTS[:3]

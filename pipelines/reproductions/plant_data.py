@@ -1,4 +1,7 @@
-"""Section 4 of Jäschke and Skogestad's paper on process data, and what wider excitation buys."""
+"""Controlled variables by regression on process data: Jäschke and Skogestad, section 4.
+
+The paper's narrow range of T_i is also compared with a wider excitation.
+"""
 
 import warnings
 
@@ -23,6 +26,7 @@ ROWS = 1000
 
 
 def compute(runner: Runner) -> list[object]:
+    """Return the checks of the gains and the losses, and one combination from the narrow data."""
     reactor = ReactorExperiments(runner)
     gains = gains_from_steps(reactor.step_tests(), ["T_i"], MEASUREMENTS)
     Juu = curvature_from_steps(reactor.step_tests(), ["T_i"], "J")

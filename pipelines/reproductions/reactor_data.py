@@ -20,6 +20,8 @@ OperatingData = dict[str, Array]
 
 
 class ReactorExperiments:
+    """The stirred reactor as a source of operating data, with a table of its true losses."""
+
     def __init__(self, runner: Runner) -> None:
         self.model = cstr.reactor()
         self._runner = runner
@@ -42,19 +44,22 @@ class ReactorExperiments:
         )
 
     def run(self, points: Array) -> OperatingData:
-        """Steady states at rows of (C_A_in, C_B_in, T_i)."""
+        """Return the steady states at rows of (C_A_in, C_B_in, T_i)."""
         return sample(self.model, self._open_loop, points, runner=self._runner).outputs
 
     def run_optimally(self, feeds: Array) -> OperatingData:
+        """Return the optimal steady states at rows of (C_A_in, C_B_in)."""
         return sample(self.model, self._optimal, feeds, runner=self._runner).outputs
 
     def step_tests(self) -> OperatingData:
+        """Return the nominal steady state, and those with T_i 1 K below and above it."""
         return self.run(np.array([(1, 0, self.nominal["T_i"] + step) for step in (-1, 0, 1)]))
 
     def losses(self, h: Array) -> Array:
-        """The loss at each feed with c at its nominal value, and T_i the nearest that achieves it.
+        """Return the loss at each feed, with c = h y kept at its nominal value.
 
-        Where none does, T_i comes as close as it can.
+        T_i takes the value nearest to its nominal one that achieves this. If none does, T_i brings
+        c as close as it can.
         """
         error = sum(
             x * (self._steady_states[key] - self.nominal[key]) for key, x in zip(MEASUREMENTS, h)
@@ -72,5 +77,6 @@ class ReactorExperiments:
 
 
 def add_noise(data: OperatingData, rng: np.random.Generator) -> OperatingData:
+    """Return the data with uniform noise on the measurements."""
     rows = len(data["J"])
     return data | {k: data[k] + rng.uniform(-x, x, rows) for k, x in zip(MEASUREMENTS, NOISE)}

@@ -1,4 +1,4 @@
-"""Bugosen, Laird and Parker's 64 instances of an autothermal reformer (arXiv 2310.09307)."""
+"""Optimization of an autothermal reformer: Bugosen, Laird and Parker (arXiv 2310.09307)."""
 
 import itertools
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ _PLAIN_IPOPT = {"print_level": 0, "sb": "yes", "max_iter": 500}
 
 @dataclass(frozen=True)
 class ReformerOptima:
-    """The hydrogen fraction that each method finds in each instance, or NaN."""
+    """The optimal hydrogen fraction by each method in each of the 64 instances, or NaN."""
 
     separate: Array
     full_space: Array
@@ -48,6 +48,7 @@ class ReformerOptima:
 
 
 def compute(runner: Runner) -> list[object]:
+    """Return the checks against the published optima, the build, and its nominal optimum."""
     optima = solve_instances(runner)
 
     def count_solved(fractions: Array) -> int:
@@ -86,6 +87,7 @@ def compute(runner: Runner) -> list[object]:
 
 
 def solve_instances(runner: Runner) -> ReformerOptima:
+    """Solve all instances: with a separate reactor, in full space, by Ipopt, and on a surrogate."""
     try:
         from surrogate.idaes import use_bundled_solver
     except ImportError as error:
@@ -109,7 +111,7 @@ def solve_instances(runner: Runner) -> ReformerOptima:
 def _solve_with_separate_reactor(
     sheet: Flowsheet, instances: list[tuple[float, float]], runner: Runner
 ) -> Array:
-    """A sweep leaves the flowsheet as it was, so sweeps of one row each have the same start."""
+    """Solve each instance as a sweep of one row, which leaves the next one the same start."""
     objectives = []
     for done, (conversion, pressure) in enumerate(instances, 1):
         row = sheet.sweep({"conversion": [conversion], "pressure": [pressure]})
@@ -121,7 +123,7 @@ def _solve_with_separate_reactor(
 def _solve_full_space(
     sheet: Flowsheet, instances: list[tuple[float, float]], runner: Runner
 ) -> Array:
-    """Solve a flowsheet with no unit apart, each time from the values that it has now."""
+    """Solve a flowsheet with no separate unit, each time from the values that it has now."""
     variables = list(sheet.model.component_data_objects(pyo.Var))
     start, objectives = [variable.value for variable in variables], []
     for done, (conversion, pressure) in enumerate(instances, 1):
@@ -139,7 +141,7 @@ def _solve_full_space(
 def _solve_with_plain_ipopt(
     model: Any, disturbances: list[Any], instances: list[tuple[float, float]], runner: Runner
 ) -> Array:
-    """All equations at once, as they are written, from the model's present values."""
+    """Solve all equations at once, unscaled, from the model's present values."""
     translated = translate(model, keep=disturbances, parametric=True)
     program, functions = translated.program, translated.program.functions()
     ipopt, objectives = IpoptCall(functions, _PLAIN_IPOPT), []

@@ -1,4 +1,4 @@
-"""Chapters 3 to 5 of Cadavid's thesis, on the isothermal reactor."""
+"""Modifier adaptation with transient measurements: chapters 3 to 5 of Cadavid's thesis."""
 
 import itertools
 import warnings
@@ -41,6 +41,8 @@ _CAUSES = {"c_A": ["c_B"], "c_B": ["c_A"], "c_C": ["c_A", "c_B"], "c_D": ["c_B"]
 
 
 class _IsothermalCase:
+    """The isothermal reactor, as a model and as a plant, with the thesis's schemes of RTO."""
+
     def __init__(self) -> None:
         self.model = isothermal.reactor()
         self.nominal = optimize(self.model)
@@ -58,16 +60,19 @@ class _IsothermalCase:
         }
 
     def start_up(self, noise: float, seed: int) -> dict[str, np.ndarray]:
+        """Return noisy measurements of the plant's start-up from an empty reactor."""
         rng = np.random.default_rng(seed)
         data = self._start_up
         return data | {key: rng.normal(data[key], noise) for key in SPECIES}
 
     def plant(self, noise: float, seed: int) -> rto.DynamicPlant:
+        """Return the dynamic plant, at rest at the model's optimum."""
         return rto.DynamicPlant(
             self.model, PLANT, start=self.start, period=1, noise=noise, seed=seed
         )
 
     def run_estimating(self, interval: float, noise: float = 0.0, seed: int = 0) -> rto.Course:
+        """Run RTO with parameters estimated from transients of `interval` minutes."""
         plant = rto.estimating(
             self.plant(noise, seed), rto.ParameterEstimator(self.model, 1), patience=interval
         )
@@ -80,6 +85,7 @@ class _IsothermalCase:
     def run_predicting(
         self, kinds: list[str], length: int = 6, noise: float = 0.0, seed: int = 0
     ) -> rto.Course:
+        """Run MAWQA with steady states predicted from a moving window of `length` samples."""
         structures = {kind: self.structures[kind] for kind in kinds}
         window = rto.MovingWindow(
             SPECIES,
@@ -94,7 +100,7 @@ class _IsothermalCase:
         return self._mawqa(plant, "mixed" if len(kinds) > 1 else kinds[0])
 
     def run_waiting(self, noise: float = 0.0, seed: int = 0) -> rto.Course:
-        """Each visit lasts until the concentrations are found to be steady."""
+        """Run MAWQA with each visit lasting until the concentrations are found to be steady."""
         plant = rto.waiting(self.plant(noise, seed), isothermal.observe, patience=LONGEST_WAIT)
         return self._mawqa(plant, "static")
 
@@ -103,11 +109,13 @@ class _IsothermalCase:
         return optimizer.run(plant, ITERATIONS, name=f"MAWQA, {name}")
 
     def score(self, course: rto.Course) -> RTOScore:
+        """Return the score of a run against the plant's optimum."""
         assert self.plant_optimum.cost is not None
         return score_course(course, self.steady, self.plant_optimum.cost)
 
 
 def compute(runner: Runner) -> list[object]:
+    """Return the checks against the thesis's tables, and the runs without noise."""
     case = _IsothermalCase()
     estimated = case.run_estimating(5)
     courses = {
@@ -173,7 +181,7 @@ def _mismatch_checks(case: _IsothermalCase) -> Iterator[Check]:
             for seed in seeds
         )
 
-    # 1 to 11 in 100 holds 99 % of the outcomes of a test at 5 %.
+    # 1 to 11 in 100 covers 99 % of the outcomes of a test at 5 %.
     for k, (noise, published) in enumerate({1e-3: 4, 5e-3: 3, 1e-2: 7}.items()):
         rejections = count_rejections(noise, range(100 * k, 100 * (k + 1)))
         yield Check.between(
@@ -244,7 +252,7 @@ def _mean_loss_check(name: str, published: float, scores: list[RTOScore]) -> Che
 def _mean_time_checks(
     name: str, verb: str, published: float, times: list[float]
 ) -> Iterator[Check]:
-    """Runs that never arrive have no time to average, so they are counted instead."""
+    """Yield the count of runs that arrive, and the mean time of those runs alone."""
     arrived = [time for time in times if np.isfinite(time)]
     mean = float(np.mean(arrived)) if arrived else None
     yield Check(f"{name}: runs that {verb} 1 %", None, f"{len(arrived)} of {len(times)}")

@@ -1,4 +1,7 @@
-"""Section 5.3 of Cadavid's thesis, on a plant with assumed values. Its Table 5.4 does not apply."""
+"""MAWQA with predicted steady states, on hydroformylation: section 5.3 of Cadavid's thesis.
+
+The plant has assumed values, so the thesis's Table 5.4 does not apply.
+"""
 
 import numpy as np
 
@@ -18,6 +21,7 @@ START = {"T": 100.0, "dosage": 120.0, "pressure": 20.0, "CO fraction": 0.5}
 
 
 def compute(runner: Runner) -> list[object]:
+    """Return the checks, and the runs with waiting, linear prediction and mixed prediction."""
     true_model = hydroformylation.process()
     model = hydroformylation.process(plant=False)
     steady = rto.SteadyPlant(true_model)

@@ -1,4 +1,4 @@
-"""Judging a run of real-time optimization by the plant's true steady states."""
+"""Performance measures of real-time optimization, from the plant's true steady states."""
 
 from dataclasses import dataclass
 
@@ -11,11 +11,13 @@ _NEAR_OPTIMUM = 0.01  # of the optimal cost, and as a constraint's value
 
 @dataclass(frozen=True)
 class RTOScore:
-    """When the plant was first set within 1 % of the optimum, and from when on it stayed there.
+    """The arrival time, settling time, cumulative loss and final optimality gap of a run.
 
-    Both times are infinite if that never happened. A probe that lands near the optimum is no
-    arrival, but one that leaves it ends a stay. `loss` is eq. 4.9 over all visits, and `gap` the
-    final setpoint's distance from the optimal cost, as a share.
+    `arrival_time` is when the plant was first set within 1 % of the optimum, and `settling_time`
+    from when on it stayed there. Each is infinite if that never happened. A probe that lands near
+    the optimum is no arrival, but a probe that leaves it ends a stay. `loss` is eq. 4.9 of
+    Cadavid's thesis over all visits, and `gap` the final setpoint's relative distance from the
+    optimal cost.
     """
 
     arrival_time: float
@@ -25,6 +27,8 @@ class RTOScore:
 
 
 def score_course(course: Course, plant: SteadyPlant, optimum: float) -> RTOScore:
+    """Score a run against the plant's steady states and its optimal cost `optimum`."""
+
     def is_near(observation: Observation) -> bool:
         feasible = all(value <= _NEAR_OPTIMUM for value in observation.constraints.values())
         return feasible and abs(observation.cost - optimum) <= _NEAR_OPTIMUM * abs(optimum)
@@ -51,5 +55,5 @@ def score_course(course: Course, plant: SteadyPlant, optimum: float) -> RTOScore
 
 
 def time_to_converge(course: Course) -> float:
-    """Infinite for a run that was cut off, whose length says nothing of its scheme."""
+    """Return the plant time of a run that converged, or infinity for one that was cut off."""
     return float(course.times[-1]) if course.converged else np.inf

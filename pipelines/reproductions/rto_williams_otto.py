@@ -26,16 +26,18 @@ METHODS: dict[str, dict[str, Any]] = {
     "neighbouring extremals": {"gradients": "neighbouring-extremals"},
     "exact gradients": {"gradients": "exact"},
 }
-FEASIBLE_START = {"FB": 6.9, "T": 83.0}  # the other is the model's optimum, which breaks a limit
-_NEAR_PERCENT = 1.0  # % of the optimal profit, and of a limit
+# The default start is the model's optimum, which violates a constraint of the plant.
+FEASIBLE_START = {"FB": 6.9, "T": 83.0}
+_NEAR_PERCENT = 1.0  # % of the optimal profit, and of a constraint's bound
 
 
 @dataclass(frozen=True)
 class RTORunScore:
-    """One run, judged by the plant without its noise. The figures are percentages.
+    """One run, scored on the plant without its noise.
 
     `arrival` counts the visits until the setpoint was first within 1 % of the optimal profit and of
-    the limits. `gap` is the last setpoint's, and `violation` the worst of any visit.
+    the constraints. `gap` is the last setpoint's optimality gap, and `violation` the worst
+    constraint violation of any visit, both in percent.
     """
 
     course: rto.Course
@@ -45,6 +47,8 @@ class RTORunScore:
 
 
 class Benchmark:
+    """The Williams-Otto reactor, with a structurally wrong model and the plant's true optimum."""
+
     def __init__(self) -> None:
         self.model, true_model = reactor.model(), reactor.plant()
         self.optimum = optimize(true_model)
@@ -55,7 +59,7 @@ class Benchmark:
     def trial(
         self, method: str, seed: int | None, start: Mapping[str, float] | None = None
     ) -> RTORunScore:
-        """Without a seed there is no noise."""
+        """Run one of the METHODS and score it. Without a seed there is no noise."""
         rng = None if seed is None else np.random.default_rng(seed)
         optimizer = rto.Optimizer(self.model, start=start, **METHODS[method])
         arrival, violations = np.inf, []
@@ -75,7 +79,10 @@ class Benchmark:
 
 
 def add_noise(observation: rto.Observation, rng: np.random.Generator) -> rto.Observation:
-    """The gradients stay exact, which only the method of that name can use."""
+    """Return an observation with Gaussian noise.
+
+    The gradients stay exact. Only the method "exact gradients" uses them.
+    """
     noise = reactor.NOISE
     return replace(
         observation,
@@ -92,6 +99,7 @@ def _violation(observation: rto.Observation) -> float:
 
 
 def compute(runner: Runner) -> list[object]:
+    """Return the checks of every method, and one noisy run of each."""
     benchmark = Benchmark()
     best = benchmark.optimum
     separately = "a separate implementation"

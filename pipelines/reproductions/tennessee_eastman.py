@@ -1,4 +1,4 @@
-"""Section V of Ye, Cao, Yuan and Song: retrofit SOC on the Tennessee Eastman plant."""
+"""Retrofit SOC on the Tennessee Eastman plant: section V of Ye, Cao, Yuan and Song."""
 
 import time
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ from surrogate.retrofit import Assessment, Retrofit, assess, choose, design_laye
 TITLE = "Ye, Cao, Yuan and Song: retrofit SOC of the Tennessee Eastman plant"
 HOURS, STEP = 150.0, 0.1
 
-# Table I. The existing structures hold the values of its first column.
+# Table I. The existing structures have the values of its first column as setpoints.
 _COSTS = (114.01, 111.26, 168.99, 140.50, 90.98, 129.08, 134.93)
 _RICKER = {"T_reactor": 122.9, "A_feed": 32.15, "C_feed": 18.66}
 _LARSSON = {"T_reactor": 122.9, "recycle": 32.37, "C_purge": 13.01}
@@ -25,7 +25,7 @@ _LARSSON = {"T_reactor": 122.9, "recycle": 32.37, "C_purge": 13.01}
 _LIMITS = {"T_reactor": (123.0, 125.0), "A_feed": (30.0, 34.0), "C_feed": (18.0, 20.0)}
 
 # The paper prints neither the setpoints behind its losses nor the start and the noise of its runs,
-# so no tolerance follows for those figures. They are shown, and the judge is a separate
+# so no tolerance follows for those figures. They are shown, and the reference is a separate
 # implementation with our settings.
 _LOSSES = {
     "Ricker": (0.0, 0.06, 2.52, 6.74, 2.45, 0.83, 0.41),
@@ -79,6 +79,7 @@ _PUBLISHED_LAYERS = (
 
 
 def compute(runner: Runner) -> list[object]:
+    """Return the checks against the paper, and our retrofits with and without analysers."""
     plant, larsson_plant = controlled_plant("ricker"), controlled_plant("larsson")
     results = [
         retrofit(
@@ -149,8 +150,9 @@ def _our_subset_checks(scheme: _PublishedLayer, result: Retrofit) -> Iterator[Ch
 def _published_subset_checks(
     scheme: _PublishedLayer, plant: Submodel, baseline: Trajectory, runner: Runner
 ) -> Iterator[Check]:
-    """The paper's measurements on our plant. It prints H to two digits and no tunings, so those
-    are computed here.
+    """Check the paper's measurements on our plant.
+
+    The paper prints H to two digits and no tunings, so both are computed here.
     """
     name = f"{scheme.name}, the paper's subset"
     subset = scheme.subset
@@ -165,7 +167,7 @@ def _published_subset_checks(
 
 
 def _settling_checks(result: Retrofit) -> Iterator[Check]:
-    """After the last ramp ends at 90 h, the cost must close in on its optimum."""
+    """Check that the cost approaches its optimum after the last ramp ends at 90 h."""
     name = f"{result.name}, our subset"
     run = result.run_after
     distance = np.abs(run.cost_rates - result.after.optimal_costs["low pressure"])

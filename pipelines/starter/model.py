@@ -14,6 +14,7 @@ from surrogate import Flowsheet, Submodel
 
 
 def reactor() -> Submodel:
+    """A stirred tank for A -> B -> C, whose temperature is to be optimized."""
     m = Submodel("reactor")
     T = m.input("T", guess=350, bounds=(300, 420), unit="K")  # yours to set
     F = m.inlet("F", guess=1, bounds=(0, None), unit="m3/h")  # fed by the flowsheet
@@ -31,6 +32,7 @@ def reactor() -> Submodel:
 
 
 def separator() -> Submodel:
+    """A separator that recycles more of the unreacted A the more steam it uses."""
     m = Submodel("separator")
     effort = m.input("effort", guess=1, bounds=(0, 10))
     unreacted = m.inlet("unreacted", guess=1, bounds=(0, None), unit="kmol/h")
@@ -42,13 +44,16 @@ def separator() -> Submodel:
 
 
 def mixer(feed: Any = 1.0, recycle: Any = 1.0) -> dict[str, Any]:
-    """A plain function is a unit too. The feed has 2 kmol/m3 of A, and the recycle 10."""
+    """Mix the feed, with 2 kmol/m3 of A, and the recycle, with 10. A function can be a unit."""
     F = feed + recycle / 10
     return {"F": F, "A_in": (2 * feed + recycle) / F}
 
 
 def flowsheet(sheet: Flowsheet) -> None:
-    """`sheet` already holds the study's submodels, under the study's names. More may be added."""
+    """Connect the units, and declare the disturbances, the constraint and the objective.
+
+    `sheet` already contains the study's submodels, under the study's names. More may be added.
+    """
     sheet.add("separator", separator())
     sheet.unit("mixer", mixer)
     sheet.connect("mixer", "reactor")  # outputs feed the inlets of the same name

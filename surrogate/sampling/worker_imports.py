@@ -1,4 +1,4 @@
-"""Making a long-lived Dask worker import the same modules of the user's as the driver does."""
+"""Synchronization of the user's modules on a long-lived Dask worker with those of the driver."""
 
 import importlib
 import sys
@@ -12,7 +12,11 @@ _LOADED_DIGESTS: dict[str, bytes] = {}  # the digest of each module, when a mode
 
 
 def match_imports(sources: Mapping[str, ModuleSource]) -> None:
-    """Raise ImportError if a module cannot be given the content that it has on the driver."""
+    """Make this process import each module with the content that it has on the driver.
+
+    Changed modules are unloaded, so that they are imported again. Raises ImportError if that cannot
+    give a module the driver's content.
+    """
     if all(_LOADED_DIGESTS.get(name) == source.digest for name, source in sources.items()):
         return
     importlib.invalidate_caches()
@@ -22,14 +26,14 @@ def match_imports(sources: Mapping[str, ModuleSource]) -> None:
         for name in changed:
             if _top_package(name) in compiled_packages:
                 raise ImportError(f"{sources[name].path} has changed; restart the workers")
-        # All the rest, since an unchanged module may hold on to parts of a changed one.
+        # Unload the rest, since an unchanged module may keep references to parts of a changed one.
         _unload({name for name in _LOADED_DIGESTS if _top_package(name) not in compiled_packages})
     for name, source in sources.items():
         if name.startswith(_PRIVATE_PARENT):
             importlib.import_module(_PRIVATE_PARENT)
         if _local_digest(name) != source.digest:
             _import_from_drivers_folder(name, source)
-        # One that is missing may never be imported, and if it is, Python says so.
+        # A missing module may never be needed. If it is needed, Python raises the error.
         if _local_digest(name) not in (source.digest, None):
             raise ImportError(f"a worker's copy of {source.path} differs from the driver's")
     _LOADED_DIGESTS.update({name: source.digest for name, source in sources.items()})
@@ -50,7 +54,7 @@ def _local_digest(name: str) -> bytes | None:
 
 
 def _import_from_drivers_folder(name: str, source: ModuleSource) -> None:
-    """It exists here too on one machine, or with a shared file system."""
+    """Put the driver's folder first on sys.path, if this machine can read it too."""
     depth = name.count(".") + (source.path.stem == "__init__")
     if source.path.is_file() and not name.startswith(_PRIVATE_PARENT):
         sys.path.insert(0, str(source.path.parents[min(depth, len(source.path.parents) - 1)]))
