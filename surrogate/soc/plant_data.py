@@ -6,7 +6,6 @@ partial least squares. Neighbouring rows of a plant's history are alike, so cros
 bootstrap both take stretches of rows.
 """
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from surrogate.errors import InputError, explained_algebra, warn
 from surrogate.soc import step_test_checks
 from surrogate.soc.data_combination import WIDEST_ANGLE, DataCombination, deviations, uncertainty
 from surrogate.soc.optimal_data import checked_gains
+from surrogate.soc.partial_least_squares import pls_coefficients
 from surrogate.tables.table import as_table
 
 _FOLDS = 10
@@ -27,7 +27,7 @@ _LEAST_CONVEX = 0.95  # the share of resamples in which the cost must have a min
 _NEARLY_BEST = 1.02  # times the least squared error
 _EXACT_FIT = 1e-20  # of the squared error with one component; below it, errors are round-off
 # Singular values below these shares do not count towards a rank.
-_STEP_RANK, _CURVATURE_RANK, _REGRESSOR_RANK = 1e-6, 1e-3, 1e-9
+_STEP_RANK, _CURVATURE_RANK = 1e-6, 1e-3
 
 
 def gains_from_steps(table: Any, inputs: Sequence[str], measurements: Sequence[str]) -> Array:
@@ -190,7 +190,7 @@ class _Regression:
         self._rows = np.arange(len(z))
 
     def coefficients(self, components: int) -> Array:
-        return _pls(self._X, self._J, self._most)[:, components - 1]
+        return pls_coefficients(self._X, self._J, self._most)[:, components - 1]
 
     def cross_validate(self) -> Array:
         """The mean squared error for each number of components."""
@@ -211,7 +211,7 @@ class _Regression:
     def _trial(self, train: Array, test: Array) -> tuple[Array, Array]:
         """The coefficients from some rows, and their mean squared errors on others."""
         X, J = self._X, self._J
-        betas = _pls(X[train], J[train], self._most)
+        betas = pls_coefficients(X[train], J[train], self._most)
         predicted = J[train].mean() + (X[test] - X[train].mean(axis=0)) @ betas
         return betas, np.mean((predicted - J[test, None]) ** 2, axis=0)
 
@@ -220,16 +220,3 @@ def _fewest(squared_errors: Array) -> int:
     """The fewest components that predict practically as well as the best number."""
     good_enough = _NEARLY_BEST * squared_errors.min() + _EXACT_FIT * squared_errors[0]
     return 1 + int(np.argmax(squared_errors <= good_enough))
-
-
-def _pls(X: Array, J: Array, most: int) -> Array:
-    """The regression coefficients for 1 to `most` components, one column each."""
-    from sklearn.cross_decomposition import PLSRegression
-
-    singular_values = np.linalg.svd(X - X.mean(axis=0), compute_uv=False)
-    rank = np.count_nonzero(singular_values > _REGRESSOR_RANK * singular_values[0])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "[yY] residual is constant")
-        model = PLSRegression(min(most, rank), scale=False).fit(X, J / J.std())
-    betas = np.cumsum(model.x_rotations_ * model.y_loadings_, axis=1) * J.std()
-    return np.pad(betas, ((0, 0), (0, most - betas.shape[1])), mode="edge")
