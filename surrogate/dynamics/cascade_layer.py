@@ -8,11 +8,28 @@ from surrogate._arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """Loop i moves `inputs[i]` between `lower[i]` and `upper[i]` to hold row i of H y.
+    """A cascade of PI loops, in which loop i holds row i of c = H y by moving `inputs[i]`.
 
-    H Gy = I, so each c is in the units of its input. `lags` and `delays` are the first-order model
-    that each loop was tuned on, and `closed_loop_times` its SIMC time constant. `warnings` name a
-    loop that is very slow, and measurements that would give a faster one.
+    Attributes
+    ----------
+    inputs
+        The manipulated input of each loop.
+    measurements
+        The names of y.
+    H
+        The combination matrix. H Gy = I, so each c has the unit of measure of its input.
+    setpoints
+        The setpoint of each c.
+    gains, integral_times
+        The PI tuning of each loop.
+    lower, upper
+        The bounds of each loop's output.
+    lags, delays
+        The first-order model with delay on which each loop was tuned.
+    closed_loop_times
+        The SIMC closed-loop time constant of each loop.
+    warnings
+        A note on a loop that is very slow, with measurements that would give a faster one.
     """
 
     inputs: tuple[str, ...]
@@ -29,7 +46,13 @@ class Layer:
     warnings: tuple[str, ...] = ()
 
     def table(self) -> dict[str, Any]:
-        """One row a loop, for a control engineer to enter. The error is setpoint minus c."""
+        """Return the settings for a control engineer to enter. The error is setpoint minus c.
+
+        Returns
+        -------
+        columns
+            A dict of columns, with a row for each loop.
+        """
         return {
             "controlled variable": [f"c{i + 1}" for i in range(len(self.inputs))],
             "moves": list(self.inputs),

@@ -1,6 +1,6 @@
 """Retrofit self-optimizing control (Ye, Cao, Yuan and Song), for any model with dynamics.
 
-The model includes the plant's existing loops, and its inputs are those of their setpoints that are
+The model includes the plant's existing loops. Its inputs are the setpoints of those loops that are
 free to move. `retrofit` runs the four steps, and each can be run alone.
 """
 

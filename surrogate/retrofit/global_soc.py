@@ -1,4 +1,4 @@
-"""Step 2: controlled variables by global SOC, and the curve of loss against their size."""
+"""Selection of controlled variables by global SOC, and the loss against subset size (step 2)."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +10,12 @@ from surrogate.generation.control_structure.combination import positions
 from surrogate.generation.control_structure.loss_models import loss_model
 from surrogate.generation.options import ControlOptions
 from surrogate.model.declarations import Model, engine_of
-from surrogate.retrofit.steady_state_loss import Scenarios, Weights, optima_of, shares
+from surrogate.retrofit.steady_state_loss import (
+    Scenarios,
+    Weights,
+    scenario_optima,
+    scenario_probabilities,
+)
 from surrogate.sampling.runner import Runner
 from surrogate.soc.controlled import Alternative, ControlledVariables
 from surrogate.soc.losses import LossModel
@@ -21,7 +26,17 @@ _RANKING_SECONDS = 10.0  # runners-up are only advice, which need not be proven 
 
 @dataclass(frozen=True)
 class Choice:
-    """`curve` has the best subset of each size with its estimated average loss, noise included."""
+    """The controlled variables that global SOC selects for a retrofit.
+
+    Attributes
+    ----------
+    controlled
+        The chosen c = H y, with its setpoints.
+    curve
+        The best subset of each size, with its estimated average loss, noise included.
+    candidates
+        The names of the measurements that were considered.
+    """
 
     controlled: ControlledVariables
     curve: tuple[Alternative, ...]
@@ -29,7 +44,25 @@ class Choice:
     _model: LossModel = field(repr=False)
 
     def rank(self, measurements: Sequence[str], *, among: int = 10_000) -> int | None:
-        """The place of a subset among those of its size, from 1; None if not `among` the best."""
+        """Return the rank of a subset, by loss, among all subsets of its size.
+
+        Parameters
+        ----------
+        measurements
+            The names in the subset.
+        among
+            The largest rank that is searched for.
+
+        Returns
+        -------
+        rank
+            1 for the best subset, or None if the subset is not `among` the best.
+
+        Raises
+        ------
+        InputError
+            If a name is not a candidate, or there are fewer names than free inputs.
+        """
         wanted = tuple(sorted(positions(measurements, self.candidates)))
         count = 10  # short rankings are far cheaper, so the length grows only as needed
         while True:
@@ -41,8 +74,8 @@ class Choice:
             count *= 10
 
 
-def runners_up(choice: Choice, size: int, count: int) -> list[Alternative]:
-    """The `count` best subsets of that size among the choice's candidates."""
+def best_subsets(choice: Choice, size: int, count: int) -> list[Alternative]:
+    """Return the `count` best subsets of that size among the choice's candidates."""
     return [
         Alternative("", tuple(choice.candidates[k] for k in subset.indices), subset.loss)
         for subset in select(choice._model, size, best=count, time_limit=_RANKING_SECONDS)
@@ -61,9 +94,42 @@ def choose(
     time_limit: float | None = None,
     runner: Runner | None = None,
 ) -> Choice:
-    """The best `size` of `measurements`, by default of all. `time_limit` applies to each size."""
+    """Select the measurements and the H of least average loss over scenarios, by global SOC.
+
+    Parameters
+    ----------
+    model
+        The plant with its existing loops.
+    scenarios, weights
+        The disturbances of each named scenario, and its probability, as for `assess`.
+    size
+        The number of measurements to combine.
+    measurements
+        The names of the candidates, by default all of the model's measurements.
+    noise
+        Standard deviations in place of the declared ones: one for all, or by name.
+    curve
+        If true, the best subset of every other size is found too.
+    time_limit
+        Seconds for the search of each size.
+    runner
+        The `Runner` that does the solves.
+
+    Returns
+    -------
+    Choice
+        The controlled variables, and the loss against the size.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, the active set differs between the scenarios, or active
+        constraints leave no input free.
+    SolveError
+        If a scenario's optimum is not found, or no subset is found in time.
+    """
     engine = engine_of(model)
-    probabilities = shares(scenarios, weights)
+    probabilities = scenario_probabilities(scenarios, weights)
     given = {
         "method": "global",
         "scenarios": list(scenarios.values()),
@@ -75,18 +141,20 @@ def choose(
     }
     options = parse(ControlOptions, given)
     controls.check_names(engine.layout, options)
-    optima = optima_of(engine, scenarios, runner)
+    optima = scenario_optima(engine, scenarios, runner)
     names = controls.candidate_names(engine.layout, options)
-    odd = [key for key, active in zip(scenarios, optima.active) if active != engine.nominal.active]
-    if odd:
+    switching = [
+        key for key, active in zip(scenarios, optima.active) if active != engine.nominal.active
+    ]
+    if switching:
         raise InputError(
-            f"Other limits are active in the scenario {odd[0]!r} than at nominal, so one c cannot "
-            "serve both. Leave that scenario to an override, or treat it apart."
+            f"The active set in the scenario {switching[0]!r} differs from the nominal one, so one "
+            "c cannot serve both. Leave that scenario to an override, or treat it apart."
         )
     local = engine.expand(engine.nominal.active)
     if not local.free:
         raise InputError(
-            f"Active limits use up all inputs of {model.name!r}: there is no c to choose."
+            f"Active constraints use up all inputs of {model.name!r}: there is no c to choose."
         )
     controlled = controls.design(engine, options, optima)
     losses = loss_model(engine, options, optima, local, names)

@@ -1,4 +1,4 @@
-"""The four steps in one call."""
+"""The retrofit SOC procedure of Ye, Cao, Yuan and Song: its four steps in one call."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -21,7 +21,25 @@ from surrogate.sampling.surface import Surface
 
 @dataclass(frozen=True)
 class Retrofit:
-    """The existing structure (`before`, `run_before`) beside the retrofitted one."""
+    """A comparison of the existing control structure with the retrofitted one.
+
+    Attributes
+    ----------
+    name
+        The name in reports.
+    before, after
+        The steady-state losses of the existing structure, and with the layer.
+    choice
+        The controlled variables, and the loss against the number of measurements.
+    layer
+        The tuned PI loops.
+    run_before, run_after
+        The simulations of the schedule without the layer, and with it.
+    units
+        The unit of measure of each signal.
+    warnings
+        The caveats on the layer and on both assessments.
+    """
 
     name: str
     before: Assessment
@@ -55,16 +73,44 @@ def retrofit(
     name: str | None = None,
     runner: Runner | None = None,
 ) -> Retrofit:
-    """Assess, choose c, design its layer, and validate it at steady state and in time.
+    """Assess the existing structure, choose c, design its layer, and validate the result.
 
-    `existing` gives today's values of the model's inputs, which are otherwise nominally optimal.
-    The other arguments are those of `assess`, `choose`, `design_layer` and `simulate`.
+    Parameters
+    ----------
+    model
+        The plant with its derivatives and its existing loops.
+    scenarios, weights
+        The disturbances of each named scenario, and its probability, as for `assess`.
+    size, measurements
+        The number of measurements in c, and the candidates, as for `choose`.
+    schedule, duration, step, seed
+        The dynamic test of both structures, as for `simulate`.
+    existing
+        The present values of the model's inputs. The others are at their nominal optimum.
+    limits
+        The bounds of the layer's outputs, as for `design_layer`.
+    name
+        The name in reports, by default the model's.
+    runner
+        The `Runner` that does the steady-state solves.
+
+    Returns
+    -------
+    Retrofit
+        Both structures, at steady state and in time.
+
+    Raises
+    ------
+    InputError
+        If `existing` names something that is not an input, or one of the steps refuses its input.
+    SolveError
+        If an optimization, the tuning or a simulation fails.
     """
     engine = engine_of(model)
-    today = _todays_inputs(engine, existing or {})
+    existing_inputs = _existing_inputs(engine, existing or {})
     # First, so that a model without dynamics or a bad schedule is refused before the long steps.
-    run_before = simulate(model, duration, {**today, **schedule}, step=step, seed=seed)
-    before = assess(model, scenarios, today, weights=weights, runner=runner)
+    run_before = simulate(model, duration, {**existing_inputs, **schedule}, step=step, seed=seed)
+    before = assess(model, scenarios, existing_inputs, weights=weights, runner=runner)
     choice = choose(
         model, scenarios, size, measurements=measurements, weights=weights, runner=runner
     )
@@ -78,20 +124,26 @@ def retrofit(
         runner=runner,
     )
     after = assess(model, scenarios, choice.controlled, weights=weights, runner=runner)
-    run_after = simulate(model, duration, {**today, **schedule}, layer=layer, step=step, seed=seed)
+    run_after = simulate(
+        model, duration, {**existing_inputs, **schedule}, layer=layer, step=step, seed=seed
+    )
 
     notes = []
-    if cramped := _cramped_scenarios(Surface(engine, choice.controlled, runner), layer, scenarios):
+    if saturated := _saturated_scenarios(
+        Surface(engine, choice.controlled, runner), layer, scenarios
+    ):
         notes.append(
-            f"In {listing(cramped)} the layer's limits keep c from its setpoints, so the loss "
+            f"In {listing(saturated)} the layer's limits keep c from its setpoints, so the loss "
             "there is larger than assessed. Widen the limits if that is safe."
         )
     if run_after.cost > run_before.cost:
         notes.append("Over this schedule the layer costs more than it saves.")
     for note in notes:
         warn(note)
-    for label, found in (("existing structure", before), ("layer", after)):
-        notes += [f"The {label} fails in {key!r}: {text}." for key, text in found.problems.items()]
+    for label, assessment in (("existing structure", before), ("layer", after)):
+        notes += [
+            f"The {label} fails in {key!r}: {text}." for key, text in assessment.problems.items()
+        ]
     return Retrofit(
         name=name or model.name,
         before=before,
@@ -105,17 +157,18 @@ def retrofit(
     )
 
 
-def _todays_inputs(engine: Engine, existing: Mapping[str, float]) -> dict[str, float]:
+def _existing_inputs(engine: Engine, existing: Mapping[str, float]) -> dict[str, float]:
     nominal = {v.name: float(x) for v, x in zip(engine.layout.inputs, engine.nominal.values)}
-    if strange := set(existing) - set(nominal):
+    if unknown_names := set(existing) - set(nominal):
         raise InputError(
-            f"'existing' holds {listing(sorted(strange))}; the inputs are {listing(nominal)}."
+            f"'existing' contains {listing(sorted(unknown_names))}; the inputs are "
+            f"{listing(nominal)}."
         )
     return {**nominal, **existing}
 
 
-def _cramped_scenarios(surface: Surface, layer: Layer, scenarios: Scenarios) -> list[str]:
-    """Those in which holding c needs an input beyond the layer's limits."""
+def _saturated_scenarios(surface: Surface, layer: Layer, scenarios: Scenarios) -> list[str]:
+    """Return the scenarios in which holding c needs an input beyond the layer's limits."""
     layout = surface.engine.layout
     points = np.array([disturbance_row(layout, given) for given in scenarios.values()])
     columns = [layout.variables[name].column for name in layer.inputs]

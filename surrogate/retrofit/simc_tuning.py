@@ -1,8 +1,8 @@
-"""Step 3: a decoupled cascade layer, tuned by Skogestad's SIMC rule.
+"""Skogestad's SIMC rule for the PI loops of a decoupled cascade layer (step 3).
 
 For a lag and a delay, and a chosen closed-loop time, the rule gives a gain of lag / (time + delay)
 and an integral time of min(lag, 4 (time + delay)). It sees one loop at a time, so the closed-loop
-times are lengthened, notch by notch, until the loops are sound together.
+times are lengthened in steps until the loops together are stable and robust.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -12,24 +12,24 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate.dynamics.cascade_layer import Layer
-from surrogate.dynamics.closed_loop_dae import Plant
+from surrogate.dynamics.closed_loop_dae import ClosedLoopDAE
 from surrogate.engines.engine import Engine
 from surrogate.engines.layout import box
 from surrogate.errors import InputError, SolveError, explained_algebra, listing, unknown, warn
 from surrogate.model.declarations import Model, engine_of
 from surrogate.retrofit import inverse_response, linear_analysis
 from surrogate.retrofit.global_soc import Choice, choose
-from surrogate.retrofit.steady_state_loss import Scenarios, Weights, optima_of
+from surrogate.retrofit.steady_state_loss import Scenarios, Weights, scenario_optima
 from surrogate.sampling.runner import Runner
 from surrogate.soc.controlled import ControlledVariables
 
-_PEAK_SENSITIVITY = 2.0  # the usual limit, which leaves a gain margin of 2
-_DETUNING = 1.25  # of a closed-loop time, for each notch
-_MOST_NOTCHES = 40
-_SHORTEST_LOOP = 0.1  # of lag plus delay, for a response that has almost no delay
-_ANALYSER_DELAY = 1.5  # periods: it is one late, and holds its value for another half on average
+_MAX_PEAK_SENSITIVITY = 2.0  # the usual limit, which leaves a gain margin of 2
+_DETUNING_FACTOR = 1.25  # of a closed-loop time, for each step of detuning
+_MAX_DETUNING_STEPS = 40
+_MIN_CLOSED_LOOP_TIME = 0.1  # of lag plus delay, for a response that has almost no delay
+_ANALYSER_DELAY = 1.5  # periods: it is one late, and on average half a period old
 _LIMIT_PADDING = 0.5  # of the optimal inputs' range over the scenarios
-_FALLBACK_PADDING = 0.01  # of an input's size, if its optimum does not move
+_FALLBACK_PADDING = 0.01  # of an input's scale, if its optimum does not move
 
 
 @explained_algebra()
@@ -43,20 +43,48 @@ def design_layer(
     weights: Weights = None,
     runner: Runner | None = None,
 ) -> Layer:
-    """PI loops that hold `controlled` by moving the model's inputs.
+    """Design decoupled PI loops that hold c at its setpoints, tuned by the SIMC rule.
 
     H is multiplied by (H Gy)⁻¹, and each loop is tuned on a first-order model with delay that is
-    fitted to its step response. The closed-loop time starts at the delay, as SIMC has it, and
-    grows until the loops together are stable and robust at the optimum of every scenario. The
-    `limits` of an input default to its optimal range, widened by half on each side.
+    fitted to its step response. The closed-loop time starts at the delay, as SIMC has it, and grows
+    until the loops together are stable and robust at the optimum of every scenario.
 
-    If an inverse response or interaction makes a loop very slow, other subsets of `measurements`
-    are tried, and a warning names the best that is much faster. `weights` are as for `choose`.
+    If an inverse response or interaction makes a loop very slow, other subsets of the measurements
+    are tried, and a warning names the best that is much faster.
+
+    Parameters
+    ----------
+    model
+        The plant with its derivatives and its existing loops.
+    controlled
+        The controlled variables, as in `Choice.controlled`.
+    scenarios, weights
+        The disturbances of each named scenario, and its probability, as for `assess`.
+    limits
+        The (lower, upper) bounds of inputs by name. The default is an input's optimal range over
+        the scenarios, widened by half on each side.
+    measurements
+        The candidates for a faster subset, by default all.
+    runner
+        The `Runner` that does the solves.
+
+    Returns
+    -------
+    Layer
+        The loops and their tunings.
+
+    Raises
+    ------
+    InputError
+        If the model has no derivatives or is unstable with fixed inputs, there is not one c for
+        each free input, an active constraint is not a bound on an input, or `limits` is invalid.
+    SolveError
+        If a scenario's optimum is not found, or no tuning is stable and robust in all scenarios.
     """
     engine = engine_of(model)
-    optima = np.vstack([engine.nominal.values, optima_of(engine, scenarios, runner).values])
+    optima = np.vstack([engine.nominal.values, scenario_optima(engine, scenarios, runner).values])
     layer, undershoots = _tune(engine, controlled, optima, limits or {})
-    if not inverse_response.is_hampered(layer, undershoots):
+    if not inverse_response.has_slow_loop(layer, undershoots):
         return layer
 
     def choose_among(names: Sequence[str] | None, size: int) -> Choice:
@@ -67,8 +95,10 @@ def design_layer(
     def tune_on(names: Sequence[str]) -> tuple[Layer, Array]:
         return _tune(engine, choose_among(names, len(names)).controlled, optima, limits or {})
 
-    faster = inverse_response.faster_subset(layer, lambda size: choose_among(measurements, size), tune_on)
-    note = inverse_response.advice(layer, undershoots, controlled.average_loss, faster)
+    faster = inverse_response.faster_subset(
+        layer, lambda size: choose_among(measurements, size), tune_on
+    )
+    note = inverse_response.slow_loop_warning(layer, undershoots, controlled.average_loss, faster)
     if note is None:
         return layer
     warn(note)
@@ -81,10 +111,10 @@ def _tune(
     optima: Array,
     limits: Mapping[str, tuple[float, float]],
 ) -> tuple[Layer, Array]:
-    """The layer, and how far each c first moves the wrong way, as a share of its final move."""
+    """Return the layer, and the undershoot of each c as a fraction of its final change."""
     layout = engine.layout
-    plant = Plant(engine)
-    local = engine.expand(_held_inputs(engine, controlled))
+    dae = ClosedLoopDAE(engine)
+    local = engine.expand(_active_input_bounds(engine, controlled))
     columns = layout.columns(controlled.measurements)
     free = list(local.free)
     names = tuple(layout.inputs[i].name for i in free)
@@ -94,7 +124,7 @@ def _tune(
     H = decoupler @ controlled.H
     setpoints = decoupler @ box(controlled.setpoints)[0]
 
-    if any(plant.growth_rate(values) >= 0 for values in optima):
+    if any(dae.growth_rate(values) >= 0 for values in optima):
         raise InputError(
             f"{layout.name!r} is not stable with its inputs fixed. A cascade layer needs loops "
             "below it that stabilize the plant: add them with control(...)."
@@ -102,13 +132,13 @@ def _tune(
     lower, upper = _input_limits(engine, free, optima, limits)
 
     systems = [
-        linear_analysis.Linear(A, B[:, free], C[columns], D[columns][:, free])
-        for A, B, C, D in map(plant.linearize, optima)
+        linear_analysis.StateSpace(A, B[:, free], C[columns], D[columns][:, free])
+        for A, B, C, D in map(dae.linearize, optima)
     ]
     periods = np.array([layout.signals[name].period or 0.0 for name in controlled.measurements])
     sensor_delays = _ANALYSER_DELAY * periods
     step_times, steps = linear_analysis.step_responses(systems[0], H)
-    lags, delays = linear_analysis.first_order(step_times, steps)
+    lags, delays = linear_analysis.fit_first_order_with_delay(step_times, steps)
     delays += np.where(H != 0, sensor_delays, 0.0).max(axis=1)
     spectra = [
         linear_analysis.frequency_response(
@@ -116,10 +146,10 @@ def _tune(
         )
         for system in systems
     ]
-    tightest = np.maximum(delays, _SHORTEST_LOOP * (lags + delays))
+    tightest = np.maximum(delays, _MIN_CLOSED_LOOP_TIME * (lags + delays))
 
-    def tuned(notches: Array) -> Layer:
-        times = tightest * _DETUNING**notches
+    def simc_layer(detuning: Array) -> Layer:
+        times = tightest * _DETUNING_FACTOR**detuning
         return Layer(
             inputs=names,
             measurements=controlled.measurements,
@@ -134,24 +164,26 @@ def _tune(
             closed_loop_times=times,
         )
 
-    def is_sound(notches: Array) -> bool:
-        layer = tuned(notches)
+    def is_robustly_stable(detuning: Array) -> bool:
+        layer = simc_layer(detuning)
         peaks = (linear_analysis.peak_sensitivity(layer, spectrum) for spectrum in spectra)
-        is_robust = all(peak <= _PEAK_SENSITIVITY for peak in peaks)
+        is_robust = all(peak <= _MAX_PEAK_SENSITIVITY for peak in peaks)
         return is_robust and all(linear_analysis.is_stable(system, layer) for system in systems)
 
-    return tuned(_fewest_notches(is_sound, len(free))), np.maximum(-steps.min(axis=1), 0)
+    return simc_layer(_least_detuning(is_robustly_stable, len(free))), np.maximum(
+        -steps.min(axis=1), 0
+    )
 
 
-def _held_inputs(engine: Engine, controlled: ControlledVariables) -> tuple[int, ...]:
-    """The limits that go with c. A layer can only keep those that are bounds on inputs."""
+def _active_input_bounds(engine: Engine, controlled: ControlledVariables) -> tuple[int, ...]:
+    """Return the active set that goes with c. A layer can keep only bounds on inputs active."""
     layout = engine.layout
     held = layout.limit_indices(controlled.held)
     limits = [layout.limits[j] for j in held]
-    if loose := [limit.name for limit in limits if limit.column >= len(layout.inputs)]:
+    if not_on_inputs := [limit.name for limit in limits if limit.column >= len(layout.inputs)]:
         raise InputError(
-            f"The limits {listing(loose)} are active, and the layer does not hold limits. Let a "
-            "loop of the model hold each, with control(...)."
+            f"The constraints {listing(not_on_inputs)} are active, and the layer does not control "
+            "constraints. Let a loop of the model keep each one active, with control(...)."
         )
     return held
 
@@ -177,11 +209,11 @@ def _input_limits(
     return lower, upper
 
 
-def _fewest_notches(is_sound: Callable[[Array], bool], loops: int) -> Array:
-    """How far each loop must be detuned."""
-    for common in range(_MOST_NOTCHES):
-        notches = np.full(loops, float(common))
-        if is_sound(notches):
+def _least_detuning(is_robustly_stable: Callable[[Array], bool], loops: int) -> Array:
+    """Return the number of detuning steps that each loop needs."""
+    for common in range(_MAX_DETUNING_STEPS):
+        detuning = np.full(loops, float(common))
+        if is_robustly_stable(detuning):
             break
     else:
         raise SolveError(
@@ -190,10 +222,10 @@ def _fewest_notches(is_sound: Callable[[Array], bool], loops: int) -> Array:
         )
     # Often one loop needs all that detuning, so the others are tightened again in turn.
     while True:
-        before = notches.sum()
+        before = detuning.sum()
         for one_loop in np.eye(loops):
-            tighter = notches - one_loop
-            if tighter.min() >= 0 and is_sound(tighter):
-                notches = tighter
-        if notches.sum() == before:
-            return notches
+            tighter = detuning - one_loop
+            if tighter.min() >= 0 and is_robustly_stable(tighter):
+                detuning = tighter
+        if detuning.sum() == before:
+            return detuning

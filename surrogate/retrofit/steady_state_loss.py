@@ -1,4 +1,4 @@
-"""Steps 1 and 4: the steady-state loss of a control structure over scenarios (eqs. 2 and 3)."""
+"""The steady-state loss of a control structure over scenarios (steps 1 and 4, eqs. 2 and 3)."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,9 +22,20 @@ Weights = Mapping[str, float] | None
 
 @dataclass(frozen=True)
 class Assessment:
-    """By scenario: the optimal cost, the loss on the nonlinear model, and any limits broken.
+    """The steady-state loss of a control structure on the nonlinear model.
 
-    The loss is NaN where the structure cannot be held. `average` is weighted and `total` is not.
+    Attributes
+    ----------
+    optimal_costs
+        The optimal cost, by scenario.
+    losses
+        The cost above that optimum, by scenario. It is NaN where the setpoints cannot be held.
+    problems
+        For each scenario with no valid loss: why the solve failed, or the violated constraints.
+    average
+        The mean of the losses, weighted by the scenarios' probabilities.
+    total
+        The sum of the losses, without weights.
     """
 
     optimal_costs: dict[str, float]
@@ -34,18 +45,20 @@ class Assessment:
     total: float
 
 
-def shares(scenarios: Scenarios, weights: Weights) -> Array:
+def scenario_probabilities(scenarios: Scenarios, weights: Weights) -> Array:
+    """Return the scenarios' weights, normalized to a sum of 1."""
     if not isinstance(scenarios, Mapping) or not scenarios:
         raise InputError("Give the scenarios as {name: {disturbance: value}}, at least one.")
     if weights is not None and set(weights) != set(scenarios):
         raise InputError(f"Give one weight for each of the scenarios {listing(scenarios)}.")
-    found = numbers([1 if weights is None else weights[name] for name in scenarios], "The weights")
-    if found.min() < 0 or not found.sum() > 0:
+    values = numbers([1 if weights is None else weights[name] for name in scenarios], "The weights")
+    if values.min() < 0 or not values.sum() > 0:
         raise InputError("The weights must be zero or more, and not all zero.")
-    return found / found.sum()
+    return values / values.sum()
 
 
-def optima_of(engine: Engine, scenarios: Scenarios, runner: Runner | None) -> Solutions:
+def scenario_optima(engine: Engine, scenarios: Scenarios, runner: Runner | None) -> Solutions:
+    """Return the optimum of each scenario, and raise SolveError if any is not found."""
     if not engine.layout.inputs:
         raise InputError(f"{engine.layout.name!r} has no inputs, so there is nothing to optimize.")
     d = np.array([disturbance_row(engine.layout, given) for given in scenarios.values()])
@@ -63,34 +76,69 @@ def assess(
     weights: Weights = None,
     runner: Runner | None = None,
 ) -> Assessment:
-    """The loss of holding signals at values, or c at its setpoints.
+    """Compute the steady-state loss of holding signals, or c = H y, at fixed setpoints.
 
-    By default the model's inputs stay at their nominal optimum.
+    Parameters
+    ----------
+    model
+        The plant with its existing loops.
+    scenarios
+        For each scenario's name, the disturbances that are not nominal.
+    held
+        Setpoints by the name of a signal, or `ControlledVariables`. By default the model's inputs
+        stay at their nominal optimum.
+    weights
+        The relative probability of each scenario, equal by default.
+    runner
+        The `Runner` that does the solves.
+
+    Returns
+    -------
+    Assessment
+        The losses. A warning names each scenario that has no valid loss.
+
+    Raises
+    ------
+    InputError
+        If the model has no inputs, or the scenarios, weights or held signals are invalid.
+    SolveError
+        If a scenario has no optimum that can be found.
+
+    Examples
+    --------
+    >>> from surrogate import Submodel
+    >>> m = Submodel("parabola")
+    >>> u, d = m.input("u", guess=0), m.disturbance("d", nominal=0, bounds=(-1, 1))
+    >>> m.minimize((u - d) ** 2)
+    >>> round(assess(m, {"high": {"d": 0.5}}).average, 3)
+    0.25
     """
     engine = engine_of(model)
     layout = engine.layout
-    probabilities = shares(scenarios, weights)
-    optima = optima_of(engine, scenarios, runner)
+    probabilities = scenario_probabilities(scenarios, weights)
+    optima = scenario_optima(engine, scenarios, runner)
     if not isinstance(held, ControlledVariables):
         held = held or {v.name: x for v, x in zip(layout.inputs, engine.nominal.values)}
         setpoints = {f"{name}_sp": value for name, value in held.items()}
         held = controlled_variables(model, controlled=list(held), setpoints=setpoints)
     surface = Surface(engine, held, runner)
     nominal = np.tile([v.value for v in held.gridded], (len(optima), 1))
-    found = surface.solve(np.c_[optima.points, nominal], "assessing")
-    best = optima.values[:, layout.cost]
-    losses = found.values[:, layout.cost] - best
+    solutions = surface.solve(np.c_[optima.points, nominal], "assessing")
+    optimal_costs = optima.values[:, layout.cost]
+    losses = solutions.values[:, layout.cost] - optimal_costs
     problems = {}
-    for name, failure, broken in zip(scenarios, found.failures, engine.violations(found.values)):
+    for name, failure, violated in zip(
+        scenarios, solutions.failures, engine.violations(solutions.values)
+    ):
         if failure:
             problems[name] = failure
-        elif broken.any():
-            limits = layout.limit_names(np.flatnonzero(broken).tolist())
-            problems[name] = f"it breaks {listing(limits)}"
+        elif violated.any():
+            limits = layout.limit_names(np.flatnonzero(violated).tolist())
+            problems[name] = f"it violates {listing(limits)}"
     for name, problem in problems.items():
         warn(f"Holding {listing(held.measurements)} has no valid loss in {name!r}: {problem}.")
     return Assessment(
-        optimal_costs=dict(zip(scenarios, best.tolist())),
+        optimal_costs=dict(zip(scenarios, optimal_costs.tolist())),
         losses=dict(zip(scenarios, losses.tolist())),
         problems=problems,
         average=float(probabilities @ losses),

@@ -1,4 +1,4 @@
-"""Self-optimizing variables c = H y: losses, combination matrices and measurement selection."""
+"""Self-optimizing control (SOC): losses, combination matrices H, and measurement selection."""
 
 from surrogate.soc.block_diagonal import select_blocks
 from surrogate.soc.data_combination import DataCombination, load_combination

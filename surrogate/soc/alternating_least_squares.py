@@ -1,4 +1,4 @@
-"""The block-diagonal H of least true loss, over subsets and coefficients together.
+"""Alternating least squares for the block-diagonal H of least true loss, over all subsets.
 
 Straus and Skogestad choose each block on its own, because the joint problem (their eq. 35) is not
 convex. Here a full H on a combination's measurements bounds its loss from below, which rules most
@@ -14,25 +14,33 @@ import numpy as np
 from scipy.optimize import minimize
 
 from surrogate._arrays import Array, positive_or
-from surrogate.soc.losses import Criterion, LossModel, compact, is_singular, loss, working_noise
-from surrogate.soc.subset_search import Information
+from surrogate.soc.losses import (
+    Criterion,
+    LossModel,
+    compress_columns,
+    is_singular,
+    loss,
+    regularized_noise,
+)
+from surrogate.soc.subset_search import SubsetInformation
 
-_MOST_COMBINATIONS = 300_000  # with more, only single exchanges are tried
-_MOST_FITS = 20_000
+_MAX_COMBINATIONS = 300_000  # with more, only single exchanges are tried
+_MAX_FITS = 20_000
 _BATCH = 1024
 _SWEEPS = 15  # of alternating least squares
 _POLISHED = 10  # of each batch
-_POLISH_REACH = 1.5  # times the best loss: polishing may still bring such a fit below it
-_LEAST_GAIN = 1e-9  # a smaller share is round-off
-_BOUND_SLACK = 1e-6  # a loss within this share of the lower bound has reached it
+_POLISH_THRESHOLD = 1.5  # times the best loss: polishing may still bring such a fit below it
+_MIN_REDUCTION = 1e-9  # relative; a smaller reduction of the loss is not progress
+_OPTIMALITY_GAP = 1e-6  # a loss within this fraction of the lower bound has reached it
 _HUGE = 1e100  # stands in for an infinite entry of M, and can still be squared
-_HOPELESS = 1e3  # a logarithm of the loss from which the line search backs away
+_SINGULAR_LOG_LOSS = 1e3  # a logarithm of the loss from which the line search backs away
 
 
 class JointSearch:
-    """A combination lists the chosen measurements of all blocks, one block after the other.
+    """A search over the subsets and the coefficients of all blocks together.
 
-    Block i takes `sizes[i]` of `pools[i]`. Inside, measurements are scaled to unit variation.
+    Block i takes `sizes[i]` of `pools[i]`. A combination lists the chosen measurements of all
+    blocks, one block after the other. Internally, measurements are scaled to unit variation.
     """
 
     def __init__(
@@ -53,45 +61,45 @@ class JointSearch:
         self._deadline = deadline
         # With one measurement a block there is no coefficient to choose, and so no local optimum.
         self._is_exact = max(sizes) == 1
-        self._owner = np.repeat(np.arange(len(sizes)), sizes)  # the block of each place
-        self._pattern = self._owner == np.arange(len(sizes))[:, None]
+        self._block_of = np.repeat(np.arange(len(sizes)), sizes)  # the block of each entry
+        self._pattern = self._block_of == np.arange(len(sizes))[:, None]
 
-        spread = compact(model.spread)
-        noise = working_noise(model)
-        self._length = np.hypot(np.linalg.norm(spread, axis=1), noise)
-        self._gain = model.gain / self._length[:, None]
-        self._spread = spread / self._length[:, None]
-        self._noise = noise / self._length
-        self._information = Information(model, criterion)
+        spread = compress_columns(model.spread)
+        noise = regularized_noise(model)
+        self._scales = np.hypot(np.linalg.norm(spread, axis=1), noise)
+        self._gain = model.gain / self._scales[:, None]
+        self._spread = spread / self._scales[:, None]
+        self._noise = noise / self._scales
+        self._information = SubsetInformation(model, criterion)
         self._best_loss = np.inf
         self._fits = 0
 
     def run(self, H: Array, combination: Array) -> tuple[Array, bool]:
-        """The best H found from this start, and whether it is proven."""
+        """Return the best H found from this start, and True if it is proven optimal."""
         self._best_H, self._best_combination = H, combination
         if not is_singular(H, self._model.Gy):
             self._best_loss = loss(self._model, H, criterion=self._criterion)
-            self._polish(combination, (H * self._length)[self._owner, combination])
+            self._polish(combination, (H * self._scales)[self._block_of, combination])
         previous = None
         while previous != self._best_loss:
             previous = self._best_loss
             self._screen(self._exchanges())
         count = math.prod(map(math.comb, map(len, self._pools), self._sizes))
-        proven = count <= _MOST_COMBINATIONS and self._screen(self._combinations())
+        proven = count <= _MAX_COMBINATIONS and self._screen(self._combinations())
         return self._best_H, proven
 
     def _exchanges(self) -> Array:
-        """The best combination, and it with any one measurement replaced."""
+        """Return the best combination, and its copies with any one measurement replaced."""
         best = self._best_combination
-        found = [best]
-        for place, block in enumerate(self._owner):
-            if best[place] in self._forced:
+        combinations = [best]
+        for index, block in enumerate(self._block_of):
+            if best[index] in self._forced:
                 continue
-            for unused in sorted(set(self._pools[block]) - set(best[self._owner == block])):
+            for unused in sorted(set(self._pools[block]) - set(best[self._block_of == block])):
                 changed = best.copy()
-                changed[place] = unused
-                found.append(changed)
-        return np.array(found)
+                changed[index] = unused
+                combinations.append(changed)
+        return np.array(combinations)
 
     def _combinations(self) -> Array:
         per_block = []
@@ -101,29 +109,29 @@ class JointSearch:
         return np.array([sum(parts, ()) for parts in itertools.product(*per_block)])
 
     def _screen(self, combinations: Array) -> bool:
-        """Fit the combinations that a full H cannot rule out. True if none can beat the result."""
+        """Fit the combinations that a full H cannot rule out. Return True if none is better."""
         masks = np.zeros((len(combinations), len(self._gain)), dtype=bool)
         np.put_along_axis(masks, combinations, True, axis=1)
         bounds = self._information.losses(masks)
         order = np.argsort(bounds, kind="stable")
-        reach = 1.0 if self._is_exact else _POLISH_REACH
+        threshold = 1.0 if self._is_exact else _POLISH_THRESHOLD
         for first in range(0, len(order), _BATCH):
             batch = order[first : first + _BATCH]
             batch = batch[bounds[batch] < self._best_loss]
             if not len(batch):
                 break
-            out_of_fits = self._fits > _MOST_FITS and not self._is_exact
+            out_of_fits = self._fits > _MAX_FITS and not self._is_exact
             if out_of_fits or time.monotonic() > self._deadline:
                 return False
             self._fits += len(batch)
             coefficients, losses = self._fit(combinations[batch])
             for k in np.argsort(losses)[:_POLISHED]:
-                if losses[k] < reach * self._best_loss:
+                if losses[k] < threshold * self._best_loss:
                     self._polish(combinations[batch[k]], coefficients[k])
-        return self._is_exact or bool(self._best_loss <= bounds.min() * (1 + _BOUND_SLACK))
+        return self._is_exact or bool(self._best_loss <= bounds.min() * (1 + _OPTIMALITY_GAP))
 
     def _matrices(self, combinations: Array) -> tuple[Array, Array]:
-        """Gy and Y of each combination. A measurement in two blocks has the same noise in both."""
+        """Return Gy and Y of each combination. A measurement has the same noise in every block."""
         same = combinations[:, :, None] == combinations[:, None, :]
         first = same & (np.cumsum(same, axis=2) == 1)
         noise = first * self._noise[combinations][:, :, None]
@@ -137,36 +145,38 @@ class JointSearch:
             h = np.ones(combinations.shape) if self._is_exact else self._alternate(G, Y)
             H = self._pattern * h[:, None, :]
             M = np.nan_to_num(_inverse(H @ G) @ H @ Y, nan=_HUGE, posinf=_HUGE, neginf=_HUGE)
-        return h, self._information.measure(np.clip(M, -_HUGE, _HUGE))
+        return h, self._information.loss_from_factor(np.clip(M, -_HUGE, _HUGE))
 
     def _alternate(self, G: Array, Y: Array) -> Array:
-        """Alternating least squares: with the other rows fixed, one row's problem is convex."""
+        """Fit by alternating least squares. With the other rows fixed, one row's fit is convex."""
         h = np.ones(G.shape[:2])
-        for row, places in enumerate(self._pattern):  # first each block on its own
-            along = np.tile(self._model.root[:, row], (len(h), 1))
-            no_error = np.zeros((*along.shape, 1))
-            h[:, places] = _best_row(G[:, places], Y[:, places], along, no_error)
+        for row, in_block in enumerate(self._pattern):  # first each block on its own
+            direction = np.tile(self._model.root[:, row], (len(h), 1))
+            no_error = np.zeros((*direction.shape, 1))
+            h[:, in_block] = _best_row(G[:, in_block], Y[:, in_block], direction, no_error)
         for _ in range(_SWEEPS - 1):
-            for row, places in enumerate(self._pattern):
+            for row, in_block in enumerate(self._pattern):
                 H = self._pattern * h[:, None, :]
                 inverse = _inverse(H @ G)
                 error = inverse @ H @ Y
-                h[:, places] = _best_row(G[:, places], Y[:, places], inverse[:, :, row], error)
+                h[:, in_block] = _best_row(
+                    G[:, in_block], Y[:, in_block], inverse[:, :, row], error
+                )
         return h
 
     def _polish(self, combination: Array, h: Array) -> None:
-        """Descend on the true loss, and keep the result if it is the best so far."""
+        """Minimize the true loss by BFGS, and keep the result if it is the best so far."""
         if not self._is_exact:
             (G,), (Y,) = self._matrices(combination[None])
-            h = h / positive_or(np.sqrt(self._pattern @ h**2))[self._owner]
+            h = h / positive_or(np.sqrt(self._pattern @ h**2))[self._block_of]
             options = {"gtol": 1e-7}
             h = minimize(self._log_loss, h, args=(G, Y), jac=True, method="BFGS", options=options).x
         H = np.zeros(self._model.Gy.T.shape)
-        H[self._owner, combination] = h / self._length[combination]
+        H[self._block_of, combination] = h / self._scales[combination]
         if not np.isfinite(H).all() or is_singular(H, self._model.Gy):
             return
         value = loss(self._model, H, criterion=self._criterion)
-        if value < self._best_loss * (1 - _LEAST_GAIN):
+        if value < self._best_loss * (1 - _MIN_REDUCTION):
             self._best_loss, self._best_H, self._best_combination = value, H, combination
 
     def _log_loss(self, h: Array, G: Array, Y: Array) -> tuple[float, Array]:
@@ -175,13 +185,13 @@ class JointSearch:
         inverse = _inverse((H @ G)[None])[0]
         M = inverse @ H @ Y
         if not (np.isfinite(M).all() and M.any()):
-            return _HOPELESS, np.zeros_like(h)
-        slope = M  # of the loss in M
+            return _SINGULAR_LOG_LOSS, np.zeros_like(h)
+        dloss_dM = M
         if self._criterion == "worst":
             left, values, right = np.linalg.svd(M, full_matrices=False)
-            slope = values[0] * np.outer(left[:, 0], right[0])
-        value = 0.5 * np.sum(slope * M)
-        gradient = inverse.T @ slope @ (Y - G @ M).T
+            dloss_dM = values[0] * np.outer(left[:, 0], right[0])
+        value = 0.5 * np.sum(dloss_dM * M)
+        gradient = inverse.T @ dloss_dM @ (Y - G @ M).T
         return float(np.log(value)), (gradient * self._pattern).sum(axis=0) / value
 
 
@@ -195,14 +205,14 @@ def _inverse(matrices: Array) -> Array:
     return inverse
 
 
-def _best_row(G: Array, Y: Array, along: Array, error: Array) -> Array:
-    """The row h with h G along = 1 that least disturbs the inputs.
+def _best_row(G: Array, Y: Array, direction: Array, error: Array) -> Array:
+    """Return the row h with h G direction = 1 that least disturbs the inputs.
 
-    Changing one row moves the inputs only in the direction `along`. The part of the present input
-    `error` that lies across that direction stays, and the new row should cancel the rest.
+    Changing one row moves the inputs only along `direction`. The component of the present input
+    `error` across that direction stays, and the new row should cancel the rest.
     """
-    response = G @ along[:, :, None]
-    share = along[:, None, :] @ error / (along**2).sum(axis=1)[:, None, None]
-    residual = Y - G @ (error - along[:, :, None] * share)
+    response = G @ direction[:, :, None]
+    projection = direction[:, None, :] @ error / (direction**2).sum(axis=1)[:, None, None]
+    residual = Y - G @ (error - direction[:, :, None] * projection)
     h = _inverse(residual @ residual.transpose(0, 2, 1)) @ response
     return h[:, :, 0] / np.abs(h).max(axis=1)

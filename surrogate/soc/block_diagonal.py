@@ -1,4 +1,4 @@
-"""Block-diagonal H, where each input has a controlled variable from its own candidates."""
+"""Measurement selection for a block-diagonal H: one controlled variable for each input."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from surrogate._arrays import Array
 from surrogate.errors import InputError
 from surrogate.soc.alternating_least_squares import JointSearch
 from surrogate.soc.losses import Criterion, LossModel, SpreadModel, loss
-from surrogate.soc.selection import Method, Selection, deadline, members, select
+from surrogate.soc.selection import Method, Selection, deadline, index_mask, select
 
 
 def block_rankings(
@@ -23,32 +23,33 @@ def block_rankings(
     forbidden: Sequence[int] = (),
     time_limit: float | None = None,
 ) -> list[list[Selection]]:
-    """Each input's best subsets on its own (Straus and Skogestad, section 4.2).
+    """Rank the subsets of each block separately (Straus and Skogestad, section 4.2).
 
-    A block sees only its own input's column of Gy, but the whole of F.
+    A block uses only its own input's column of Gy, but the whole of F.
     """
     count = len(model.Gy)
     rankings = []
     for i, (block, size) in enumerate(zip(candidates, sizes)):
-        own = SpreadModel(model.Gy[:, [i]], model.Juu[[i]][:, [i]], model.spread, model.Wn)
-        barred = ~members(block, count, "A block") | members(forbidden, count, "forbidden")
+        block_model = SpreadModel(model.Gy[:, [i]], model.Juu[[i]][:, [i]], model.spread, model.Wn)
+        excluded = ~index_mask(block, count, "A block") | index_mask(forbidden, count, "forbidden")
         ranking = select(
-            own,
+            block_model,
             size,
             criterion=criterion,
             method=method,
             best=best,
             forced=[k for k in forced if k in block],
-            forbidden=np.flatnonzero(barred).tolist(),
+            forbidden=np.flatnonzero(excluded).tolist(),
             time_limit=time_limit,
         )
         rankings.append(ranking)
     return rankings
 
 
-def assemble(model: LossModel, firsts: Sequence[Selection]) -> Array:
+def assemble(model: LossModel, selections: Sequence[Selection]) -> Array:
+    """Return the block-diagonal H whose row i is the one row of `selections[i]`."""
     H = np.zeros(model.Gy.T.shape)
-    for row, block in zip(H, firsts):
+    for row, block in zip(H, selections):
         row[list(block.indices)] = block.H[0]
     return H
 
@@ -64,12 +65,41 @@ def select_blocks(
     forbidden: Sequence[int] = (),
     time_limit: float | None = None,
 ) -> Selection:
-    """An H whose row i uses `size` of `candidates[i]`, scaled to a largest coefficient of 1.
+    """Select a block-diagonal H, in which each row combines its own candidate measurements.
 
     The blocks are first chosen one by one. With `joint`, the true loss (eq. 35) is then minimized
     over subsets and coefficients, and never ends above that start. The problem is not convex in
     the coefficients, so `proven` is true only if every combination was either evaluated exactly
     (one measurement a block) or excluded by the loss of a full H on its measurements.
+
+    Parameters
+    ----------
+    model
+        A `LocalModel` or a `GlobalModel`.
+    candidates
+        For each input, the indices of the measurements that its row may use.
+    size
+        The number of measurements in a row: one number for all rows, or one for each.
+    joint
+        If false, the blocks stay as they were chosen separately.
+    criterion
+        "average" or "worst", as for `loss`.
+    forced, forbidden
+        The indices of measurements that must be used, and that must not.
+    time_limit
+        Seconds for each block, and for the joint search counted from the start of the call.
+
+    Returns
+    -------
+    Selection
+        Each row of its H is scaled to a largest coefficient of 1.
+
+    Raises
+    ------
+    InputError
+        If the arguments do not fit the model, or H Gy is singular.
+    SolveError
+        If no usable subset is found for a block within the time limit.
     """
     inputs = model.Gy.shape[1]
     sizes = [int(size)] * inputs if isinstance(size, int | np.integer) else list(size)
@@ -87,20 +117,20 @@ def select_blocks(
         forbidden=forbidden,
         time_limit=time_limit,
     )
-    winners = [ranking[0] for ranking in rankings]
-    H = assemble(model, winners)
+    best_blocks = [ranking[0] for ranking in rankings]
+    H = assemble(model, best_blocks)
     proven = False
     if joint:
         pools = [sorted(set(block) - set(forbidden)) for block in candidates]
         search = JointSearch(
             model, pools, sizes, criterion=criterion, forced=set(forced), deadline=stop
         )
-        H, proven = search.run(H, np.concatenate([winner.indices for winner in winners]))
+        H, proven = search.run(H, np.concatenate([selection.indices for selection in best_blocks]))
     H = unit_rows(H)
     used = np.flatnonzero(H.any(axis=0))
     return Selection(tuple(used.tolist()), H[:, used], loss(model, H, criterion=criterion), proven)
 
 
 def unit_rows(H: Array) -> Array:
-    """Each row divided by its largest coefficient."""
+    """Return H with each row divided by its coefficient of largest magnitude."""
     return H / H[np.arange(len(H)), np.abs(H).argmax(axis=1)][:, None]

@@ -1,4 +1,4 @@
-"""Reading and writing users' tables."""
+"""Reading and writing of users' tables: CSV, TSV and workbooks."""
 
 from surrogate.tables.reader import read_table
 from surrogate.tables.table import Table

@@ -1,4 +1,4 @@
-"""Opening a text table or a workbook at the row that holds its header."""
+"""Detection of a table's format: its encoding, its delimiter, its sheet and its header row."""
 
 import codecs
 import csv
@@ -23,8 +23,8 @@ _COMMENT_MARKS = ("#", "##", "%", "!", "//")
 
 
 @dataclass(frozen=True)
-class Source:
-    """`rows` continues below the header."""
+class OpenedTable:
+    """A table whose header has been found, with an iterator over the `rows` below it."""
 
     header: Header
     rows: Rows
@@ -34,15 +34,18 @@ class Source:
 
 def open_source(
     content: bytes, name: str, wanted: Sequence[str], sheet: str | None, encoding: str | None
-) -> Source:
-    if content.startswith(workbooks.MARKS):
-        return _workbook(content, name, wanted, sheet)
+) -> OpenedTable:
+    """Open a file's content as text or as a workbook, at the row that best matches `wanted`."""
+    if content.startswith(workbooks.MAGIC_BYTES):
+        return _open_workbook(content, name, wanted, sheet)
     if sheet is not None:
         raise InputError(f"{name} is not a workbook, so it has no sheet {sheet!r}.")
-    return _text_table(content, name, wanted, encoding)
+    return _open_text(content, name, wanted, encoding)
 
 
-def _text_table(content: bytes, name: str, wanted: Sequence[str], encoding: str | None) -> Source:
+def _open_text(
+    content: bytes, name: str, wanted: Sequence[str], encoding: str | None
+) -> OpenedTable:
     """Read with the encoding and the delimiter under which the most wanted names appear."""
     candidates = []
     for codec in _encodings(content, name, encoding):
@@ -56,16 +59,20 @@ def _text_table(content: bytes, name: str, wanted: Sequence[str], encoding: str 
                 header, rows = _text_header(_text_rows(content, codec, delimiter, name), wanted)
             except InputError:
                 continue
-            candidates.append(Source(header, rows, delimiter, note))
-        if any(len(found.header.places) == len(wanted) for found in candidates):
+            candidates.append(OpenedTable(header, rows, delimiter, note))
+        if any(len(candidate.header.places) == len(wanted) for candidate in candidates):
             break
     if not candidates:
         raise InputError(f"{name} is not a table that can be read. Save it as CSV or xlsx.")
-    return max(candidates, key=_fitness)
+    return max(candidates, key=_format_score)
 
 
-def _fitness(source: Source) -> tuple[int, bool, bool]:
-    """One column has no delimiter to go by; a semicolon then leaves decimal commas whole."""
+def _format_score(source: OpenedTable) -> tuple[int, bool, bool]:
+    """Rank a format by the names that it matches, and then by its delimiter.
+
+    A single column shows no delimiter. A semicolon is then preferred, which leaves decimal commas
+    whole.
+    """
     several = len(source.header.cells) > 1 and source.delimiter != " "
     return len(source.header.places), several, not several and source.delimiter == ";"
 
@@ -107,16 +114,18 @@ def _text_rows(content: bytes, codec: str, delimiter: str, name: str) -> Rows:
     try:
         for row in reader:
             # An unclosed quote would swallow the rows below it without a trace.
-            if reader.line_num > line + 1 and any(_holds_rows(c, delimiter, len(row)) for c in row):
+            if reader.line_num > line + 1 and any(
+                _contains_rows(c, delimiter, len(row)) for c in row
+            ):
                 raise csv.Error("a quotation mark is not closed")
-            yield line + 1, _words(row) if delimiter == " " else row
+            yield line + 1, _space_delimited_cells(row) if delimiter == " " else row
             line = reader.line_num
     except csv.Error as error:
         raise InputError(f"{name}, line {line + 1}: {error}. Check the quotation marks.") from None
 
 
-def _words(row: list[str]) -> list[str]:
-    """The cells of a row that spaces divide. In "T (K) p (bar)" a unit stays with its name."""
+def _space_delimited_cells(row: list[str]) -> list[str]:
+    """Return the cells of a row split at spaces. In "T (K) p (bar)" a unit stays with its name."""
     if row and not row[-1]:  # spaces at the end of the line
         row = row[:-1]
     if not any(word.startswith(("(", "[")) for word in row) or any(map(cells.is_number, row[:1])):
@@ -133,14 +142,16 @@ def _words(row: list[str]) -> list[str]:
     return words
 
 
-def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
+def _contains_rows(cell: str, delimiter: str, width: int) -> bool:
     later = cell.splitlines()[1:]
     return any(text.count(delimiter) >= width - 1 and any(map(str.isdigit, text)) for text in later)
 
 
 def _text_header(rows: Rows, wanted: Sequence[str]) -> tuple[Header, Rows]:
-    """A header may start with the mark of a comment. "#" may also name a column of run numbers, so
-    the rows' width decides."""
+    """Find the header of a text table, and remove a comment mark before it.
+
+    "#" may also name a column of run numbers, so the number of cells in the rows decides.
+    """
     header, rows = _find_header(rows, wanted)
     if not header.cells or header.cells[0] not in _COMMENT_MARKS:
         return header, rows
@@ -172,13 +183,15 @@ def _find_header(rows: Rows, wanted: Sequence[str]) -> tuple[Header, Rows]:
     return best, itertools.chain(below, rows)
 
 
-def _workbook(content: bytes, name: str, wanted: Sequence[str], sheet: str | None) -> Source:
+def _open_workbook(
+    content: bytes, name: str, wanted: Sequence[str], sheet: str | None
+) -> OpenedTable:
     sheets = workbooks.sheets(content, name, sheet)
-    found = {title: Source(*_find_header(rows, wanted)) for title, rows in sheets}
-    most = max(len(source.header.places) for source in found.values())
-    fitting = [title for title, source in found.items() if len(source.header.places) == most]
+    tables = {title: OpenedTable(*_find_header(rows, wanted)) for title, rows in sheets}
+    most = max(len(source.header.places) for source in tables.values())
+    fitting = [title for title, source in tables.items() if len(source.header.places) == most]
     if len(fitting) > 1 and most:
         raise InputError(
             f"The sheets {listing(fitting)} of {name} all have these columns. Name one."
         )
-    return found[fitting[0]]
+    return tables[fitting[0]]

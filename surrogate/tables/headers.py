@@ -1,4 +1,4 @@
-"""Finding the wanted columns among a table's header cells."""
+"""Matching of column names to a table's header cells, exactly and then loosely."""
 
 import re
 import unicodedata
@@ -10,61 +10,65 @@ from surrogate.errors import InputError, listing
 _WITH_UNIT = re.compile(r"(.+?)\s*(?:[(\uff08](.*)[)\uff09]|\[(.*)\])")
 
 
-def tidy(cell: str) -> str:
-    """Without stray spaces, invisible marks or a spreadsheet's protective apostrophe."""
+def clean_cell(cell: str) -> str:
+    """Remove stray spaces, invisible marks and a spreadsheet's protective apostrophe."""
     visible = "".join(c for c in cell if unicodedata.category(c) != "Cf")
     return " ".join(unicodedata.normalize("NFC", visible).split()).removeprefix("'")
 
 
-def _loose(name: str) -> str:
+def _loose_spelling(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().strip("\"'# ")
 
 
 @dataclass(frozen=True)
 class Header:
-    """`places` lists, for each wanted name, the columns that match it best."""
+    """A header row. For each wanted name, `places` has the indices of its best matches."""
 
     cells: list[str]
     places: dict[str, list[int]]
 
     @staticmethod
     def match(row: Sequence[str], wanted: Sequence[str]) -> "Header":
-        cells = [tidy(cell) for cell in row]
+        """Match names to a row: exactly, then without units, then ignoring case and quotes."""
+        cells = [clean_cell(cell) for cell in row]
         bare = [parts[1] if (parts := _WITH_UNIT.fullmatch(cell)) else cell for cell in cells]
         spellings: list[tuple[Callable[[str], str], list[str]]] = [
             (str, cells),
             (str, bare),
-            (_loose, [_loose(cell) for cell in cells]),
-            (_loose, [_loose(cell) for cell in bare]),
+            (_loose_spelling, [_loose_spelling(cell) for cell in cells]),
+            (_loose_spelling, [_loose_spelling(cell) for cell in bare]),
         ]
-        places: dict[str, list[int]] = {}
+        matches: dict[str, list[int]] = {}
         for spell, texts in spellings:
             # A column that one name matches exactly is not offered to another in a looser form.
-            taken = {i for found in places.values() for i in found}
+            taken = {i for indices in matches.values() for i in indices}
             for name in wanted:
-                key = spell(tidy(name))
-                found = [i for i, text in enumerate(texts) if text == key and i not in taken]
-                if found and name not in places:
-                    places[name] = found
-        return Header(cells, places)
+                key = spell(clean_cell(name))
+                indices = [i for i, text in enumerate(texts) if text == key and i not in taken]
+                if indices and name not in matches:
+                    matches[name] = indices
+        return Header(cells, matches)
 
     def columns(self, source: str) -> dict[str, int]:
-        for name, found in self.places.items():
-            rivals = [other for other, theirs in self.places.items() if theirs == found]
-            if len(found) > 1:
-                numbers = " and ".join(str(i + 1) for i in found)
+        """Return the column of each matched name, and refuse a match that is ambiguous."""
+        for name, indices in self.places.items():
+            rivals = [other for other, theirs in self.places.items() if theirs == indices]
+            if len(indices) > 1:
+                numbers = " and ".join(str(i + 1) for i in indices)
                 raise InputError(f"{source} has {name!r} in columns {numbers}. Rename all but one.")
             if len(rivals) > 1:
                 raise InputError(
                     f"In {source}, {listing(rivals)} all match the column "
-                    f"{self.cells[found[0]]!r}. Give each its own column, spelt exactly."
+                    f"{self.cells[indices[0]]!r}. Give each its own column, spelt exactly."
                 )
-        return {name: found[0] for name, found in self.places.items()}
+        return {name: indices[0] for name, indices in self.places.items()}
 
     def unit(self, name: str) -> str:
-        """What follows the name in brackets, as in "T (K)"."""
+        """Return the unit in brackets after the name, as in "T (K)", or an empty string."""
         cell = self.cells[self.places[name][0]]
-        found = _WITH_UNIT.fullmatch(cell)
-        if not found or _loose(cell) == _loose(name):  # the brackets may be part of the name
+        parts = _WITH_UNIT.fullmatch(cell)
+        if not parts or _loose_spelling(cell) == _loose_spelling(
+            name
+        ):  # the brackets may be part of the name
             return ""
-        return found[2] or found[3] or ""
+        return parts[2] or parts[3] or ""

@@ -1,4 +1,4 @@
-"""Numeric columns with what is known about them, from a file or from memory."""
+"""The `Table` of numeric columns, and its conversion from dicts and DataFrames."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -13,11 +13,24 @@ from surrogate.tables.units_of_measure import convert
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table(Mapping[str, Array]):
-    """Numeric columns by name.
+    """A read-only mapping from names to numeric columns, with a record of how they were read.
 
-    `lines` has each row's line number in the file. `dropped` maps a reason to the lines left out
-    for it, and `text` holds the columns that were asked for as text. `dropped_text` has those
-    columns' cells in the rows left out, by line.
+    Attributes
+    ----------
+    columns
+        The numeric columns, by name.
+    units
+        The unit of measure of each column that has one.
+    lines
+        Each row's line number in the file.
+    text
+        The columns that were asked for as text.
+    dropped
+        For each reason, the lines that were left out for it.
+    warnings
+        The warnings that reading gave.
+    dropped_text
+        The text columns' cells in the dropped rows, by line.
     """
 
     columns: dict[str, Array]
@@ -41,17 +54,23 @@ class Table(Mapping[str, Array]):
         return f"Table({len(self.lines)} rows of {listing(self)})"
 
 
-def describe_dropped(source: str, dropped: Mapping[str, Sequence[int]], place: str = "line") -> str:
+def describe_dropped(
+    source: str, dropped: Mapping[str, Sequence[int]], row_label: str = "line"
+) -> str:
+    """Return a sentence that lists the dropped rows by reason, or "" if there are none."""
     reasons = [
-        f"{len(lines)} where {reason} ({place} {listing(sorted(lines), 5)})"
+        f"{len(lines)} where {reason} ({row_label} {listing(sorted(lines), 5)})"
         for reason, lines in dropped.items()
     ]
     return f"Rows left out of {source}: {'; '.join(reasons)}." if reasons else ""
 
 
 def as_table(data: Any, names: Sequence[str]) -> Table:
-    """These columns of a Table, a dict or a DataFrame. As in a file, a row is dropped with a
-    warning if it lacks a number. The `lines` of data from memory count its rows from 1."""
+    """Return a Table that has the columns `names`, from a Table, a dict or a DataFrame.
+
+    As in a file, a row is dropped with a warning if it lacks a number. The `lines` of data from
+    memory count its rows from 1.
+    """
     require_names(data, names)
     if isinstance(data, Table):
         table_columns(data, names)  # refuses one that was made by hand with a NaN
@@ -82,10 +101,10 @@ def as_table(data: Any, names: Sequence[str]) -> Table:
 
 
 def _floats(column: Any, name: str) -> Array:
-    """With NaN for each cell that is no number."""
+    """Convert a column to floats, with NaN for each cell that is not a number."""
     kind = getattr(getattr(column, "dtype", None), "kind", "")
     if kind in ("M", "m", "c"):
-        raise InputError(f"The column {name!r} holds times or complex numbers. Give it as floats.")
+        raise InputError(f"The column {name!r} has times or complex numbers. Give it as floats.")
     try:
         return np.atleast_1d(np.asarray(column, dtype=float))
     except (TypeError, ValueError):
@@ -100,10 +119,10 @@ def _float(cell: Any) -> float:
 
 
 def ready_rows(data: Any, units: Mapping[str, str]) -> Any:
-    """Rows to evaluate something at, whose arguments have these `units`, by name.
+    """Prepare rows for the evaluation of a function whose arguments have these `units`, by name.
 
-    A Table is converted to them, and a DataFrame loses the rows that lack a number, as a file does.
-    Anything else is returned as it is.
+    A Table is converted to those units. A DataFrame loses the rows that lack a number, as a file
+    does. Anything else is returned as it is.
     """
     if isinstance(data, Table):
         return {

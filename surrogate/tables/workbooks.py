@@ -1,4 +1,4 @@
-"""The sheets of a workbook as rows of text."""
+"""Reading of Excel workbooks as rows of text, with their error cells restored."""
 
 import io
 import re
@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from surrogate.errors import InputError, unknown
 
-MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # the first bytes of xlsx and of xls
+MAGIC_BYTES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # the first bytes of xlsx and of xls
 
 Rows = Iterator[tuple[int, Sequence[str]]]  # each with its line number
 
@@ -19,7 +19,7 @@ _NOT_CALCULATED = "#formula without a value"
 
 
 def sheets(content: bytes, name: str, sheet: str | None) -> Iterator[tuple[str, Rows]]:
-    """The title and the rows of the one `sheet`, or of each."""
+    """Yield the title and the rows of the one `sheet`, or of every sheet if it is None."""
     from python_calamine import CalamineError, CalamineWorkbook
 
     try:
@@ -37,8 +37,8 @@ def sheets(content: bytes, name: str, sheet: str | None) -> Iterator[tuple[str, 
 
 
 def _sheet_xml(content: bytes, title: str) -> bytes:
-    """Of an xlsx file. It is empty for the other formats."""
-    if not content.startswith(MARKS[0]):
+    """Return the XML of a sheet of an xlsx file, or no bytes for the other formats."""
+    if not content.startswith(MAGIC_BYTES[0]):
         return b""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         try:
@@ -53,8 +53,11 @@ def _sheet_xml(content: bytes, title: str) -> bytes:
 
 
 def _restore_faults(rows: list[list[Any]], xml: bytes) -> None:
-    """Calamine gives errors such as #DIV/0!, and formulas that were never calculated, as empty
-    cells. A row of them would vanish, and in a column of error messages they would mean success."""
+    """Write errors such as #DIV/0!, and formulas that were never calculated, back into `rows`.
+
+    Calamine gives these as empty cells. A row of them would vanish, and in a column of error
+    messages they would mean success.
+    """
     if not _MAY_HAVE_FAULTS.search(xml):
         return
     width = len(rows[0]) if rows else 0
@@ -63,10 +66,10 @@ def _restore_faults(rows: list[list[Any]], xml: bytes) -> None:
             continue
         for cell in element:
             fault = _fault(cell)
-            place = fault and re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
-            if not place:
+            address = fault and re.fullmatch(r"([A-Z]+)(\d+)", cell.get("r", ""))
+            if not address:
                 continue
-            line, column = int(place[2]), _column_number(place[1])
+            line, column = int(address[2]), _column_number(address[1])
             rows += ([""] * width for _ in range(line - len(rows)))
             if column <= width:
                 rows[line - 1][column - 1] = fault
@@ -86,7 +89,7 @@ def _column_number(letters: str) -> int:
 
 
 def _cell_text(cell: object) -> str:
-    """A number is written without a decimal mark, so it says nothing about the text cells' mark."""
+    """Return a cell as text. A number gets no decimal mark, so that it implies none for others."""
     if not isinstance(cell, float):
         return str(cell)
     if cell.is_integer():

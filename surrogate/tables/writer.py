@@ -1,4 +1,4 @@
-"""CSV that a spreadsheet opens as data."""
+"""Writing of CSV files, with text escaped so that a spreadsheet does not run it as a formula."""
 
 import csv
 import io
@@ -10,14 +10,14 @@ import numpy as np
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def _text(value: str) -> str:
+def _escape_formula(value: str) -> str:
     risky = value.lstrip().startswith(_FORMULA_STARTS) or value.startswith(("\t", "\r"))
     return f"'{value}" if risky else value
 
 
 def _cell(value: Any) -> Any:
     if isinstance(value, str):
-        return _text(value)
+        return _escape_formula(value)
     is_missing = value is None or value != value  # only NaN differs from itself
     return "" if is_missing else value
 
@@ -28,9 +28,9 @@ def _cells(values: Iterable[Any]) -> list[Any]:
 
 
 def to_csv(columns: Mapping[str, Iterable[Any]]) -> str:
-    """Numbers keep all their digits, NaN is an empty cell, and text never becomes a formula."""
+    """Return the columns as CSV text, with all digits of a number and an empty cell for NaN."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    writer.writerow(map(_text, columns))
+    writer.writerow(map(_escape_formula, columns))
     writer.writerows(zip(*map(_cells, columns.values())))
     return buffer.getvalue()

@@ -106,7 +106,7 @@ def test_options_settle_the_ambiguities(read):
 
 
 def test_the_size_limit(read, monkeypatch):
-    monkeypatch.setattr(reader, "MOST_BYTES", 10)
+    monkeypatch.setattr(reader, "MAX_BYTES", 10)
     with pytest.raises(InputError, match="over the limit"):
         read(CLEAN)
 

@@ -24,7 +24,7 @@ def priced(bend):
 
 @pytest.mark.parametrize(
     ("Juu", "message"),
-    [(18, "implies 0.11 times the curvature"), (None, "nearly linear"), (-1, "no minimum")],
+    [(18, "implies 0.11 times the Hessian"), (None, "nearly linear"), (-1, "no minimum")],
 )
 def test_curvature_that_the_fit_cannot_see_leaves_h_undetermined(Juu, message):
     data = priced(0.2)
