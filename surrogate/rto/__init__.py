@@ -1,7 +1,8 @@
-"""Iterative real-time optimization: correcting a model against its plant (after Cadavid).
+"""Iterative real-time optimization (RTO) by modifier adaptation (after Cadavid).
 
-An `Optimizer` proposes inputs and is told what the plant did. A plant is any function from inputs
-to an `Observation`; those here wrap a rigorous model, a flowsheet or a dynamic simulation.
+An `Optimizer` proposes inputs, receives the plant's measurements, and corrects its model with them.
+A plant is any function from inputs to an `Observation`. The plants in this package wrap a rigorous
+model, a flowsheet or a dynamic simulation.
 """
 
 from surrogate.rto.optimizer import Optimizer, load_optimizer

@@ -1,4 +1,4 @@
-"""What every part of an optimizer's step works on."""
+"""The data that every RTO method works on: the problem, settings, memory and scaling."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,54 +6,62 @@ from functools import cached_property
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.rto.modified_problem import Problem
+from surrogate._moved import renamed_attributes
+from surrogate.rto.modified_problem import RTOProblem
 from surrogate.rto.records import Memory, Settings, Visit
-from surrogate.rto.scaling import Scales, sizes_at, spans_at
+from surrogate.rto.scaling import RTOScaling, input_scales_at, output_scales_at
 
 
+@renamed_attributes(_scales="_scalings", _spans="_input_scales")
 @dataclass(frozen=True)
-class Search:
-    """The model, the settings, and the memory, which is the only part that changes."""
+class RTOContext:
+    """The problem, settings and memory of one optimizer. Only the memory changes."""
 
-    problem: Problem
+    problem: RTOProblem
     settings: Settings
     memory: Memory
-    _scales: dict[tuple[float, ...], Scales] = field(default_factory=dict, init=False)
+    _scalings: dict[tuple[float, ...], RTOScaling] = field(default_factory=dict, init=False)
 
     @property
-    def scales(self) -> Scales:
-        """The spans are those at the start, and the sizes those at the setpoint."""
-        place = tuple(self.here.u)
-        if place not in self._scales:
-            self._scales[place] = Scales(self._spans, sizes_at(self.problem, self.u, self._spans))
-        return self._scales[place]
+    def scaling(self) -> RTOScaling:
+        """The input scales at the starting point, and the output scales at the setpoint."""
+        key = tuple(self.setpoint.u)
+        if key not in self._scalings:
+            self._scalings[key] = RTOScaling(
+                self._input_scales, output_scales_at(self.problem, self.u, self._input_scales)
+            )
+        return self._scalings[key]
 
     @cached_property
-    def _spans(self) -> Array:
-        return spans_at(self.problem, np.array(self.memory.visits[0].u))
+    def _input_scales(self) -> Array:
+        return input_scales_at(self.problem, np.array(self.memory.visits[0].u))
 
     @property
-    def here(self) -> Visit:
-        """The visit that is the present setpoint."""
+    def setpoint(self) -> Visit:
+        """The visit that is the current setpoint."""
         assert self.memory.current is not None
         return self.memory.visits[self.memory.current]
 
     @property
     def u(self) -> Array:
-        return np.array(self.here.u)
+        """The inputs at the setpoint, on the unit cube."""
+        return np.array(self.setpoint.u)
 
     @property
-    def lengths(self) -> Array:
-        """What `step`, `radius` and `tolerance` are shares of, on the unit cube."""
+    def step_scales(self) -> Array:
+        """The lengths on the unit cube of which `step`, `radius` and `tolerance` are fractions."""
         if self.settings.method == "gaussian-process":
-            return self.scales.spans
-        return self.scales.ranges * self.memory.watch.fineness
+            return self.scaling.input_scales
+        return self.scaling.ranges * self.memory.watch.fineness
 
     @property
-    def recent(self) -> list[Visit]:
+    def recent_visits(self) -> list[Visit]:
         """The visits since the plant last changed."""
         return self.memory.visits[self.memory.watch.since :]
 
     def distance(self, u: Array | list[float]) -> float:
-        """From the setpoint, in spans, along the input that differs most."""
-        return float(np.abs((np.array(u) - self.u) / self.scales.spans).max())
+        """Return the maximum norm of the step from the setpoint to u, in input scales."""
+        return float(np.abs((np.array(u) - self.u) / self.scaling.input_scales).max())
+
+
+Search = RTOContext  # its name in earlier pickles

@@ -1,211 +1,223 @@
-"""One step of any method, and the decision that the search is over.
+"""The outer iteration of RTO: step acceptance, the next visit, restarts and termination.
 
-A method only proposes moves. When it has no more, or its moves stop paying, the visits are put to
-the test of convergence. What does not pass is probed, resumed, or given up with its reason.
+A method only proposes steps. When it proposes none, or its steps make no progress, the convergence
+test is applied to the visits. If the test fails, the search adds probes, restarts the method, or
+ends with a reason.
 """
 
 import numpy as np
 
 from surrogate.rto import mawqa, modifier_adaptation
-from surrogate.rto.context import Search
+from surrogate.rto.context import RTOContext
 from surrogate.rto.gaussian_process import change_detection, convergence, trust_region
 from surrogate.rto.gaussian_process.convergence import ConvergenceTest
-from surrogate.rto.gaussian_process.hyperparameters import Change
-from surrogate.rto.gaussian_process.posterior import Belief
+from surrogate.rto.gaussian_process.hyperparameters import ChangePoint
+from surrogate.rto.gaussian_process.posterior import PlantPosterior
 from surrogate.rto.records import Outcome, Visit
 
-_MOST_RESUMPTIONS = 3
-_REFINEMENT = 0.25  # of a method's lengths, when it is resumed
-_CLEAR_PROBE = 30.0  # times the noise: a probe with such an effect can afford to be shorter
-_SHORT_DETOUR = 0.05  # spans
-_MEASURABLE = 3.0  # times the noise
-_NOTABLE_NOISE = 1e-3  # of a constraint's size
-_REVERSALS = 0.5  # the share of moves that turn back, in a search that is cycling
-_LESS_BROKEN = 0.9  # times the record's violation, which counts as progress
-# Shares of the gain that is not worth pursuing
-_WORTH_RETURNING, _NOTABLE_COST_NOISE = 0.01, 0.1
+_MAX_RESTARTS = 3
+_REFINEMENT = 0.25  # the factor on a method's step scales at each restart
+# Times the noise: a probe with such an effect can afford to be shorter.
+_HIGH_SIGNAL_TO_NOISE = 30.0
+_SHORT_DETOUR = 0.05  # in input scales
+_SIGNIFICANT_VIOLATION = 3.0  # times the noise
+_CONSTRAINT_RESOLUTION = 1e-3  # of a constraint's scale: less noise or violation is ignored
+_CYCLING_FRACTION = 0.5  # a search is cycling if more of its steps reverse direction
+_VIOLATION_DECREASE = 0.9  # a violation that falls to this fraction counts as progress
+# Fractions of the reduction tolerance.
+_MIN_RETURN_REDUCTION, _NOISY_COST = 0.01, 0.1
 
 
-def advance(search: Search) -> Visit | None:
-    """Take in the last visit and propose the next. None if the search is over, for good or ill."""
-    memory = search.memory
-    belief = Belief(search)
-    is_learning = search.settings.method == "gaussian-process"
-    if not is_learning:
-        _accept_or_take_back(search, belief)
-    doubt = change_detection.second_look(search, belief)
-    if isinstance(doubt, Change):
-        change_detection.forget_before(search, doubt.first)
-        belief = Belief(search)
-    # The other methods lean on the distant past only once their result is tested.
-    elif doubt and (is_learning or search.distance(doubt.u) <= _SHORT_DETOUR):
-        return doubt
-    if is_learning:
-        trust_region.resize(search, belief)
-        memory.current = belief.best_visit()
-        return _learn(search, belief)
-    return _follow_method(search, belief)
+def next_visit(context: RTOContext) -> Visit | None:
+    """Process the last visit and return the next, or None if the search has ended."""
+    memory = context.memory
+    posterior = PlantPosterior(context)
+    uses_gaussian_process = context.settings.method == "gaussian-process"
+    if not uses_gaussian_process:
+        _accept_or_reject(context, posterior)
+    detection = change_detection.detect_change(context, posterior)
+    if isinstance(detection, ChangePoint):
+        change_detection.discard_visits_before(context, detection.first)
+        posterior = PlantPosterior(context)
+    # The other methods use distant visits only when their result is tested.
+    elif detection and (uses_gaussian_process or context.distance(detection.u) <= _SHORT_DETOUR):
+        return detection
+    if uses_gaussian_process:
+        trust_region.update_trust_radius(context, posterior)
+        memory.current = posterior.best_visit()
+        return _gaussian_process_step(context, posterior)
+    return _gradient_method_step(context, posterior)
 
 
-def _learn(search: Search, belief: Belief) -> Visit | None:
-    """The step of the Gaussian-process method."""
-    if probe := trust_region.first_probe(search, belief):
+def _gaussian_process_step(context: RTOContext, posterior: PlantPosterior) -> Visit | None:
+    """Return the next visit of modifier adaptation with Gaussian processes."""
+    if probe := trust_region.initial_probe(context, posterior):
         return probe
-    is_idle = _is_idle(search, belief)
-    step = trust_region.next_step(search, belief)
-    search.memory.watch.forecast = step.cost
-    if not (step.is_settled or is_idle):
+    is_stalled = _is_stalled(context, posterior)
+    step = trust_region.next_step(context, posterior)
+    context.memory.watch.forecast = step.predicted_cost
+    if not (step.is_negligible or is_stalled):
         return Visit(u=step.point.tolist(), role="iterate")
-    verdict = convergence.judge(search, belief)
-    if verdict.passed and search.settings.tolerance:
-        if _is_confirmed(search, belief) or is_idle:
-            return _finish(search, belief, verdict)
-        is_near = search.distance(step.point) < search.settings.tolerance
-        return Visit(u=step.point.tolist() if is_near else search.here.u, role="iterate")
-    if is_idle:
-        return _finish(search, belief, verdict)
-    return trust_region.probe_towards(search, belief, verdict.point)
+    test = convergence.check_convergence(context, posterior)
+    if test.passed and context.settings.tolerance:
+        if _is_confirmed(context, posterior) or is_stalled:
+            return _finish(context, posterior, test)
+        is_near = context.distance(step.point) < context.settings.tolerance
+        return Visit(u=step.point.tolist() if is_near else context.setpoint.u, role="iterate")
+    if is_stalled:
+        return _finish(context, posterior, test)
+    return trust_region.probe_towards(context, posterior, test.point)
 
 
-def _is_confirmed(search: Search, belief: Belief) -> bool:
-    """Whether the last visit repeated the setpoint, which shows the noise and any late change."""
-    near = [search.distance(u) <= search.settings.tolerance for u in belief.points]
+def _is_confirmed(context: RTOContext, posterior: PlantPosterior) -> bool:
+    """Return True if the last visit repeated the setpoint, which shows noise and late changes."""
+    near = [context.distance(u) <= context.settings.tolerance for u in posterior.points]
     return near[-1] and sum(near) > 1
 
 
-def _accept_or_take_back(search: Search, belief: Belief) -> None:
-    memory = search.memory
+def _accept_or_reject(context: RTOContext, posterior: PlantPosterior) -> None:
+    memory = context.memory
     last = memory.visits[-1]
     if last.values is None or memory.watch.checks is not None:
         return
-    if last.u == search.here.u:
+    if last.u == context.setpoint.u:
         accepted = True
-    elif search.settings.method == "mawqa" and memory.forecasts is not None:
-        accepted = mawqa.accept(memory)
+    elif context.settings.method == "mawqa" and memory.forecasts is not None:
+        accepted = mawqa.accept_step(memory)
     else:
-        accepted = last.role == "iterate" and modifier_adaptation.accept(search, belief.noise)
+        accepted = last.role == "iterate" and modifier_adaptation.accept_step(
+            context, posterior.noise
+        )
     if accepted:
         memory.current = len(memory.visits) - 1
 
 
-def _follow_method(search: Search, belief: Belief) -> Visit | None:
-    """The step of a method that works on gradients."""
-    watch = search.memory.watch
-    if watch.checks is None:
-        if not _is_idle(search, belief) and (visit := _propose(search)):
+def _gradient_method_step(context: RTOContext, posterior: PlantPosterior) -> Visit | None:
+    """Return the next visit of modifier adaptation or of MAWQA."""
+    progress = context.memory.watch
+    if progress.checks is None:
+        if not _is_stalled(context, posterior) and (visit := _propose(context)):
             return visit
-        watch.checks = 0
-    return _check(search, belief)
+        progress.checks = 0
+    return _verify_or_restart(context, posterior)
 
 
-def _propose(search: Search) -> Visit | None:
-    if search.settings.method == "mawqa":
-        return mawqa.propose(search)
-    return modifier_adaptation.propose(search, search.settings.gradients)
+def _propose(context: RTOContext) -> Visit | None:
+    if context.settings.method == "mawqa":
+        return mawqa.propose_visit(context)
+    return modifier_adaptation.propose_visit(context, context.settings.gradients)
 
 
-def _check(search: Search, belief: Belief) -> Visit | None:
-    """Test the point at which a method has stopped, with probes where the visits do not tell."""
-    memory, watch = search.memory, search.memory.watch
-    assert watch.checks is not None
-    if isinstance(doubt := change_detection.second_look(search, belief), Visit):
-        return doubt
-    gained = _return_to_best(search, belief)
-    verdict = convergence.judge(search, belief)
-    if verdict.passed and search.settings.tolerance:
-        return _finish(search, belief, verdict)
-    has_slopes = convergence.has_told_slopes(search, belief)
-    is_noisy = _is_noisy(search, belief)
-    if not has_slopes and gained <= convergence.small_gain(search, belief):
-        if watch.checks >= _patience(search) / 2 + 2:
-            return _finish(search, belief, verdict)
-        watch.checks += 1
-        if is_noisy and not _has_repeats(belief):
-            return Visit(u=search.here.u, role="probe")
-        return trust_region.probe_towards(search, belief, verdict.point)
-    if watch.resumptions >= _MOST_RESUMPTIONS and search.settings.tolerance:
-        return _finish(search, belief, verdict)
+def _verify_or_restart(context: RTOContext, posterior: PlantPosterior) -> Visit | None:
+    """Test the point at which a method stopped, with probes if the visits are inconclusive."""
+    memory, progress = context.memory, context.memory.watch
+    assert progress.checks is not None
+    if isinstance(detection := change_detection.detect_change(context, posterior), Visit):
+        return detection
+    reduction = _return_to_best(context, posterior)
+    test = convergence.check_convergence(context, posterior)
+    if test.passed and context.settings.tolerance:
+        return _finish(context, posterior, test)
+    has_gradients = convergence.has_reliable_gradients(context, posterior)
+    is_noisy = _is_noisy(context, posterior)
+    if not has_gradients and reduction <= convergence.reduction_tolerance(context, posterior):
+        if progress.checks >= _patience(context) / 2 + 2:
+            return _finish(context, posterior, test)
+        progress.checks += 1
+        if is_noisy and not _has_repeats(posterior):
+            return Visit(u=context.setpoint.u, role="probe")
+        return trust_region.probe_towards(context, posterior, test.point)
+    if progress.resumptions >= _MAX_RESTARTS and context.settings.tolerance:
+        return _finish(context, posterior, test)
 
-    # The method stopped short. Unless noise misled it, its probes or its tolerance were too long.
-    watch.resumptions += 1
-    probe_length = search.settings.step * (search.lengths / search.scales.spans).min()
-    probe_effect = probe_length * belief.sizes[0]
-    if not is_noisy or probe_effect > _CLEAR_PROBE * belief.noise[0]:
-        watch.fineness *= _REFINEMENT
-    watch.checks = watch.reach = watch.record = None
-    memory.forget_slopes()
-    return _propose(search) or Visit(u=search.here.u, role="iterate")
+    # The method stopped early. Unless noise misled it, its probes or its tolerance were too long.
+    progress.resumptions += 1
+    probe_length = (
+        context.settings.step * (context.step_scales / context.scaling.input_scales).min()
+    )
+    probe_effect = probe_length * posterior.output_scales[0]
+    if not is_noisy or probe_effect > _HIGH_SIGNAL_TO_NOISE * posterior.noise[0]:
+        progress.fineness *= _REFINEMENT
+    progress.checks = progress.reach = progress.record = None
+    memory.reset_gradients()
+    return _propose(context) or Visit(u=context.setpoint.u, role="iterate")
 
 
-def _return_to_best(search: Search, belief: Belief) -> float:
-    """Make a measurably better visit the setpoint, and say how much that gains."""
-    before = belief.at_setpoint()[0]
-    best = belief.best_visit()
-    after = belief.at_visits()[0][belief.indices.index(best)]
-    small = convergence.small_gain(search, belief)
-    if (before[1:] > search.scales.sizes[1:] * _NOTABLE_NOISE).any():
-        # From just outside a limit, a probe gets further than a retreat to a much dearer visit.
-        if after[0] - before[0] < 2 * small or (before[1:] > search.scales.slight).any():
-            search.memory.current = best
-    elif before[0] - after[0] > belief.noise[0] + _WORTH_RETURNING * small:
-        search.memory.current = best
+def _return_to_best(context: RTOContext, posterior: PlantPosterior) -> float:
+    """Make a measurably better visit the setpoint, and return the reduction of the cost."""
+    before = posterior.at_setpoint()[0]
+    best = posterior.best_visit()
+    after = posterior.at_visits()[0][posterior.indices.index(best)]
+    tolerance = convergence.reduction_tolerance(context, posterior)
+    if (before[1:] > context.scaling.output_scales[1:] * _CONSTRAINT_RESOLUTION).any():
+        # At a small violation, a probe does better than a return to a much costlier visit.
+        if (
+            after[0] - before[0] < 2 * tolerance
+            or (before[1:] > context.scaling.allowed_violation).any()
+        ):
+            context.memory.current = best
+    elif before[0] - after[0] > posterior.noise[0] + _MIN_RETURN_REDUCTION * tolerance:
+        context.memory.current = best
         return float(before[0] - after[0])
     return 0.0
 
 
-def _is_idle(search: Search, belief: Belief) -> bool:
-    """Whether so many visits have passed without progress that more of the same will not help."""
-    memory, watch = search.memory, search.memory.watch
-    if watch.record not in belief.indices or _beats_record(search, belief):
-        watch.record, watch.record_at = memory.current, len(memory.visits)
-    has_waited = len(memory.visits) - watch.record_at >= _patience(search)
-    return has_waited and search.settings.tolerance > 0
+def _is_stalled(context: RTOContext, posterior: PlantPosterior) -> bool:
+    """Update the record of progress, and return True if too many visits have made none."""
+    memory, progress = context.memory, context.memory.watch
+    if progress.record not in posterior.indices or _has_progressed(context, posterior):
+        progress.record, progress.record_at = memory.current, len(memory.visits)
+    has_waited = len(memory.visits) - progress.record_at >= _patience(context)
+    return has_waited and context.settings.tolerance > 0
 
 
-def _patience(search: Search) -> int:
-    """As many visits as a quadratic has terms, and some steps besides."""
-    count = len(search.u)
+def _patience(context: RTOContext) -> int:
+    """Return the visits allowed without progress: a quadratic's terms, and some steps more."""
+    count = len(context.u)
     return (count + 1) * (count + 2) // 2 + 3 * count + 4
 
 
-def _beats_record(search: Search, belief: Belief) -> bool:
-    assert search.memory.watch.record is not None
-    old = belief.at_visits()[0][belief.indices.index(search.memory.watch.record)]
-    new = belief.at_setpoint()[0]
-    before, after = (belief.violations(x[1:] - belief.noise[1:]) for x in (old, new))
-    if before > _NOTABLE_NOISE and after < _LESS_BROKEN * before:
+def _has_progressed(context: RTOContext, posterior: PlantPosterior) -> bool:
+    assert context.memory.watch.record is not None
+    old = posterior.at_visits()[0][posterior.indices.index(context.memory.watch.record)]
+    new = posterior.at_setpoint()[0]
+    before, after = (posterior.violations(x[1:] - posterior.noise[1:]) for x in (old, new))
+    if before > _CONSTRAINT_RESOLUTION and after < _VIOLATION_DECREASE * before:
         return True
-    is_cheaper = old[0] - new[0] > max(convergence.small_gain(search, belief) / 2, belief.noise[0])
-    return bool(is_cheaper and after <= before + _NOTABLE_NOISE)
+    tolerance = convergence.reduction_tolerance(context, posterior)
+    is_cheaper = old[0] - new[0] > max(tolerance / 2, posterior.noise[0])
+    return bool(is_cheaper and after <= before + _CONSTRAINT_RESOLUTION)
 
 
-def _is_noisy(search: Search, belief: Belief) -> bool:
-    in_the_cost = belief.noise[0] > _NOTABLE_COST_NOISE * convergence.small_gain(search, belief)
-    return bool(in_the_cost or (belief.noise[1:] > _NOTABLE_NOISE * search.scales.sizes[1:]).any())
+def _is_noisy(context: RTOContext, posterior: PlantPosterior) -> bool:
+    cost_threshold = _NOISY_COST * convergence.reduction_tolerance(context, posterior)
+    constraint_thresholds = _CONSTRAINT_RESOLUTION * context.scaling.output_scales[1:]
+    return bool((posterior.noise > np.r_[cost_threshold, constraint_thresholds]).any())
 
 
-def _has_repeats(belief: Belief) -> bool:
-    return len(np.unique(belief.points, axis=0)) < len(belief.points)
+def _has_repeats(posterior: PlantPosterior) -> bool:
+    return len(np.unique(posterior.points, axis=0)) < len(posterior.points)
 
 
-def _finish(search: Search, belief: Belief, verdict: ConvergenceTest) -> Visit | None:
-    """Record how the search has ended. There is no next visit, unless the last was in doubt."""
-    if search.memory.visits[-1].values is None or change_detection.is_unsettling(belief):
-        return Visit(u=search.here.u, role="iterate")
-    watch = search.memory.watch
-    search.memory.converged = verdict.passed
-    watch.outcome = None if verdict.passed else _what_happened(search, belief)
-    watch.gain = verdict.gain if np.isfinite(verdict.gain) else None
-    watch.checks = watch.record = None  # so that being told more is a fresh try
+def _finish(context: RTOContext, posterior: PlantPosterior, test: ConvergenceTest) -> Visit | None:
+    """Record how the search ended and return None, or repeat the setpoint if that is too early."""
+    if context.memory.visits[-1].values is None or change_detection.is_change_suspected(posterior):
+        return Visit(u=context.setpoint.u, role="iterate")
+    progress = context.memory.watch
+    context.memory.converged = test.passed
+    progress.outcome = None if test.passed else _diagnose(context, posterior)
+    progress.gain = test.remaining_reduction if np.isfinite(test.remaining_reduction) else None
+    progress.checks = progress.record = None  # so that a further observation starts a new attempt
     return None
 
 
-def _what_happened(search: Search, belief: Belief) -> Outcome:
-    broken = belief.at_setpoint()[0][1:] - _MEASURABLE * belief.noise[1:]
-    if _is_noisy(search, belief) and not belief.violations(broken):
+def _diagnose(context: RTOContext, posterior: PlantPosterior) -> Outcome:
+    lower_bounds = posterior.at_setpoint()[0][1:] - _SIGNIFICANT_VIOLATION * posterior.noise[1:]
+    if _is_noisy(context, posterior) and not posterior.violations(lower_bounds):
         return "limited by noise"
-    latest = search.memory.visits[search.memory.watch.record_at :]
-    setpoints = [visit.u for visit in latest if visit.role == "iterate"] or [search.here.u]
-    moves = np.diff(setpoints, axis=0) / search.scales.spans
-    turns = np.sum(moves[1:] * moves[:-1], axis=1)
-    return "cycling" if len(turns) > 2 and np.mean(turns < 0) > _REVERSALS else "stalled"
+    latest = context.memory.visits[context.memory.watch.record_at :]
+    setpoints = [visit.u for visit in latest if visit.role == "iterate"] or [context.setpoint.u]
+    steps = np.diff(setpoints, axis=0) / context.scaling.input_scales
+    inner_products = np.sum(steps[1:] * steps[:-1], axis=1)
+    is_cycling = len(inner_products) > 2 and np.mean(inner_products < 0) > _CYCLING_FRACTION
+    return "cycling" if is_cycling else "stalled"

@@ -1,4 +1,4 @@
-"""Rigorous models that stand in for a plant at steady state."""
+"""Simulated plants at steady state, from a rigorous model or a flowsheet."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -7,7 +7,7 @@ import numpy as np
 
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.model.declarations import Model
-from surrogate.rto.modified_problem import Problem
+from surrogate.rto.modified_problem import RTOProblem
 from surrogate.rto.records import Observation
 
 if TYPE_CHECKING:
@@ -15,10 +15,30 @@ if TYPE_CHECKING:
 
 
 class SteadyPlant:
-    """A Submodel or a BlackBox at the true `disturbances`, taking `duration` to settle.
+    """A plant that is simulated by the steady state of a Submodel or a BlackBox.
 
-    It reports gradients if the model has exact ones, and as measurements those that it declares,
-    or else its states.
+    Parameters
+    ----------
+    model
+        The true model, whose inputs all have bounds.
+    disturbances
+        The true disturbances by name. The others are nominal.
+    duration
+        The plant time that each visit takes.
+
+    Raises
+    ------
+    InputError
+        If an input lacks bounds, or a disturbance is unknown.
+
+    Examples
+    --------
+    >>> from surrogate import Submodel
+    >>> model = Submodel("true")
+    >>> u = model.input("u", guess=1, bounds=(0, 4))
+    >>> model.minimize((u - model.disturbance("d", nominal=1, bounds=(0, 3))) ** 2)
+    >>> round(SteadyPlant(model, {"d": 2})({"u": 0.5}).cost, 6)
+    2.25
     """
 
     def __init__(
@@ -28,33 +48,66 @@ class SteadyPlant:
         *,
         duration: float = 0.0,
     ) -> None:
-        self._problem, self._duration = Problem(model, disturbances), duration
+        self._problem, self._duration = RTOProblem(model, disturbances), duration
 
     def __call__(self, inputs: Mapping[str, float]) -> Observation:
+        """Solve for the steady state at `inputs`.
+
+        Parameters
+        ----------
+        inputs
+            The value of each input, by name.
+
+        Returns
+        -------
+        Observation
+            The cost, the constraints, and the declared measurements or else the states. It has
+            gradients if the model has exact ones. If the solve fails, the cost is NaN and the note
+            gives the reason.
+
+        Raises
+        ------
+        InputError
+            If the names are not the model's inputs.
+        """
         problem, layout = self._problem, self._problem.layout
         try:
-            found = problem.solve(problem.to_unit(inputs), gradients=problem.engine.exact_gradients)
+            solution = problem.solve(
+                problem.to_unit_cube(inputs), gradients=problem.engine.exact_gradients
+            )
         except SolveError as error:
             return Observation(np.nan, duration=self._duration, note=str(error))
-        cost, *margins = found.values[0, problem.columns].tolist()
+        cost, *constraint_values = solution.values[0, problem.columns].tolist()
         measured = list(layout.measurements) or [v.name for v in layout.states]
         gradients = None
-        if found.gradients is not None:
-            gradients = found.gradients[0, problem.columns, len(problem.d) :]
+        if solution.gradients is not None:
+            gradients = solution.gradients[0, problem.columns, len(problem.d) :]
         return Observation(
             cost,
-            constraints=dict(zip(layout.constraints, margins)),
-            measurements=dict(zip(measured, found.values[0, layout.columns(measured)].tolist())),
+            constraints=dict(zip(layout.constraints, constraint_values)),
+            measurements=dict(zip(measured, solution.values[0, layout.columns(measured)].tolist())),
             gradients=gradients,
             duration=self._duration,
         )
 
 
 class FlowsheetPlant:
-    """A solved Flowsheet whose recycles are converged on its rigorous submodels.
+    """A plant that is simulated by converging a flowsheet's recycles on its rigorous submodels.
 
     The optimizer's inputs are named like the flowsheet's decisions, and its constraints like
     inequalities of the flowsheet. The cost is the objective, negated if that is maximized.
+
+    Parameters
+    ----------
+    flowsheet
+        A Flowsheet that has been built and solved.
+    duration
+        The plant time that each visit takes.
+
+    Raises
+    ------
+    InputError
+        If the flowsheet is not built, or has no rigorous model.
     """
 
     def __init__(self, flowsheet: "Flowsheet", *, duration: float = 0.0) -> None:
@@ -63,41 +116,60 @@ class FlowsheetPlant:
         from surrogate.optimization.checks.recycles import Recycles
         from surrogate.optimization.flowsheet import wiring_of
 
-        members = wiring_of(flowsheet).members
-        if bare := [member.name for member in members if member.surrogate is None]:
+        units = wiring_of(flowsheet).members
+        if unbuilt := [unit.name for unit in units if unit.surrogate is None]:
             raise InputError(
-                f"Call the flowsheet's build() first: {listing(bare)} have no c to hold."
+                f"Call the flowsheet's build() first: {listing(unbuilt)} have no "
+                "controlled variables yet."
             )
-        surfaces = {member: member.surface for member in members if member.surface}
+        surfaces = {unit: unit.surface for unit in units if unit.surface}
         if not surfaces:
             raise InputError(
                 "A flowsheet is a plant only with rigorous models: pass model=... to add."
             )
-        self._sheet, self._duration = flowsheet, duration
-        self._frame = GlassBoxNLP(wiring_of(flowsheet))
-        self._recycles, self._x = Recycles(self._frame, surfaces), self._frame.program.start
+        self._flowsheet, self._duration = flowsheet, duration
+        self._nlp = GlassBoxNLP(wiring_of(flowsheet))
+        self._recycles, self._x = Recycles(self._nlp, surfaces), self._nlp.program.start
 
     def __call__(self, inputs: Mapping[str, float]) -> Observation:
-        frame, x = self._frame, self._x.copy()
-        given = [self._sheet[name] for name in inputs]
-        decisions = self._recycles.decisions(frame, frame.program.start, given)
-        if [id(frame.variables[i]) for i in decisions] != [id(variable) for variable in given]:
-            names = [frame.name_of(i) for i in decisions]
+        """Converge the recycles at `inputs`.
+
+        Parameters
+        ----------
+        inputs
+            The value of each of the flowsheet's decisions, by name.
+
+        Returns
+        -------
+        Observation
+            The cost and the named inequalities. If the recycles do not converge, the cost is NaN
+            and the note gives the reason.
+
+        Raises
+        ------
+        InputError
+            If the inputs are not the flowsheet's decisions.
+        """
+        nlp, x = self._nlp, self._x.copy()
+        given = [self._flowsheet[name] for name in inputs]
+        decisions = self._recycles.decisions(nlp, nlp.program.start, given)
+        if [id(nlp.variables[i]) for i in decisions] != [id(variable) for variable in given]:
+            names = [nlp.name_of(i) for i in decisions]
             raise InputError(f"The inputs must be the flowsheet's decisions, such as {names}.")
         x[decisions] = list(inputs.values())
         try:
-            self._x = self._recycles.converge(frame, x, decisions).x
+            self._x = self._recycles.converge(nlp, x, decisions).x
         except SolveError as error:
             return Observation(np.nan, duration=self._duration, note=str(error))
-        cost = frame.program.sense * frame.objective(self._x)
-        return Observation(cost, self._margins(), duration=self._duration)
+        cost = nlp.program.sense * nlp.objective(self._x)
+        return Observation(cost, self._constraint_values(), duration=self._duration)
 
-    def _margins(self) -> dict[str, float]:
-        """For the flowsheet's named inequalities, values that are positive if broken."""
-        frame, named = self._frame, self._sheet.model.constraints
-        g, (lower, upper) = frame.row_values(self._x), frame.program.g_range
+    def _constraint_values(self) -> dict[str, float]:
+        """Return the values of the flowsheet's named inequalities, positive where violated."""
+        nlp, named = self._nlp, self._flowsheet.model.constraints
+        g, (lower, upper) = nlp.row_values(self._x), nlp.program.g_range
         return {
             row.label: float(max(lower[k] - g[k], g[k] - upper[k]))
-            for k, row in enumerate(frame.rows)
+            for k, row in enumerate(nlp.rows)
             if row.label in named and lower[k] < upper[k]
         }

@@ -1,4 +1,7 @@
-"""What a plant reports, an optimizer's settings and memory, and the course that it took."""
+"""The records of RTO: observations, settings, the optimizer's memory, and its history.
+
+The field names of `Settings`, `Visit`, `SearchProgress` and `Memory` are keys of the state file.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -11,20 +14,32 @@ from surrogate._formats import Strict
 from surrogate._settings import Checked, NonNegative, Positive
 from surrogate.errors import unknown
 
-Share = Annotated[float, Field(gt=0, le=1, strict=True)]
+Fraction = Annotated[float, Field(gt=0, le=1, strict=True)]
 Outcome = Literal["cycling", "stalled", "limited by noise"]
 Status = Literal["searching", "converged", "failed"] | Outcome
 
-_LEARNING_STEP = 0.1  # a Gaussian process needs no short differences, and a long one beats noise
+_GAUSSIAN_PROCESS_STEP = 0.1  # it needs no short differences, and long ones suffer less from noise
 
 
 @dataclass(frozen=True)
 class Observation:
-    """The plant's steady state at the inputs that were asked for.
+    """The plant's steady state at the inputs that the optimizer asked for.
 
-    `constraints` has the model's constraints by name. `measurements` are needed by neighbouring
-    extremals, and `gradients` by exact modifiers: a row for the cost, then one a constraint, with a
-    column an input. `duration` is the plant time that this took.
+    Attributes
+    ----------
+    cost
+        The measured cost. NaN reports a failure.
+    constraints
+        The value of each of the model's constraints, by name. A positive value is a violation.
+    measurements
+        Measured signals by name. Neighbouring extremals need them.
+    gradients
+        The plant's Jacobian, for ``gradients="exact"``. It has a row for the cost, then a row for
+        each constraint, and a column for each input.
+    duration
+        The plant time that the visit took.
+    note
+        A remark, which is kept in `Course.notes`.
     """
 
     cost: float
@@ -39,7 +54,10 @@ Plant = Callable[[dict[str, float]], Observation | None]
 
 
 class Settings(Checked):
-    """Lengths are shares of the inputs' ranges, or of less where those are very wide."""
+    """The optimizer's options.
+
+    Lengths are fractions of the inputs' ranges, or of shorter intervals where those are very wide.
+    """
 
     method: Literal["gaussian-process", "modifier-adaptation", "mawqa"] | None = Field(
         default=None,
@@ -53,7 +71,7 @@ class Settings(Checked):
     )
     gradients: Literal[
         "finite-differences", "past-setpoints", "broyden", "neighbouring-extremals", "exact"
-    ] = Field(default="finite-differences", description="Where the plant's slopes come from.")
+    ] = Field(default="finite-differences", description="The source of the plant's gradients.")
     parameters: list[str] | None = Field(
         default=None,
         description="The disturbances that neighbouring extremals estimate; by default all.",
@@ -61,22 +79,22 @@ class Settings(Checked):
     step: Annotated[float, Field(gt=0, le=0.5, strict=True)] = Field(
         default=0.02, description="The length of a probe. Gaussian processes default to 0.1."
     )
-    input_filter: Share = Field(
-        default=1.0, description="The share of each change of the inputs that is applied."
+    input_filter: Fraction = Field(
+        default=1.0, description="The fraction of each change of the inputs that is applied."
     )
-    modifier_filter: Share = Field(
-        default=1.0, description="The share of each change of the modifiers that is applied."
+    modifier_filter: Fraction = Field(
+        default=1.0, description="The fraction of each change of the modifiers that is applied."
     )
-    largest_move: Share = Field(default=1.0, description="In any input, in one iteration.")
-    radius: Share = Field(default=0.1, description="MAWQA's screening distance.")
+    largest_move: Fraction = Field(default=1.0, description="The longest step in any input.")
+    radius: Fraction = Field(default=0.1, description="MAWQA's screening distance.")
     trust: Positive = Field(default=3.0, description="The size of MAWQA's covariance trust region.")
     tolerance: Annotated[float, Field(ge=0, strict=True)] = Field(
-        default=1e-3, description="A smaller move ends the search, and its result is then tested."
+        default=1e-3, description="A shorter step ends the search, and its result is then tested."
     )
 
     @model_validator(mode="before")
     @classmethod
-    def _with_a_method(cls, given: Any) -> Any:
+    def _choose_method(cls, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
         method = given.get("method")
@@ -84,11 +102,11 @@ class Settings(Checked):
             needs_gradients = {"gradients", "input_filter", "modifier_filter"} & set(given)
             method = "modifier-adaptation" if needs_gradients else "gaussian-process"
         if method == "gaussian-process":
-            return {"step": _LEARNING_STEP, **given, "method": method}
+            return {"step": _GAUSSIAN_PROCESS_STEP, **given, "method": method}
         return {**given, "method": method}
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_consistency(self) -> Self:
         if self.method == "mawqa":
             self.refuse("with MAWQA", "gradients", "input_filter", "modifier_filter")
         else:
@@ -100,7 +118,7 @@ class Settings(Checked):
         return self
 
     def noise_levels(self, constraints: list[str]) -> list[float | None]:
-        """Of the cost and then of each constraint. None where it is not given."""
+        """Return the noise of the cost and then of each constraint, with None where not given."""
         given = self.noise if isinstance(self.noise, dict) else {"cost": self.noise}
         names = ["cost", *constraints]
         for name in given:
@@ -116,7 +134,11 @@ class OptimizerKeywords(Settings):
 
 
 class Visit(Strict):
-    """One stay of the plant at `u`, on the unit cube. `values` are the cost and the constraints."""
+    """One steady state of the plant, at the inputs `u` on the unit cube.
+
+    `values` are the cost and the constraints, or None after a failure. `slopes` is their Jacobian
+    in u, if the observation gave one.
+    """
 
     u: list[float]
     role: Literal["iterate", "probe"]
@@ -126,23 +148,29 @@ class Visit(Strict):
     note: str = ""
 
 
-class Watch(Strict):
-    """How the search is going. Its integers index or count visits."""
+class SearchProgress(Strict):
+    """The trust radius and the termination counters. Its integers index or count visits."""
 
     since: int = Field(default=0, ge=0)  # the first visit after the plant last changed
-    reach: float | None = Field(default=None, gt=0)  # of the trust region, in spans
-    forecast: float | None = None  # of the cost at the step that was last proposed
-    fineness: float = Field(default=1.0, gt=0, le=1)  # what is left of a method's lengths
-    record: int | None = None  # the last setpoint that was real progress
+    reach: float | None = Field(default=None, gt=0)  # the trust radius, in input scales
+    forecast: float | None = None  # the predicted cost of the last proposed step
+    fineness: float = Field(default=1.0, gt=0, le=1)  # the factor on a method's step scales
+    record: int | None = None  # the last setpoint that made progress
     record_at: int = 0  # how many visits there were then
     checks: int | None = None  # the probes made so far, while a method's result is being tested
-    resumptions: int = 0  # after such a test has failed
-    outcome: Outcome | None = None  # why it has given up
-    gain: float | None = None  # the most that the last test left to be gained
+    resumptions: int = 0  # the restarts after a failed test
+    outcome: Outcome | None = None  # why the search ended without converging
+    gain: float | None = None  # the last test's bound on the remaining reduction of the cost
 
 
 class Memory(Strict):
-    """All that an optimizer knows. `current` indexes the visit that is its present setpoint."""
+    """The optimizer's state between two visits.
+
+    `current` indexes the visit that is the setpoint, and `queue` contains the next visit. `slopes`
+    is the estimate of the plant's Jacobian at the visit `slopes_at`. `forecasts` are the changes
+    that MAWQA's modified model and its quadratic predict. `stuck` is True if failures have ended
+    the search.
+    """
 
     visits: list[Visit] = []
     queue: list[Visit] = []
@@ -155,18 +183,48 @@ class Memory(Strict):
     forecasts: list[list[float]] | None = None
     quadratic_is_better: bool = False
     warnings: list[str] = []
-    watch: Watch = Field(default_factory=Watch)
+    watch: SearchProgress = Field(default_factory=SearchProgress)
 
-    def forget_slopes(self) -> None:
+    def reset_gradients(self) -> None:
+        """Discard the estimated Jacobian, and the modifiers and predictions that depend on it."""
         self.slopes = self.slopes_at = self.modifiers = self.forecasts = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Course:
-    """Each visit of the plant in order, NaN where it failed. `times` is when each one ended.
+    """The history of an optimizer: each visit of the plant in order, and the final setpoint.
 
-    `status` says why a search is not `converged`. Once it has ended, `remaining_gain` bounds how
-    far the cost can still fall near the setpoint.
+    Attributes
+    ----------
+    name
+        The label in reports.
+    inputs
+        The value of each input at each visit, by name.
+    costs
+        The measured cost at each visit, NaN where it failed.
+    constraints
+        The measured value of each constraint at each visit, by name, NaN where it failed.
+    times
+        The plant time at which each visit ended.
+    roles
+        The purpose of each visit: "iterate" or "probe".
+    notes
+        The remark on each visit.
+    units
+        The unit of measure of each signal that has one.
+    setpoint
+        The best inputs known.
+    cost
+        The cost measured at the setpoint, or None if no visit has succeeded.
+    converged
+        True if the setpoint passed the convergence test.
+    warnings
+        The failures on the way, and the reason for ending without convergence.
+    status
+        "searching", "converged", "failed", "cycling", "stalled" or "limited by noise".
+    remaining_gain
+        A bound on the further reduction of the cost near the setpoint. It is None until the search
+        has ended with a convergence test at a feasible setpoint.
     """
 
     name: str
@@ -187,3 +245,6 @@ class Course:
     def __repr__(self) -> str:
         state = "converged" if self.converged else f"not converged: {self.status}"
         return f"Course({len(self.costs)} visits, {state}, cost {self.cost}, at {self.setpoint})"
+
+
+Watch = SearchProgress  # its name in earlier pickles

@@ -1,7 +1,7 @@
-"""How far an input can sensibly move, which its bounds need not say.
+"""Scaling of the inputs and outputs, from the interval in which the model is nearly quadratic.
 
-Bounds may be an operating window, or only physical limits a thousand times as wide. So each
-input's range is cut down until the model is roughly quadratic across it.
+Bounds may be an operating window, or only physical limits a thousand times as wide. So each input's
+range is shortened until the model is roughly quadratic across it. That length is the input's scale.
 """
 
 from dataclasses import dataclass
@@ -9,61 +9,78 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
+from surrogate._moved import renamed_attributes
 from surrogate.engines.layout import box
 from surrogate.errors import SolveError
-from surrogate.rto.modified_problem import Problem
+from surrogate.rto.modified_problem import RTOProblem
 
-_CUT = 2**-0.5
-_MOST_CUTS = 32
-_NOT_QUADRATIC = 0.1  # of a change: an exponential gets there after about one e-fold
-_FAR = 2.5  # times an input's own size
-_ROUND_OFF = 1e-7  # of a value
-_WIDEST_RANGE, _RANGE_INSTEAD = 10.0, 3.0  # spans
-_SECANT = 0.25  # spans: long enough to show the curvature where the slope is zero
-_SLIGHT = 0.03  # of a constraint's size
+_SHRINK_FACTOR = 2**-0.5
+_MAX_SHRINKS = 32
+_MAX_RELATIVE_DEFECT = 0.1  # of the output's change: an exponential reaches it in one e-fold
+_MAX_MAGNITUDES = 2.5  # times the input's typical magnitude
+_NEGLIGIBLE_DEFECT = 1e-7  # of the output's value
+_MAX_RANGE, _REDUCED_RANGE = 10.0, 3.0  # in input scales
+_SECANT_STEP = 0.25  # in input scales: long enough to show the curvature at a zero gradient
+_ALLOWED_VIOLATION = 0.03  # of a constraint's scale
 
 
+@renamed_attributes(spans="input_scales", sizes="output_scales")
 @dataclass(frozen=True)
-class Scales:
-    """`spans` are lengths on the unit cube, and `sizes` how much the model's cost and constraints
-    change over one span near the setpoint."""
+class RTOScaling:
+    """The scales of the inputs, and of the outputs: the cost and then the constraints.
 
-    spans: Array
-    sizes: Array
+    `input_scales` are lengths on the unit cube. `output_scales` are the changes of the model's
+    outputs over one input scale, near the setpoint.
+    """
+
+    input_scales: Array
+    output_scales: Array
 
     @property
     def ranges(self) -> Array:
-        """The inputs' ranges, unless those are far wider than their spans."""
-        return np.where(_WIDEST_RANGE * self.spans >= 1, 1.0, _RANGE_INSTEAD * self.spans)
+        """The inputs' ranges, reduced where they are far wider than the input scales."""
+        return np.where(
+            _MAX_RANGE * self.input_scales >= 1, 1.0, _REDUCED_RANGE * self.input_scales
+        )
 
     @property
-    def slight(self) -> Array:
-        """For each constraint, a violation that a visit may risk."""
-        return _SLIGHT * self.sizes[1:]
+    def allowed_violation(self) -> Array:
+        """The small violation of each constraint that a visit may risk."""
+        return _ALLOWED_VIOLATION * self.output_scales[1:]
 
 
-def spans_at(problem: Problem, u: Array) -> Array:
-    u = _solvable(problem, u)
-    values, slopes = problem(u)
-    return np.array([_span(problem, u, axis, values, slopes[:, axis]) for axis in range(len(u))])
+def input_scales_at(problem: RTOProblem, u: Array) -> Array:
+    """Return the scale of each input near u, as a length on the unit cube."""
+    u = _solvable_point(problem, u)
+    values, jacobian = problem(u)
+    return np.array(
+        [_input_scale(problem, u, axis, values, jacobian[:, axis]) for axis in range(len(u))]
+    )
 
 
-def sizes_at(problem: Problem, u: Array, spans: Array) -> Array:
-    """From secants along each input. An output that the model holds constant has its own size."""
-    u = _solvable(problem, u)
-    values, slopes = problem(u)
-    points = np.clip(u + _SECANT * np.vstack([np.diag(spans), -np.diag(spans)]), 0, 1)
-    distances = np.abs((points - u) / spans).max(axis=1)
+def output_scales_at(problem: RTOProblem, u: Array, input_scales: Array) -> Array:
+    """Return the root mean square of each output's secants along the inputs.
+
+    An output that is constant in the model takes its magnitude as its scale.
+    """
+    u = _solvable_point(problem, u)
+    values, jacobian = problem(u)
+    points = np.clip(
+        u + _SECANT_STEP * np.vstack([np.diag(input_scales), -np.diag(input_scales)]), 0, 1
+    )
+    distances = np.abs((points - u) / input_scales).max(axis=1)
     changes = problem.values(points) - values
-    usable = (distances > _SECANT / 10) & np.isfinite(changes).all(axis=1)
-    secants = changes[usable] / distances[usable, None] if usable.any() else (slopes * spans).T
-    sizes = np.sqrt(np.mean(secants**2, axis=0))
-    is_constant = sizes <= _ROUND_OFF**2 * np.abs(values)
-    return positive_or(np.where(is_constant, np.abs(values), sizes))
+    usable = (distances > _SECANT_STEP / 10) & np.isfinite(changes).all(axis=1)
+    secants = (
+        changes[usable] / distances[usable, None] if usable.any() else (jacobian * input_scales).T
+    )
+    output_scales = np.sqrt(np.mean(secants**2, axis=0))
+    is_constant = output_scales <= _NEGLIGIBLE_DEFECT**2 * np.abs(values)
+    return positive_or(np.where(is_constant, np.abs(values), output_scales))
 
 
-def _solvable(problem: Problem, u: Array) -> Array:
-    """The plant may well run where the model has no solution. Its optimum then stands in."""
+def _solvable_point(problem: RTOProblem, u: Array) -> Array:
+    """Return u, or the model's optimum if the plant runs where the model has no solution."""
     try:
         problem(u)
     except SolveError:
@@ -71,29 +88,37 @@ def _solvable(problem: Problem, u: Array) -> Array:
     return u
 
 
-def _span(problem: Problem, u: Array, axis: int, values: Array, slopes: Array) -> float:
-    """The range along one axis, or all of it if no shorter one suits the model either."""
-    known = (
+def _input_scale(
+    problem: RTOProblem, u: Array, axis: int, values: Array, derivatives: Array
+) -> float:
+    """Return the longest interval on `axis` in which the model is nearly quadratic, or else 1."""
+    typical_values = (
         box(problem.layout.inputs)[0][axis],
         problem.engine.nominal.values[axis],
         problem.lower[axis] + problem.widths[axis] * u[axis],
     )
-    own_size = np.abs(known).max() / problem.widths[axis]
-    floor = _ROUND_OFF * np.abs(values) + 10 * problem.engine.noise[problem.columns]
+    magnitude = np.abs(typical_values).max() / problem.widths[axis]
+    floor = _NEGLIGIBLE_DEFECT * np.abs(values) + 10 * problem.engine.noise[problem.columns]
 
-    def suits(half: float) -> bool:
+    def is_nearly_quadratic(half_width: float) -> bool:
         changes, defects = [], []
-        for move in np.clip(u[axis] + np.array([half, -half]), 0, 1) - u[axis]:
+        for step in np.clip(u[axis] + np.array([half_width, -half_width]), 0, 1) - u[axis]:
             try:
-                there, slopes_there = problem(u + move * np.eye(len(u))[axis])
+                new_values, new_jacobian = problem(u + step * np.eye(len(u))[axis])
             except SolveError:
                 return False
-            changes.append(there - values)
+            changes.append(new_values - values)
             # The trapezoid rule is exact for a quadratic.
-            defects.append(there - values - move * (slopes + slopes_there[:, axis]) / 2)
+            defects.append(new_values - values - step * (derivatives + new_jacobian[:, axis]) / 2)
         change, defect = np.abs(changes).max(axis=0), np.abs(defects).max(axis=0)
-        # A model that is quadratic everywhere has only the sizes of its numbers to go by.
-        is_far = half > _FAR * own_size and change[0] > abs(values[0])
-        return not is_far and bool((defect <= _NOT_QUADRATIC * change + floor).all())
+        # If the model is quadratic everywhere, only the magnitudes of its values give a scale.
+        is_far = half_width > _MAX_MAGNITUDES * magnitude and change[0] > abs(values[0])
+        return not is_far and bool((defect <= _MAX_RELATIVE_DEFECT * change + floor).all())
 
-    return next((float(x) for x in _CUT ** np.arange(_MOST_CUTS) if suits(x / 2)), 1.0)
+    return next(
+        (float(x) for x in _SHRINK_FACTOR ** np.arange(_MAX_SHRINKS) if is_nearly_quadratic(x / 2)),
+        1.0,
+    )
+
+
+Scales = RTOScaling  # its name in earlier pickles

@@ -15,18 +15,18 @@ METHODS = {
     "exact": {"gradients": "exact"},
     "mawqa": {"method": "mawqa"},
 }
-LEAST = 5.0
+MINIMUM = 5.0
 
 
 def bowl(curvature=1.0, width=3.0):
     m = Submodel("bowl")
     p, q = (m.input(name, guess=1, bounds=(-width, width)) for name in "pq")
-    m.minimize(LEAST + curvature * ((p - 0.5) ** 2 + (q - 0.5) ** 2))
+    m.minimize(MINIMUM + curvature * ((p - 0.5) ** 2 + (q - 0.5) ** 2))
     return m
 
 
 class Valley:
-    """A plant that is neither round nor quadratic. Its cost is `LEAST` at `centre`."""
+    """A plant that is neither round nor quadratic. Its cost is `MINIMUM` at `centre`."""
 
     def __init__(self, seed, noise=0.0):
         self.random, self.noise = np.random.default_rng(seed), noise
@@ -35,15 +35,15 @@ class Valley:
 
     def cost(self, inputs):
         x = np.array(list(inputs.values())) - self.centre
-        return LEAST + np.sum((self.shape @ x) ** 2) + 0.05 * np.sum(x**4)
+        return MINIMUM + np.sum((self.shape @ x) ** 2) + 0.05 * np.sum(x**4)
 
     def gap(self, course):
-        return self.cost(course.setpoint) / LEAST - 1
+        return self.cost(course.setpoint) / MINIMUM - 1
 
     def __call__(self, inputs):
         x = np.array(list(inputs.values())) - self.centre
-        slopes = 2 * self.shape.T @ self.shape @ x + 0.2 * x**3
-        return Observation(self.random.normal(self.cost(inputs), self.noise), gradients=[slopes])
+        gradients = 2 * self.shape.T @ self.shape @ x + 0.2 * x**3
+        return Observation(self.random.normal(self.cost(inputs), self.noise), gradients=[gradients])
 
 
 @pytest.mark.parametrize(("curvature", "width", "seed"), [(30, 3, 2), (0.03, 300, 7), (-1, 3, 4)])
@@ -52,7 +52,7 @@ def test_the_default_converges_with_the_wrong_curvature(curvature, width, seed):
     course = Optimizer(bowl(curvature, width)).run(plant)
     assert course.converged
     assert plant.gap(course) < 0.01
-    assert 0 <= course.remaining_gain <= 0.0101 * LEAST
+    assert 0 <= course.remaining_gain <= 0.0101 * MINIMUM
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -75,19 +75,19 @@ def test_no_method_claims_convergence_far_off(method, curvature, width):
         assert not course.converged or plant.gap(course) < 0.02, seed
 
 
-def test_a_step_that_made_the_plant_worse_is_taken_back():
+def test_a_step_that_made_the_plant_worse_is_rejected():
     """With a tenth of the plant's curvature, every full step overshoots further."""
     plant, optimizer = Valley(0), Optimizer(bowl(0.1), gradients="exact")
     costs = [optimizer.run(plant, 1).cost for _ in range(12)]
     assert optimizer.course.costs[1] > costs[0] == costs[1]
     assert np.diff(costs).max() < 0.01
-    assert costs[-1] < 1.02 * LEAST
+    assert costs[-1] < 1.02 * MINIMUM
 
 
 def test_heavy_noise_is_named_and_not_called_convergence(tmp_path):
     course = Optimizer(bowl()).run(Valley(1, noise=1.0))
     assert (course.converged, course.status) == (False, "limited by noise")
-    assert course.remaining_gain > 0.01 * LEAST
+    assert course.remaining_gain > 0.01 * MINIMUM
     assert "limited by noise" in course.warnings[-1]
     assert "limited by noise" in write_report(tmp_path, course).read_text(encoding="utf-8")
 
@@ -111,7 +111,7 @@ def test_a_plant_with_no_feasible_point_stalls():
     def plant(u):
         return Observation(1 + u["q"] ** 2, {"limit": 1 + u["p"] ** 2})
 
-    with pytest.warns(SurrogateWarning, match="breaks a limit"):
+    with pytest.warns(SurrogateWarning, match="violates a constraint"):
         course = Optimizer(m).run(plant)
     assert (course.status, course.remaining_gain) == ("stalled", None)
     assert abs(course.setpoint["p"]) < 0.2

@@ -34,9 +34,9 @@ def bowl(u):
     """Its optimum is (0.6, 0.8) projected onto p + q = 1."""
     assert all(0 <= x <= 1 for x in u.values())
     p, q = u["p"], u["q"]
-    slopes = [[2 * (p - 0.6), 2 * (q - 0.8)], [1, 1]]
+    gradients = [[2 * (p - 0.6), 2 * (q - 0.8)], [1, 1]]
     return Observation(
-        (p - 0.6) ** 2 + (q - 0.8) ** 2, {"sum": p + q - 1}, gradients=slopes, duration=2
+        (p - 0.6) ** 2 + (q - 0.8) ** 2, {"sum": p + q - 1}, gradients=gradients, duration=2
     )
 
 
@@ -61,7 +61,7 @@ def test_a_structurally_wrong_model_leads_to_the_plants_optimum(settings):
 
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("settings", [*SCHEMES[2::3], DEFAULT])
-def test_no_move_leaves_the_bounds_when_the_optimum_does(settings, seed):
+def test_no_step_leaves_the_bounds_when_the_optimum_does(settings, seed):
     target = np.random.default_rng(seed).uniform(-0.6, 1.6, 2)
 
     def plant(u):
@@ -214,12 +214,12 @@ def test_levenberg_marquardt_finds_a_parameter_that_enters_nonlinearly():
     x = m.state("x", guess=1)
     m.derivative(x, 0.1 * (u - ca.exp(-E) * x))
     m.minimize((u - 1) ** 2)
-    found = []
+    result = []
     for damping in (None, 0.5):
         plant = rto.DynamicPlant(m, {"E": 2}, start={"u": 1}, period=1)
         estimator = rto.ParameterEstimator(m, 1, damping=damping)
-        found.append([estimator.add({"u": 2}, plant.sample({"u": 2})) for _ in range(25)][-1]["E"])
-    assert found == pytest.approx([2 - np.exp(-1), 2], abs=1e-3)  # one Gauss-Newton step, and all
+        result.append([estimator.add({"u": 2}, plant.sample({"u": 2})) for _ in range(25)][-1]["E"])
+    assert result == pytest.approx([2 - np.exp(-1), 2], abs=1e-3)  # one Gauss-Newton step, and all
 
 
 def test_the_mismatch_test_tells_a_wrong_parameter_from_a_wrong_structure():
@@ -230,25 +230,25 @@ def test_the_mismatch_test_tells_a_wrong_parameter_from_a_wrong_structure():
         "u_A": np.where(run.times < 20, 1, 3),
         "c_A": run.values["c_A"] + noise,
     }
-    found = rto.check_mismatch(m, table, {"c_A": 1e-3})
-    assert (found.rejected, found.degrees_of_freedom) == (False, 59)
-    assert found.parameters["k"] == pytest.approx(0.1, rel=0.01)
-    assert found.statistic == pytest.approx(np.sum(noise**2) / 1e-6, rel=0.1)
+    result = rto.check_mismatch(m, table, {"c_A": 1e-3})
+    assert (result.rejected, result.degrees_of_freedom) == (False, 59)
+    assert result.parameters["k"] == pytest.approx(0.1, rel=0.01)
+    assert result.statistic == pytest.approx(np.sum(noise**2) / 1e-6, rel=0.1)
     assert rto.check_mismatch(
         m, table | {"c_A": table["c_A"] + 2e-4 * run.times**1.5}, {"c_A": 1e-3}
     ).rejected
 
 
 def test_reconciliation_matches_its_closed_form():
-    found = rto.reconcile(
+    result = rto.reconcile(
         {"a": 10, "b": 5, "c": 16.2}, {"a": 0.1, "b": 0.1, "c": 0.2},
         lambda v: [v["a"] + v["b"] - v["c"], v["c"] - 2 * v["half"]], unmeasured={"half": 1},
     )  # fmt: skip
-    assert found.values == pytest.approx({"a": 10.2, "b": 5.2, "c": 15.4, "half": 7.7})
-    assert (found.statistic, found.p_value < 1e-5) == (pytest.approx(24), True)
+    assert result.values == pytest.approx({"a": 10.2, "b": 5.2, "c": 15.4, "half": 7.7})
+    assert (result.statistic, result.p_value < 1e-5) == (pytest.approx(24), True)
 
 
-def test_constraints_told_as_a_list_are_refused_and_not_remembered():
+def test_constraints_given_as_a_list_are_refused_and_not_remembered():
     optimizer = Optimizer(wrong_model())
     with pytest.raises(InputError, match="numbers by name"):
         optimizer.tell(Observation(1.0, [0.2]))

@@ -1,1 +1,1 @@
-"""What the visits say about the plant, as Gaussian processes: where to go, and when to stop."""
+"""Modifier adaptation with Gaussian processes, and the convergence test of all RTO methods."""

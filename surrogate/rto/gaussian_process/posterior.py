@@ -1,4 +1,4 @@
-"""The plant as the model plus a Gaussian process, for the cost and for each constraint.
+"""Gaussian-process modifiers: the posterior of the plant's cost and of each constraint.
 
 The processes are the modifiers of del Rio Chanona and others (2021), "Real-time optimization meets
 Bayesian optimization and derivative-free optimization". They are fitted to the differences between
@@ -14,150 +14,178 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
 from surrogate.numerics.gaussian_process.regression import GaussianProcess, fit_process
-from surrogate.rto.context import Search
-from surrogate.rto.gaussian_process.hessian_mismatch import OpenQuadratic, weigh_model
-from surrogate.rto.gaussian_process.hyperparameters import KERNEL, Change, Evidence, Spectra
+from surrogate.rto.context import RTOContext
+from surrogate.rto.gaussian_process.hessian_mismatch import VagueQuadraticPrior, rescale_model_cost
+from surrogate.rto.gaussian_process.hyperparameters import (
+    KERNEL,
+    ChangePoint,
+    HyperparameterPosterior,
+    KernelSpectra,
+)
 from surrogate.rto.modified_problem import Function
 
-_MOST_VISITS = 80  # the latest, which bounds the work of a step
-_OUTRAGEOUS = 5.0  # times the cost: such a rise drowns out what matters near the setpoint
-_FAR = 0.3  # spans
-_DIFFERENCE = 1e-3  # spans
-_ROUND_OFF = 1e-5  # of a constraint's size: so much counts as on its limit
-_FEASIBLE = 0.25  # standard deviations inside each limit, for a visit to become the setpoint
+_MAX_VISITS = 80  # the latest, which bounds the work of a step
+_OUTLIER_FACTOR = 5.0  # times the cost: such an increase hides the changes near the setpoint
+_FAR_DISTANCE = 0.3  # in input scales
+_DIFFERENCE_STEP = 1e-3  # in input scales
+_NEGLIGIBLE_VIOLATION = 1e-5  # of a constraint's scale
+_FEASIBILITY_BACK_OFF = 0.25  # standard deviations, for a visit to become the setpoint
 
-# The rows of a problem to solve, from points and from the means and deviations at them.
-Rows = Callable[[Array, Array, Array], Array]
+# A subproblem's objective and constraints, from points and the means and standard deviations there.
+Acquisition = Callable[[Array, Array, Array], Array]
 
 
-class Belief:
-    """`indices` are the visits that it rests on, at `points` and with the readings `values`."""
+class PlantPosterior:
+    """The model plus a Gaussian process of the plant-model mismatch, for each output.
 
-    def __init__(self, search: Search) -> None:
-        self._search = search
-        memory, problem = search.memory, search.problem
-        self._spans = search.scales.spans
-        first = max(memory.watch.since, len(memory.visits) - _MOST_VISITS)
+    The training set is the visits `indices`, at `points` and with the readings `values`. `noise` is
+    the standard deviation of each output's readings. `output_scales` are those of the context,
+    except that the cost's may be rescaled to the visits.
+    """
+
+    def __init__(self, context: RTOContext) -> None:
+        self._context = context
+        memory, problem = context.memory, context.problem
+        self._input_scales = context.scaling.input_scales
+        first = max(memory.watch.since, len(memory.visits) - _MAX_VISITS)
         assert memory.current is not None
-        wanted = sorted({memory.current, *range(first, len(memory.visits))})
-        modelled = {k: problem.at_visit(memory.visits[k].u) for k in wanted}
+        candidates = sorted({memory.current, *range(first, len(memory.visits))})
+        modelled = {k: problem.values_at_visit(memory.visits[k].u) for k in candidates}
         self.indices = [
-            k for k in wanted if memory.visits[k].values and np.isfinite(modelled[k]).all()
+            k for k in candidates if memory.visits[k].values and np.isfinite(modelled[k]).all()
         ]
         if memory.current not in self.indices:
             raise SolveError(f"{problem.layout.name!r} cannot be solved at the setpoint")
-        self.indices = _relevant(search, self.indices)
+        self.indices = _without_outliers(context, self.indices)
         self.points = np.array([memory.visits[k].u for k in self.indices])
         self.values = np.array([memory.visits[k].values for k in self.indices])
         modelled_values = np.array([modelled[k] for k in self.indices])
-        self.sizes = search.scales.sizes.copy()
-        self._weights = np.ones(len(self.sizes))
-        self._weights[0], self.sizes[0] = weigh_model(
-            self.points / self._spans, modelled_values[:, 0], self.values[:, 0], self.sizes[0]
+        self.output_scales = context.scaling.output_scales.copy()
+        self._weights = np.ones(len(self.output_scales))
+        self._weights[0], self.output_scales[0] = rescale_model_cost(
+            self.points / self._input_scales,
+            modelled_values[:, 0],
+            self.values[:, 0],
+            self.output_scales[0],
         )
         self._modelled = self._weights * modelled_values
-        self._gaps = (self.values - self._modelled) / self.sizes
+        self._mismatch = (self.values - self._modelled) / self.output_scales
 
-        spectra = Spectra(self.points / self._spans)
-        given = search.settings.noise_levels(list(problem.layout.constraints))
-        self._evidence = [
-            Evidence(spectra, gaps - gaps[-1], None if noise is None else noise / size)
-            for gaps, noise, size in zip(self._gaps.T, given, self.sizes)
+        spectra = KernelSpectra(self.points / self._input_scales)
+        given = context.settings.noise_levels(list(problem.layout.constraints))
+        self._hyperposteriors = [
+            HyperparameterPosterior(
+                spectra, mismatch - mismatch[-1], None if noise is None else noise / scale
+            )
+            for mismatch, noise, scale in zip(self._mismatch.T, given, self.output_scales)
         ]
-        self._hyperparameters = [evidence.hyperparameters() for evidence in self._evidence]
-        self._open: OpenQuadratic | None = None
-        self.noise = self.sizes * [found.noise for found in self._hyperparameters]
+        self._hyperparameters = [
+            hyperposterior.hyperparameters() for hyperposterior in self._hyperposteriors
+        ]
+        self._vague_quadratic: VagueQuadraticPrior | None = None
+        self.noise = self.output_scales * [
+            hyperparameters.noise for hyperparameters in self._hyperparameters
+        ]
 
     @cached_property
     def _processes(self) -> list[GaussianProcess]:
-        x = self.points / self._spans
+        x = self.points / self._input_scales
         return [
-            fit_process(x, gaps, kernel=KERNEL, scales=np.ones(1), start=found, optimize=False)
-            for gaps, found in zip(self._gaps.T, self._hyperparameters)
+            fit_process(
+                x, mismatch, kernel=KERNEL, scales=np.ones(1), start=hyperparameters, optimize=False
+            )
+            for mismatch, hyperparameters in zip(self._mismatch.T, self._hyperparameters)
         ]
 
-    def sceptical(self) -> "Belief":
-        """The same, but with only the visits to say how the cost slopes and curves."""
-        quadratic = OpenQuadratic(self._processes[0], self._search.u / self._spans)
+    def with_vague_quadratic(self) -> "PlantPosterior":
+        """Return a copy in which only the visits determine the cost's gradient and Hessian."""
+        quadratic = VagueQuadraticPrior(self._processes[0], self._context.u / self._input_scales)
         other = copy.copy(self)
-        other._open = quadratic
+        other._vague_quadratic = quadratic
         return other
 
-    def change(self) -> Change:
-        """The likeliest jump in any output. `first` is the index of the first visit after it."""
-        log_odds, place = max(evidence.change() for evidence in self._evidence)
-        return Change(log_odds, self.indices[place])
+    def change_point(self) -> ChangePoint:
+        """Return the likeliest jump in any output, with `first` as an index into all visits."""
+        log_odds, index = max(
+            hyperposterior.change_point() for hyperposterior in self._hyperposteriors
+        )
+        return ChangePoint(log_odds, self.indices[index])
 
     def predict(self, points: Array) -> tuple[Array, Array]:
-        """The means and standard deviations, as (points, outputs). NaN where the model fails.
+        """Return means and standard deviations as (points, outputs). Means are NaN at failures.
 
-        The cost's deviation is that of its difference from the setpoint's, which is what decides.
+        The cost's standard deviation is that of its difference from the cost at the setpoint, since
+        steps are chosen by that difference.
         """
-        gaps, deviations = self._correction(points)
-        return self._weights * self._search.problem.values(points) + gaps, deviations
+        mismatch, deviations = self._correction(points)
+        return self._weights * self._context.problem.values(points) + mismatch, deviations
 
     def at_visits(self) -> tuple[Array, Array]:
-        """The same at `points`."""
-        gaps, deviations = self._correction(self.points)
-        return self._modelled + gaps, deviations
+        """Return the means and standard deviations at the training points."""
+        mismatch, deviations = self._correction(self.points)
+        return self._modelled + mismatch, deviations
 
     def at_setpoint(self) -> tuple[Array, Array]:
-        gaps, deviations = self._correction(self._search.u[None])
-        modelled = self._weights * self._search.problem.at_visit(self._search.here.u)
-        return modelled + gaps[0], deviations[0]
+        """Return the means and standard deviations at the setpoint."""
+        mismatch, deviations = self._correction(self._context.u[None])
+        modelled = self._weights * self._context.problem.values_at_visit(self._context.setpoint.u)
+        return modelled + mismatch[0], deviations[0]
 
-    def function(self, rows: Rows) -> Function:
-        """The `rows` at one point, and their slopes."""
-        steps = _DIFFERENCE * self._spans
+    def acquisition_function(self, acquisition: Acquisition) -> Function:
+        """Return a function of u that gives `acquisition` and its central-difference Jacobian."""
+        steps = _DIFFERENCE_STEP * self._input_scales
         stencil = np.vstack([np.zeros(len(steps)), np.diag(steps), -np.diag(steps)])
 
         def evaluate(u: Array) -> tuple[Array, Array]:
-            values, slopes = self._search.problem(u)
-            gaps, deviations = self._correction(u + stencil)
-            found = rows(
-                u + stencil, self._weights * (values + stencil @ slopes.T) + gaps, deviations
+            values, jacobian = self._context.problem(u)
+            mismatch, deviations = self._correction(u + stencil)
+            outputs = acquisition(
+                u + stencil, self._weights * (values + stencil @ jacobian.T) + mismatch, deviations
             )
-            ahead, behind = np.split(found[1:], 2)
-            return found[0], (ahead - behind).T / (2 * steps)
+            forward, backward = np.split(outputs[1:], 2)
+            return outputs[0], (forward - backward).T / (2 * steps)
 
         return evaluate
 
     def violations(self, constraints: Array) -> Array:
-        """For rows of the constraints' values, the worst excess in sizes. Zero if there is none."""
-        worst = (constraints / self.sizes[1:]).max(axis=-1, initial=0.0)
-        return np.where(worst > _ROUND_OFF, worst, 0.0)
+        """Return the largest scaled violation in each row of constraint values, or zero."""
+        worst = (constraints / self.output_scales[1:]).max(axis=-1, initial=0.0)
+        return np.where(worst > _NEGLIGIBLE_VIOLATION, worst, 0.0)
 
     def best_visit(self) -> int:
-        """The cheapest of those that are probably feasible, or else the least infeasible."""
+        """Return the index of the cheapest probably feasible visit, or of the least infeasible."""
         means, deviations = self.at_visits()
-        violations = self.violations(means[:, 1:] + _FEASIBLE * deviations[:, 1:])
+        violations = self.violations(means[:, 1:] + _FEASIBILITY_BACK_OFF * deviations[:, 1:])
         best = self.points[np.lexsort((means[:, 0], violations))[0]]
         return max(k for k, point in zip(self.indices, self.points) if (point == best).all())
 
     def _correction(self, points: Array) -> tuple[Array, Array]:
-        x = points / self._spans
+        x = points / self._input_scales
         cost, *constraints = self._processes
-        joint = cost.covariance(np.vstack([x, self._search.u / self._spans]))
-        of_difference = joint.diagonal()[:-1] - 2 * joint[-1, :-1] + joint[-1, -1]
-        variances = [np.maximum(of_difference, 0), *(one.variance(x) for one in constraints)]
-        means = [one.mean(x) for one in self._processes]
-        if self._open:
-            shift, doubt = self._open(x)
-            means[0], variances[0] = means[0] + shift, variances[0] + doubt
-        return np.transpose(means) * self.sizes, np.sqrt(variances).T * self.sizes
+        joint = cost.covariance(np.vstack([x, self._context.u / self._input_scales]))
+        difference_variance = joint.diagonal()[:-1] - 2 * joint[-1, :-1] + joint[-1, -1]
+        variances = [
+            np.maximum(difference_variance, 0),
+            *(process.variance(x) for process in constraints),
+        ]
+        means = [process.mean(x) for process in self._processes]
+        if self._vague_quadratic:
+            shift, added_variance = self._vague_quadratic(x)
+            means[0], variances[0] = means[0] + shift, variances[0] + added_variance
+        return np.transpose(means) * self.output_scales, np.sqrt(variances).T * self.output_scales
 
 
-def _relevant(search: Search, indices: list[int]) -> list[int]:
-    """Without the visits of an outrageous cost, if they are far or enough others are left."""
-    assert search.here.values is not None
-    cost, count = search.here.values[0], len(search.u)
-    visits = [search.memory.visits[k] for k in indices]
-    rises = np.array([visit.values for visit in visits])[:, 0] - cost
-    is_spare = np.array([search.distance(visit.u) > _FAR for visit in visits])
-    distinct = np.unique(rises)
-    enough = (count + 1) * (count + 2) // 2 + count  # a quadratic's terms, and some over
+def _without_outliers(context: RTOContext, indices: list[int]) -> list[int]:
+    """Drop the visits of extremely high cost, if they are distant or enough others remain."""
+    assert context.setpoint.values is not None
+    cost, count = context.setpoint.values[0], len(context.u)
+    visits = [context.memory.visits[k] for k in indices]
+    increases = np.array([visit.values for visit in visits])[:, 0] - cost
+    is_outlier = np.array([context.distance(visit.u) > _FAR_DISTANCE for visit in visits])
+    distinct = np.unique(increases)
+    enough = (count + 1) * (count + 2) // 2 + count  # a quadratic's terms, and some more
     if len(distinct) > enough:
-        is_spare |= rises > _OUTRAGEOUS * (distinct[enough] - distinct[0])
-    is_spare &= rises > _OUTRAGEOUS * abs(cost)
+        is_outlier |= increases > _OUTLIER_FACTOR * (distinct[enough] - distinct[0])
+    is_outlier &= increases > _OUTLIER_FACTOR * abs(cost)
     # The latest visit stays, since it may be the first sign of a change in the plant.
-    return [k for k, spare in zip(indices, is_spare) if not spare or k == indices[-1]]
+    return [k for k, outlier in zip(indices, is_outlier) if not outlier or k == indices[-1]]

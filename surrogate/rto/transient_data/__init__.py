@@ -1,1 +1,1 @@
-"""A plant in time: sampling it, detecting or predicting its steady state, and testing its data."""
+"""RTO with transient data: steady-state detection and prediction, estimation, reconciliation."""

@@ -20,7 +20,18 @@ from surrogate.numerics.nlp.problem import Functions
 
 @dataclass(frozen=True)
 class Reconciled:
-    """A small `p_value` says that noise alone cannot explain the corrections: suspect a sensor."""
+    """The result of a data reconciliation, with its global chi-squared test.
+
+    Attributes
+    ----------
+    values
+        The reconciled measurements and the estimates of the unmeasured values, by name.
+    statistic
+        The sum of the squared corrections, each divided by its variance.
+    p_value
+        The probability of so large a statistic from noise alone. If it is small, suspect a sensor.
+        It is None if there is no redundancy.
+    """
 
     values: dict[str, float]
     statistic: float
@@ -34,9 +45,37 @@ def reconcile(
     *,
     unmeasured: Mapping[str, float] | None = None,
 ) -> Reconciled:
-    """The values closest to `measured`, weighted by their `noise`, that make all `balances` zero.
+    """Correct measurements by weighted least squares, so that all balances are zero.
 
-    `balances` gets a CasADi symbol for each name. `unmeasured` values are estimated from guesses.
+    Parameters
+    ----------
+    measured
+        The measured values, by name.
+    noise
+        The standard deviation of each measurement by name, or one for all.
+    balances
+        A function that gets a CasADi symbol for each name, and returns the balances' residuals.
+    unmeasured
+        Initial guesses of further values to estimate, by name.
+
+    Returns
+    -------
+    Reconciled
+        The corrected values, and the test of the corrections.
+
+    Raises
+    ------
+    InputError
+        If a noise is missing or not positive, a name is both measured and unmeasured, or the
+        balances do not determine the unmeasured values.
+    SolveError
+        If the balances cannot all be satisfied.
+
+    Examples
+    --------
+    >>> flows = reconcile({"in": 10.0, "out": 10.2}, 0.1, lambda v: [v["in"] - v["out"]])
+    >>> round(flows.values["in"], 3), round(flows.statistic, 3)
+    (10.1, 2.0)
     """
     given = {**measured, **(unmeasured or {})}
     levels = noise if isinstance(noise, Mapping) else dict.fromkeys(measured, noise)
@@ -53,20 +92,20 @@ def reconcile(
     g = ca.vertcat(*balances(dict(zip(given, ca.vertsplit(x)))))
     scale = np.r_[sigma, positive_or(np.abs(start[count:]))]
     nlp = ScaledIpopt(Functions(x, ca.sumsqr((x[:count] - start[:count]) / sigma), g), start, scale)
-    free = np.full(len(start), np.inf)
+    unbounded = np.full(len(start), np.inf)
     zero = np.zeros(g.numel())
-    found = nlp.solve(start, (-free, free), (zero, zero))
-    if not found.ok:
+    solution = nlp.solve(start, (-unbounded, unbounded), (zero, zero))
+    if not solution.ok:
         raise SolveError(
-            f"The balances cannot all be met (Ipopt: {found.status}). Check that they agree."
+            f"The balances cannot all be met (Ipopt: {solution.status}). Check that they agree."
         )
-    slopes = ca.Function("slopes", [x], [ca.jacobian(g, x)])(found.x).full() * scale
-    slopes /= positive_or(np.abs(slopes).max(axis=1, keepdims=True))
+    jacobian = ca.Function("jacobian", [x], [ca.jacobian(g, x)])(solution.x).full() * scale
+    jacobian /= positive_or(np.abs(jacobian).max(axis=1, keepdims=True))
     estimated = len(given) - count
-    if estimated and np.linalg.matrix_rank(slopes[:, count:]) < estimated:
+    if estimated and np.linalg.matrix_rank(jacobian[:, count:]) < estimated:
         raise InputError(
             f"The balances do not determine {listing(unmeasured or ())}. Add one, or measure more."
         )
-    spare = int(np.linalg.matrix_rank(slopes)) - estimated
-    p_value = float(chdtrc(spare, found.objective)) if spare else None
-    return Reconciled(dict(zip(given, found.x.tolist())), found.objective, p_value)
+    redundancy = int(np.linalg.matrix_rank(jacobian)) - estimated
+    p_value = float(chdtrc(redundancy, solution.objective)) if redundancy else None
+    return Reconciled(dict(zip(given, solution.x.tolist())), solution.objective, p_value)

@@ -1,7 +1,8 @@
-"""Parameters from the linearized dynamic model (Cadavid, chapter 4).
+"""Least-squares parameter estimation on the linearized dynamic model (Cadavid, chapter 4).
 
-The states' measured slopes differ from the model's by about the parameters' errors times the
-model's sensitivity to them. Least squares on that gives the parameters long before a steady state.
+The measured time derivatives of the states differ from the model's by about the parameters' errors
+times the model's sensitivities. Least squares on that difference gives the parameters long before a
+steady state.
 """
 
 from collections import deque
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.signal import savgol_coeffs
 
 from surrogate._arrays import Array, table_columns
+from surrogate._moved import renamed_attributes
 from surrogate.dynamics.closed_loop_dae import Plant
 from surrogate.engines.layout import box
 from surrogate.errors import InputError
@@ -22,14 +24,33 @@ from surrogate.numerics.evaluation import evaluate
 _FILTER_DEGREE = 3
 
 
+@renamed_attributes(_free="_indices", _held="_current_inputs", _spreads="_scales")
 class ParameterEstimator:
-    """Compares the slopes of all states, sampled every `period`, with the model's.
+    """An online estimator of parameters, from the time derivatives of all states.
 
-    `parameters` are disturbances of the model, by default all. A cubic Savitzky-Golay filter over
-    `window` samples gives the slopes. Estimates from the nominal parameters (eq. 4.4) are averaged
-    while the inputs stay the same (eq. 4.6). With `damping`, each sample instead takes one
-    Levenberg-Marquardt step from the last estimate (eq. 4.13), which also finds parameters that
-    enter nonlinearly and follows those that drift.
+    Estimates from the nominal parameters (eq. 4.4) are averaged while the inputs stay the same (eq.
+    4.6).
+
+    Parameters
+    ----------
+    model
+        A Submodel with a differential equation for every state.
+    period
+        The time between samples.
+    parameters
+        The disturbances of the model to estimate, by default all.
+    window
+        The number of samples in the cubic Savitzky-Golay filter that gives the derivatives.
+    damping
+        If given, each sample instead takes one Levenberg-Marquardt step from the last estimate (eq.
+        4.13). That also finds parameters that enter nonlinearly, and follows those that vary in
+        time.
+
+    Raises
+    ------
+    InputError
+        If a state has no differential equation, there is no parameter or an unknown one, `window`
+        is even or below 5, `period` is not positive, or `damping` is negative.
     """
 
     def __init__(
@@ -46,7 +67,7 @@ class ParameterEstimator:
         layout = plant.layout
         if plant.a_columns:
             raise InputError(
-                f"Estimating from slopes needs a derivative for every state of {model.name!r}."
+                f"Estimation needs a differential equation for every state of {model.name!r}."
             )
         if window < 5 or window % 2 == 0 or not period > 0 or (damping or 0) < 0:
             raise InputError(
@@ -59,33 +80,52 @@ class ParameterEstimator:
                 f"{model.name!r} has no parameters to estimate. Declare them as disturbances."
             )
         self._damping = damping
-        self._free = positions(self._names, known)
+        self._indices = positions(self._names, known)
         self._d = box(layout.disturbances)[0]
         self._inputs = [v.name for v in layout.inputs]
         self._states = [list(layout.variables)[column] for column in plant.x_columns]
-        slopes = ca.jacobian(plant.ode, plant.engine.equations.d[self._free, 0])
+        jacobian = ca.jacobian(plant.ode, plant.engine.equations.d[self._indices, 0])
         self._rates = ca.Function(
-            "rates", [plant.x, plant.w, plant.offsets], [plant.ode, ca.densify(slopes).T]
+            "rates", [plant.x, plant.w, plant.offsets], [plant.ode, ca.densify(jacobian).T]
         )
-        # One row gives the smoothed value at the window's centre, and the other the slope there.
+        # One row gives the smoothed value at the window's centre, and the other its derivative.
         self._filter = np.array(
             [savgol_coeffs(window, _FILTER_DEGREE, order, period, use="dot") for order in (0, 1)]
         )
         self._samples: deque[Array] = deque(maxlen=window)
-        self._held: list[float] | None = None
-        self._mean = self._d[self._free]
+        self._current_inputs: list[float] | None = None
+        self._mean = self._d[self._indices]
         self._count = 0
-        self._spreads = layout.Wd[self._free]
+        self._scales = layout.Wd[self._indices]
         self._no_offsets = np.zeros((1, len(plant.sensors)))
 
     def add(
         self, inputs: Mapping[str, float], states: Mapping[str, float]
     ) -> dict[str, float] | None:
-        """Take a sample that ends a period at `inputs`. None until the filter's window is full."""
+        """Add the next sample, and update the estimate.
+
+        Parameters
+        ----------
+        inputs
+            The inputs during the period that has just ended, by name.
+        states
+            The states measured at the end of that period, by name.
+
+        Returns
+        -------
+        parameters
+            The estimates by name, or None until the filter's window is full.
+
+        Raises
+        ------
+        InputError
+            If a value is missing, or the derivatives do not determine the parameters.
+        """
         u = table_columns(inputs, self._inputs)[0].tolist() if self._inputs else []
-        if u != self._held:  # the slopes jump with the inputs, so no window may span a change
+        # The derivatives jump with the inputs, so the window restarts.
+        if u != self._current_inputs:
             self._samples = deque(list(self._samples)[-1:], self._samples.maxlen)
-            self._held = u
+            self._current_inputs = u
             self._count = 0
         self._samples.append(table_columns(states, self._states)[0])
         if len(self._samples) < self._filter.shape[1]:
@@ -93,23 +133,25 @@ class ParameterEstimator:
         x, observed = self._filter @ np.array(self._samples)
         d = self._d.copy()
         if self._damping is None:
-            estimate = self._step(x, observed, u, d)
+            estimate = self._least_squares_step(x, observed, u, d)
             self._count += 1
             self._mean = self._mean + (estimate - self._mean) / self._count
         else:
-            d[self._free] = self._mean
-            self._mean = self._step(x, observed, u, d)
+            d[self._indices] = self._mean
+            self._mean = self._least_squares_step(x, observed, u, d)
         return dict(zip(self._names, self._mean.tolist()))
 
-    def _step(self, x: Array, observed: Array, u: list[float], d: Array) -> Array:
-        """The parameters that best explain the `observed` slopes, on the model linearized at d."""
-        expected, effects = evaluate(self._rates, x[None], np.r_[u, d][None], self._no_offsets)
-        effects = effects.reshape(len(x), -1) * self._spreads
-        if np.linalg.matrix_rank(effects) < len(self._free):
+    def _least_squares_step(self, x: Array, observed: Array, u: list[float], d: Array) -> Array:
+        """Return the parameters that best fit the `observed` derivatives, linearized at d."""
+        predicted, sensitivities = evaluate(
+            self._rates, x[None], np.r_[u, d][None], self._no_offsets
+        )
+        sensitivities = sensitivities.reshape(len(x), -1) * self._scales
+        if np.linalg.matrix_rank(sensitivities) < len(self._indices):
             raise InputError(
-                "The states' slopes do not tell these parameters apart. Estimate fewer."
+                "The states' time derivatives do not determine these parameters. Estimate fewer."
             )
-        brake = np.diag(np.sqrt(self._damping or 0) * np.linalg.norm(effects, axis=0))
-        misfit = np.r_[observed - expected[0], np.zeros(len(brake))]
-        change = np.linalg.lstsq(np.vstack([effects, brake]), misfit, rcond=None)[0]
-        return d[self._free] + self._spreads * change
+        damping_rows = np.diag(np.sqrt(self._damping or 0) * np.linalg.norm(sensitivities, axis=0))
+        residual = np.r_[observed - predicted[0], np.zeros(len(damping_rows))]
+        change = np.linalg.lstsq(np.vstack([sensitivities, damping_rows]), residual, rcond=None)[0]
+        return d[self._indices] + self._scales * change

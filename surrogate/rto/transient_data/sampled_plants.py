@@ -1,4 +1,4 @@
-"""A plant in time: waiting for its steady state, and two ways of not waiting."""
+"""Sampled dynamic plants, observed by steady-state detection, prediction or estimation."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ from surrogate.dynamics.closed_loop_dae import Plant as Dae
 from surrogate.dynamics.simulation import Stepper, steady_state
 from surrogate.errors import InputError
 from surrogate.model.declarations import Model
-from surrogate.rto.modified_problem import Problem
+from surrogate.rto.modified_problem import RTOProblem
 from surrogate.rto.plants import SteadyPlant
 from surrogate.rto.records import Observation, Plant
 from surrogate.rto.transient_data.parameter_estimation import ParameterEstimator
@@ -19,14 +19,44 @@ from surrogate.rto.transient_data.steady_state_prediction import MovingWindow
 
 Values = dict[str, float]
 
-_SETTLED = 1e-3  # the relative change of an estimate from one sample to the next
+_ESTIMATE_TOLERANCE = 1e-3  # the relative change of an estimate from one sample to the next
 
 
 class DynamicPlant:
-    """A simulation that is sampled every `period`, starting steady at the inputs `start`.
+    """A dynamic simulation that is sampled at a fixed period.
 
-    Samples hold the `measurements`, by default the states, with Gaussian `noise` of that size. A
-    real plant needs only the same `period`, `names` and `sample`.
+    A real plant can take its place if it has the same `period`, `names` and `sample`.
+
+    Parameters
+    ----------
+    model
+        A Submodel with differential equations, whose inputs all have bounds.
+    disturbances
+        The true disturbances by name. The others are nominal.
+    start
+        The inputs at whose steady state the simulation begins.
+    period
+        The time between samples.
+    measurements
+        The signals to sample, by default the states.
+    noise
+        The standard deviation of Gaussian noise, for all signals or for each.
+    seed
+        The seed of the noise.
+
+    Attributes
+    ----------
+    period
+        The time between samples.
+    names
+        The sampled signals.
+
+    Raises
+    ------
+    InputError
+        If the model is unsuitable, a name is unknown or missing, or `period` is not positive.
+    SolveError
+        If there is no steady state at `start`.
     """
 
     def __init__(
@@ -40,7 +70,7 @@ class DynamicPlant:
         noise: float | Sequence[float] = 0.0,
         seed: int = 0,
     ) -> None:
-        problem = self._problem = Problem(model, disturbances)
+        problem = self._problem = RTOProblem(model, disturbances)
         if not period > 0:
             raise InputError("The period between samples must be above zero.")
         self.period = period
@@ -53,10 +83,28 @@ class DynamicPlant:
         self._stepper = Stepper(self._dae, steady)
 
     def _vector(self, inputs: Mapping[str, float]) -> Array:
-        return self._problem.lower + self._problem.widths * self._problem.to_unit(inputs)
+        return self._problem.lower + self._problem.widths * self._problem.to_unit_cube(inputs)
 
     def sample(self, inputs: Mapping[str, float]) -> Values:
-        """Hold `inputs` for one period, and measure."""
+        """Apply constant inputs for one period, and measure.
+
+        Parameters
+        ----------
+        inputs
+            The value of each input, by name.
+
+        Returns
+        -------
+        sample
+            The noisy value of each signal at the end of the period, by name.
+
+        Raises
+        ------
+        InputError
+            If the names are not the model's inputs.
+        SolveError
+            If the integration fails.
+        """
         w = np.r_[self._vector(inputs), self._problem.d]
         self._stepper.advance(self.period, w, w, np.zeros(len(self._dae.sensors)))
         noise = self._noise * self._random.standard_normal(len(self.names))
@@ -70,23 +118,43 @@ def waiting(
     patience: float,
     detector: SteadyStateDetector | None = None,
 ) -> Plant:
-    """A plant that reports once `detector`, by default on all its signals, finds it steady.
+    """Return a plant that reports once a steady state is detected.
 
-    After `patience` the last sample stands for the steady state, with the note "not steady".
-    `evaluate(inputs, measurements)` turns steady measurements into the cost and the constraints.
+    Parameters
+    ----------
+    plant
+        The sampled plant.
+    evaluate
+        A function ``evaluate(inputs, measurements)`` that turns steady measurements into an
+        `Observation`.
+    patience
+        The longest wait. The last sample then stands for the steady state, with the note "not
+        steady".
+    detector
+        The steady-state test, by default on all of the plant's signals.
+
+    Returns
+    -------
+    plant
+        A function from inputs to an `Observation`, for `Optimizer.run`.
+
+    Raises
+    ------
+    InputError
+        If `patience` is not positive.
     """
     if not patience > 0:
         raise InputError("The patience must be above zero.")
-    watch = detector or SteadyStateDetector(plant.names)
+    active_detector = detector or SteadyStateDetector(plant.names)
 
     def visit(inputs: Values) -> Observation:
-        watch.start()
+        active_detector.start()
         count = 0
         while True:
             last = plant.sample(inputs)
             count += 1
             elapsed = count * plant.period
-            if steady := watch.add(last):
+            if steady := active_detector.add(last):
                 return replace(evaluate(inputs, last | steady), duration=elapsed, note="steady")
             if not elapsed < patience:
                 return replace(evaluate(inputs, last), duration=elapsed, note="not steady")
@@ -101,10 +169,24 @@ def predicting(
     patience: float,
     window: MovingWindow | None = None,
 ) -> Plant:
-    """A plant that reports as soon as `window` predicts its steady state.
+    """Return a plant that reports as soon as its steady state can be predicted.
 
-    After `patience`, and always without a window, the last sample stands for the steady state.
-    `evaluate(inputs, measurements)` turns steady measurements into the cost and the constraints.
+    Parameters
+    ----------
+    plant
+        The sampled plant.
+    evaluate
+        A function ``evaluate(inputs, measurements)`` that turns steady measurements into an
+        `Observation`.
+    patience
+        The longest wait. The last sample then stands for the steady state, with the note "waited".
+    window
+        The predictor. Without one, every visit takes the longest wait.
+
+    Returns
+    -------
+    plant
+        A function from inputs to an `Observation`, for `Optimizer.run`.
     """
     last: Values | None = None
 
@@ -128,25 +210,40 @@ def predicting(
 
 
 def estimating(plant: DynamicPlant, estimator: ParameterEstimator, *, patience: float) -> Plant:
-    """A plant that reports the model's values and gradients at freshly estimated parameters.
+    """Return a plant that reports the model's values and gradients at estimated parameters.
 
-    It does so once they change by less than 0.1 %, or after `patience` (section 4.2). Use it with
-    ``gradients="exact"``.
+    It reports once the estimates change by less than 0.1 % (Cadavid, section 4.2).
+
+    Parameters
+    ----------
+    plant
+        The sampled plant, which must measure all states.
+    estimator
+        The estimator, whose model gives the values and gradients.
+    patience
+        The longest wait for the estimates to converge.
+
+    Returns
+    -------
+    plant
+        A function from inputs to an `Observation`, for an `Optimizer` with ``gradients="exact"``.
     """
 
     def visit(inputs: Values) -> Observation:
         count = 0
-        before = None
+        previous = None
         while True:
-            found = estimator.add(inputs, plant.sample(inputs))
+            estimates = estimator.add(inputs, plant.sample(inputs))
             count += 1
             elapsed = count * plant.period
-            if not found:  # the filter's window is not full yet
+            if not estimates:  # the filter's window is not full yet
                 continue
-            now = list(found.values())
-            has_settled = before is not None and np.allclose(now, before, rtol=_SETTLED, atol=0)
-            if has_settled or elapsed >= patience:
-                return SteadyPlant(estimator.model, found, duration=elapsed)(inputs)
-            before = now
+            current = list(estimates.values())
+            has_converged = previous is not None and np.allclose(
+                current, previous, rtol=_ESTIMATE_TOLERANCE, atol=0
+            )
+            if has_converged or elapsed >= patience:
+                return SteadyPlant(estimator.model, estimates, duration=elapsed)(inputs)
+            previous = current
 
     return visit

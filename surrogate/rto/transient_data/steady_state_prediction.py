@@ -1,7 +1,7 @@
-"""Predicting a steady state from its transient, with a moving window (Cadavid, section 5.2.2).
+"""Steady-state prediction from a transient, with a moving window (Cadavid, section 5.2.2).
 
-Each new sample refits a small dynamic model, whose fixed point is a prediction. Once that stops
-changing, there is no need to wait for the plant.
+Each new sample refits a small dynamic model, whose fixed point is a prediction. Once the
+predictions converge, there is no need to wait for the plant.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,17 +14,39 @@ from surrogate.rto.transient_data.system_identification import Method, Structure
 
 Values = dict[str, float]
 
-_MOST_DOUBLINGS = 8  # of the window's length
-_LEAST_SIZE = 0.1  # of the largest output, so that one near zero can also hold still
+_MAX_DOUBLINGS = 8  # of the window's length
+_MIN_RELATIVE_SCALE = 0.1  # of the largest output, so that one near zero can also converge
 
 
 class MovingWindow:
-    """Fits each of `structures` to the latest samples, and trusts the first that holds still.
+    """A predictor of the steady state, from dynamic models fitted to the latest samples.
 
-    The window has at least `length` samples, and grows into the past. A prediction counts once it
-    is stable, passes `consistent(inputs, prediction)`, which should test a balance, and is within
-    `tolerance` of the one a sample earlier. A linear and a polynomial structure together make the
-    mixed scheme. `predictor` names the one that answered.
+    The first prediction that is stable, consistent and converged is accepted.
+
+    Parameters
+    ----------
+    names
+        The signals, in the order of the structures' outputs.
+    structures
+        The structures to fit, by label. A linear and a polynomial one make the mixed scheme.
+    length
+        The least number of samples in the window, which grows into the past.
+    consistent
+        A function ``consistent(inputs, prediction)``, which should test a balance.
+    tolerance
+        The largest relative change from the prediction one sample earlier.
+    method, ridge
+        The options of `identify`.
+
+    Attributes
+    ----------
+    predictor
+        The label of the structure that gave the last accepted prediction.
+
+    Raises
+    ------
+    InputError
+        If there is no structure, or one does not match `names` or has too many terms for `length`.
     """
 
     def __init__(
@@ -56,26 +78,50 @@ class MovingWindow:
         self.start({})
 
     def start(self, inputs: Mapping[str, float]) -> None:
-        """Forget the samples so far, because the inputs have changed."""
+        """Forget the samples so far, because the inputs have changed.
+
+        Parameters
+        ----------
+        inputs
+            The new inputs by name, which are passed to `consistent`.
+        """
         self._inputs = dict(inputs)
         self._samples: list[Array] = []
         self._previous: dict[tuple[str, int], Array] = {}
 
     def add(self, sample: Mapping[str, float]) -> Values | None:
-        """Take the next sample, and return the steady state if it can now be predicted."""
+        """Add the next sample, and try to predict the steady state.
+
+        Parameters
+        ----------
+        sample
+            The value of each signal, by name.
+
+        Returns
+        -------
+        steady_state
+            The predicted value of each signal, or None if no prediction is accepted yet.
+
+        Raises
+        ------
+        InputError
+            If the sample lacks a signal, or `identify` refuses its options.
+        SolveError
+            If a matrix factorization fails.
+        """
         self._samples.append(table_columns(sample, self._names)[0])
         y = np.array(self._samples)
         previous = self._previous
         self._previous = {}
-        for slot, length in enumerate(self._window_lengths()):
+        for index, length in enumerate(self._window_lengths()):
             for label, structure in self._structures.items():
                 model = identify(y[-length:], structure, method=self._method, ridge=self._ridge)
                 steady = model.steady_state(y[-1])
                 if steady is None:
                     continue
-                self._previous[label, slot] = steady
-                before = previous.get((label, slot))
-                if before is None or not self._holds_still(before, steady):
+                self._previous[label, index] = steady
+                before = previous.get((label, index))
+                if before is None or not self._has_converged(before, steady):
                     continue
                 named = dict(zip(self._names, steady.tolist()))
                 if self._consistent(self._inputs, named):
@@ -84,13 +130,13 @@ class MovingWindow:
         return None
 
     def _window_lengths(self) -> list[int]:
-        """The shortest window, its doublings, and then all samples."""
+        """Return the shortest window's length, its doublings, and the number of all samples."""
         count = len(self._samples)
         if count < self._length:
             return []
-        doublings = (self._length * 2**k for k in range(_MOST_DOUBLINGS))
+        doublings = (self._length * 2**k for k in range(_MAX_DOUBLINGS))
         return [*(length for length in doublings if length < count), count]
 
-    def _holds_still(self, before: Array, steady: Array) -> bool:
-        sizes = np.maximum(np.abs(steady), _LEAST_SIZE * np.abs(steady).max())
-        return bool((np.abs(steady - before) <= self._tolerance * sizes).all())
+    def _has_converged(self, before: Array, steady: Array) -> bool:
+        scales = np.maximum(np.abs(steady), _MIN_RELATIVE_SCALE * np.abs(steady).max())
+        return bool((np.abs(steady - before) <= self._tolerance * scales).all())

@@ -1,7 +1,7 @@
-"""Choosing the terms of a dynamic model by its simulation error (Cadavid, 5.2.1 and 5.3.4).
+"""Structure selection by bootstrap backward elimination, or by forward selection with pruning.
 
-A model that predicts one step well can still drift over a whole response, so terms are judged by
-simulating from the first sample. One search removes terms from all candidates, and one adds them.
+See Cadavid, sections 5.2.1 and 5.3.4. A model that predicts one step well can still diverge over a
+whole response, so terms are judged by the error of a simulation from the first sample.
 """
 
 import numpy as np
@@ -17,32 +17,35 @@ from surrogate.rto.transient_data.system_identification import (
 )
 
 _RESAMPLES = 60
-_NOTABLY_WORSE = 1.15  # times the simulation error
-_UNSTABLE = 1.0  # a simulation error as large as the outputs' ranges
-_EXACT = 1e-14  # a simulation error that is only round-off
+_MAX_ERROR_RATIO = 1.15  # times the simulation error
+_UNSTABLE_ERROR = 1.0  # a simulation error as large as the outputs' ranges
+_NEGLIGIBLE_ERROR = 1e-14  # a simulation error that is only round-off
 
-Place = tuple[int, tuple[int, ...]]  # an output and one of its terms
+OutputTerm = tuple[int, tuple[int, ...]]  # an output and one of its terms
 
 
-def _error(model: DynamicModel, y: Array) -> float:
-    """The mean squared simulation error, with each output scaled by its range."""
+def _simulation_error(model: DynamicModel, y: Array) -> float:
+    """Return the mean squared simulation error, with each output scaled by its range."""
     with np.errstate(all="ignore"):
         error = np.mean(((model.simulate(y[0], len(y)) - y) / positive_or(np.ptp(y, axis=0))) ** 2)
     return float(error) if np.isfinite(error) else np.inf
 
 
-def _toggled(structure: Structure, output: int, term: tuple[int, ...]) -> Structure:
+def _toggle_term(structure: Structure, output: int, term: tuple[int, ...]) -> Structure:
     changed = tuple(sorted(set(structure[output]) ^ {term}, key=lambda t: (len(t), t)))
     return (*structure[:output], changed, *structure[output + 1 :])
 
 
-def _removable(structure: Structure) -> list[Place]:
-    """An output keeps its own past, and one more term so that it can settle away from zero."""
+def _removable_terms(structure: Structure) -> list[OutputTerm]:
+    """Return the terms that may be removed.
+
+    An output keeps its own past, and one more term so that it can settle away from zero.
+    """
     return [
         (k, term)
-        for k, own in enumerate(structure)
-        for term in own
-        if term != (k,) and len(own) > 2
+        for k, terms in enumerate(structure)
+        for term in terms
+        if term != (k,) and len(terms) > 2
     ]
 
 
@@ -54,44 +57,71 @@ def select_by_bootstrap(
     significance: float = 0.05,
     seed: int = 0,
 ) -> Structure:
-    """From all `candidates`, drop one at a time the terms that noisy samples do not support.
+    """Select a structure from noisy samples, by backward elimination of one term at a time.
 
-    A term goes if zero lies in its bootstrap interval and the simulation error hardly rises.
+    A term is removed if zero lies in its bootstrap interval and the simulation error hardly rises.
+
+    Parameters
+    ----------
+    samples
+        Evenly spaced samples of a step response as rows, with a column for each output.
+    candidates
+        The structure with all terms to consider.
+    method
+        The method of `identify`.
+    significance
+        One minus the confidence level of the bootstrap intervals.
+    seed
+        The seed of the resampling.
+
+    Returns
+    -------
+    Structure
+        The remaining terms.
+
+    Raises
+    ------
+    InputError
+        If `identify` refuses the samples, the candidates or the method.
+    SolveError
+        If no stable model is found.
     """
     y = numbers(samples, "The samples")
-    random = np.random.default_rng(seed)
+    rng = np.random.default_rng(seed)
     structure = candidates
     while True:
         model = identify(y, structure, method=method)
-        error = _error(model, y)
-        doubtful = _removable(structure)
-        if error < _UNSTABLE:  # else all of its terms are in doubt
-            draws = _resampled_coefficients(model, y, method, random)
-            unsupported = _zero_within_interval(structure, draws, significance)
-            doubtful = [place for place in doubtful if place in unsupported]
-        trials = [_toggled(structure, *pair) for pair in doubtful]
-        errors = [_error(identify(y, trial, method=method), y) for trial in trials]
-        if not trials or min(errors) > _NOTABLY_WORSE * error:
+        error = _simulation_error(model, y)
+        removable = _removable_terms(structure)
+        if error < _UNSTABLE_ERROR:  # otherwise any term may be removed
+            draws = _resampled_coefficients(model, y, method, rng)
+            insignificant = _insignificant_terms(structure, draws, significance)
+            removable = [pair for pair in removable if pair in insignificant]
+        trials = [_toggle_term(structure, *pair) for pair in removable]
+        errors = [_simulation_error(identify(y, trial, method=method), y) for trial in trials]
+        if not trials or min(errors) > _MAX_ERROR_RATIO * error:
             break
         structure = trials[int(np.argmin(errors))]
-    if error >= _UNSTABLE:
+    if error >= _UNSTABLE_ERROR:
         raise SolveError("No stable model was found among these candidates. Offer fewer of them.")
     return structure
 
 
 def _resampled_coefficients(
-    model: DynamicModel, y: Array, method: Method, random: np.random.Generator
+    model: DynamicModel, y: Array, method: Method, rng: np.random.Generator
 ) -> Array:
-    """Fits to the model's simulation plus its residuals, drawn with replacement."""
-    clean = model.simulate(y[0], len(y))
+    """Return the coefficients of a residual bootstrap around the model's simulation."""
+    simulated = model.simulate(y[0], len(y))
     draws = []
     for _ in range(_RESAMPLES):
-        noisy = clean + (y - clean)[random.integers(0, len(y), len(y))]
+        noisy = simulated + (y - simulated)[rng.integers(0, len(y), len(y))]
         draws.append(identify(noisy, model.structure, method=method).coefficients)
     return np.array(draws)
 
 
-def _zero_within_interval(structure: Structure, draws: Array, significance: float) -> set[Place]:
+def _insignificant_terms(
+    structure: Structure, draws: Array, significance: float
+) -> set[OutputTerm]:
     low, high = np.quantile(draws, [significance / 2, 1 - significance / 2], axis=0)
     _, columns = term_table(structure)
     return {
@@ -105,14 +135,36 @@ def _zero_within_interval(structure: Structure, draws: Array, significance: floa
 def select_forward(
     samples: Array, candidates: Structure, *, training: float = 0.5, gain: float = 0.3
 ) -> Structure:
-    """Add the best term while that cuts the simulation error by the share `gain`, and prune.
+    """Select a structure by adding the best term at a time, and pruning after each addition.
 
-    Models are fitted to the first `training` share of the samples, and judged on all of them.
+    Parameters
+    ----------
+    samples
+        Evenly spaced samples of a step response as rows, with a column for each output.
+    candidates
+        The structure with all terms to consider.
+    training
+        The fraction of the samples, from the first on, that is the training set. Models are judged
+        on all samples.
+    gain
+        The relative reduction of the simulation error that a new term must achieve.
+
+    Returns
+    -------
+    Structure
+        The selected terms.
+
+    Raises
+    ------
+    InputError
+        If the samples do not suit the candidates, or the training set is too small.
+    SolveError
+        If a matrix factorization fails.
     """
     y = numbers(samples, "The samples")
 
     def score(structure: Structure) -> float:
-        return _error(identify(y[: round(training * len(y))], structure), y)
+        return _simulation_error(identify(y[: round(training * len(y))], structure), y)
 
     def best(trials: list[Structure]) -> tuple[float, Structure]:
         return min(((score(trial), trial) for trial in trials), default=(np.inf, ()))
@@ -120,15 +172,19 @@ def select_forward(
     # Each output starts with a constant and its own past.
     structure: Structure = tuple(((), (k,)) for k in range(len(candidates)))
     error = score(structure)
-    while error > _EXACT:
-        absent = [(k, t) for k, own in enumerate(candidates) for t in own if t not in structure[k]]
-        lower, larger = best([_toggled(structure, *pair) for pair in absent])
-        if not lower < (1 - gain) * error:
+    while error > _NEGLIGIBLE_ERROR:
+        absent = [
+            (k, t) for k, terms in enumerate(candidates) for t in terms if t not in structure[k]
+        ]
+        trial_error, larger = best([_toggle_term(structure, *pair) for pair in absent])
+        if not trial_error < (1 - gain) * error:
             break
-        error, structure = lower, larger
+        error, structure = trial_error, larger
         while True:
-            lower, smaller = best([_toggled(structure, *pair) for pair in _removable(structure)])
-            if lower > max(error, _EXACT):
+            trial_error, smaller = best(
+                [_toggle_term(structure, *pair) for pair in _removable_terms(structure)]
+            )
+            if trial_error > max(error, _NEGLIGIBLE_ERROR):
                 break
-            error, structure = lower, smaller
+            error, structure = trial_error, smaller
     return structure

@@ -1,7 +1,7 @@
-"""Polynomial models y(k) = F(y(k - 1)) of one step response (Cadavid, section 5.1).
+"""Polynomial autoregressive models, identified by least squares or instrumental variables.
 
-F is linear in its coefficients, so least squares fits it. Its fixed point is the steady state that
-the response is heading for.
+The model y(k) = F(y(k - 1)) describes one step response (Cadavid, section 5.1). F is linear in its
+coefficients. Its fixed point is the steady state that the response approaches.
 """
 
 import itertools
@@ -22,19 +22,44 @@ Method = Literal["least-squares", "instrumental-variables"]
 
 _NEWTON_STEPS = 20
 _NEWTON_TOLERANCE = 1e-8
-_WORST_CONDITION = 1e13
+_MAX_CONDITION = 1e13
 _COMPLEX_STEP = 1e-30  # gives a polynomial's derivatives exactly
 _INSTRUMENT_ROUNDS = 2
-_RUNAWAY = 100  # times the samples' size: such a simulation is no instrument
-_ROUND_OFF = 1e-12  # of a regressor's size
+_DIVERGENCE_FACTOR = 100  # times the largest sample: such a simulation is no instrument
+_MIN_RELATIVE_SCALE = 1e-12  # of a regressor's magnitude
 _TINY = 1e-300
-_RANK = 1e-9  # smaller singular values are ignored
+_RANK_TOLERANCE = 1e-9  # smaller singular values are ignored
 
 
 def polynomial_structure(
     names: Sequence[str], degree: int = 1, *, causes: Mapping[str, Sequence[str]] | None = None
 ) -> Structure:
-    """All terms up to `degree`. `causes` lists for an output the only others that can affect it."""
+    """Return the structure with all monomials of the outputs up to `degree`.
+
+    Parameters
+    ----------
+    names
+        The outputs, in the order of the samples' columns.
+    degree
+        The highest total degree of a term.
+    causes
+        For an output, the only other outputs that can affect it. By default all can.
+
+    Returns
+    -------
+    Structure
+        The terms of each output. A term is the indices of the outputs that it multiplies.
+
+    Raises
+    ------
+    InputError
+        If `causes` names an unknown output.
+
+    Examples
+    --------
+    >>> polynomial_structure(["a", "b"], causes={"a": []})
+    (((), (0,)), ((), (0,), (1,)))
+    """
     for name in itertools.chain(causes or (), *(causes or {}).values()):
         if name not in names:
             raise unknown("output", name, names)
@@ -50,14 +75,14 @@ def polynomial_structure(
 
 @cache
 def term_table(structure: Structure) -> tuple[Array, list[list[int]]]:
-    """The distinct terms as rows of indices into (y, 1), and the rows that each output uses."""
-    terms = sorted({term for own in structure for term in own})
+    """Return the distinct terms as rows of indices into (y, 1), and the rows of each output."""
+    terms = sorted({term for output_terms in structure for term in output_terms})
     if not all(structure) or any(not 0 <= k < len(structure) for term in terms for k in term):
         raise InputError("A structure needs terms for each output, made of the outputs' indices.")
-    width = max(1, *map(len, terms))
+    degree = max(1, *map(len, terms))
     one = len(structure)  # the index of the 1, which pads short terms
-    factors = np.array([[*term] + [one] * (width - len(term)) for term in terms])
-    return factors, [[terms.index(term) for term in own] for own in structure]
+    factors = np.array([[*term] + [one] * (degree - len(term)) for term in terms])
+    return factors, [[terms.index(term) for term in output_terms] for output_terms in structure]
 
 
 def _regressors(structure: Structure, y: Array) -> Array:
@@ -67,13 +92,34 @@ def _regressors(structure: Structure, y: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class DynamicModel:
-    """`coefficients` has a row for each output, over the structure's distinct terms in order."""
+    """A polynomial autoregressive model y(k) = F(y(k - 1)).
+
+    Attributes
+    ----------
+    structure
+        The terms of each output.
+    coefficients
+        A row for each output, with a column for each distinct term in sorted order.
+    """
 
     structure: Structure
     coefficients: Array
 
     def simulate(self, start: Array, steps: int) -> Array:
-        """`steps` rows that begin with `start`. An unstable model may give NaN."""
+        """Simulate the model from an initial value.
+
+        Parameters
+        ----------
+        start
+            The outputs at the first sample.
+        steps
+            The number of samples, including the first.
+
+        Returns
+        -------
+        y
+            A row for each sample. An unstable model may give NaN.
+        """
         factors, _ = term_table(self.structure)
         y = np.ones((steps, len(start) + 1))
         y[0, :-1] = start
@@ -83,21 +129,32 @@ class DynamicModel:
         return y[:, :-1]
 
     def steady_state(self, near: Array) -> Array | None:
-        """The fixed point that Newton's method finds from `near`, if it is stable."""
+        """Find a stable fixed point by Newton's method.
+
+        Parameters
+        ----------
+        near
+            The initial guess of the outputs.
+
+        Returns
+        -------
+        y
+            The fixed point, or None if it is unstable or Newton's method fails.
+        """
         y = np.array(near, dtype=float)
-        unit = np.eye(len(near))
+        identity = np.eye(len(near))
         for _ in range(_NEWTON_STEPS):
             with np.errstate(all="ignore"):
-                nudged = y + 1j * _COMPLEX_STEP * unit
-                found = _regressors(self.structure, nudged) @ self.coefficients.T
-                slopes = found.imag.T / _COMPLEX_STEP
-                misfit = found[0].real - y
-            if not np.isfinite(found).all() or np.linalg.cond(unit - slopes) > _WORST_CONDITION:
+                perturbed = y + 1j * _COMPLEX_STEP * identity
+                F = _regressors(self.structure, perturbed) @ self.coefficients.T
+                jacobian = F.imag.T / _COMPLEX_STEP
+                residual = F[0].real - y
+            if not np.isfinite(F).all() or np.linalg.cond(identity - jacobian) > _MAX_CONDITION:
                 return None
-            step = np.linalg.solve(unit - slopes, misfit)
+            step = np.linalg.solve(identity - jacobian, residual)
             y += step
             if np.abs(step).max() <= _NEWTON_TOLERANCE * np.abs(y).max():
-                return y if np.abs(np.linalg.eigvals(slopes)).max() < 1 else None
+                return y if np.abs(np.linalg.eigvals(jacobian)).max() < 1 else None
         return None
 
 
@@ -105,10 +162,38 @@ class DynamicModel:
 def identify(
     samples: Array, structure: Structure, *, method: Method = "least-squares", ridge: float = 0.0
 ) -> DynamicModel:
-    """Fit evenly spaced samples (rows) of a response at constant inputs.
+    """Fit a polynomial autoregressive model to a response at constant inputs.
 
-    `ridge` penalizes the squared coefficients, each scaled to its regressor's variation (eq. 5.5).
-    Noise on the samples biases least squares; instrumental variables (eq. 5.12) remove that.
+    Parameters
+    ----------
+    samples
+        Evenly spaced samples as rows, with a column for each output.
+    structure
+        The terms of each output, as from `polynomial_structure`.
+    method
+        "least-squares", which noise on the samples biases, or "instrumental-variables" (eq. 5.12),
+        which removes that bias.
+    ridge
+        The penalty on the squared coefficients, each scaled to its regressor's variation (eq. 5.5).
+
+    Returns
+    -------
+    DynamicModel
+        The fitted model.
+
+    Raises
+    ------
+    InputError
+        If the method is unknown, `ridge` is negative, or the samples are too few or do not suit the
+        structure.
+    SolveError
+        If a matrix factorization fails.
+
+    Examples
+    --------
+    >>> y = 2 - 0.8 ** np.arange(6)[:, None]
+    >>> identify(y, polynomial_structure(["y"])).steady_state(y[-1]).round(6)
+    array([2.])
     """
     y = numbers(samples, "The samples")
     if method not in ("least-squares", "instrumental-variables"):
@@ -129,10 +214,10 @@ def identify(
         return model
     # The model's own simulation resembles the samples but is free of their noise.
     for _ in range(_INSTRUMENT_ROUNDS):
-        clean = model.simulate(y[0], len(y) - 1)
-        if not np.abs(clean).max() < _RUNAWAY * np.abs(y).max():
+        simulated = model.simulate(y[0], len(y) - 1)
+        if not np.abs(simulated).max() < _DIVERGENCE_FACTOR * np.abs(y).max():
             break
-        instruments = _regressors(structure, clean)
+        instruments = _regressors(structure, simulated)
         model = _fit(structure, regressors, y[1:], ridge=ridge, instruments=instruments)
     return model
 
@@ -149,17 +234,17 @@ def _fit(
     is_constant = (factors == len(structure)).all(axis=1)
     coefficients = np.zeros((len(structure), len(factors)))
     # Outputs with the same terms share one factorization.
-    for own in {tuple(own) for own in used}:
-        columns = list(own)
+    for output_terms in {tuple(output_terms) for output_terms in used}:
+        columns = list(output_terms)
         outputs = [k for k, other in enumerate(used) if other == columns]
-        found = _regress(
+        solution = _regress(
             regressors[:, columns],
             y[:, outputs],
             is_constant=is_constant[columns],
             ridge=ridge,
             instruments=None if instruments is None else instruments[:, columns],
         )
-        coefficients[np.ix_(outputs, columns)] = found.T
+        coefficients[np.ix_(outputs, columns)] = solution.T
     return DynamicModel(structure, coefficients)
 
 
@@ -169,14 +254,17 @@ def _regress(
     # Near a steady state the regressors differ from constants only in their last digits. So they
     # are centred, if there is a constant term to take up their means.
     means = np.where(is_constant.any() & ~is_constant, X.mean(axis=0), 0.0)
-    floor = _ROUND_OFF * np.abs(X).max(axis=0) + _TINY
-    sizes = np.maximum(np.linalg.norm(X - means, axis=0), floor)
-    X = (X - means) / sizes
+    floor = _MIN_RELATIVE_SCALE * np.abs(X).max(axis=0) + _TINY
+    scales = np.maximum(np.linalg.norm(X - means, axis=0), floor)
+    X = (X - means) / scales
     if instruments is not None:
-        basis = np.linalg.qr((instruments - means) / sizes)[0]
+        basis = np.linalg.qr((instruments - means) / scales)[0]
         X, Y = basis.T @ X, basis.T @ Y
     penalty = np.diag(np.where(is_constant, 0.0, np.sqrt(ridge)))
     targets = np.pad(Y, ((0, len(penalty)), (0, 0)))
-    found = np.linalg.lstsq(np.vstack([X, penalty]), targets, rcond=_RANK)[0] / sizes[:, None]
-    found[is_constant] -= means @ found
-    return found
+    solution = (
+        np.linalg.lstsq(np.vstack([X, penalty]), targets, rcond=_RANK_TOLERANCE)[0]
+        / scales[:, None]
+    )
+    solution[is_constant] -= means @ solution
+    return solution

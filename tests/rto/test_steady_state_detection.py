@@ -10,16 +10,16 @@ TIMES = np.arange(1.0, 2000)
 def detected(signal, **options):
     """When, and at what value."""
     detector = rto.SteadyStateDetector(["y"], **options)
-    found = ((t, detector.add({"y": y})) for t, y in zip(TIMES, signal))
-    return next(((t, steady["y"]) for t, steady in found if steady), None)
+    result = ((t, detector.add({"y": y})) for t, y in zip(TIMES, signal))
+    return next(((t, steady["y"]) for t, steady in result if steady), None)
 
 
 @pytest.mark.parametrize("lag", [3, 20, 100])
-@pytest.mark.parametrize(("level", "size"), [(0, 1), (400, -0.5)])
-def test_a_lag_is_steady_within_a_percent_of_its_step(lag, level, size):
-    time, value = detected(level + size * (1 - np.exp(-TIMES / lag)))
+@pytest.mark.parametrize(("level", "step"), [(0, 1), (400, -0.5)])
+def test_a_lag_is_steady_within_a_percent_of_its_step(lag, level, step):
+    time, value = detected(level + step * (1 - np.exp(-TIMES / lag)))
     assert 4.6 * lag < time < 8.5 * lag
-    assert value == pytest.approx(level + size, abs=0.01 * abs(size))
+    assert value == pytest.approx(level + step, abs=0.01 * abs(step))
 
 
 def test_noise_neither_hides_a_response_nor_prevents_its_end():
@@ -30,7 +30,7 @@ def test_noise_neither_hides_a_response_nor_prevents_its_end():
     assert np.median([detected(row)[0] for row in noise]) < 20
 
 
-def test_a_ramp_never_settles_and_a_swing_only_when_it_has_died_down():
+def test_a_ramp_never_settles_and_an_oscillation_only_when_it_has_decayed():
     assert detected(TIMES[:300]) is None
     _, value = detected(1 - np.exp(-TIMES / 60) * np.cos(TIMES / 10))
     assert value == pytest.approx(1, abs=0.02)
@@ -44,9 +44,9 @@ def test_a_waiting_plant_reports_its_steady_state_and_the_time_that_it_took():
         slow = rto.DynamicPlant(model, isothermal.PLANT, start=start, period=1)
         return rto.waiting(slow, isothermal.observe, patience=patience)(goal)
 
-    found = visit(500)
-    assert (found.note, 30 < found.duration < 120) == ("steady", True)
-    assert found.cost == pytest.approx(rto.SteadyPlant(model, isothermal.PLANT)(goal).cost, 0.005)
+    result = visit(500)
+    assert (result.note, 30 < result.duration < 120) == ("steady", True)
+    assert result.cost == pytest.approx(rto.SteadyPlant(model, isothermal.PLANT)(goal).cost, 0.005)
     assert (visit(12).note, visit(12).duration) == ("not steady", 12)
     with pytest.raises(InputError, match="length of 4"):
         rto.SteadyStateDetector(["y"], length=2)

@@ -40,8 +40,8 @@ def test_the_window_waits_for_a_stable_and_consistent_prediction():
     def first(samples, **options):
         structures = {"linear": rto.polynomial_structure(["a", "b"]), "true": TRUE}
         window = rto.MovingWindow(["a", "b"], structures, length=6, **options)
-        found = ((k, window.add({"a": a, "b": b})) for k, (a, b) in enumerate(samples, 1))
-        return next(((k, steady, window.predictor) for k, steady in found if steady), None)
+        result = ((k, window.add({"a": a, "b": b})) for k, (a, b) in enumerate(samples, 1))
+        return next(((k, steady, window.predictor) for k, steady in result if steady), None)
 
     assert first(response()) == (7, pytest.approx({"a": 1.5, "b": 0.5}), "true")
     assert first(response(), consistent=lambda inputs, steady: False) is None
