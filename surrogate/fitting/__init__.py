@@ -1,4 +1,4 @@
-"""B-splines, sparse polynomials and kernel fits, and the Surrogate that holds one."""
+"""Regression by B-splines, sparse polynomials and kriging, and the resulting Surrogate."""
 
 from surrogate.fitting.forms import fit
 from surrogate.fitting.surrogate import Surrogate, load

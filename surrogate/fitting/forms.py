@@ -1,4 +1,4 @@
-"""From samples to a Surrogate."""
+"""Least-squares fitting of a B-spline or a sparse polynomial to a model's samples."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from surrogate.errors import InputError, unknown
 from surrogate.fitting.columns import allowed_errors, column_weights, columns_and_limits
 from surrogate.fitting.export.surrogate_file import Output
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
-from surrogate.fitting.piecewise.piecewise_regression import fit_pieces
+from surrogate.fitting.piecewise.piecewise_regression import fit_piecewise
 from surrogate.fitting.regression import polynomial, spline
-from surrogate.fitting.regression.active_subspace import choose_directions, turn, turn_gradients
+from surrogate.fitting.regression.active_subspace import find_rotation, rotate, rotate_gradients
 from surrogate.fitting.regression.grids import find_grid
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.fitting.training_data import Switching, TrainingData
@@ -26,15 +26,16 @@ Kind = Literal["spline", "polynomial"]
 PerAxis = int | Mapping[str, int] | None
 
 _CUBIC = 3
-_GRID_DIGITS = 10  # the levels of a slanted grid differ by round-off
-_ENOUGH = 0.01  # of the error allowed: a polynomial whose typical error is less need not grow
+_GRID_DIGITS = 10  # the levels of a transformed grid differ by round-off
+_TARGET_FRACTION = 0.01  # of the allowed error: term selection stops at this typical error
 
 
 @dataclass(frozen=True)
 class Form:
-    """The kind of function to fit on some axes.
+    """The kind and the degree of the function to fit, and the domain of its axes.
 
-    A polynomial that `may_turn` is fitted along the directions that matter, if that serves better.
+    With `may_turn`, a polynomial is fitted in active-subspace coordinates if that is more accurate.
+    `slant` is the domain's affine transform.
     """
 
     axes: Sequence[Variable]
@@ -63,61 +64,63 @@ class Form:
     def domain(self) -> Domain:
         return Domain(self.axes, self.slant, self.logarithmic)
 
-    def unit(self, points: Array) -> Array:
+    def to_cube(self, points: Array) -> Array:
+        """Map points to the unit cube, with round-off removed from the levels of a grid."""
         t = self.domain.to_cube(points)
         return t.round(_GRID_DIGITS) if self.slant or self.logarithmic else t
 
     def check(self, points: Array, gradients: bool) -> None:
-        """Refuse points that cannot support this form, before any of them is solved."""
+        """Raise InputError if the points cannot determine this form. No solution is needed."""
         if self.kind == "spline":
-            grid = find_grid(self.unit(points))
-            counts = self._counts(grid.levels if grid else None)
+            grid = find_grid(self.to_cube(points))
+            counts = self._coefficient_counts(grid.levels if grid else None)
             if not grid:
                 spline.require_scattered_points(len(points), counts)
             return
         axes = len(self.axes)
-        terms = 2 * axes + 2  # the least from which terms can be chosen
+        terms = 2 * axes + 2  # the fewest from which terms can be chosen
         if self.degree is not None:
             terms = len(polynomial.total_degree(self.degrees, max(self.degrees)))
         polynomial.require_equations(len(points), 1 + axes if gradients else 1, terms)
 
-    def _counts(self, levels: Sequence[Array] | None) -> list[int]:
-        """A spline's coefficients on each axis: as given, one a level, or the fewest possible."""
+    def _coefficient_counts(self, levels: Sequence[Array] | None) -> list[int]:
+        """Return a spline's coefficients per axis: as given, one per level, or the fewest."""
         names, degrees = [axis.name for axis in self.axes], self.degrees
-        usual = [len(sites) for sites in levels] if levels else [k + 1 for k in degrees]
-        spline.require_points(names, usual, degrees)
+        defaults = [len(sites) for sites in levels] if levels else [k + 1 for k in degrees]
+        spline.require_points(names, defaults, degrees)
         given = per_axis(self.axes, self.coefficients or 0, 0)
-        for name, count, degree, most in zip(names, given, degrees, usual):
-            if count and (count <= degree or (levels and count > most)):
+        for name, count, degree, maximum in zip(names, given, degrees, defaults):
+            if count and (count <= degree or (levels and count > maximum)):
                 raise InputError(
                     f"The axis {name!r} cannot have {count} coefficients: give more than "
                     f"the degree, {degree}, and no more than its points."
                 )
-        return [count or default for count, default in zip(given, usual)]
+        return [count or default for count, default in zip(given, defaults)]
 
     def fit(
         self,
-        table: TrainingData,
+        data: TrainingData,
         *,
         importance: Array | None,
         point_weights: Array | None,
-        enough: Array | float = 0.0,
+        target_error: Array | float = 0.0,
     ) -> spline.Spline | polynomial.Polynomial:
-        t, values = table.t, table.values
+        """Fit this form to the training set. The keyword arguments apply to polynomials only."""
+        t, values = data.t, data.values
         if self.kind == "polynomial":
             return polynomial.fit_polynomial(
                 t,
                 values,
-                table.gradients,
+                data.gradients,
                 degrees=None if self.degree is None else self.degrees,
                 importance=importance,
                 point_weights=point_weights,
-                enough=enough,
+                target_error=target_error,
             )
         if grid := find_grid(t):
-            counts = self._counts(grid.levels)
+            counts = self._coefficient_counts(grid.levels)
             return spline.fit_grid(grid.levels, grid.fill(values), self.degrees, counts)
-        return spline.fit_scattered(t, values, self.degrees, self._counts(None))
+        return spline.fit_scattered(t, values, self.degrees, self._coefficient_counts(None))
 
 
 def fit(
@@ -128,12 +131,46 @@ def fit(
     coefficients: PerAxis = None,
     skip_failed: bool = False,
 ) -> Surrogate:
-    """Fit every output, real input and limit of the sampled model.
+    """Fit a surrogate to every output, manipulated input and limit of a sampled model.
 
-    A spline is cubic unless `degree` says otherwise. It interpolates a full grid; with fewer
-    `coefficients` on an axis, or on scattered points, it is a least-squares fit. A polynomial uses
-    the samples' gradients if they have any, and chooses its own terms unless `degree` is given.
-    Failed samples raise SamplingError unless `skip_failed` is set.
+    Parameters
+    ----------
+    samples
+        The result of `surrogate.sampling.sample`.
+    kind
+        "spline" for a tensor-product B-spline, which interpolates a full grid and is a
+        least-squares fit on scattered points. "polynomial" for a Chebyshev polynomial,
+        which also uses the samples' gradients if they have any.
+    degree
+        The degree on all axes, or by axis name. By default a spline is cubic, and a
+        polynomial selects its own terms.
+    coefficients
+        A spline's number of coefficients on all axes, or by axis name. Fewer coefficients
+        than grid levels give a least-squares fit.
+    skip_failed
+        If True, fit the solved samples and ignore the failed ones.
+
+    Returns
+    -------
+    Surrogate
+        The fit, not yet validated.
+
+    Raises
+    ------
+    SamplingError
+        If a sample failed and `skip_failed` is not set, or too few samples were solved.
+    InputError
+        If an option is invalid, or the points do not determine the fit.
+
+    Examples
+    --------
+    >>> from flowsheets import cstr
+    >>> from surrogate.generation import controlled_variables
+    >>> from surrogate.sampling import axes, grid, sample
+    >>> model = cstr.reactor()
+    >>> c = controlled_variables(model, size=3)
+    >>> fit(sample(model, c, grid(axes(model, c), 4))).description
+    'B-spline of 4 x 4 coefficients, degree 3'
     """
     return fit_form(
         samples, Form(samples.axes, kind, degree, coefficients), skip_failed=skip_failed
@@ -153,18 +190,19 @@ def fit_form(
     walls: FeasibleRegion | None = None,
     switching: Switching | None = None,
 ) -> Surrogate:
-    """A polynomial weighs the outputs by `importance`, or by the errors that they are `allowed`,
-    and the samples by `point_weights`.
+    """Fit a given form to the samples, with all the options of adaptive refinement.
 
-    The `log_outputs` must be positive, and are fitted in their logarithms.
-    `broken_elsewhere` names limits to carry although these samples meet them. With the `switching`
-    of the solved samples, which needs `allowed`, the fit is a polynomial in pieces.
+    A polynomial weights the outputs by `importance`, or by their `allowed` errors, and the samples
+    by `point_weights`. The `log_outputs` must be positive, and are fitted in their logarithms.
+    `broken_elsewhere` names limits to include although these samples satisfy them. `walls` is the
+    feasible region. Given the `switching` functions at the solved samples, which needs `allowed`,
+    the fit is a piecewise polynomial.
     """
     contents = contents_of(samples)
     layout, solved = contents.layout, contents.solutions.solved
     if not solved.any() or not (skip_failed or solved.all()):
         raise SamplingError(
-            f"{describe_failures(samples)} Narrow the ranges there, hold other or more "
+            f"{describe_failures(samples)} Narrow the ranges there, control other or more "
             "measurements, or set skip_failed to fit the good samples alone.",
             samples,
         )
@@ -177,37 +215,43 @@ def fit_form(
     if gradients is not None:
         gradients[:, logs] /= values[:, logs, None]
     values[:, logs] = np.log(values[:, logs])
-    slopes = None if gradients is None else form.domain.cube_gradients(good.points, gradients)
-    table = TrainingData(form.unit(good.points), values, slopes)
+    cube_gradients = (
+        None if gradients is None else form.domain.cube_gradients(good.points, gradients)
+    )
+    data = TrainingData(form.to_cube(good.points), values, cube_gradients)
 
     function: spline.Spline | polynomial.Polynomial
     directions = pieces = None
     if switching is not None:
         assert errors is not None
-        function, pieces = fit_pieces(table, switching, errors, form.domain, walls)
+        function, pieces = fit_piecewise(data, switching, errors, form.domain, walls)
     else:
         weights = column_weights(values, layout, importance, errors)
         try:
             form.check(good.points, gradients is not None)
-            if form.may_turn and slopes is not None:
-                directions = choose_directions(table.t, values, slopes, weights)
-                table = TrainingData(
-                    turn(table.t, directions), values, turn_gradients(slopes, directions)
+            if form.may_turn and cube_gradients is not None:
+                directions = find_rotation(data.t, values, cube_gradients, weights)
+                data = TrainingData(
+                    rotate(data.t, directions), values, rotate_gradients(cube_gradients, directions)
                 )
             function = form.fit(
-                table,
+                data,
                 importance=weights,
                 point_weights=None if point_weights is None else point_weights[solved],
-                enough=0.0 if errors is None else _ENOUGH * errors,
+                target_error=0.0 if errors is None else _TARGET_FRACTION * errors,
             )
         except InputError as error:
             if solved.all():
                 raise
             raise SamplingError(f"{describe_failures(samples)} {error}", samples) from None
     if walls is not None:
-        limits += [Limit(wall.name, len(columns) + k) for k, wall in enumerate(walls.members)]
-    real = {v.name for v in layout.inputs}
-    outputs = tuple(Output(name, s.unit, name in real) for name, s in layout.responses.items())
+        limits += [
+            Limit(boundary.name, len(columns) + k) for k, boundary in enumerate(walls.members)
+        ]
+    manipulated = {v.name for v in layout.inputs}
+    outputs = tuple(
+        Output(name, s.unit, name in manipulated) for name, s in layout.responses.items()
+    )
     return Surrogate(
         layout.name,
         samples.axes,

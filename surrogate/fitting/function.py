@@ -1,4 +1,4 @@
-"""A fit in the units of its inputs: what the library's other folders use of a Surrogate."""
+"""Evaluation of a fit in physical inputs: values, derivatives and the bilinear form a' C b."""
 
 import itertools
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from surrogate.algebraic.formulation.derivatives import CASADI
 from surrogate.algebraic.formulation.form import Algebra, Lift, Symbol
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
 from surrogate.fitting.piecewise.pieces import LARGEST_BUMP, Pieces
-from surrogate.fitting.regression.active_subspace import turn
+from surrogate.fitting.regression.active_subspace import rotate
 from surrogate.fitting.regression.mixture import Mixture, core_of, halves_of
 from surrogate.fitting.regression.polynomial import Polynomial
 from surrogate.fitting.regression.spline import Spline
@@ -23,20 +23,21 @@ from surrogate.sampling.domain import Domain
 
 CLEARANCE = "clearance from kinks"
 _TYPICAL_POINTS = 64
-_LEAST_RANGE = 1e-6  # of a column's size, which stands in for the range of a constant
-_TINY = 1e-12  # stands in for the size of a part that is all zero
+_MIN_RANGE = 1e-6  # of a column's magnitude, which stands in for the range of a constant
+_TINY = 1e-12  # stands in for the magnitude of a part that is all zero
 
 Expansion = TypeVar("Expansion", bound=Spline | Polynomial | Mixture)
 
 
 @dataclass(frozen=True, eq=False)
 class FittedFunction(Generic[Expansion]):
-    """All columns of an `expansion` on the unit cube, mapped to a `domain`. Nothing is checked.
+    """An `expansion` on the unit cube, mapped to a `domain`, without checks of its arguments.
 
-    The expansion has the logarithms of the `log_columns`, which therefore stay positive. With
-    `directions` it is a function of those combinations of the cube's axes. With `pieces`, its
-    columns are only the parts from which the function's are put together. Any `walls` add the last
-    columns, and after those comes the pieces' clearance, if it `has_clearance`.
+    The expansion gives the logarithms of the `log_columns`, which therefore stay positive. With
+    `directions`, it is a function of those linear combinations of the cube's axes. With `pieces`,
+    its columns are the parts from which the function's columns are assembled. The feasibility
+    boundaries in `walls` add one column each at the end. If `has_clearance`, the clearance from the
+    borders between pieces is the very last column.
     """
 
     expansion: Expansion
@@ -48,21 +49,24 @@ class FittedFunction(Generic[Expansion]):
     has_clearance: bool = False
 
     def evaluate(self, x: Array) -> Array:
-        """The values as (points, columns)."""
+        """Return the values as (points, columns)."""
         return self.values_on_cube(self.domain.to_cube(x))
 
     def derivatives(self, x: Array, order: int) -> Array:
-        """The first or second ones, as (points, columns) and then a dimension for each order."""
+        """Return first or second derivatives as (points, columns, inputs[, inputs])."""
         if self.is_assembled:
             with exclusive():
-                (found,) = evaluate(self._hessians if order == 2 else self._gradients, x)
-            return found.reshape(len(x), -1, *[x.shape[1]] * order)
+                (flat,) = evaluate(self._hessians if order == 2 else self._gradients, x)
+            return flat.reshape(len(x), -1, *[x.shape[1]] * order)
         t = self.domain.to_cube(x)
         if order == 1:
-            return self.domain.input_gradients(x, self._on_cube(t, 1))
-        return self.domain.input_hessians(x, self._on_cube(t, 1), self._on_cube(t, 2))
+            return self.domain.input_gradients(x, self._cube_derivatives(t, 1))
+        return self.domain.input_hessians(
+            x, self._cube_derivatives(t, 1), self._cube_derivatives(t, 2)
+        )
 
     def values_on_cube(self, t: Array) -> Array:
+        """Return the values at points of the unit cube, as (points, columns)."""
         values, logs = self._parts_on_cube(t), list(self.log_columns)
         with np.errstate(over="ignore"):
             if self.is_assembled:
@@ -71,8 +75,11 @@ class FittedFunction(Generic[Expansion]):
         return values
 
     def pieces_on_cube(self, t: Array) -> tuple[Array, Array]:
-        """Each piece's own columns, still as logarithms, as (points, pieces, columns). Then its
-        largest guard, which is negative where the piece holds, as (points, pieces)."""
+        """Return the columns and the largest guard of each piece, without blending.
+
+        The columns are (points, pieces, columns), with logarithms not undone. The largest guard is
+        (points, pieces), and is negative inside the piece.
+        """
         assert self.pieces is not None
         parts, _, roots = self._split(list(self._parts_on_cube(t).T))
         separate, none = self.pieces.separate(parts, roots), np.full(len(t), -1.0)
@@ -80,17 +87,18 @@ class FittedFunction(Generic[Expansion]):
         return values, np.array([np.max(guards or [none], axis=0) for _, guards in separate]).T
 
     def is_beyond(self, x: Array) -> Array:
-        """Whether each point lies beyond a wall."""
+        """Return True for each point that lies beyond a feasibility boundary."""
         if self.walls is None:
             return np.zeros(len(x), dtype=bool)
         return self.walls.is_beyond(self.domain.to_cube(x))
 
     @property
     def is_assembled(self) -> bool:
+        """True if the columns are assembled from pieces or include feasibility boundaries."""
         return self.pieces is not None or self.walls is not None
 
     def _assemble(self, parts: Sequence[Symbol]) -> list[Symbol]:
-        """The columns, with logarithms left as they are."""
+        """Return the columns, with logarithms not undone."""
         parts, distances, roots = self._split(parts)
         if self.pieces is None:
             return parts + distances
@@ -99,20 +107,20 @@ class FittedFunction(Generic[Expansion]):
 
     @cached_property
     def with_clearance(self) -> "FittedFunction | None":
-        """For solvers, if it has several pieces."""
+        """This function with the clearance column that solvers need, or None if it needs none."""
         if self.pieces is None or len(self.pieces.members) == 1 or self.has_clearance:
             return None
         return replace(self, has_clearance=True)
 
     def _split(self, parts: Sequence[Symbol]) -> tuple[list[Symbol], list[Symbol], list[Symbol]]:
-        """The expansion's parts, the distances beyond the walls, and their roots."""
+        """Return the expansion's parts, the signed distances to the boundaries, and their roots."""
         if self.walls is None:
             return list(parts), [], []
         count = len(self.walls.members)
         return list(parts[:-count]), list(parts[-count:]), self.walls.roots(parts[-count:])
 
     def _parts_on_cube(self, t: Array) -> Array:
-        parts = self.expansion.evaluate(turn(t, self.directions))
+        parts = self.expansion.evaluate(rotate(t, self.directions))
         return parts if self.walls is None else np.hstack([parts, self.walls.fit.evaluate(t)])
 
     @cached_property
@@ -126,32 +134,32 @@ class FittedFunction(Generic[Expansion]):
         second = ca.jacobian(ca.vec(self._gradients(x)), x)
         return ca.Function("hessians", [x], [ca.densify(second.T)])
 
-    def _on_cube(self, t: Array, order: int) -> Array:
-        found, logs = self._of_expansion(t, order), list(self.log_columns)
+    def _cube_derivatives(self, t: Array, order: int) -> Array:
+        derivatives, logs = self._expansion_derivatives(t, order), list(self.log_columns)
         if not logs:
-            return found
+            return derivatives
         values = self.values_on_cube(t)[:, logs]
         if order == 1:
-            found[:, logs] *= values[..., None]
+            derivatives[:, logs] *= values[..., None]
         else:
-            slopes = self._of_expansion(t, 1)[:, logs]
-            found[:, logs] += slopes[..., None] * slopes[..., None, :]
-            found[:, logs] *= values[..., None, None]
-        return found
+            gradients = self._expansion_derivatives(t, 1)[:, logs]
+            derivatives[:, logs] += gradients[..., None] * gradients[..., None, :]
+            derivatives[:, logs] *= values[..., None, None]
+        return derivatives
 
-    def _of_expansion(self, t: Array, order: int) -> Array:
-        count, t = t.shape[1], turn(t, self.directions)
-        found: Any = np.empty((len(t), len(self._cores_of_parts), *[count] * order))
+    def _expansion_derivatives(self, t: Array, order: int) -> Array:
+        count, t = t.shape[1], rotate(t, self.directions)
+        derivatives: Any = np.empty((len(t), len(self._cores_of_parts), *[count] * order))
         for axes in itertools.combinations_with_replacement(range(count), order):
             mixed = self.expansion.evaluate(t, np.bincount(axes, minlength=count).tolist())
-            found[:, :, *axes] = found[:, :, *axes[::-1]] = mixed
+            derivatives[:, :, *axes] = derivatives[:, :, *axes[::-1]] = mixed
         if self.directions is not None:
-            found = found @ self.directions.T
-            found = self.directions @ found if order == 2 else found
-        return np.asarray(found)
+            derivatives = derivatives @ self.directions.T
+            derivatives = self.directions @ derivatives if order == 2 else derivatives
+        return np.asarray(derivatives)
 
     def symbolic(self, x: ca.SX, columns: int | None = None) -> ca.SX:
-        """The first `columns`, by default all, as CasADi expressions."""
+        """Return the first `columns`, by default all, as CasADi expressions."""
         a, b = (ca.vertcat(*half) for half in self._halves_of_parts(ca.vertsplit(x), CASADI))
         cores = self._cores_of_parts[: None if self.is_assembled else columns]
         parts = [ca.densify(ca.dot(a, ca.densify(ca.sparsify(ca.DM(core)) @ b))) for core in cores]
@@ -162,42 +170,47 @@ class FittedFunction(Generic[Expansion]):
     def halves(
         self, inputs: Sequence[Symbol], algebra: Algebra
     ) -> tuple[list[Symbol], list[Symbol]]:
-        """An assembled function is bilinear only in its parts. So its a is 1, and its b holds the
-        finished columns, each as a share of the most that it can be."""
+        """Return the vectors a and b of the bilinear form a' C b.
+
+        An assembled function is bilinear only in its parts. So its a is 1, and its b contains the
+        assembled columns, each divided by a bound on its magnitude.
+        """
         a, b = self._halves_of_parts(inputs, algebra)
         if not self.is_assembled:
             return a, b
         parts = [_lifted_product(a, core, b, algebra.lift) for core in self._cores_of_parts]
-        columns = zip(self._assemble(parts), self._extents.tolist())
-        return [1.0], [algebra.lift(column / extent) for column, extent in columns]
+        columns = zip(self._assemble(parts), self._column_bounds.tolist())
+        return [1.0], [algebra.lift(column / bound) for column, bound in columns]
 
     def _halves_of_parts(
         self, inputs: Sequence[Symbol], algebra: Algebra
     ) -> tuple[list[Symbol], list[Symbol]]:
         t = [algebra.lift(coordinate) for coordinate in self._coordinates(inputs, algebra)]
-        turned = t
+        rotated = t
         if self.directions is not None:
-            turned = [
+            rotated = [
                 algebra.lift(0.5 + sum(weight * (x - 0.5) for weight, x in zip(column, t)))
                 for column in self.directions.T.tolist()
             ]
-        a, b = halves_of(self.expansion, turned, algebra)
+        a, b = halves_of(self.expansion, rotated, algebra)
         if self.walls is None:
             return a, b
-        more_a, more_b = self.walls.fit.symbolic_halves(t, algebra.absolute, algebra.lift)
-        return a + more_a, b + more_b
+        boundary_a, boundary_b = self.walls.fit.symbolic_halves(t, algebra.absolute, algebra.lift)
+        return a + boundary_a, b + boundary_b
 
     def region(self, inputs: Sequence[Symbol], algebra: Algebra) -> dict[str, Symbol]:
-        """What must lie in 0..1 besides the inputs' own ranges, by the input that it confines.
+        """Return the expressions that must lie in 0..1, by the input that each confines.
 
-        The clearance of pieces, which confines nothing, is among these unless it is a column.
+        The inputs' own ranges are not included. The clearance from the borders between pieces
+        confines nothing, but is included unless it is a column.
         """
-        found = self.slanted_region(inputs, algebra)
+        confined = self.transformed_region(inputs, algebra)
         if self.with_clearance is not None:
-            found[CLEARANCE] = self.with_clearance.halves(inputs, algebra)[1][-1]
-        return found
+            confined[CLEARANCE] = self.with_clearance.halves(inputs, algebra)[1][-1]
+        return confined
 
-    def slanted_region(self, inputs: Sequence[Symbol], algebra: Algebra) -> dict[str, Symbol]:
+    def transformed_region(self, inputs: Sequence[Symbol], algebra: Algebra) -> dict[str, Symbol]:
+        """Return the cube coordinates that the affine transform mixes, by input name."""
         if self.domain.slant is None:
             return {}
         is_mixed = np.count_nonzero(self.domain.slant.matrix, axis=0) > 1
@@ -218,26 +231,27 @@ class FittedFunction(Generic[Expansion]):
 
     @property
     def cores(self) -> Array:
-        return np.diag(self._extents)[:, None] if self.is_assembled else self._cores_of_parts
+        """The matrix C of a' C b for each column."""
+        return np.diag(self._column_bounds)[:, None] if self.is_assembled else self._cores_of_parts
 
     @cached_property
     def _cores_of_parts(self) -> Array:
         own = core_of(self.expansion)
         if self.walls is None:
             return own
-        more = self.walls.fit.halves.core
-        cores = np.zeros(np.add(own.shape, more.shape))
+        boundary_cores = self.walls.fit.halves.core
+        cores = np.zeros(np.add(own.shape, boundary_cores.shape))
         cores[: len(own), : own.shape[1], : own.shape[2]] = own
-        cores[len(own) :, own.shape[1] :, own.shape[2] :] = more
+        cores[len(own) :, own.shape[1] :, own.shape[2] :] = boundary_cores
         return cores
 
     @cached_property
-    def _extents(self) -> Array:
-        """The most that each column, or its logarithm, can be on the cube."""
-        sizes = positive_or(np.abs(self._cores_of_parts).sum(axis=(1, 2)), _TINY)
+    def _column_bounds(self) -> Array:
+        """A bound on the magnitude of each column, or of its logarithm, on the cube."""
+        bounds = positive_or(np.abs(self._cores_of_parts).sum(axis=(1, 2)), _TINY)
         if self.pieces is None:
-            return sizes
-        parts, distances, _ = self._split(sizes.tolist())
+            return bounds
+        parts, distances, _ = self._split(bounds.tolist())
         factor = max([LARGEST_BUMP, *distances])  # of a bump or a root
         pieces = [
             plain + factor * sum(rest) for plain, *rest in map(np.array, self.pieces.blocks(parts))
@@ -253,11 +267,12 @@ class FittedFunction(Generic[Expansion]):
             t = t[is_inside]
         values = self.values_on_cube(t)
         centres = values.mean(axis=0)
-        ranges = np.maximum(np.ptp(values, axis=0), _LEAST_RANGE * np.abs(centres))
+        ranges = np.maximum(np.ptp(values, axis=0), _MIN_RANGE * np.abs(centres))
         return centres, positive_or(ranges)
 
     @property
     def has_kinks(self) -> bool:
+        """True if the fit contains a spline of degree 1, whose derivative is discontinuous."""
         fits: list[object] = [self.expansion]
         if isinstance(self.expansion, Mixture):
             fits = [part.function for part in self.expansion.parts]
@@ -265,16 +280,16 @@ class FittedFunction(Generic[Expansion]):
 
 
 def _lifted_product(a: Sequence[Symbol], core: Array, b: Sequence[Symbol], lift: Lift) -> Symbol:
-    """a' core b. What is lifted stays within -1..1, as a and b do."""
-    sizes = np.abs(core).sum(axis=1).tolist()
-    if not (total := sum(sizes)):
+    """Return a' core b, scaled so that every lifted variable stays in -1..1, as a and b do."""
+    norms = np.abs(core).sum(axis=1).tolist()
+    if not (total := sum(norms)):
         return 0.0
     terms = []
-    for factor, row, size in zip(a, core.tolist(), sizes):
-        if size:
-            inner = sum(weight / size * x for weight, x in zip(row, b) if weight)
+    for factor, row, norm in zip(a, core.tolist(), norms):
+        if norm:
+            inner = sum(weight / norm * x for weight, x in zip(row, b) if weight)
             terms.append(
-                size / total * factor * (inner if isinstance(inner, float) else lift(inner))
+                norm / total * factor * (inner if isinstance(inner, float) else lift(inner))
             )
     product = sum(terms)
     return total * (product if isinstance(product, float) else lift(product))

@@ -1,4 +1,4 @@
-"""The points at which a user asks a Surrogate, and whether its answer holds there."""
+"""Checks of the points at which a Surrogate is evaluated: names, ranges and feasibility."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -18,12 +18,15 @@ Points = Any  # a mapping from names to numbers or arrays, or a pandas.DataFrame
 
 ON_THE_EDGE = 1e-7  # of an input's range: a solver's answer may be this far past a bound
 ON_THE_LIMIT = 1e-5  # of the limited value's range: an optimizer's answer may be this far past
-_SAME_VALUE = 1e-9  # of its size: a value that was printed and read again differs by less
+_REPRINT_TOLERANCE = 1e-9  # relative: a value that was printed and read again differs by less
 
 
 @dataclass(frozen=True, eq=False)
 class PointChecks:
-    """The fields are the Surrogate's. Points `x` have a row each, and a column for each input."""
+    """The argument checks of one Surrogate, whose fields these are.
+
+    Points `x` are arrays of (points, inputs).
+    """
 
     name: str
     inputs: tuple[Variable, ...]
@@ -33,13 +36,16 @@ class PointChecks:
     function: FittedFunction
     coverage: Coverage | None
 
-    def in_own_units(self, points: Points) -> Points:
-        """A table is converted, and a DataFrame loses the rows that lack a number."""
+    def convert_units(self, points: Points) -> Points:
+        """Convert a table to the surrogate's units of measure, and drop a DataFrame's empty rows.
+
+        A row is dropped if it lacks a number for any input.
+        """
         return ready_rows(points, {v.name: v.unit for v in self.inputs + self.constants})
 
     def read(self, points: Points, *, extrapolate: bool) -> tuple[Array, tuple[int, ...]]:
-        """x, and the shape that the given values broadcast to."""
-        points = self.in_own_units(points)
+        """Return the checked points x, and the shape that the given values broadcast to."""
+        points = self.convert_units(points)
         names = [v.name for v in self.inputs]
         if not (isinstance(points, Mapping) or is_frame(points)):
             raise InputError(f"Give the points as a mapping from {listing(names)} to values.")
@@ -58,7 +64,7 @@ class PointChecks:
             shapes = ", ".join(f"{name!r} {column.shape}" for name, column in zip(names, columns))
             raise InputError(f"The points' lengths do not match: {shapes}.") from None
         x = np.array([np.broadcast_to(column, shape).ravel() for column in columns]).T
-        for message in self._departures(x):
+        for message in self._range_violations(x):
             if not extrapolate:
                 raise InputError(f"{message}. Sample a wider range, or allow extrapolation.")
             warn(f"{message}; the validated errors do not apply there.")
@@ -66,57 +72,60 @@ class PointChecks:
         self._check_setpoints(x, left_out)
         return x, shape
 
-    def check_walls(self, x: Array, *, extrapolate: bool) -> None:
-        walls = self.function.walls
-        if walls is None:
+    def check_feasibility(self, x: Array, *, extrapolate: bool) -> None:
+        """Refuse a point, or with `extrapolate` only warn, if it is outside the feasible region."""
+        feasible_region = self.function.walls
+        if feasible_region is None:
             return
-        distances = walls.fit.evaluate(self.function.domain.to_cube(x))
+        distances = feasible_region.fit.evaluate(self.function.domain.to_cube(x))
         beyond = (distances > ON_THE_LIMIT).any(axis=1)
         if not beyond.any():
             return
         first = int(beyond.argmax())
-        wall = walls.members[int(distances[first].argmax())]
+        boundary = feasible_region.members[int(distances[first].argmax())]
         message = (
             f"{beyond.sum()} of {len(x)} points lie outside the feasible region of {self.name!r}. "
-            f"{self._point(x, first)} is beyond its limit {wall.name!r}, where {wall.reason}."
+            f"{self._describe_point(x, first)} is beyond its limit {boundary.name!r}, "
+            f"where {boundary.reason}."
         )
         if not extrapolate:
             raise InputError(f"{message} Keep to the points at which `margins` is negative.")
         warn(f"{message} The outputs there are no possible state.")
 
     def check_limits(self, x: Array, values: Array) -> None:
-        """Those of the model. The walls, which are the last of the limits, have their own check."""
-        walls = self.function.walls
-        limits = self.limits[: -len(walls.members)] if walls else self.limits
+        """Warn if a point violates a limit of the model, other than a feasibility boundary."""
+        feasible_region = self.function.walls
+        limits = self.limits[: -len(feasible_region.members)] if feasible_region else self.limits
         if not limits:
             return
         margins = np.array([c.sign * (values[:, c.column] - c.bound) for c in limits])
         _, ranges = self.function.typical
-        broken = margins > ON_THE_LIMIT * ranges[[c.column for c in limits], None]
-        if not broken.any():
+        violated = margins > ON_THE_LIMIT * ranges[[c.column for c in limits], None]
+        if not violated.any():
             return
-        first = int(broken.any(axis=0).argmax())
-        k = int(broken[:, first].argmax())
+        first = int(violated.any(axis=0).argmax())
+        k = int(violated[:, first].argmax())
         warn(
-            f"{broken.any(axis=0).sum()} of {len(x)} points break the limits of {self.name!r}, so "
-            f"their outputs are no possible state. {self._point(x, first)} breaks "
+            f"{violated.any(axis=0).sum()} of {len(x)} points violate the limits of {self.name!r}, "
+            f"so their outputs are no possible state. {self._describe_point(x, first)} violates "
             f"{limits[k].name!r} by {margins[k, first]:.3g}. `margins` shows every point."
         )
 
     def is_far_from_rows(self, x: Array) -> Array:
+        """Return True for each point that is far from every run of the fitted table."""
         if self.coverage is None:
             return np.zeros(len(x), dtype=bool)
         return self.coverage.is_far(self.inputs, x)
 
     def _check_other_name(self, name: str, points: Points, setpoints: Mapping[str, float]) -> None:
-        """What is no input may be given at its one value. A DataFrame may have further columns."""
+        """Accept a name that is no input only at its fixed value, or as a DataFrame's column."""
         constants = {v.name: v for v in self.constants}
         if name in constants:
             given, constant = numbers(points[name], repr(name)), constants[name]
             if ((given < constant.lower) | (given > constant.upper)).any():
                 raise InputError(
                     f"{self.name!r} was built with {name} constant at {constant.value:.8g}. "
-                    "To vary it, build it in a flowsheet whose disturbances move it."
+                    "To vary it, build it in a flowsheet whose disturbances change it."
                 )
         elif name in setpoints:
             if not _is_same(numbers(points[name], repr(name)), setpoints[name]):
@@ -128,7 +137,10 @@ class PointChecks:
             raise unknown(f"input of {self.name!r}:", name, [v.name for v in self.inputs])
 
     def _check_setpoints(self, x: Array, left_out: list[str]) -> None:
-        """A self-optimizing c is near its best at nominal. Any other is so only at that point."""
+        """Warn about omitted setpoints whose nominal values are optimal only at the nominal point.
+
+        The nominal setpoint of a self-optimizing c is nearly optimal everywhere.
+        """
         if self.controlled and self.controlled.method != "given":
             left_out = [name for name in left_out if name in self.controlled.chosen]
         if left_out and not _is_same(x, box(self.inputs)[0]):
@@ -143,15 +155,15 @@ class PointChecks:
         if is_far.any():
             warn(
                 f"{is_far.sum()} of {len(x)} points are far from every row that {self.name!r} was "
-                "fitted to, so its error figures do not hold there. "
-                f"{self._point(x, int(is_far.argmax()))} is one. Add runs near it."
+                "fitted to, so its error figures do not apply there. "
+                f"{self._describe_point(x, int(is_far.argmax()))} is one. Add runs near it."
             )
 
-    def _departures(self, x: Array) -> Iterator[str]:
-        """For each input that leaves the domain, the first point at which it does."""
+    def _range_violations(self, x: Array) -> Iterator[str]:
+        """Yield a message for each input that leaves the domain, with the first such point."""
         for v, column in zip(self.inputs, x.T):
-            slack = ON_THE_EDGE * (v.upper - v.lower)
-            outside = (column < v.lower - slack) | (column > v.upper + slack)
+            tolerance = ON_THE_EDGE * (v.upper - v.lower)
+            outside = (column < v.lower - tolerance) | (column > v.upper + tolerance)
             if outside.any():
                 yield (
                     f"{v.name} = {column[outside][0]:.8g} (point {outside.argmax() + 1}) is "
@@ -161,18 +173,18 @@ class PointChecks:
         if domain.slant is None:
             return
         for v, coordinate, weights in zip(self.inputs, domain.to_cube(x).T, domain.matrix.T):
-            follows_others = np.count_nonzero(weights) > 1
+            is_mixed = np.count_nonzero(weights) > 1
             outside = np.abs(coordinate - 0.5) > 0.5 + ON_THE_LIMIT
-            if follows_others and outside.any():
+            if is_mixed and outside.any():
                 yield (
                     f"At point {outside.argmax() + 1}, {v.name} does not go with the other inputs "
                     f"of {self.name!r} as in its flowsheet, which is outside the sampled range"
                 )
 
-    def _point(self, x: Array, row: int) -> str:
+    def _describe_point(self, x: Array, row: int) -> str:
         values = ", ".join(f"{v.name} = {value:.6g}" for v, value in zip(self.inputs, x[row]))
         return f"Point {row + 1} ({values})"
 
 
 def _is_same(values: Array, wanted: Array | float) -> bool:
-    return np.allclose(values, wanted, rtol=_SAME_VALUE, atol=0)
+    return np.allclose(values, wanted, rtol=_REPRINT_TOLERANCE, atol=0)

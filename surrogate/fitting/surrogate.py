@@ -1,4 +1,4 @@
-"""A fitted submodel, with the names and ranges that give its numbers a meaning."""
+"""The Surrogate class: evaluation, differentiation and export of a fitted submodel."""
 
 import html
 import re
@@ -33,14 +33,42 @@ from surrogate.soc.controlled import ControlledVariables
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Surrogate:
-    """A smooth function from `inputs` (disturbances, then gridded setpoints) to `outputs`.
+    """A smooth function that approximates a submodel or a table of runs.
 
-    `limits` are the submodel's constraints and bounds. They refer to columns of the fit, which has
-    the outputs first and then any values that only the limits need. Where part of the box has no
-    solution, the last of them are its learnt borders, and points beyond those are refused.
+    It is returned by `generate`, `fit`, `fit_table` and `load`.
 
-    One that a flowsheet built has the `prices` of its outputs, which were its local cost. Inlets
-    that never moved there are its `constants`: they may be given, but only at their values.
+    Attributes
+    ----------
+    name
+        The name of the submodel or the table.
+    inputs
+        The disturbances and then the setpoints that vary, each with its sampled range.
+    outputs
+        The fitted outputs.
+    limits
+        The submodel's inequality constraints and bounds. Each refers to a column of the
+        fit, which has the outputs first and then the values that only the limits need. If
+        the model has no solution in a part of the box, the last limits are the learnt
+        feasibility boundaries, and points beyond those are refused.
+    controlled
+        The controlled variables c = H y that were kept at their setpoints, or None.
+    validation
+        The errors at points that were not fitted, or None.
+    constants
+        The inlets that did not vary in the flowsheet that built the surrogate. They may be
+        given as inputs, but only at their constant values.
+    prices
+        If a flowsheet built the surrogate, the prices of the outputs in its local cost.
+
+    Examples
+    --------
+    >>> from surrogate import fit_table
+    >>> x = [0.0, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 7.0]
+    >>> s = fit_table({"x": x, "y": [v**2 for v in x]}, ["x"], ["y"])
+    >>> s.predict({"x": [1.5, 2.5]})["y"].round(6).tolist()
+    [2.25, 6.25]
+    >>> s.gradient({"x": 1.5})["y"].round(6).tolist()
+    [[3.0]]
     """
 
     name: str
@@ -75,10 +103,10 @@ class Surrogate:
         return f"Surrogate {self.name!r}: {self.description}"
 
     def _summary(self) -> list[tuple[str, str]]:
-        """The kind and the text of each line."""
+        """Return the label and the text of each line."""
         lines = [("in", f"{v.name}: {v.lower:.6g} to {v.upper:.6g} {v.unit}") for v in self.inputs]
         lines += [("at", f"{v.name}: {v.value:.6g} {v.unit}") for v in self.constants]
-        lines += [("not", f"where {wall.reason}") for wall in walls_of(self)]
+        lines += [("not", f"where {boundary.reason}") for boundary in walls_of(self)]
         for output in self.outputs:
             text = f"{output.name} ({output.unit})" if output.unit else output.name
             if self.validation and self.validation.largest(output.name) is not None:
@@ -88,6 +116,7 @@ class Surrogate:
 
     @property
     def description(self) -> str:
+        """The kind and the size of the fit, in words."""
         if isinstance(self._fit, Mixture):
             return self._fit.describe([output.name for output in self.outputs])
         if isinstance(self._fit, Polynomial):
@@ -105,24 +134,62 @@ class Surrogate:
         return f"{text}, logarithmic in {listing(logs)}" if logs else text
 
     def predict(self, points: Points, *, extrapolate: bool = False) -> Any:
-        """Each output at `points`, as {name: array}; a DataFrame gives a DataFrame.
+        """Return the outputs at the given points.
 
-        Values broadcast against each other. A point outside the sampled ranges, or where the model
-        has no solution, is refused, or with `extrapolate` only warned about. A warning also comes
-        if a point breaks one of the submodel's `limits`. Setpoints left out are nominal, with a
-        warning unless their c is self-optimizing.
+        A warning is given if a point violates one of the `limits`, or is far from every row of the
+        table that was fitted.
+
+        Parameters
+        ----------
+        points
+            A mapping from input names to values that broadcast against each other, or a
+            DataFrame. Setpoints that are left out take their nominal values, with a warning
+            unless their controlled variable is self-optimizing.
+        extrapolate
+            If True, a point outside the sampled ranges or the feasible region gives a warning
+            instead of an error.
+
+        Returns
+        -------
+        outputs
+            An array for each output name, or a DataFrame if `points` is one.
+
+        Raises
+        ------
+        InputError
+            If an input is unknown, missing or not numeric, if the shapes do not broadcast, or
+            if a point is outside the sampled ranges or the feasible region and `extrapolate` is
+            not set.
         """
-        points = self._checks.in_own_units(points)
+        points = self._checks.convert_units(points)
         x, shape = self._checks.read(points, extrapolate=extrapolate)
-        self._checks.check_walls(x, extrapolate=extrapolate)
+        self._checks.check_feasibility(x, extrapolate=extrapolate)
         values = self._function.evaluate(x)
         self._checks.check_limits(x, values)
         return like(points, self._by_output(values, shape))
 
     def margins(self, points: Points, *, extrapolate: bool = False) -> dict[str, Array]:
-        """Each limit's value at `points`; positive where the submodel would break it.
+        """Return the value of each limit, which is positive where the limit is violated.
 
-        It also answers where the model has no solution, so it tells which points `predict` takes.
+        Points outside the feasible region are accepted, so the result shows which points `predict`
+        would refuse.
+
+        Parameters
+        ----------
+        points
+            As for `predict`.
+        extrapolate
+            If True, a point outside the sampled ranges gives a warning instead of an error.
+
+        Returns
+        -------
+        margins
+            An array for each limit's name.
+
+        Raises
+        ------
+        InputError
+            As for `predict`, except for points outside the feasible region.
         """
         x, shape = self._checks.read(points, extrapolate=extrapolate)
         values = self._function.evaluate(x)
@@ -131,19 +198,61 @@ class Surrogate:
         }
 
     def gradient(self, points: Points, *, extrapolate: bool = False) -> dict[str, Array]:
-        """Exact first derivatives; the last dimension follows `inputs`."""
+        """Return the exact first derivatives of the fitted outputs.
+
+        Parameters
+        ----------
+        points, extrapolate
+            As for `predict`.
+
+        Returns
+        -------
+        gradients
+            An array for each output name. Its last dimension follows `inputs`.
+
+        Raises
+        ------
+        InputError
+            As for `predict`.
+        """
         return self._derivatives(points, 1, extrapolate)
 
     def hessian(self, points: Points, *, extrapolate: bool = False) -> dict[str, Array]:
-        """Exact second derivatives; the last two dimensions follow `inputs`."""
+        """Return the exact second derivatives of the fitted outputs.
+
+        Parameters
+        ----------
+        points, extrapolate
+            As for `predict`.
+
+        Returns
+        -------
+        hessians
+            An array for each output name. Its last two dimensions follow `inputs`.
+
+        Raises
+        ------
+        InputError
+            As for `predict`.
+        """
         return self._derivatives(points, 2, extrapolate)
 
     def to_casadi(self, *, margins: bool = False) -> ca.Function:
-        """A function from the vector of `inputs` to the vector of `outputs`.
+        """Return a CasADi function from the vector of `inputs` to the vector of `outputs`.
 
-        It continues smoothly past the sampled ranges, so bound its argument in a solver. With
-        `margins` it has a second result, the values of the `limits`, to be kept at or below zero.
-        A piecewise one adds a last row that always holds, and keeps Ipopt from jumping over kinks.
+        The function continues smoothly past the sampled ranges, so bound its argument in a solver.
+
+        Parameters
+        ----------
+        margins
+            If True, add a second result: the values of the `limits`, to be kept at or below
+            zero. A piecewise surrogate adds a last row that is always satisfied, and that keeps
+            Ipopt from stepping over kinks.
+
+        Returns
+        -------
+        casadi.Function
+            Its argument is named "inputs", and its results "outputs" and "margins".
         """
         x = ca.SX.sym("x", len(self.inputs))
         name = "surrogate_" + "_".join(re.findall("[A-Za-z0-9]+", self.name) or ["model"])
@@ -159,32 +268,68 @@ class Surrogate:
         return ca.Function(name, [x], list(results.values()), ["inputs"], list(results))
 
     def to_pyomo(self) -> Any:
-        """A Pyomo Block with variables `inputs[name]` and `outputs[name]`, and `limits[name]`.
+        """Return the surrogate as a Pyomo Block.
 
-        The inputs are bounded by the sampled ranges, and everything starts at the nominal point::
+        The inputs are bounded by the sampled ranges, and all variables start at the nominal point::
 
             model.reactor = surrogate.to_pyomo()
             model.cost = pyo.Objective(expr=-model.reactor.outputs["x"])
             pyo.SolverFactory("casadi_ipopt").solve(model)
+
+        Returns
+        -------
+        block
+            It has the variables `inputs[name]` and `outputs[name]`, and the constraints
+            `limits[name]`.
         """
         from surrogate.algebraic.formulation.block import make_block  # Pyomo is slow to import
 
         return make_block(algebraic_form(self))
 
     def to_c(self, name: str = "surrogate") -> str:
-        """The source of a standalone ``int name(const double* in, double* out)``."""
+        """Return the source of a standalone C function that evaluates the surrogate.
+
+        Parameters
+        ----------
+        name
+            The name of the C function.
+
+        Returns
+        -------
+        source
+            It defines ``int name(const double* in, double* out)``, which returns 1 outside the
+            sampled or the feasible region, and otherwise 0.
+
+        Raises
+        ------
+        InputError
+            If `name` is not a valid identifier, or C or its standard library reserves it.
+        """
         x = ca.SX.sym("x", len(self.inputs))
         region = ca.vertcat(
-            ca.SX(0, 1), *self._function.slanted_region(ca.vertsplit(x), CASADI).values()
+            ca.SX(0, 1), *self._function.transformed_region(ca.vertsplit(x), CASADI).values()
         )
         columns = self._function.symbolic(x, None if self._walls else len(self.outputs))
-        if self._walls is not None:  # a value in 0..1 on the near side of each
+        if self._walls is not None:  # a value in 0..1 on the feasible side of each boundary
             region = ca.vertcat(region, 1 + ca.fmax(columns[-len(self._walls.members) :], 0))
         function = ca.Function("surrogate", [x], [columns[: len(self.outputs)], region])
         return c_source(function, self.inputs, self.outputs, name)
 
     def save(self, path: PathLike) -> None:
-        """Write a JSON file that `load` reads."""
+        """Write the surrogate to a JSON file that `load` reads.
+
+        Parameters
+        ----------
+        path
+            The file to write. An existing file is replaced.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        SurrogateError
+            If the disk is full.
+        """
         write_json(path, stored_content(self))
 
     @cached_property
@@ -212,12 +357,29 @@ class Surrogate:
 
     def _derivatives(self, points: Points, order: int, extrapolate: bool) -> dict[str, Array]:
         x, shape = self._checks.read(points, extrapolate=extrapolate)
-        self._checks.check_walls(x, extrapolate=extrapolate)
+        self._checks.check_feasibility(x, extrapolate=extrapolate)
         return self._by_output(self._function.derivatives(x, order), shape)
 
 
 def load(path: PathLike) -> Surrogate:
-    """Read a file written by `Surrogate.save`. It holds only data, and nothing in it is run."""
+    """Read a surrogate from a file. The file contains only data, and nothing in it is run.
+
+    Parameters
+    ----------
+    path
+        A file written by `Surrogate.save`.
+
+    Returns
+    -------
+    Surrogate
+        The stored fit, with its validation.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, is damaged, is not a surrogate file, or has a newer
+        version.
+    """
     return Surrogate(**surrogate_file.read(path))
 
 
@@ -225,22 +387,24 @@ def load(path: PathLike) -> Surrogate:
 
 
 def function_of(surrogate: Surrogate) -> FittedFunction:
+    """Return the fitted function, which evaluates without checking its arguments."""
     return surrogate._function
 
 
 def stored_content(surrogate: Surrogate) -> dict[str, Any]:
-    """What `save` writes, as the types of JSON."""
+    """Return the content that `save` writes, in JSON types."""
     return surrogate_file.content_of(
         {f.name: getattr(surrogate, f.name) for f in fields(surrogate)}
     )
 
 
 def is_far_from_rows(surrogate: Surrogate, x: Array) -> Array:
-    """For each row of inputs, whether the table that it was fitted to had no run near it."""
+    """Return True for each row of `x` that is far from every run of the fitted table."""
     return surrogate._checks.is_far_from_rows(x)
 
 
 def algebraic_form(surrogate: Surrogate) -> AlgebraicForm:
+    """Return the surrogate in the form a' C b from which solver formulations are built."""
     names = tuple(output.name for output in surrogate.outputs)
     function, limits = surrogate._function, surrogate.limits
     if function.with_clearance is not None:
@@ -250,16 +414,20 @@ def algebraic_form(surrogate: Surrogate) -> AlgebraicForm:
 
 
 def walls_of(surrogate: Surrogate) -> tuple[FeasibilityBoundary, ...]:
-    """The learnt borders of its feasible region, which are the last of its `limits`."""
+    """Return the learnt feasibility boundaries, which are the last of the `limits`."""
     return () if surrogate._walls is None else surrogate._walls.members
 
 
 def main_outputs(surrogate: Surrogate) -> list[Output]:
-    """Those that it is judged by. Near an optimum the real inputs may differ at no cost."""
+    """Return the outputs by which accuracy is judged.
+
+    Manipulated inputs count only if there is no other output, since near an optimum they may differ
+    at no cost.
+    """
     declared = [output for output in surrogate.outputs if not output.manipulated]
     return declared or list(surrogate.outputs)
 
 
 def withheld_rows(surrogate: Surrogate) -> Pair | None:
-    """The predictions behind a table's cross-validation. A loaded surrogate has none."""
+    """Return the cross-validation predictions for a table. A loaded surrogate has none."""
     return surrogate._withheld

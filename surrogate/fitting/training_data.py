@@ -1,4 +1,4 @@
-"""What a fit is given: values on the unit cube, and how the model's switches stand there."""
+"""The training set of a regression: values, gradients and switching functions."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,10 @@ from surrogate._arrays import Array
 
 @dataclass(frozen=True)
 class Switch:
-    """`names` says what its two positions mean: off, then on. See `Kink` for the `rounding`."""
+    """A point of non-smoothness in a model, such as a constraint that becomes active.
+
+    `names` describes its two states: off, then on. See `Kink` for the `rounding`.
+    """
 
     names: tuple[str, str]
     rounding: float = 0.0
@@ -17,7 +20,7 @@ class Switch:
 
 @dataclass(frozen=True)
 class Switching:
-    """How the `switches` stand at some points, as (points, switches).
+    """The states and the switching functions of the `switches`, as (points, switches).
 
     `guards` are negative, and reach zero where the switch flips; they are NaN where not known.
     Their `gradients` are on the unit cube.
@@ -29,11 +32,12 @@ class Switching:
     gradients: Array | None
 
     def take(self, points: Array) -> "Switching":
+        """Return the rows of these points."""
         gradients = None if self.gradients is None else self.gradients[points]
         return Switching(self.switches, self.is_on[points], self.guards[points], gradients)
 
     def of(self, chosen: Array) -> "Switching":
-        """Only the switches with these numbers."""
+        """Return the columns of the switches with these indices."""
         gradients = None if self.gradients is None else self.gradients[:, chosen]
         switches = tuple(self.switches[j] for j in chosen)
         return Switching(switches, self.is_on[:, chosen], self.guards[:, chosen], gradients)
@@ -48,11 +52,12 @@ class TrainingData:
     gradients: Array | None
 
     def take(self, points: Array) -> "TrainingData":
+        """Return the rows of these points."""
         gradients = None if self.gradients is None else self.gradients[points]
         return TrainingData(self.t[points], self.values[points], gradients)
 
-    def slopes(self) -> Array:
-        """The gradients, or failing those, that of the best plane at every point."""
+    def estimated_gradients(self) -> Array:
+        """Return the gradients, or if there are none, the gradient of a least-squares plane."""
         if self.gradients is not None:
             return self.gradients
         values = np.nan_to_num(self.values - self.values.mean(axis=0))

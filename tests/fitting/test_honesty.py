@@ -30,7 +30,7 @@ def tank():
 @pytest.mark.parametrize(
     "options", [{}, {"design": "latin-hypercube", "points": 12}, {"tolerance": 1e-3}]
 )
-def test_predict_warns_at_a_broken_limit_even_if_no_sample_broke_it(options):
+def test_predict_warns_at_a_violated_limit_even_if_no_sample_violated_it(options):
     with quiet():
         s = generate(tank(), **options)
     assert s.predict({"a": 1, "b": 0.99})["double"] == pytest.approx(3.98)
@@ -60,7 +60,7 @@ def constants():
 
 
 @pytest.mark.parametrize("options", [{}, {"tolerance": 1e-4}])
-def test_constant_outputs_get_absolute_errors_and_small_ripples_true_shares(options, tmp_path):
+def test_constant_outputs_get_absolute_errors_and_small_ripples_true_fractions(options, tmp_path):
     built = build(constants(), **options)
     built.surrogate.save(tmp_path / "s.json")
     s = load(tmp_path / "s.json")
@@ -100,7 +100,7 @@ def test_tables_tell_jitter_from_a_small_range():
     assert true <= 10 * s.validation.largest("wave")
 
 
-def test_a_stored_share_of_a_constants_size_opens_as_an_absolute_error():
+def test_a_stored_fraction_of_a_constants_scale_opens_as_an_absolute_error():
     s = load(DATA / "constant-v1.surrogate.json")
     assert s.validation.is_constant("y") and not s.validation.is_constant("a squared")
     assert s.validation.largest("y") == s.validation.sets["cross-validation"].fit["y"].max > 1e-5

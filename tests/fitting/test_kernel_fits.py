@@ -39,7 +39,7 @@ def mixed():
         return fit_table(runs(), ["a", "b"], ["bowl", "plane", "rate"])
 
 
-def test_each_output_gets_its_own_form_and_scale(mixed):
+def test_each_output_gets_its_own_model_and_transform(mixed):
     assert "kernel fit on 70 rows for bowl" in mixed.description
     found, expected = mixed.predict(POINTS), responses(**POINTS)
     np.testing.assert_allclose(found["bowl"], expected["bowl"], atol=0.01)
@@ -131,7 +131,7 @@ def test_a_damaged_kernel_fit_is_refused(damage, tmp_path):
         load(tmp_path / "s.json")
 
 
-def test_stretching_finds_a_steep_end_and_has_the_right_gradient():
+def test_input_warping_finds_a_steep_end_and_has_the_right_gradient():
     t = np.random.default_rng(2).random((40, 2))
     y = np.sin(4 * np.exp(-5 * t[:, 0])) + t[:, 1]
     given = "matern52", t, y, np.ones((40, 1)), None

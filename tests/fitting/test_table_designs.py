@@ -8,7 +8,7 @@ from conftest import quiet, shared
 from pipelines import table_benchmark, table_problems
 from surrogate import SurrogateWarning, fit_table, load, read_table
 from surrogate.fitting.regression import grids
-from surrogate.fitting.regression.grids import Grid
+from surrogate.fitting.regression.grids import TensorGrid
 
 
 def mesh(**levels):
@@ -24,7 +24,7 @@ def fitted(x, y, **options):
         return fit_table({**x, "y": y}, list(x), ["y"], **options)
 
 
-def said(s):
+def warning_text(s):
     return " ".join(s.validation.warnings)
 
 
@@ -34,7 +34,7 @@ def largest_error(s, x, y):
 
 
 @pytest.mark.parametrize("design", ["random", "grid", "mixed", "one at a time"])
-def test_a_claim_holds_or_comes_with_a_warning(design):
+def test_a_stated_error_is_true_or_comes_with_a_warning(design):
     ratio, is_warned = table_benchmark.claim_ratio(table_problems.random_table(design, 11))
     assert is_warned if design == "one at a time" else ratio < 5
 
@@ -49,7 +49,9 @@ def test_an_input_with_few_levels_is_judged_between_them():
 
 def test_three_levels_are_said_to_hide_an_s_shape():
     x = mesh(a=even(3), b=even(6))
-    assert "'a' takes three values" in said(fitted(x, np.tanh(8 * x["a"] - 4) + np.sin(3 * x["b"])))
+    assert "'a' takes three values" in warning_text(
+        fitted(x, np.tanh(8 * x["a"] - 4) + np.sin(3 * x["b"]))
+    )
 
 
 def test_one_at_a_time_is_named_and_predict_warns_off_the_lines(tmp_path):
@@ -57,7 +59,7 @@ def test_one_at_a_time_is_named_and_predict_warns_off_the_lines(tmp_path):
     x[np.arange(3), :, np.arange(3)] = even(7)
     a, b, c = x.reshape(-1, 3).T
     s = fitted({"a": a, "b": b, "c": c}, a * b + c)
-    assert "cannot determine the interaction of 'a with b'" in said(s)
+    assert "cannot determine the interaction of 'a with b'" in warning_text(s)
     s.save(tmp_path / "s.json")
     s = load(tmp_path / "s.json")
     assert s.predict({"a": 0.93, "b": 0.5, "c": 0.5})["y"] == pytest.approx(0.965)
@@ -69,7 +71,7 @@ def test_a_half_fraction_names_its_aliased_interactions():
     x = mesh(a=[-1, 1], b=[-1, 1], c=[-1, 1])
     x = {**x, "d": x["a"] * x["b"] * x["c"]}
     x = {key: np.r_[column, 0.5 * column] for key, column in x.items()}
-    assert "interaction of 'a with b'" in said(fitted(x, x["a"] + x["d"]))
+    assert "interaction of 'a with b'" in warning_text(fitted(x, x["a"] + x["d"]))
 
 
 @pytest.mark.parametrize("shape", ["curve", "sum", "gap"])
@@ -84,7 +86,7 @@ def test_a_thin_part_of_the_box_is_noticed_among_other_inputs(shape):
         a = 0.3 * a + 0.7 * (a > 0.5)
     x = {"a": a, "b": b, "c": c, "d": d, "e": e}
     s = fitted(x, a + b + c + d + e)
-    assert "far from every row" in said(s)
+    assert "far from every row" in warning_text(s)
     s.predict(x)
     with pytest.warns(SurrogateWarning, match="far from every row"):
         s.predict({"a": 0.5, "b": 0.9, "c": 0.9, "d": 0.5, "e": 0.5})
@@ -108,7 +110,7 @@ def test_the_true_outlier_is_named(design, place):
     spot = 1.0 if place == "corner" else 0.4
     row = int(np.argmin((x["a"] - spot) ** 2 + (x["b"] - spot) ** 2))
     y[row] -= 0.5
-    assert f"out of step with the other rows at line {row + 1}:" in said(fitted(x, y))
+    assert f"out of step with the other rows at line {row + 1}:" in warning_text(fitted(x, y))
 
 
 @pytest.mark.parametrize(
@@ -175,12 +177,14 @@ def test_a_large_grids_errors_are_those_of_refitting_and_progress_is_reported():
 
 def test_many_holes_are_filled_as_few_are(monkeypatch):
     indices = np.indices((8, 7, 6)).reshape(3, -1).T
-    grid = Grid([even(8), even(7), even(6)], indices[np.random.default_rng(6).random(336) > 0.2])
+    grid = TensorGrid(
+        [even(8), even(7), even(6)], indices[np.random.default_rng(6).random(336) > 0.2]
+    )
     a, b, c = grid.nodes().T
     cubic = (a**3 + a * b * c)[:, None]
-    direct = grid.fill(cubic[grid.places])
-    monkeypatch.setattr(grids, "_MOST_FACTORIZED", 0)
-    np.testing.assert_allclose(grid.fill(cubic[grid.places]), direct, atol=1e-8)
+    direct = grid.fill(cubic[grid.node_indices])
+    monkeypatch.setattr(grids, "_MAX_FACTORIZED", 0)
+    np.testing.assert_allclose(grid.fill(cubic[grid.node_indices]), direct, atol=1e-8)
     np.testing.assert_allclose(direct, cubic, atol=1e-5)
 
 
@@ -215,5 +219,5 @@ def test_the_amine_plant_is_fitted_as_well_as_by_kriging():
 
 
 @pytest.mark.acceptance
-def test_claims_hold_over_many_designs():
+def test_stated_errors_are_true_over_many_designs():
     assert table_benchmark.compare_claims(range(200, 210))

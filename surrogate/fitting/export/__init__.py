@@ -1,1 +1,1 @@
-"""The surrogate file, and export to C."""
+"""Serialization of a surrogate to JSON, and C code generation."""

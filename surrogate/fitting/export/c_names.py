@@ -1,4 +1,4 @@
-"""The identifiers that an exported C function cannot take.
+"""Reserved identifiers of C, which an exported function cannot take as its name.
 
 A function with the name of one in the standard library may compile, and then replaces that one in
 the whole program. So all headers count, not only the <math.h> that the exported file includes.

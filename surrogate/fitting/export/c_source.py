@@ -1,4 +1,4 @@
-"""A surrogate as one C file that needs only the C standard library."""
+"""C code generation: a surrogate as one file that needs only the standard library."""
 
 import json
 from collections.abc import Sequence
@@ -13,7 +13,10 @@ from surrogate.fitting.export.surrogate_file import Output
 def c_source(
     function: ca.Function, inputs: Sequence[Variable], outputs: Sequence[Output], name: str
 ) -> str:
-    """`function` gives the outputs, and then whatever must lie in 0..1 inside the domain."""
+    """Return C source for `function`, with a wrapper that checks the domain.
+
+    The first result of `function` is the outputs. The second lies in 0..1 inside the domain.
+    """
     check_c_name(name)
     x = function.sx_in(0)
     core = ca.Function(f"{name}_core", [x], function.call([x]))
@@ -22,10 +25,10 @@ def c_source(
     generator.add(core)
 
     def literal(v: Variable | Output) -> str:
-        """In a comment, a name must not be able to end it."""
+        """Quote a name so that it cannot end a C comment."""
         return json.dumps(f"{v.name} {v.unit}".strip()).replace("*", "\\u002a")
 
-    # As plain floats, since the text of one of NumPy's is no C.
+    # Plain floats are needed, since the repr of a NumPy float is not valid C.
     ranges = [(float(v.lower), float(v.upper)) for v in inputs]
     legend = [
         f" *   in[{i}]  {literal(v)}, {lower!r} to {upper!r}"

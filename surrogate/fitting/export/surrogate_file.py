@@ -1,11 +1,12 @@
-"""The surrogate file.
+"""The JSON schema of the surrogate file, in all its versions.
 
-Version 2 adds the mark on a constant output's errors, constant inlets, prices, a slanted domain,
-logarithms of inputs and outputs, turned directions, pieces, and the walls of a feasible region. A
-file is written in the lowest version that holds it, so that older installations read all that they
-can.
+Version 2 adds the mark on a constant output's errors, constant inlets, prices, an affine transform
+of the domain, logarithms of inputs and outputs, rotated coordinates, pieces, and feasibility
+boundaries. Version 3 adds what a table needs: kernel fits, a separate model for each output, and
+the coverage of the rows.
 
-Version 3 adds what a table needs: kernel fits, a form for each output, and where the rows were.
+A file is written in the lowest version that can represent it, so that older installations read as
+many files as possible.
 """
 
 import math
@@ -19,7 +20,7 @@ from pydantic import Field
 from surrogate._files import PathLike
 from surrogate._formats import Strict, load_json, require, stamped
 from surrogate.engines.layout import Limit, Variable
-from surrogate.fitting.accuracy import Validation, without_false_ranges
+from surrogate.fitting.accuracy import Validation, mark_constant_outputs
 from surrogate.fitting.export.table_data import CoverageData, KernelData
 from surrogate.fitting.function import FittedFunction
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibilityBoundary, FeasibleRegion
@@ -34,13 +35,23 @@ from surrogate.soc.controlled import ControlledVariables
 
 KIND, VERSION = "surrogate", 3
 
-_MOST_RATE = 700  # its exponential is still finite
+_MAX_RATE = 700  # its exponential is still finite
 _RANGE_POINTS = 64  # enough to tell an output that is constant
 
 
 @dataclass(frozen=True)
 class Output:
-    """`manipulated` marks a real input u of the submodel."""
+    """An output of a surrogate.
+
+    Attributes
+    ----------
+    name
+        The output's name.
+    unit
+        Its unit of measure, or an empty string.
+    manipulated
+        True for a manipulated input u of the submodel.
+    """
 
     name: str
     unit: str = ""
@@ -79,7 +90,7 @@ class _PolynomialData(Strict):
 
 class _PartData(Strict):
     columns: tuple[Annotated[int, Field(ge=0)], ...] = Field(min_length=1)
-    warps: list[list[Annotated[float, Field(ge=-_MOST_RATE, le=_MOST_RATE)]]]
+    warps: list[list[Annotated[float, Field(ge=-_MAX_RATE, le=_MAX_RATE)]]]
     function: _SplineData | _PolynomialData | KernelData = Field(discriminator="kind")
 
     def build(self, axes: int) -> Part:
@@ -95,13 +106,13 @@ class _MixtureData(Strict):
 
     @property
     def coefficients(self) -> list[list[float]]:
-        """Of each column, part after part."""
-        found: dict[int, list[float]] = {}
+        """The coefficients of each column, concatenated over the parts."""
+        by_column: dict[int, list[float]] = {}
         for part in self.parts:
             for column, own in zip(part.columns, part.function.coefficients):
-                found.setdefault(column, []).extend(own)
-        require(max(found, default=0) == len(found) - 1, "a column has no part")
-        return [found[column] for column in sorted(found)]
+                by_column.setdefault(column, []).extend(own)
+        require(max(by_column, default=0) == len(by_column) - 1, "a column has no part")
+        return [by_column[column] for column in sorted(by_column)]
 
     def build(self, axes: int) -> Mixture:
         return Mixture(tuple(part.build(axes) for part in self.parts))
@@ -127,17 +138,22 @@ def _fit_data(fit: Spline | Polynomial | KernelSum | Mixture) -> Any:
     return _PolynomialData(exponents=fit.exponents.tolist(), coefficients=columns)
 
 
-class _WallsData(Strict):
+class _FeasibleRegionData(Strict):
     members: tuple[FeasibilityBoundary, ...] = Field(min_length=1)
     fit: _PolynomialData
 
     def build(self, axes: int) -> FeasibleRegion:
-        require(len(self.members) == len(self.fit.coefficients), "the walls do not match their fit")
-        require(all(wall.retreat > 0 for wall in self.members), "a wall has no retreat")
+        require(
+            len(self.members) == len(self.fit.coefficients),
+            "the feasibility boundaries do not match their fit",
+        )
+        require(
+            all(boundary.retreat > 0 for boundary in self.members), "a back-off is not positive"
+        )
         return FeasibleRegion(self.members, self.fit.build(axes))
 
 
-class _File(Strict):
+class _SurrogateFile(Strict):
     name: str
     inputs: tuple[Variable, ...] = Field(min_length=1)
     outputs: tuple[Output, ...] = Field(min_length=1)
@@ -153,36 +169,42 @@ class _File(Strict):
     log_columns: tuple[int, ...] = ()
     directions: list[list[float]] | None = None
     pieces: Pieces | None = None
-    walls: _WallsData | None = None
+    walls: _FeasibleRegionData | None = None
 
-    def _columns(self) -> int:
-        """How many the function has."""
-        count, walls = len(self.fit.coefficients), self.walls.members if self.walls else ()
+    def _column_count(self) -> int:
+        """Check the pieces and the boundaries, and return the function's number of columns."""
+        count, boundaries = len(self.fit.coefficients), self.walls.members if self.walls else ()
         if pieces := self.pieces:
             require(pieces.members and pieces.width > 0, "the pieces are empty or have no width")
             roundings = [guard.rounding for piece in pieces.members for guard in piece.guards]
             require(min(roundings, default=0) >= 0, "a rounding is negative")
             require(
-                pieces.roots == sum(w.root_count for w in walls), "the roots do not match the walls"
+                pieces.roots == sum(boundary.root_count for boundary in boundaries),
+                "the roots do not match the boundaries",
             )
             require(
                 sum(map(pieces.size, pieces.members)) == count, "the pieces do not match the fit"
             )
             count = pieces.columns
-        own = tuple(Limit(wall.name, count + k) for k, wall in enumerate(walls))
-        require(self.limits[len(self.limits) - len(own) :] == own, "a wall is not among the limits")
+        boundary_limits = tuple(
+            Limit(boundary.name, count + k) for k, boundary in enumerate(boundaries)
+        )
+        require(
+            self.limits[len(self.limits) - len(boundary_limits) :] == boundary_limits,
+            "a feasibility boundary is not among the limits",
+        )
         require(count >= len(self.outputs), "the fit does not match the outputs")
-        return count + len(walls)
+        return count + len(boundaries)
 
     def _check(self) -> None:
-        """That the keys fit each other."""
+        """Check that the keys are consistent with each other."""
         for group in (self.inputs + self.constants, self.outputs, self.limits):
             require(len({item.name for item in group}) == len(group), "a name is repeated")
         for v in self.inputs:
             ordered = v.lower <= v.value <= v.upper and 0 < v.upper - v.lower < math.inf
-            require(ordered, f"the range of {v.name!r} is empty or misses its nominal value")
+            require(ordered, f"the range of {v.name!r} is empty or excludes its nominal value")
         used = {*range(len(self.outputs)), *(limit.column for limit in self.limits)}
-        require(used == set(range(self._columns())), "the fit does not match the outputs")
+        require(used == set(range(self._column_count())), "the fit does not match the outputs")
         if c := self.controlled:
             shape = [len(c.measurements)] * len(c.setpoints)
             require([len(row) for row in c.coefficients] == shape, "H has the wrong shape")
@@ -193,8 +215,8 @@ class _File(Strict):
         )
         if slant := self.slant:
             sizes = {len(slant.matrix), len(slant.offset), *map(len, slant.matrix)}
-            require(sizes == {len(self.inputs)}, "the slant does not match the inputs")
-            require(np.linalg.det(slant.matrix) != 0, "the slant is singular")
+            require(sizes == {len(self.inputs)}, "the affine transform does not match the inputs")
+            require(np.linalg.det(slant.matrix) != 0, "the affine transform is singular")
         require(
             all(0 <= k < len(self.outputs) for k in self.log_columns),
             "a logarithmic column does not exist",
@@ -208,6 +230,7 @@ class _File(Strict):
         return {v.name for v in self.inputs if v.lower > 0}
 
     def fields(self) -> dict[str, Any]:
+        """Return the checked fields of a Surrogate."""
         self._check()
         directions = None if self.directions is None else np.array(self.directions)
         walls = self.walls.build(len(self.inputs)) if self.walls else None
@@ -224,7 +247,7 @@ class _File(Strict):
             t = np.random.default_rng(0).random((_RANGE_POINTS, len(self.inputs)))
             values = function.values_on_cube(t)
             ranges = {v.name: span for v, span in zip(self.outputs, np.ptp(values, axis=0))}
-            fields["validation"] = without_false_ranges(self.validation, ranges)
+            fields["validation"] = mark_constant_outputs(self.validation, ranges)
         return fields
 
 
@@ -233,7 +256,7 @@ _PRIVATE = ("slant", "logarithmic", "log_columns", "pieces")
 
 
 def content_of(fields: Mapping[str, Any]) -> dict[str, Any]:
-    """The file for the fields of a Surrogate."""
+    """Return the file's content for the fields of a Surrogate."""
     plain = {key: fields[key] for key in _PLAIN}
     plain |= {key: fields[f"_{key}"] for key in _PRIVATE}
     if coverage := fields["_coverage"]:
@@ -241,26 +264,26 @@ def content_of(fields: Mapping[str, Any]) -> dict[str, Any]:
     if (directions := fields["_directions"]) is not None:
         plain["directions"] = directions.tolist()
     if walls := fields["_walls"]:
-        plain["walls"] = _WallsData(members=walls.members, fit=_fit_data(walls.fit))
-    content = _File(fit=_fit_data(fields["_fit"]), **plain).model_dump(mode="json")
+        plain["walls"] = _FeasibleRegionData(members=walls.members, fit=_fit_data(walls.fit))
+    content = _SurrogateFile(fit=_fit_data(fields["_fit"]), **plain).model_dump(mode="json")
     version = _lowest_version(content)
     return stamped(KIND, version, content)
 
 
 def _lowest_version(content: dict[str, Any]) -> int:
-    """Take out of `content` the later versions' keys that say nothing, and see what is left."""
+    """Delete the unused keys of later versions from `content`, and return the version needed."""
     version = 1
     for key in ("constants", "prices", "directions", "walls", *_PRIVATE):
         if content[key] in (None, []):
             del content[key]
         else:
             version = 2
-    for found in (content["validation"] or {"sets": {}})["sets"].values():
-        if found["refused"]:
+    for error_set in (content["validation"] or {"sets": {}})["sets"].values():
+        if error_set["refused"]:
             version = 2
         else:
-            del found["refused"], found["wrongly_refused"]
-        for errors in (e for part in ("total", "fit", "loss") for e in found[part].values()):
+            del error_set["refused"], error_set["wrongly_refused"]
+        for errors in (e for part in ("total", "fit", "loss") for e in error_set[part].values()):
             if errors["constant"]:
                 version = 2
             else:
@@ -271,5 +294,7 @@ def _lowest_version(content: dict[str, Any]) -> int:
 
 
 def read(path: PathLike) -> dict[str, Any]:
-    """The fields of a Surrogate."""
-    return load_json(path, KIND, VERSION, lambda content: _File.model_validate(content).fields())
+    """Read a file, and return the fields of a Surrogate."""
+    return load_json(
+        path, KIND, VERSION, lambda content: _SurrogateFile.model_validate(content).fields()
+    )

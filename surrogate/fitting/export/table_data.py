@@ -1,4 +1,4 @@
-"""What only a table's fit puts in the surrogate file: kernel fits, and where the rows were."""
+"""The JSON schema of kernel fits and of data coverage, which only fits to tables have."""
 
 from typing import Annotated, Literal
 
@@ -7,11 +7,13 @@ from pydantic import Field
 
 from surrogate._formats import Strict, require
 from surrogate.fitting.regression.kernel_sum import KernelSum
-from surrogate.fitting.tabular.coverage import Coverage, View
+from surrogate.fitting.tabular.coverage import Coverage, Projection
 from surrogate.numerics.gaussian_process.kernels import Kernel
 
 
 class KernelData(Strict):
+    """The stored form of a KernelSum."""
+
     kind: Literal["kernel"] = "kernel"
     kernel: Kernel
     centres: list[list[float]] = Field(min_length=1)
@@ -31,7 +33,7 @@ class KernelData(Strict):
 
     @property
     def coefficients(self) -> list[list[float]]:
-        """Of its one column."""
+        """The coefficients by column. A kernel fit has one column."""
         return [self.weights]
 
     def build(self, axes: int) -> KernelSum:
@@ -42,24 +44,35 @@ class KernelData(Strict):
         return KernelSum(self.kernel, centres, lengths, weights, self.constant)
 
 
-class _ViewData(Strict):
+class _ProjectionData(Strict):
     matrix: list[Annotated[list[float], Field(min_length=1)]]
     rows: list[list[float]] = Field(min_length=1)
 
 
 class CoverageData(Strict):
-    views: list[_ViewData] = Field(min_length=1)
+    """The stored form of a Coverage. `views` is the file's key for its projections."""
+
+    views: list[_ProjectionData] = Field(min_length=1)
     logarithmic: tuple[str, ...]
 
     @staticmethod
     def of(coverage: Coverage) -> "CoverageData":
-        views = [_ViewData(matrix=v.matrix.tolist(), rows=v.rows.tolist()) for v in coverage.views]
-        return CoverageData(views=views, logarithmic=coverage.logarithmic)
+        projections = [
+            _ProjectionData(matrix=v.matrix.tolist(), rows=v.rows.tolist())
+            for v in coverage.projections
+        ]
+        return CoverageData(views=projections, logarithmic=coverage.logarithmic)
 
     def build(self, axes: int, positive: set[str]) -> Coverage:
         require(positive.issuperset(self.logarithmic), "a logarithmic input is not positive")
-        for view in self.views:
-            widths = {*map(len, view.matrix), *map(len, view.rows)}
-            require(len(view.matrix) == axes and len(widths) == 1, "a view has the wrong shape")
-        views = (View(np.array(view.matrix), np.array(view.rows)) for view in self.views)
-        return Coverage(tuple(views), self.logarithmic)
+        for projection in self.views:
+            lengths = {*map(len, projection.matrix), *map(len, projection.rows)}
+            require(
+                len(projection.matrix) == axes and len(lengths) == 1,
+                "a projection has the wrong shape",
+            )
+        projections = (
+            Projection(np.array(projection.matrix), np.array(projection.rows))
+            for projection in self.views
+        )
+        return Coverage(tuple(projections), self.logarithmic)

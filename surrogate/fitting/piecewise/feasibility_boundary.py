@@ -1,4 +1,4 @@
-"""The borders of the part of its box in which a model has a solution."""
+"""Feasibility boundaries: polynomial level sets that enclose where a model has a solution."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,17 +10,18 @@ from surrogate.algebraic.formulation.form import Symbol
 from surrogate.fitting.piecewise.pieces import ramp
 from surrogate.fitting.regression.polynomial import Polynomial
 
-_SOFTNESS = 0.01  # of the retreat: how far a root is rounded, so that it is defined beyond its wall
-# A response may also turn steeply just short of a wall, as if its fold lay this much further out.
-_SHIFTS = (0.0, 0.003, 0.03)
+_ROOT_ROUNDING = 0.01  # of the back-off: keeps a square root defined beyond its boundary
+# A response may also become steep near a boundary, as if its fold lay this much further out.
+_FOLD_OFFSETS = (0.0, 0.003, 0.03)
 
 
 @dataclass(frozen=True)
 class FeasibilityBoundary:
-    """`reason` says what happens beyond it.
+    """A boundary of the feasible region. `reason` says what happens beyond it.
 
-    It stands back from the estimated border by `retreat`, a distance on the unit cube. If it
-    `is_steep`, the outputs may behave like the root of the distance to that border.
+    The boundary lies inside the estimated true one by `back_off`, a distance on the unit cube. If
+    it `is_steep`, the outputs may behave like the square root of the distance to the true boundary,
+    as they do at a fold.
     """
 
     name: str
@@ -30,27 +31,33 @@ class FeasibilityBoundary:
 
     @property
     def root_count(self) -> int:
-        return len(_SHIFTS) if self.is_steep else 0
+        """The number of square-root basis functions of this boundary."""
+        return len(_FOLD_OFFSETS) if self.is_steep else 0
 
     def roots(self, distance: Symbol) -> list[Symbol]:
-        """Of the distance to the border, from the `distance` beyond the wall."""
-        rounding = _SOFTNESS * self.retreat
+        """Return square roots of the distance to the fold, from the signed `distance`."""
+        rounding = _ROOT_ROUNDING * self.retreat
         inside = ramp(self.retreat - distance, rounding) + rounding**2
-        return [(inside + shift) ** 0.5 for shift in _SHIFTS[: self.root_count]]
+        return [(inside + shift) ** 0.5 for shift in _FOLD_OFFSETS[: self.root_count]]
 
 
 @dataclass(frozen=True, eq=False)
 class FeasibleRegion:
-    """Column k of `fit` is about the distance beyond wall k, on the unit cube."""
+    """The part of the unit cube that lies inside all the feasibility boundaries.
+
+    Column k of `fit` approximates the signed distance beyond boundary k.
+    """
 
     members: tuple[FeasibilityBoundary, ...]
     fit: Polynomial
 
     def is_beyond(self, t: Array) -> Array:
+        """Return True for each point that lies beyond any boundary."""
         return np.any(self.fit.evaluate(t) > 0, axis=1)
 
     def roots(self, distances: Sequence[Symbol]) -> list[Symbol]:
-        return [root for wall, x in zip(self.members, distances) for root in wall.roots(x)]
+        """Return the square-root basis functions of all boundaries."""
+        return [root for boundary, x in zip(self.members, distances) for root in boundary.roots(x)]
 
 
 Wall = FeasibilityBoundary  # its name in earlier pickles

@@ -1,9 +1,9 @@
-"""Coordinates along which a response of many inputs bends, found from its gradients.
+"""Active subspaces: a rotation of the inputs, found from sampled gradients.
 
-Many inputs often act through a few combinations. Those are the leading singular vectors of the
-sampled gradients (Constantine, Active Subspaces), here taken about their mean, since a plane costs
-a polynomial nothing. No direction is dropped: the sparse fit gives high degrees to the first few,
-and little more than a slope to the rest.
+Many inputs often act through a few linear combinations. Those are the leading singular vectors of
+the sampled gradients (Constantine, Active Subspaces). Here the mean gradient is subtracted first,
+since a polynomial fits a linear function at no cost. No direction is dropped: the sparse fit gives
+high degrees to the first few, and little more than a linear term to the rest.
 """
 
 import numpy as np
@@ -11,29 +11,31 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate.fitting.regression.polynomial import left_out_errors
 
-_LEAST_AXES = 8  # with fewer, the inputs' own axes serve as well
+_MIN_AXES = 8  # with fewer, the inputs' own axes serve as well
 
 
-def choose_directions(t: Array, values: Array, gradients: Array, importance: Array) -> Array | None:
-    """A matrix for `turn`, or None if a small trial fit is better along the cube's own axes."""
+def find_rotation(t: Array, values: Array, gradients: Array, importance: Array) -> Array | None:
+    """Return a matrix for `rotate`, or None if a small trial fit is better without rotation."""
     axes = t.shape[1]
-    if axes < _LEAST_AXES or len(t) < 2 * axes:
+    if axes < _MIN_AXES or len(t) < 2 * axes:
         return None
     weights = importance / positive_or(np.ptp(values, axis=0))
-    bends = ((gradients - gradients.mean(axis=0)) * weights[:, None]).reshape(-1, axes)
-    directions = np.linalg.eigh(bends.T @ bends)[1][:, ::-1]
+    deviations = ((gradients - gradients.mean(axis=0)) * weights[:, None]).reshape(-1, axes)
+    directions = np.linalg.eigh(deviations.T @ deviations)[1][:, ::-1]
     directions = directions / np.abs(directions).sum(axis=0)  # so that the cube maps into itself
-    turned = turn(t, directions), values, turn_gradients(gradients, directions)
-    ours, plain = (
+    rotated = rotate(t, directions), values, rotate_gradients(gradients, directions)
+    rotated_error, plain_error = (
         np.linalg.norm(weights * left_out_errors(*data, importance=importance))
-        for data in (turned, (t, values, gradients))
+        for data in (rotated, (t, values, gradients))
     )
-    return directions if ours < plain else None
+    return directions if rotated_error < plain_error else None
 
 
-def turn(t: Array, directions: Array | None) -> Array:
+def rotate(t: Array, directions: Array | None) -> Array:
+    """Return the points in the rotated coordinates, about the centre of the cube."""
     return t if directions is None else 0.5 + (t - 0.5) @ directions
 
 
-def turn_gradients(gradients: Array, directions: Array | None) -> Array:
+def rotate_gradients(gradients: Array, directions: Array | None) -> Array:
+    """Return the gradients with respect to the rotated coordinates."""
     return gradients if directions is None else gradients @ np.linalg.inv(directions).T

@@ -1,4 +1,4 @@
-"""Products of Chebyshev polynomials at some points, as the columns of a least-squares problem."""
+"""The design matrix of a multivariate Chebyshev basis, for gradient-enhanced least squares."""
 
 from dataclasses import dataclass
 
@@ -7,12 +7,12 @@ from numpy.polynomial import chebyshev
 
 from surrogate._arrays import Array
 
-_EDGE_WEIGHT = 1.05  # a little over 1, so that slopes on the edge of the box still count
-_SLOPE_DISCOUNT = 4  # slopes of high terms are large, and would drown the values
+_EDGE_WEIGHT = 1.05  # a little over 1, so that derivatives on the edge of the box still count
+_DERIVATIVE_DIVISOR = 4  # derivatives of high degrees are large, and would outweigh the values
 
 
 def chebyshev_basis(t: Array, degree: int, order: int) -> Array:
-    """Derivatives in t of the polynomials up to `degree` on x = 2 t - 1, as (functions, points)."""
+    """Return derivatives in t of T_0 to T_degree at x = 2 t - 1, as (functions, points)."""
     values = chebyshev.chebvander(2 * t - 1, degree).T
     if not order:
         return values
@@ -22,19 +22,22 @@ def chebyshev_basis(t: Array, degree: int, order: int) -> Array:
 
 @dataclass(frozen=True)
 class TermFactors:
-    """Known functions that may multiply a term: `values` is (points, factors), and `gradients` is
-    (points, factors, axes)."""
+    """Known functions that may multiply a term.
+
+    `values` is (points, factors), and `gradients` is (points, factors, axes).
+    """
 
     values: Array
     gradients: Array | None
 
 
-class Terms:
-    """The equations are the values at all points, and then with slopes those on each axis in turn.
+class ChebyshevTerms:
+    """A builder of design-matrix columns for products of Chebyshev polynomials.
 
-    A term is a row of degrees, one for each axis and at most `highest`. With `factors` the row
-    ends with the number of the one that multiplies it, or 0. `point_weights` multiply each point's
-    errors.
+    The equations are the values at all points, followed by the derivatives along each axis in turn
+    if `has_gradients`. A term is a multi-index: one degree for each axis, at most `highest`. With
+    `factors`, the multi-index ends with the number of the factor that multiplies the term, or 0 for
+    none. `point_weights` multiply each point's residuals.
     """
 
     def __init__(
@@ -42,44 +45,46 @@ class Terms:
         t: Array,
         highest: Array,
         *,
-        has_slopes: bool,
+        has_gradients: bool,
         point_weights: Array | None = None,
         factors: TermFactors | None = None,
     ) -> None:
         self.points, self.axes = t.shape
         self.highest, self._factors = highest, factors
         self.factor_count = 0 if factors is None else factors.values.shape[1]
-        self.width = self.axes + (factors is not None)
-        self.rows_per_point = 1 + self.axes if has_slopes else 1
+        self.index_length = self.axes + (factors is not None)
+        self.rows_per_point = 1 + self.axes if has_gradients else 1
         self.equations = self.points * self.rows_per_point
         self._weights = np.ones(self.points) if point_weights is None else point_weights
-        # Under this weight the slopes of Chebyshev polynomials are nearly orthogonal too.
-        nearness = np.minimum((2 * t.T - 1) ** 2, 1)
-        self._slope_weights = np.sqrt(_EDGE_WEIGHT - nearness) / _SLOPE_DISCOUNT
+        # Under this weight the derivatives of Chebyshev polynomials are nearly orthogonal too.
+        x_squared = np.minimum((2 * t.T - 1) ** 2, 1)
+        self._derivative_weights = np.sqrt(_EDGE_WEIGHT - x_squared) / _DERIVATIVE_DIVISOR
 
         # The tables of all axes, one below the other.
         self._first_rows = np.cumsum([0, *(highest[:-1] + 1)])
         self._values = np.vstack([chebyshev_basis(x, top, 0) for x, top in zip(t.T, highest)])
-        if has_slopes:
-            tables = zip(t.T, highest, self._slope_weights)
-            self._slopes = np.vstack([w * chebyshev_basis(x, top, 1) for x, top, w in tables])
+        if has_gradients:
+            tables = zip(t.T, highest, self._derivative_weights)
+            self._derivatives = np.vstack([w * chebyshev_basis(x, top, 1) for x, top, w in tables])
 
-    def sides(self, values: Array, gradients: Array | None) -> Array:
-        """What the terms are to match, as (equations, outputs)."""
-        sides = values[None]
+    def right_hand_sides(self, values: Array, gradients: Array | None) -> Array:
+        """Return the weighted values and derivatives to be fitted, as (equations, outputs)."""
+        rhs = values[None]
         if gradients is not None:
-            slopes = gradients.transpose(2, 0, 1) * self._slope_weights[:, :, None]
-            sides = np.concatenate([sides, slopes])
-        return (sides * self._weights[:, None]).reshape(self.equations, -1)
+            derivatives = gradients.transpose(2, 0, 1) * self._derivative_weights[:, :, None]
+            rhs = np.concatenate([rhs, derivatives])
+        return (rhs * self._weights[:, None]).reshape(self.equations, -1)
 
     def columns(self, exponents: Array) -> Array:
-        """As (terms, equations). Most degrees are 0, so only a term's other axes are visited.
+        """Return the columns of these terms, as (terms, equations).
 
-        Its slope on one of those is the functions before it, its own slope, and those after it.
+        Most degrees are 0, so only the other axes of a term are visited. By the product rule, the
+        derivative along one of those axes is the product of the functions before it, its own
+        derivative, and the functions after it.
         """
         degrees, terms = exponents[:, : self.axes], np.arange(len(exponents))
-        most_used = np.count_nonzero(degrees, axis=1).max(initial=0)
-        axes = np.argsort(degrees == 0, axis=1, kind="stable")[:, :most_used].T
+        max_axes_used = np.count_nonzero(degrees, axis=1).max(initial=0)
+        axes = np.argsort(degrees == 0, axis=1, kind="stable")[:, :max_axes_used].T
         rows = self._first_rows[axes] + degrees[terms, axes]
         functions = self._values[rows]
 
@@ -90,17 +95,19 @@ class Terms:
         block[:, 0] = before[-1]
         if self.rows_per_point > 1:
             after = np.ones_like(block[:, 0])
-            for k in reversed(range(most_used)):
-                block[terms, 1 + axes[k]] = before[k] * self._slopes[rows[k]] * after
+            for k in reversed(range(max_axes_used)):
+                block[terms, 1 + axes[k]] = before[k] * self._derivatives[rows[k]] * after
                 after *= functions[k]
         if self._factors is not None:
             self._multiply(block, exponents[:, -1], self._factors)
         return block.reshape(len(exponents), self.equations)
 
-    def _multiply(self, block: Array, numbers: Array, factors: TermFactors) -> None:
+    def _multiply(self, block: Array, factor_indices: Array, factors: TermFactors) -> None:
         for k in range(self.factor_count):
-            plain = block[numbers == k + 1]
+            plain = block[factor_indices == k + 1]
             product = plain * factors.values[:, k]
             if factors.gradients is not None:
-                product[:, 1:] += plain[:, :1] * (factors.gradients[:, k].T * self._slope_weights)
-            block[numbers == k + 1] = product
+                product[:, 1:] += plain[:, :1] * (
+                    factors.gradients[:, k].T * self._derivative_weights
+                )
+            block[factor_indices == k + 1] = product

@@ -1,4 +1,4 @@
-"""The mean of a Gaussian process, as all that is needed to evaluate it."""
+"""The posterior mean of a Gaussian process (the kriging predictor), as a sum of kernels."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,14 +10,14 @@ from surrogate._arrays import Array
 from surrogate.algebraic.formulation.form import Algebra, Symbol
 from surrogate.numerics.gaussian_process.kernels import Kernel, correlation, correlations
 
-_BLOCK_NUMBERS = 50_000  # points times centres, which fit the processor's cache
+_BLOCK_ENTRIES = 50_000  # points times centres, which fit the processor's cache
 _PROBES = 256
 _HEADROOM = 2.0  # over the largest value at the centres and probes
 
 
 @dataclass(frozen=True, eq=False)
 class KernelSum:
-    """One column on the unit cube: a constant, plus a weighted correlation with each centre."""
+    """A constant plus a weighted sum of kernels about the `centres`, on the unit cube."""
 
     kernel: Kernel
     centres: Array
@@ -26,36 +26,40 @@ class KernelSum:
     constant: float
 
     def evaluate(self, t: Array, orders: Sequence[int] | None = None) -> Array:
-        """Values, or a first or second derivative of the given `orders`, as (points, 1)."""
+        """Return values, or a first or second derivative of the given `orders`, as (points, 1)."""
         axes = tuple(axis for axis, order in enumerate(orders or ()) for _ in range(order))
         values = np.full(len(t), 0.0 if axes else self.constant)
-        size = max(1, _BLOCK_NUMBERS // len(self.centres))
+        size = max(1, _BLOCK_ENTRIES // len(self.centres))
         for first in range(0, len(t), size):
             part = slice(first, first + size)
-            near = correlations(self.kernel, t[part], self.centres, self.lengths, axes)
-            values[part] += near @ self.weights
+            k = correlations(self.kernel, t[part], self.centres, self.lengths, axes)
+            values[part] += k @ self.weights
         return values[:, None]
 
     @cached_property
-    def _size(self) -> float:
+    def _scale(self) -> float:
         probes = np.random.default_rng(0).random((_PROBES, len(self.lengths)))
         values = self.evaluate(np.vstack([self.centres, probes, probes.round()]))
         return _HEADROOM * float(np.ptp(values)) or 1.0
 
     @cached_property
-    def _level(self) -> float:
+    def _offset(self) -> float:
         return float(self.evaluate(self.centres[:1])[0, 0])
 
     @property
     def core(self) -> Array:
-        return np.array([[[self._level, self._size]]])
+        """The matrix C of a' C b."""
+        return np.array([[[self._offset, self._scale]]])
 
     def halves(self, t: Sequence[Symbol], algebra: Algebra) -> tuple[list[Symbol], list[Symbol]]:
-        """a and b of a' `core` b. The whole sum is one entry of b: the weights are large and
-        cancel, so a solver's tolerance on each correlation would swamp the result."""
+        """Return a and b of a' `core` b, with the whole sum as one entry of b.
+
+        The weights are large and cancel, so a solver's tolerance on each kernel would swamp the
+        result.
+        """
         scaled = [x / length for x, length in zip(t, self.lengths.tolist())]
-        total: Symbol = (self.constant - self._level) / self._size
-        centres, weights = self.centres / self.lengths, self.weights / self._size
+        total: Symbol = (self.constant - self._offset) / self._scale
+        centres, weights = self.centres / self.lengths, self.weights / self._scale
         for centre, weight in zip(centres.tolist(), weights.tolist()):
             s = sum((x - c) ** 2 for x, c in zip(scaled, centre))
             total = total + weight * correlation(self.kernel, s, algebra.exp)

@@ -11,20 +11,23 @@ from scipy.linalg import block_diag
 from surrogate._arrays import Array
 from surrogate.algebraic.formulation.form import Lift, Symbol
 from surrogate.errors import InputError
-from surrogate.fitting.regression.chebyshev import Terms, chebyshev_basis
-from surrogate.fitting.regression.greedy_selection import MOST_TERMS, choose_terms
-from surrogate.fitting.regression.least_squares import GrowingFit
+from surrogate.fitting.regression.chebyshev import ChebyshevTerms, chebyshev_basis
+from surrogate.fitting.regression.greedy_selection import MAX_TERMS, select_terms
+from surrogate.fitting.regression.incremental_qr import IncrementalLeastSquares
 from surrogate.fitting.regression.tensor_expansion import TensorExpansion
 
 HIGHEST_DEGREE = 60
 _TRIAL_POINTS, _TRIAL_TERMS = 150, 120
 _DENSE_ADVANTAGE = 8  # a matrix product does about this many terms in the time of one looked up
-_BLOCK_NUMBERS = 200_000
+_BLOCK_ENTRIES = 200_000
 
 
 @dataclass(frozen=True, eq=False)
 class Polynomial(TensorExpansion):
-    """Row m of `exponents` holds the Chebyshev degrees of term m, on x = 2 t - 1."""
+    """A sum of products of Chebyshev polynomials in x = 2 t - 1.
+
+    Row m of `exponents` has the degrees of term m.
+    """
 
     exponents: Array
     coefficients: Array
@@ -36,13 +39,16 @@ class Polynomial(TensorExpansion):
         return chebyshev_basis(t, int(self.exponents[:, axis].max()), order)
 
     def evaluate(self, t: Array, orders: Sequence[int] | None = None) -> Array:
-        """With many axes or outputs, most of the halves' core is zero, and is best left out."""
+        """Return values or derivatives, term by term if the matrix C of a' C b is mostly zero."""
         terms, outputs = self.coefficients.shape
         by_terms = terms * (outputs + _DENSE_ADVANTAGE * t.shape[1])
         if any(orders or ()) or not len(t) or self._core_size * outputs <= by_terms:
             return super().evaluate(t, orders)
-        size, highest = max(1, _BLOCK_NUMBERS // terms), self.exponents.max(axis=0)
-        blocks = (Terms(t[k : k + size], highest, has_slopes=False) for k in range(0, len(t), size))
+        size, highest = max(1, _BLOCK_ENTRIES // terms), self.exponents.max(axis=0)
+        blocks = (
+            ChebyshevTerms(t[k : k + size], highest, has_gradients=False)
+            for k in range(0, len(t), size)
+        )
         return np.vstack([block.columns(self.exponents).T @ self.coefficients for block in blocks])
 
     @cached_property
@@ -61,7 +67,7 @@ class Polynomial(TensorExpansion):
 
 
 def side_by_side(polynomials: Sequence[Polynomial]) -> Polynomial:
-    """One that has the outputs of all."""
+    """Return one polynomial that has the outputs of all the given ones."""
     every = np.vstack([polynomial.exponents for polynomial in polynomials])
     exponents, rows = np.unique(every, axis=0, return_inverse=True)
     coefficients = block_diag(*(polynomial.coefficients for polynomial in polynomials))
@@ -70,20 +76,24 @@ def side_by_side(polynomials: Sequence[Polynomial]) -> Polynomial:
     return Polynomial(exponents, merged)
 
 
-def total_degree(limits: Sequence[int], degree: int) -> Array:
-    """All exponents that add up to at most `degree` within each axis's limit, lowest first."""
+def total_degree(axis_degrees: Sequence[int], degree: int) -> Array:
+    """Return the multi-indices of total degree up to `degree`, lowest first.
+
+    The degree on each axis is also at most its entry of `axis_degrees`.
+    """
     rows: list[tuple[int, ...]] = [()]
-    for limit in limits:
-        rows = [(*row, k) for row in rows for k in range(min(limit, degree - sum(row)) + 1)]
-        if len(rows) > MOST_TERMS:
+    for highest in axis_degrees:
+        rows = [(*row, k) for row in rows for k in range(min(highest, degree - sum(row)) + 1)]
+        if len(rows) > MAX_TERMS:
             raise InputError(
-                f"A polynomial of degree {degree} in {len(limits)} variables has more than "
-                f"{MOST_TERMS} terms. Lower the degree, or leave it out to have terms chosen."
+                f"A polynomial of degree {degree} in {len(axis_degrees)} variables has more than "
+                f"{MAX_TERMS} terms. Lower the degree, or leave it out to have terms chosen."
             )
     return np.array(sorted(rows, key=sum))
 
 
 def require_equations(points: int, rows: int, terms: int) -> None:
+    """Raise InputError unless the points, with `rows` equations each, can determine the terms."""
     if points * rows < terms:
         raise InputError(
             f"A polynomial with {terms} terms needs at least {math.ceil(terms / rows)} points, but "
@@ -99,37 +109,47 @@ def fit_polynomial(
     degrees: Sequence[int] | None = None,
     importance: Array | None = None,
     point_weights: Array | None = None,
-    most_terms: int = MOST_TERMS,
-    enough: Array | float = 0.0,
+    max_terms: int = MAX_TERMS,
+    target_error: Array | float = 0.0,
 ) -> Polynomial:
     """Fit values (points, outputs), and gradients (points, outputs, axes) if there are any.
 
-    With `degrees`, the limit on each axis, the terms are all those up to the largest of them in
-    total. Otherwise terms are added where the residual calls for them, which makes the result
-    anisotropic, and each output stops where its leave-one-out error is least. `importance` then
-    weighs the outputs' errors, relative to their ranges, and `point_weights` the points'. An output
-    also stops at an error that is `enough` for it.
+    With `degrees`, the highest degree on each axis, the basis has all terms whose total degree is
+    at most the largest of those. Otherwise terms are selected greedily, which makes the basis
+    anisotropic. Each output then stops where its leave-one-out error is smallest, or below its
+    `target_error`. `importance` weights the outputs' errors, relative to their ranges, and
+    `point_weights` weights the points.
     """
     if degrees is not None:
         return _fit_total_degree(t, values, gradients, degrees)
-    has_slopes = gradients is not None
-    highest = _highest_degrees(t, has_slopes=has_slopes)
-    terms = Terms(t, highest, has_slopes=has_slopes, point_weights=point_weights)
-    chosen = choose_terms(
-        terms, values, gradients, importance=importance, enough=enough, most_terms=most_terms
+    has_gradients = gradients is not None
+    highest = _highest_degrees(t, has_gradients=has_gradients)
+    terms = ChebyshevTerms(t, highest, has_gradients=has_gradients, point_weights=point_weights)
+    selected = select_terms(
+        terms,
+        values,
+        gradients,
+        importance=importance,
+        target_error=target_error,
+        max_terms=max_terms,
     )
-    return Polynomial(chosen.exponents, chosen.coefficients)
+    return Polynomial(selected.exponents, selected.coefficients)
 
 
 def left_out_errors(
     t: Array, values: Array, gradients: Array | None, *, importance: Array | None = None
 ) -> Array:
-    """Each output's error in a small trial fit, by which ways of posing a fit can be compared."""
+    """Return each output's leave-one-out error in a small trial fit, to compare transforms."""
     rows = np.random.default_rng(0).permutation(len(t))[:_TRIAL_POINTS]
-    has_slopes, slopes = gradients is not None, None if gradients is None else gradients[rows]
-    terms = Terms(t[rows], _highest_degrees(t[rows], has_slopes=has_slopes), has_slopes=has_slopes)
-    return choose_terms(
-        terms, values[rows], slopes, importance=importance, most_terms=_TRIAL_TERMS
+    has_gradients, subset_gradients = (
+        gradients is not None,
+        None if gradients is None else gradients[rows],
+    )
+    terms = ChebyshevTerms(
+        t[rows], _highest_degrees(t[rows], has_gradients=has_gradients), has_gradients=has_gradients
+    )
+    return select_terms(
+        terms, values[rows], subset_gradients, importance=importance, max_terms=_TRIAL_TERMS
     ).errors
 
 
@@ -137,9 +157,9 @@ def _fit_total_degree(
     t: Array, values: Array, gradients: Array | None, degrees: Sequence[int]
 ) -> Polynomial:
     exponents = total_degree(degrees, max(degrees))
-    terms = Terms(t, np.array(degrees), has_slopes=gradients is not None)
+    terms = ChebyshevTerms(t, np.array(degrees), has_gradients=gradients is not None)
     require_equations(len(t), terms.rows_per_point, len(exponents))
-    fit = GrowingFit(terms, values, gradients, capacity=len(exponents))
+    fit = IncrementalLeastSquares(terms, values, gradients, capacity=len(exponents))
     if fit.add(exponents) < len(exponents):
         raise InputError(
             f"These {len(t)} points do not determine a polynomial of degree {max(degrees)}. "
@@ -148,8 +168,8 @@ def _fit_total_degree(
     return Polynomial(*fit.solution(np.full(values.shape[1], len(exponents))))
 
 
-def _highest_degrees(t: Array, *, has_slopes: bool) -> Array:
-    """What the distinct values on each axis can determine."""
+def _highest_degrees(t: Array, *, has_gradients: bool) -> Array:
+    """Return the highest degree that the distinct values on each axis can determine."""
     levels = np.array([len(np.unique(column)) for column in t.T])
-    conditions = 2 * levels if has_slopes else levels
+    conditions = 2 * levels if has_gradients else levels
     return np.minimum(HIGHEST_DEGREE, conditions - 1)

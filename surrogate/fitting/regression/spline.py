@@ -1,4 +1,4 @@
-"""Tensor B-splines on the unit cube.
+"""Tensor-product B-splines on the unit cube, by interpolation or least squares.
 
 The basis is a product of one B-spline basis an axis (de Boor, A Practical Guide to Splines, chapter
 17). On a grid the fit therefore separates into small problems, one axis at a time. Scattered points
@@ -18,21 +18,21 @@ from scipy.sparse.linalg import splu
 from surrogate._arrays import Array
 from surrogate.algebraic.formulation.form import Lift, Symbol
 from surrogate.errors import InputError
-from surrogate.fitting.regression.grids import along
+from surrogate.fitting.regression.grids import apply_along_axis
 from surrogate.fitting.regression.tensor_expansion import TensorExpansion
 
 HIGHEST_DEGREE = 5
-_MOST_SCATTERED_COEFFICIENTS = 5000  # the normal equations are dense
+_MAX_SCATTERED_COEFFICIENTS = 5000  # the normal equations are dense
 _DENSE_ADVANTAGE = 20  # a matrix product does about this many terms in the time of one looked up
 _SITES_PER_FUNCTION = 50  # at which a basis is made orthonormal
-_MOST_DENSE_SITES = 100
+_MAX_DENSE_SITES = 100
 _BLOCK_POINTS = 2000  # bounds the memory of the design matrix
-_LEAST_EIGENVALUE = 1e-10  # of the largest; below it, a coefficient is left to round-off
+_MIN_EIGENVALUE = 1e-10  # of the largest; below it, a coefficient is left to round-off
 
 
 @dataclass(frozen=True, eq=False)
 class Spline(TensorExpansion):
-    """`coefficients` has one dimension for each axis, and the outputs last."""
+    """A tensor-product B-spline. `coefficients` has a dimension for each axis, then the outputs."""
 
     knots: tuple[Array, ...]
     degrees: tuple[int, ...]
@@ -57,16 +57,16 @@ class Spline(TensorExpansion):
         return np.asarray(NdBSpline(self.knots, self.coefficients, self.degrees)(t, nu=orders))
 
     def symbolic_basis(self, axis: int, t: Symbol, absolute: Lift, lift: Lift) -> list[Symbol]:
-        """Each function as its first piece plus a truncated power at each knot.
+        """Return each B-spline as its first polynomial piece plus a truncated power at each knot.
 
         The argument stops at the end of the function's support. Past it the powers would have to
         cancel, which loses digits when there are many knots.
         """
         knots, degree = self.knots[axis], self.degrees[axis]
         basis = self._bases[axis]
-        breaks = np.unique(knots)
+        breakpoints = np.unique(knots)
         taylor = [basis(0.0, order) / math.factorial(order) for order in range(degree + 1)]
-        top = basis((breaks[:-1] + breaks[1:]) / 2, degree) / math.factorial(degree)
+        top = basis((breakpoints[:-1] + breakpoints[1:]) / 2, degree) / math.factorial(degree)
         jumps = np.diff(top, axis=0)
         functions = []
         for i in range(top.shape[1]):
@@ -76,7 +76,7 @@ class Spline(TensorExpansion):
             if start == 0:
                 for row in reversed(taylor):
                     value = value * x + float(row[i])
-            for knot, jump in zip(breaks[1:-1].tolist(), jumps[:, i].tolist()):
+            for knot, jump in zip(breakpoints[1:-1].tolist(), jumps[:, i].tolist()):
                 if start <= knot < end:
                     ramp = (x - knot + absolute(x - knot)) / 2  # max(x - knot, 0)
                     value = value + jump * ramp**degree
@@ -89,6 +89,7 @@ def _basis(knots: Array, degree: int) -> BSpline:
 
 
 def require_points(names: Sequence[str], counts: Sequence[int], degrees: Sequence[int]) -> None:
+    """Raise InputError unless each axis has a valid degree, and more points than that degree."""
     for name, count, degree in zip(names, counts, degrees):
         if not 1 <= degree <= HIGHEST_DEGREE:
             raise InputError(
@@ -102,17 +103,18 @@ def require_points(names: Sequence[str], counts: Sequence[int], degrees: Sequenc
 
 
 def require_scattered_points(points: int, counts: Sequence[int]) -> None:
+    """Raise InputError if there are too many coefficients for a fit to scattered points."""
     needed = math.prod(counts)
-    if points < needed or needed > _MOST_SCATTERED_COEFFICIENTS:
+    if points < needed or needed > _MAX_SCATTERED_COEFFICIENTS:
         raise InputError(
             f"A spline with {needed} coefficients cannot be fitted to {points} scattered points: "
-            f"it needs as many points, and at most {_MOST_SCATTERED_COEFFICIENTS} coefficients. "
+            f"it needs as many points, and at most {_MAX_SCATTERED_COEFFICIENTS} coefficients. "
             "Add points, lower the degree, or use fit='polynomial'."
         )
 
 
 def _knots(sites: Array, degree: int, count: int) -> Array:
-    """Not-a-knot spacing for `count` coefficients, following the density of the sites."""
+    """Return not-a-knot knots for `count` coefficients, following the density of the sites."""
     thinned = np.interp(np.linspace(0, len(sites) - 1, count), np.arange(len(sites)), sites)
     inner = make_interp_spline(thinned, np.zeros(count), degree).t[degree + 1 : -degree - 1]
     return np.r_[np.zeros(degree + 1), inner, np.ones(degree + 1)]
@@ -125,14 +127,18 @@ def fit_grid(
     coefficients = values.reshape(*(len(sites) for sites in levels), -1)
     knots = tuple(map(_knots, levels, degrees, counts))
     for axis, (sites, degree) in enumerate(zip(levels, degrees)):
-        coefficients = along(_line_solver(sites, knots[axis], degree), coefficients, axis)
+        coefficients = apply_along_axis(
+            _line_solver(sites, knots[axis], degree), coefficients, axis
+        )
     return Spline(knots, tuple(degrees), np.ascontiguousarray(coefficients))
 
 
 def _line_solver(sites: Array, knots: Array, degree: int) -> Callable[[Array], Array]:
-    """From columns of values at the sites to coefficients. Each site meets only a few functions, so
-    on a long axis sparse factors keep the cost linear."""
-    if len(sites) <= _MOST_DENSE_SITES:
+    """Return a function from columns of values at the sites to B-spline coefficients.
+
+    Few B-splines are nonzero at each site, so on a long axis sparse factors keep the cost linear.
+    """
+    if len(sites) <= _MAX_DENSE_SITES:
         return np.linalg.pinv(_basis(knots, degree)(sites)).dot
     design = BSpline.design_matrix(sites, knots, degree, extrapolate=True).tocsc()
     if design.shape[0] == design.shape[1]:
@@ -142,7 +148,7 @@ def _line_solver(sites: Array, knots: Array, degree: int) -> Callable[[Array], A
 
 
 def fit_scattered(t: Array, values: Array, degrees: Sequence[int], counts: Sequence[int]) -> Spline:
-    """Least squares on any points, refused when they leave part of the spline undetermined."""
+    """Fit scattered points by least squares. Raise InputError if the problem is rank-deficient."""
     require_scattered_points(len(t), counts)
     ends = np.array([0.0, 1.0])
     knots = tuple(_knots(ends, degree, count) for degree, count in zip(degrees, counts))
@@ -152,21 +158,21 @@ def fit_scattered(t: Array, values: Array, degrees: Sequence[int], counts: Seque
     changes = [np.linalg.inv(np.linalg.qr(basis(sites), "r")) for basis in bases]
     gram, moments = _normal_equations(t, values, bases, changes)
     spectrum = eigvalsh(gram)
-    if spectrum[0] < _LEAST_EIGENVALUE * spectrum[-1]:
+    if spectrum[0] < _MIN_EIGENVALUE * spectrum[-1]:
         raise InputError(
             f"These {len(t)} points leave part of the spline undetermined. Add points, lower the "
             "degree or the coefficients, or use fit='polynomial'."
         )
     coefficients = cho_solve(cho_factor(gram), moments).reshape(*counts, -1)
     for axis, change in enumerate(changes):
-        coefficients = along(change.dot, coefficients, axis)
+        coefficients = apply_along_axis(change.dot, coefficients, axis)
     return Spline(knots, tuple(degrees), np.ascontiguousarray(coefficients))
 
 
 def _normal_equations(
     t: Array, values: Array, bases: Sequence[BSpline], changes: Sequence[Array]
 ) -> tuple[Array, Array]:
-    """A'A and A' values, where A holds the products of each axis's basis times its change."""
+    """Return A'A and A' values, where A is the design matrix after each axis's change of basis."""
     size = math.prod(len(change) for change in changes)
     gram = np.zeros((size, size))
     moments = np.zeros((size, values.shape[1]))

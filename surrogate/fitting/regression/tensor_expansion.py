@@ -1,7 +1,7 @@
-"""Sums of products of one-dimensional basis functions on the unit cube.
+"""Tensor-product expansions on the unit cube, evaluated as the bilinear form a' C b.
 
 Splines and polynomials are both of this form. Splitting the axes into two halves turns each output
-into a' C b, where a and b hold the products over one half. That is a matrix product in NumPy and
+into a' C b, where a and b contain the products over one half. That is a matrix product in NumPy and
 CasADi, and a bilinear constraint in Pyomo.
 """
 
@@ -16,13 +16,13 @@ from surrogate._arrays import Array
 from surrogate.algebraic.formulation.form import Lift, Symbol
 
 # Points are evaluated in blocks whose intermediate products fit the processor's cache.
-_BLOCK_NUMBERS = 200_000
+_BLOCK_ENTRIES = 200_000
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 64, 2048
 
 
 @dataclass(frozen=True)
 class Halves:
-    """Output k is the sum over i, j of core[k, i, j] a_i b_j.
+    """The bilinear form of an expansion: output k is the sum over i, j of core[k, i, j] a_i b_j.
 
     Row i of `left` lists the basis function of each early axis in a_i; `right` likewise for b_j.
     """
@@ -33,20 +33,23 @@ class Halves:
 
 
 class TensorExpansion(ABC):
+    """A linear combination of products of one-dimensional basis functions."""
+
     @abstractmethod
     def terms(self) -> tuple[Array, Array]:
-        """Basis indices (terms, axes) and coefficients (terms, outputs)."""
+        """Return the basis indices (terms, axes) and the coefficients (terms, outputs)."""
 
     @abstractmethod
     def basis(self, axis: int, t: Array, order: int) -> Array:
-        """Derivatives of one axis's basis as (functions, points), continued past the edges."""
+        """Return derivatives of one axis's basis as (functions, points), continued past 0..1."""
 
     @abstractmethod
     def symbolic_basis(self, axis: int, t: Symbol, absolute: Lift, lift: Lift) -> list[Symbol]:
-        """The same functions as expressions. `lift` may replace one by a variable."""
+        """Return one axis's basis as expressions. `lift` may replace each by a variable."""
 
     @cached_property
     def halves(self) -> Halves:
+        """The bilinear form a' C b of this expansion."""
         indices, coefficients = self.terms()
         split = indices.shape[1] // 2
         padded = np.pad(indices, ((0, 0), (1, 0)))  # keeps an empty half well defined
@@ -57,14 +60,14 @@ class TensorExpansion(ABC):
         return Halves(left[:, 1:], right, core)
 
     def evaluate(self, t: Array, orders: Sequence[int] | None = None) -> Array:
-        """Values, or the mixed derivative of the given `orders`, as (points, outputs)."""
+        """Return values, or the mixed derivative of the given `orders`, as (points, outputs)."""
         orders = orders or [0] * t.shape[1]
         halves = self.halves
         outputs, left, right = halves.core.shape
         core = halves.core.reshape(outputs * left, right)
         split = halves.left.shape[1]
         numbers_per_point = outputs * left + right
-        size = int(np.clip(_BLOCK_NUMBERS // numbers_per_point, _SMALLEST_BLOCK, _LARGEST_BLOCK))
+        size = int(np.clip(_BLOCK_ENTRIES // numbers_per_point, _SMALLEST_BLOCK, _LARGEST_BLOCK))
         values = np.empty((outputs, len(t)))
         for first in range(0, len(t), size):
             part = t[first : first + size]
@@ -76,19 +79,19 @@ class TensorExpansion(ABC):
         return values.T
 
     def gradients(self, t: Array) -> Array:
-        """As (points, outputs, axes)."""
+        """Return the gradients as (points, outputs, axes)."""
         orders = np.eye(t.shape[1], dtype=int).tolist()
         return np.stack([self.evaluate(t, order) for order in orders], axis=2)
 
     def symbolic_halves(
         self, t: Sequence[Symbol], absolute: Lift, lift: Lift
     ) -> tuple[list[Symbol], list[Symbol]]:
-        """The vectors a and b as expressions of `t`."""
+        """Return the vectors a and b as expressions of `t`."""
         bases = [self.symbolic_basis(axis, x, absolute, lift) for axis, x in enumerate(t)]
         known: dict[tuple[int, ...], Symbol] = {}
 
         def product(first: int, indices: tuple[int, ...]) -> Symbol:
-            """Of these functions on the axes from `first` on. Products share their beginnings."""
+            """Multiply these functions on the axes from `first` on, reusing shared factors."""
             if not indices:
                 return 1.0
             key = (first, *indices)

@@ -1,4 +1,4 @@
-"""One output on one scale, and a candidate fit's trial on it."""
+"""Cross-validation of one candidate model for one output, with early abandonment."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,21 +9,21 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError
-from surrogate.fitting.regression.grids import Grid
+from surrogate.fitting.regression.grids import TensorGrid
 from surrogate.fitting.regression.mixture import Part
 from surrogate.fitting.tabular.cross_validation import Folds
-from surrogate.fitting.tabular.design import Design
+from surrogate.fitting.tabular.design import TableDesign
 
 _LARGEST_LOG_ERROR = 50.0  # keeps the square of a wild fit's error finite
-_HOPELESS = 3.0  # times the best fit's error: the remaining folds cannot make up for that
+_ABANDON_RATIO = 3.0  # times the best fit's error: the remaining folds cannot make up for that
 
 TableKind = Literal["polynomial", "spline", "kernel"]  # the simplest first
 Fitter = Callable[[Array], Part]  # from the indices of the points that it may use
 
 
 @dataclass(frozen=True)
-class Scale:
-    """The inputs that are taken in their logarithms, and whether the output is."""
+class LogTransform:
+    """The inputs that are replaced by their logarithms, and whether the output is."""
 
     inputs: tuple[str, ...] = ()
     output: bool = False
@@ -31,48 +31,55 @@ class Scale:
 
 @dataclass(frozen=True, eq=False)
 class RegressionTask:
-    """`natural` has the output at the design's points, divided by its `size`. `order` is a shuffle
-    of the points, whose head serves where a fit cannot afford them all."""
+    """The regression problem of one output under one logarithmic transform.
 
-    design: Design
+    `response` is the output at the design's points, divided by its `scale`. `order` is a random
+    permutation of the points. A fit that cannot afford all points uses the first ones in that
+    order.
+    """
+
+    design: TableDesign
     folds: Folds
-    natural: Array
-    size: float
+    response: Array
+    scale: float
     order: Array
-    scale: Scale = Scale()
+    transform: LogTransform = LogTransform()
 
     @cached_property
-    def _points(self) -> tuple[Array, Grid | None]:
-        return self.design.on_scale(self.scale.inputs)
+    def _points(self) -> tuple[Array, TensorGrid | None]:
+        return self.design.transformed_points(self.transform.inputs)
 
     @property
     def t(self) -> Array:
+        """The design's points on the unit cube of this task's transform."""
         return self._points[0]
 
     @property
-    def grid(self) -> Grid | None:
+    def grid(self) -> TensorGrid | None:
         return self._points[1]
 
     @cached_property
     def y(self) -> Array:
-        """What is fitted."""
-        return np.log(self.natural * self.size) if self.scale.output else self.natural
+        """The values that are fitted: the response, or the logarithm of the output."""
+        return np.log(self.response * self.scale) if self.transform.output else self.response
 
-    def natural_errors(self, errors: Array, points: Array) -> Array:
-        """Errors in `y` at these points, as errors in `natural`."""
-        if not self.scale.output:
+    def response_errors(self, errors: Array, points: Array) -> Array:
+        """Convert errors in `y` at these points to errors in `response`."""
+        if not self.transform.output:
             return errors
-        return np.asarray(self.natural[points] * np.expm1(np.minimum(errors, _LARGEST_LOG_ERROR)))
+        return np.asarray(self.response[points] * np.expm1(np.minimum(errors, _LARGEST_LOG_ERROR)))
 
     def score(self, errors: Array) -> float:
-        return self.folds.score(self.natural_errors(errors, self.folds.tested))
+        """Return the cross-validation score of errors in `y`. Lower is better."""
+        return self.folds.score(self.response_errors(errors, self.folds.tested))
 
 
 @dataclass(frozen=True, eq=False)
 class CandidateFit:
-    """`errors` are those in the task's `y` at the withheld points. `fit` uses all points.
+    """A cross-validated model, with its `errors` in the task's `y` at the withheld points.
 
-    `residuals` gives that fit's errors at them, if there is a quicker way than to evaluate it.
+    `fit` fits the model to all points. `residuals` returns the residuals of that fit, and is given
+    only if it is quicker than evaluating the fit.
     """
 
     task: RegressionTask
@@ -83,33 +90,33 @@ class CandidateFit:
     residuals: Callable[[], Array] | None = None
 
 
-def run_trial(
+def cross_validate(
     task: RegressionTask, form: TableKind, fitter: Fitter, rivals: Sequence[CandidateFit] = ()
 ) -> CandidateFit | None:
-    """None if the points do not determine the fit, or as soon as it is far behind a rival."""
-    hopeless = _hopeless_squares(rivals)
-    found, squares = [], 0.0
+    """Cross-validate a model, or return None if it is undetermined or far worse than a rival."""
+    threshold = _abandon_threshold(rivals)
+    fold_errors, squares = [], 0.0
     for fold in task.folds.members:
         try:
             part = fitter(task.order[~fold.withheld[task.order]])
         except InputError:
             return None
-        found.append(part.evaluate(task.t[fold.tested])[:, 0] - task.y[fold.tested])
+        fold_errors.append(part.evaluate(task.t[fold.tested])[:, 0] - task.y[fold.tested])
         if fold.kind != "edges":
-            squares += float(np.sum(task.natural_errors(found[-1], fold.tested) ** 2))
-        if not squares <= hopeless:
+            squares += float(np.sum(task.response_errors(fold_errors[-1], fold.tested) ** 2))
+        if not squares <= threshold:
             return None
-    errors = np.concatenate(found)
+    errors = np.concatenate(fold_errors)
     return CandidateFit(task, form, errors, task.score(errors), lambda: fitter(task.order))
 
 
-def _hopeless_squares(rivals: Sequence[CandidateFit]) -> float:
-    """The sum of squared errors at which a fit is given up."""
+def _abandon_threshold(rivals: Sequence[CandidateFit]) -> float:
+    """Return the sum of squared errors at which a candidate is abandoned."""
     if not rivals:
         return np.inf
-    best = min(rivals, key=lambda trial: trial.score)
+    best = min(rivals, key=lambda candidate: candidate.score)
     folds = best.task.folds
-    errors = best.task.natural_errors(best.errors, folds.tested)
+    errors = best.task.response_errors(best.errors, folds.tested)
     if "edges" in folds.kinds:
         errors = errors[~folds.kinds["edges"]]
-    return _HOPELESS**2 * float(errors @ errors)
+    return _ABANDON_RATIO**2 * float(errors @ errors)

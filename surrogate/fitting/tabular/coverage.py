@@ -1,4 +1,4 @@
-"""Where a table had rows, so that a point far from all of them can be pointed out."""
+"""Detection of extrapolation by the nearest-neighbour distance to a table's rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,16 +8,18 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from surrogate._arrays import Array
+from surrogate._moved import renamed_attributes
 from surrogate.engines.layout import Variable
 from surrogate.sampling.domain import Domain
 
 
 @dataclass(frozen=True, eq=False)
-class View:
-    """A point t of the unit cube is far if t @ `matrix` is more than 1 from all the `rows`.
+class Projection:
+    """A scaled linear projection of the unit cube, with a table's projected `rows`.
 
-    In many inputs every point is some way from every row, which hides a gap in two of them. So a
-    view may leave inputs out.
+    A point t is far if t @ `matrix` is more than 1 from every row. With many inputs, every point is
+    at some distance from every row, which hides a gap in two of the inputs. So a projection may
+    leave inputs out.
     """
 
     matrix: Array
@@ -28,17 +30,26 @@ class View:
         return KDTree(self.rows)
 
     def distances(self, t: Array) -> Array:
+        """Return each point's distance to the nearest row in this projection."""
         return np.asarray(self._tree.query(t @ self.matrix)[0])
 
 
+@renamed_attributes(views="projections")
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """The cube of its `views` has the logarithms of the inputs in `logarithmic`."""
+    """The projections in which a table's rows leave gaps.
 
-    views: tuple[View, ...]
+    Their unit cube has the logarithms of the inputs named in `logarithmic`.
+    """
+
+    projections: tuple[Projection, ...]
     logarithmic: tuple[str, ...]
 
     def is_far(self, axes: Sequence[Variable], x: Array) -> Array:
+        """Return True for each point that is far from all rows in any projection."""
         t = Domain(axes, logarithmic=self.logarithmic).to_cube(x)
         t = np.nan_to_num(t, nan=-1.0, neginf=-1.0)  # of a logarithm below zero
-        return np.any([view.distances(t) > 1 for view in self.views], axis=0)
+        return np.any([projection.distances(t) > 1 for projection in self.projections], axis=0)
+
+
+View = Projection  # its name in earlier pickles

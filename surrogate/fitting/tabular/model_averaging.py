@@ -1,9 +1,9 @@
-"""From the trials of one output to its fit.
+"""Model averaging with inverse mean-squared-error weights (Bates and Granger).
 
-A polynomial or a spline is kept alone if it does as well as anything, since it is the cheapest to
+A polynomial or a spline is kept alone if it does as well as any model, since it is the cheapest to
 evaluate. Otherwise the best few are averaged, each weighted by the inverse of its mean squared
-error (Bates and Granger's combination of forecasts). With few rows the ranking is partly luck, and
-an average seldom loses much to its best member.
+error (Bates and Granger's combination of forecasts). With few rows the ranking is partly chance,
+and an average seldom loses much to its best member.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,69 +13,89 @@ from typing import get_args
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.fitting.regression.mixture import Part, scaled
-from surrogate.fitting.tabular.candidates import CandidateFit, RegressionTask, Scale, TableKind
+from surrogate.fitting.regression.mixture import Part, multiply
+from surrogate.fitting.tabular.candidates import (
+    CandidateFit,
+    LogTransform,
+    RegressionTask,
+    TableKind,
+)
 
 _CLEARLY_BETTER = 0.9  # times the score of a simpler fit
-_WORTH_A_KERNEL = 0.97  # times the score of a polynomial or a spline
-_LUCKY_POINTS = 15
-_MOST_BLENDED, _LEAST_WEIGHT = 3, 0.1
-_MOST_RESIDUALS = 100_000
+_KERNEL_IMPROVEMENT = 0.97  # times the score of a polynomial or a spline
+_CHANCE_POINTS = 15
+_MAX_AVERAGED, _MIN_WEIGHT = 3, 0.1
+_MAX_RESIDUALS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Blend:
-    """The sum of the `parts`, each on its own scale of inputs, fits the task's `y`.
+class Ensemble:
+    """A sum of `parts`, each with its own transform of the inputs, that fits the task's `y`.
 
     It has these `errors` at the withheld points, and these `residuals` at the given ones.
     """
 
     task: RegressionTask
-    parts: list[tuple[Part, Scale]]
+    parts: list[tuple[Part, LogTransform]]
     errors: Array
     residuals: Array
 
     @staticmethod
-    def of(trials: Sequence[CandidateFit], weights: Sequence[float] = (1.0,)) -> "Blend":
-        task = trials[0].task
+    def of(candidates: Sequence[CandidateFit], weights: Sequence[float] = (1.0,)) -> "Ensemble":
+        """Fit the candidates to all points, and return their weighted sum."""
+        task = candidates[0].task
         parts = []
         errors, residuals = np.zeros(len(task.folds.tested)), np.zeros(len(task.t))
-        for trial, weight in zip(trials, weights):
-            part = trial.fit()
-            parts.append((replace(part, function=scaled(part.function, weight)), trial.task.scale))
-            errors += weight * trial.errors
-            if trial.residuals:
-                residuals += weight * trial.residuals()
+        for candidate, weight in zip(candidates, weights):
+            part = candidate.fit()
+            parts.append(
+                (replace(part, function=multiply(part.function, weight)), candidate.task.transform)
+            )
+            errors += weight * candidate.errors
+            if candidate.residuals:
+                residuals += weight * candidate.residuals()
             else:
-                some = task.order[:_MOST_RESIDUALS]
-                residuals[some] += weight * (part.evaluate(trial.task.t[some])[:, 0] - task.y[some])
-        return Blend(task, parts, errors, residuals)
+                subset = task.order[:_MAX_RESIDUALS]
+                residuals[subset] += weight * (
+                    part.evaluate(candidate.task.t[subset])[:, 0] - task.y[subset]
+                )
+        return Ensemble(task, parts, errors, residuals)
 
 
-def luck(task: RegressionTask) -> float:
-    """The factor by which one score may beat another by chance."""
-    return 1 + _LUCKY_POINTS / len(task.t)
+def chance_factor(task: RegressionTask) -> float:
+    """Return the factor by which one score may be lower than another by chance."""
+    return 1 + _CHANCE_POINTS / len(task.t)
 
 
-def best_blend(scores: Mapping[CandidateFit, float]) -> Blend:
+def best_ensemble(scores: Mapping[CandidateFit, float]) -> Ensemble:
+    """Return the simplest model that scores well enough, or else an average of the best."""
     ranked = sorted(scores, key=scores.__getitem__)
     best = ranked[0]
-    kernels = [trial for trial in ranked if trial.form == "kernel"]
-    if others := sorted((trial for trial in scores if trial not in kernels), key=_complexity):
+    kernels = [candidate for candidate in ranked if candidate.form == "kernel"]
+    if others := sorted(
+        (candidate for candidate in scores if candidate not in kernels), key=_complexity
+    ):
         simple = others[0]
-        for trial in others:
-            if scores[trial] < _CLEARLY_BETTER * scores[simple]:
-                simple = trial
-        if not kernels or scores[kernels[0]] >= _WORTH_A_KERNEL * luck(best.task) * scores[simple]:
-            return Blend.of([simple])
+        for candidate in others:
+            if scores[candidate] < _CLEARLY_BETTER * scores[simple]:
+                simple = candidate
+        if (
+            not kernels
+            or scores[kernels[0]] >= _KERNEL_IMPROVEMENT * chance_factor(best.task) * scores[simple]
+        ):
+            return Ensemble.of([simple])
 
     # A polynomial or a spline can be wild where no row shows it, so it only joins as the best.
-    alike = [x for x in kernels if x is not best and x.task.scale.output == best.task.scale.output]
-    members = [best, *alike][:_MOST_BLENDED]
-    weights = np.array([(scores[best] / scores[trial]) ** 2 for trial in members])
-    weights = weights[weights >= _LEAST_WEIGHT * weights.sum()]
-    return Blend.of(members, (weights / weights.sum()).tolist())
+    comparable = [
+        x
+        for x in kernels
+        if x is not best and x.task.transform.output == best.task.transform.output
+    ]
+    averaged = [best, *comparable][:_MAX_AVERAGED]
+    weights = np.array([(scores[best] / scores[candidate]) ** 2 for candidate in averaged])
+    weights = weights[weights >= _MIN_WEIGHT * weights.sum()]
+    return Ensemble.of(averaged, (weights / weights.sum()).tolist())
 
 
-def _complexity(trial: CandidateFit) -> tuple[int, bool]:
-    return get_args(TableKind).index(trial.form), trial.task.scale != Scale()
+def _complexity(candidate: CandidateFit) -> tuple[int, bool]:
+    return get_args(TableKind).index(candidate.form), candidate.task.transform != LogTransform()
