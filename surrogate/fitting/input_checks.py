@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array, is_frame, numbers
+from surrogate._tolerances import OPTIMUM_ACCURACY, SAME_POINT
 from surrogate.engines.layout import Limit, Variable, box
 from surrogate.errors import InputError, listing, unknown, warn
 from surrogate.fitting.function import FittedFunction
@@ -16,8 +17,8 @@ from surrogate.tables.table import ready_rows
 
 Points = Any  # a mapping from names to numbers or arrays, or a pandas.DataFrame
 
-ON_THE_EDGE = 1e-7  # of an input's range: a solver's answer may be this far past a bound
-ON_THE_LIMIT = 1e-5  # of the limited value's range: an optimizer's answer may be this far past
+ON_THE_EDGE = OPTIMUM_ACCURACY  # of an input's range: an optimum may lie this far past a bound
+ON_THE_LIMIT = SAME_POINT  # of a limited value's range: an optimum may violate it by this much
 _REPRINT_TOLERANCE = 1e-9  # relative: a value that was printed and read again differs by less
 
 
@@ -78,7 +79,7 @@ class PointChecks:
         if feasible_region is None:
             return
         distances = feasible_region.fit.evaluate(self.function.domain.to_cube(x))
-        beyond = (distances > ON_THE_LIMIT).any(axis=1)
+        beyond = (distances > SAME_POINT).any(axis=1)
         if not beyond.any():
             return
         first = int(beyond.argmax())
@@ -100,7 +101,7 @@ class PointChecks:
             return
         margins = np.array([c.sign * (values[:, c.column] - c.bound) for c in limits])
         _, ranges = self.function.typical
-        violated = margins > ON_THE_LIMIT * ranges[[c.column for c in limits], None]
+        violated = margins > SAME_POINT * ranges[[c.column for c in limits], None]
         if not violated.any():
             return
         first = int(violated.any(axis=0).argmax())
@@ -162,7 +163,7 @@ class PointChecks:
     def _range_violations(self, x: Array) -> Iterator[str]:
         """Yield a message for each input that leaves the domain, with the first such point."""
         for v, column in zip(self.inputs, x.T):
-            tolerance = ON_THE_EDGE * (v.upper - v.lower)
+            tolerance = OPTIMUM_ACCURACY * (v.upper - v.lower)
             outside = (column < v.lower - tolerance) | (column > v.upper + tolerance)
             if outside.any():
                 yield (
@@ -174,7 +175,7 @@ class PointChecks:
             return
         for v, coordinate, weights in zip(self.inputs, domain.to_cube(x).T, domain.matrix.T):
             is_mixed = np.count_nonzero(weights) > 1
-            outside = np.abs(coordinate - 0.5) > 0.5 + ON_THE_LIMIT
+            outside = np.abs(coordinate - 0.5) > 0.5 + SAME_POINT
             if is_mixed and outside.any():
                 yield (
                     f"At point {outside.argmax() + 1}, {v.name} does not go with the other inputs "

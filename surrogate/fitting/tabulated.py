@@ -8,6 +8,7 @@ from typing import Any, get_args
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import EVALUATION_ERROR, ROUND_OFF
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, unknown, warn
 from surrogate.fitting.accuracy import Errors, ErrorSet, Pair, Validation, spans
@@ -23,8 +24,7 @@ from surrogate.fitting.tabular.outliers import find_outliers
 from surrogate.model.declarations import check_name
 from surrogate.tables.table import as_table
 
-_MIN_VARIATION = 1e-12  # of an input's magnitude
-_ROUND_OFF, _JITTER_RANGE = 1e-14, 1e-6  # of an output's magnitude
+_JITTER_RANGE = 1e-6  # of an output's magnitude: a smaller range may be jitter in the last digits
 _MAX_PLOTTED = 20_000
 
 
@@ -136,14 +136,14 @@ def fit_table(
 
 
 def _input_variable(name: str, column: Array, unit: str) -> Variable:
-    if not column.size or np.ptp(column) <= _MIN_VARIATION * np.abs(column).max():
+    if not column.size or np.ptp(column) <= ROUND_OFF * np.abs(column).max():
         raise InputError(f"The input {name!r} does not vary in the table. Leave it out.")
     return Variable(name, float(np.median(column)), float(column.min()), float(column.max()), unit)
 
 
 def _ranges(values: Array, models: Sequence[SelectedModel]) -> Array:
     """Return each output's range, or zero if it is only jitter that no fit explains."""
-    ranges = spans(values, np.full(len(models), _ROUND_OFF))
+    ranges = spans(values, np.full(len(models), EVALUATION_ERROR))
     worst = np.array([np.abs(model.errors).max() for model in models])
     return np.where((ranges < _JITTER_RANGE) & (worst > caveats.LARGE_ERROR * ranges), 0.0, ranges)
 

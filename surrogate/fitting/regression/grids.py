@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import cg, splu
 
 from surrogate._arrays import Array
+from surrogate._tolerances import ROUND_OFF
 
 _MIN_FILLED = 0.6  # of the nodes; with fewer, the points count as scattered
 _MAX_FACTORIZED = 3000  # holes
@@ -27,7 +28,6 @@ _FIRST_DIFFERENCE_WEIGHT, _SECOND_DIFFERENCE_WEIGHT = 1e-6, 1e-4  # weak, but no
 _LARGEST_ROUNDING = 5e-3  # of the column's range
 _GAP_CONTRAST = 20
 _WIDEST_LEVEL = 0.1  # of the smallest gap between levels
-_ROUND_OFF = 1e-12  # of the column's range
 _FULLEST_LEVEL = 1.9  # times the median; two real levels taken for one would make it 2
 
 
@@ -182,7 +182,7 @@ def snap_to_levels(column: Array) -> Array:
     widths = np.maximum.reduceat(values, starts) - values[starts]
     populations = np.bincount(cluster, counts)
     usual = np.median(np.sort(populations)[:-1])
-    is_crowded = (populations[widths > _ROUND_OFF * np.ptp(values)] > _FULLEST_LEVEL * usual).any()
+    is_crowded = (populations[widths > ROUND_OFF * np.ptp(values)] > _FULLEST_LEVEL * usual).any()
     if widths.max() > _WIDEST_LEVEL * level_gap or is_crowded:
         return column
     means = np.bincount(cluster, values * counts) / populations

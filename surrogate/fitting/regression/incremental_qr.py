@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cholesky, qr, solve_triangular
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import ROUND_OFF
 from surrogate.fitting.regression.chebyshev import ChebyshevTerms
 
 _BLOCK_ENTRIES = 300_000  # candidates are scored in blocks that fit the processor's cache
@@ -18,7 +19,6 @@ _RANK_TOLERANCE = 1e-6  # the fraction of a new column that must be orthogonal t
 # A column that keeps this fraction of its norm has lost too few digits to need a second pass.
 _REORTHOGONALIZE_BELOW = 0.03
 _LARGE_BATCH = 50  # Cholesky QR saves no time on a smaller batch
-_LEVERAGE_GUARD = 1e-12  # keeps the error finite at a point that alone determines a term
 
 
 class IncrementalLeastSquares:
@@ -102,7 +102,8 @@ class IncrementalLeastSquares:
     def left_out_errors(self) -> Array:
         """Return each output's root-mean-square leave-one-out error."""
         terms = self.terms
-        complement = (1 + _LEVERAGE_GUARD) * np.eye(terms.rows_per_point) - self._leverage
+        # ROUND_OFF keeps the error finite at a point that alone determines a term.
+        complement = (1 + ROUND_OFF) * np.eye(terms.rows_per_point) - self._leverage
         residuals = self._residual[: terms.equations].reshape(
             terms.rows_per_point, terms.points, -1
         )

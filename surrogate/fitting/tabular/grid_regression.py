@@ -14,6 +14,7 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy.interpolate import BSpline
 
 from surrogate._arrays import Array
+from surrogate._tolerances import EVALUATION_ERROR
 from surrogate.fitting.regression import spline
 from surrogate.fitting.regression.grids import TensorGrid, apply_along_axis
 from surrogate.fitting.regression.mixture import Part
@@ -28,7 +29,6 @@ _HIGHEST_DEGREE = 40
 _MAX_TERMS = 1000
 _SAMPLED_LINES = 200  # along an axis, by which its degree is chosen
 _NEARLY_BEST = 1.05
-_ROUND_OFF = 1e-14  # of the values' size
 
 # Fits the columns of values at some sites, and gives the fit at other sites.
 LineFit = Callable[[Array, Array, Array], Array]
@@ -162,7 +162,7 @@ class GridRegression:
         errors = np.array(
             [np.std(self._predict_withheld_levels(f, axis, columns) - columns) for f in lines]
         )
-        floor = _ROUND_OFF * np.abs(columns).max()
+        floor = EVALUATION_ERROR * np.abs(columns).max()
         best = int(np.argmax(errors <= _NEARLY_BEST * max(errors.min(), floor)))
         return highest if best == testable and errors[best] > floor else best
 
@@ -202,7 +202,8 @@ def _significant_terms(spectrum: Array, residuals: Array) -> Array:
     degrees_of_freedom = residuals.size - spectrum.size
     noise = math.sqrt(np.sum(residuals**2) / degrees_of_freedom) if degrees_of_freedom else 0.0
     threshold = max(
-        noise * math.sqrt(2 * math.log(spectrum.size)), _ROUND_OFF * float(np.linalg.norm(spectrum))
+        noise * math.sqrt(2 * math.log(spectrum.size)),
+        EVALUATION_ERROR * float(np.linalg.norm(spectrum)),
     )
     largest_above = np.abs(spectrum)
     for axis in range(spectrum.ndim):

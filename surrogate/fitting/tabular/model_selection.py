@@ -7,6 +7,7 @@ from typing import get_args
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import EVALUATION_ERROR
 from surrogate.errors import InputError
 from surrogate.fitting.regression.mixture import Part, multiply
 from surrogate.fitting.regression.polynomial import Polynomial
@@ -26,7 +27,6 @@ from surrogate.fitting.tabular.residual_interpolation import interpolate_residua
 STAGES = 4  # of which `select_model` reports the end
 _SMALL_GRID = 600  # nodes; on a larger one, the fits that make use of the grid do as well as any
 _EXACT_FIT = 1e-11  # of the range: no other fit is tried
-_ROUND_OFF = 1e-14  # of the size
 
 # The ratios of the largest value to the smallest from which a logarithm is tried.
 _INPUT_RATIO, _OUTPUT_RATIO = 100.0, 3.0
@@ -95,7 +95,7 @@ def _exact_candidate(task: RegressionTask, full_fit: Polynomial) -> CandidateFit
     if np.abs(residuals).max() > _exact_threshold(task) or _spans_decades(task):
         return None
     # So few terms cannot meet so many points by chance, and a fold need not find them again.
-    is_needed = np.abs(full_fit.coefficients[:, 0]) > _ROUND_OFF
+    is_needed = np.abs(full_fit.coefficients[:, 0]) > EVALUATION_ERROR
     is_needed[0] = True
     full_fit = Polynomial(full_fit.exponents[is_needed], full_fit.coefficients[is_needed])
     candidate = (
@@ -147,7 +147,7 @@ def _add_polynomials(
 
 
 def _exact_threshold(task: RegressionTask) -> float:
-    return max(_EXACT_FIT * float(np.ptp(task.response)), _ROUND_OFF)
+    return max(_EXACT_FIT * float(np.ptp(task.response)), EVALUATION_ERROR)
 
 
 def _spans_decades(task: RegressionTask) -> bool:
@@ -196,7 +196,7 @@ def _select_transform(plain: RegressionTask) -> RegressionTask:
 def _adjusted_score(candidate: CandidateFit) -> float:
     """Return the score, with a floor at round-off and a preference for logarithms over decades."""
     if not _spans_decades(candidate.task):
-        return max(candidate.score, _ROUND_OFF)
+        return max(candidate.score, EVALUATION_ERROR)
     allowance = _DECADES_ALLOWANCE if candidate.task.transform.output else 1.0
     return max(candidate.score, _exact_threshold(candidate.task)) / allowance
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from surrogate._arrays import Array
+from surrogate._tolerances import ROUND_OFF
 from surrogate.fitting.regression import spline
 from surrogate.fitting.regression.grids import TensorGrid
 from surrogate.fitting.regression.mixture import Part
@@ -21,7 +22,6 @@ from surrogate.fitting.tabular.model_averaging import Ensemble, best_ensemble
 
 _BETTER_AT_HOLES = 0.9  # times the error on withheld rows
 _NEGLIGIBLE = 1e-7  # of the range
-_ROUND_OFF = 1e-13  # of the size
 # Noise is as large at a given node as at a withheld one, is everywhere, and differs between
 # neighbours along every axis. Each ratio is 0.67 to 1 for normal noise.
 _MIN_OF_WITHHELD = 0.3
@@ -33,7 +33,7 @@ def interpolate_residuals(ensemble: Ensemble, candidates: Sequence[CandidateFit]
     """Add a spline through the ensemble's residuals, unless they are noise or negligible."""
     task, grid = ensemble.task, ensemble.task.grid
     assert grid is not None
-    negligible = max(_NEGLIGIBLE * np.ptp(task.y), _ROUND_OFF * np.abs(task.y).max())
+    negligible = max(_NEGLIGIBLE * np.ptp(task.y), ROUND_OFF * np.abs(task.y).max())
     has_residuals = np.abs(ensemble.residuals).max() > negligible
     if has_residuals and _is_noise(ensemble, grid):
         return ensemble
