@@ -17,7 +17,7 @@ from surrogate.fitting.regression.mixture import Part, combine
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.fitting.tabular import caveats
 from surrogate.fitting.tabular.candidates import RegressionTask, TableKind
-from surrogate.fitting.tabular.cross_validation import Folds, make_folds
+from surrogate.fitting.tabular.cross_validation import FoldKind, Folds, make_folds
 from surrogate.fitting.tabular.design import TableDesign, find_design
 from surrogate.fitting.tabular.model_selection import STAGES, SelectedModel, select_model
 from surrogate.fitting.tabular.outliers import find_outliers
@@ -165,7 +165,12 @@ def _parts(
 def _describe_origin(design: TableDesign, folds: Folds) -> str:
     grid = design.grid
     layout = f"a {' x '.join(map(str, grid.shape))} grid" if grid else "scattered points"
-    withheld = [kind.replace("levels", "grid levels") if grid else kind for kind in folds.kinds]
+    labels = {
+        FoldKind.ROWS: "rows",
+        FoldKind.LEVELS: "whole grid levels" if grid else "whole levels",
+        FoldKind.EDGES: "edges",
+    }
+    withheld = [labels[kind] for kind in folds.kinds]
     return (
         f"{len(design.point_of_row):,} rows, {len(design.t):,} distinct, on {layout}; "
         f"validated by withholding {', '.join(withheld)}"
@@ -182,7 +187,7 @@ def _error_sets(
     ranges: Array,
 ) -> dict[str, ErrorSet]:
     """Return the error sets. Errors at the edges form their own, as they would distort the mean."""
-    at_edges = folds.kinds.get("edges", np.zeros(len(folds.tested), dtype=bool))
+    at_edges = folds.kinds.get(FoldKind.EDGES, np.zeros(len(folds.tested), dtype=bool))
     sets = {}
     for label, in_set in (("cross-validation", ~at_edges), ("withholding edges", at_edges)):
         if not in_set.any():

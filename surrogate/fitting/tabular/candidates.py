@@ -11,7 +11,7 @@ from surrogate._arrays import Array
 from surrogate.errors import InputError
 from surrogate.fitting.regression.grids import TensorGrid
 from surrogate.fitting.regression.mixture import Part
-from surrogate.fitting.tabular.cross_validation import Folds
+from surrogate.fitting.tabular.cross_validation import FoldKind, Folds
 from surrogate.fitting.tabular.design import TableDesign
 
 _LARGEST_LOG_ERROR = 50.0  # keeps the square of a wild fit's error finite
@@ -102,7 +102,7 @@ def cross_validate(
         except InputError:
             return None
         fold_errors.append(part.evaluate(task.t[fold.tested])[:, 0] - task.y[fold.tested])
-        if fold.kind != "edges":
+        if fold.kind is not FoldKind.EDGES:
             squares += float(np.sum(task.response_errors(fold_errors[-1], fold.tested) ** 2))
         if not squares <= threshold:
             return None
@@ -117,6 +117,6 @@ def _abandon_threshold(rivals: Sequence[CandidateFit]) -> float:
     best = min(rivals, key=lambda candidate: candidate.score)
     folds = best.task.folds
     errors = best.task.response_errors(best.errors, folds.tested)
-    if "edges" in folds.kinds:
-        errors = errors[~folds.kinds["edges"]]
+    if FoldKind.EDGES in folds.kinds:
+        errors = errors[~folds.kinds[FoldKind.EDGES]]
     return _ABANDON_RATIO**2 * float(errors @ errors)

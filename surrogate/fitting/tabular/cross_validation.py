@@ -9,8 +9,8 @@ outermost rows.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -31,7 +31,13 @@ _PROBES = 500
 _ROWS_WEIGHT = 0.4
 _MIN_ROWS_SCORE = 0.03  # of the levels' score
 
-FoldKind = Literal["rows", "whole levels", "edges"]
+
+class FoldKind(Enum):
+    """The points that a fold withholds: random rows, whole levels of an input, or edge points."""
+
+    ROWS = auto()
+    LEVELS = auto()
+    EDGES = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,17 +71,17 @@ class Folds:
         """A mask of the vector of errors for each kind of fold."""
         sizes = [len(fold.tested) for fold in self.members]
         return {
-            kind: np.repeat([fold.kind == kind for fold in self.members], sizes)
+            kind: np.repeat([fold.kind is kind for fold in self.members], sizes)
             for kind in dict.fromkeys(fold.kind for fold in self.members)
         }
 
     def score(self, errors: Array) -> float:
         """Return the root-mean-square error that ranks models. The few edge points do not count."""
         rms = {kind: math.sqrt(np.mean(errors[own] ** 2)) for kind, own in self.kinds.items()}
-        levels = rms.get("whole levels")
+        levels = rms.get(FoldKind.LEVELS)
         if levels is None:
-            return rms["rows"]
-        rows = max(rms.get("rows", levels), _MIN_ROWS_SCORE * levels)
+            return rms[FoldKind.ROWS]
+        rows = max(rms.get(FoldKind.ROWS, levels), _MIN_ROWS_SCORE * levels)
         return float(levels ** (1 - _ROWS_WEIGHT) * rows**_ROWS_WEIGHT)
 
 
@@ -108,7 +114,7 @@ def _level_folds(design: TableDesign, random: np.random.Generator) -> Iterator[F
                 tested = np.flatnonzero(withheld)
                 if not design.grid:
                     tested = random.permutation(tested)[:_MAX_TESTED]
-                yield Fold("whole levels", withheld, tested, axis, levels)
+                yield Fold(FoldKind.LEVELS, withheld, tested, axis, levels)
 
 
 def near_duplicate_groups(t: Array) -> Array:
@@ -123,10 +129,10 @@ def _row_folds(design: TableDesign, random: np.random.Generator) -> Iterator[Fol
     groups = np.arange(count) if design.grid else near_duplicate_groups(design.t)
     order = random.permutation(groups.max() + 1)[groups]
     if count > MANY_POINTS:
-        yield _fold("rows", order <= order.max() * min(MANY_POINTS / count, 1 / _ROW_FOLDS))
+        yield _fold(FoldKind.ROWS, order <= order.max() * min(MANY_POINTS / count, 1 / _ROW_FOLDS))
         return
     for fold_index in range(min(_ROW_FOLDS, count)):
-        yield _fold("rows", order % _ROW_FOLDS == fold_index)
+        yield _fold(FoldKind.ROWS, order % _ROW_FOLDS == fold_index)
 
 
 def _edge_folds(design: TableDesign, random: np.random.Generator) -> list[Fold]:
@@ -147,4 +153,4 @@ def _edge_folds(design: TableDesign, random: np.random.Generator) -> list[Fold]:
     if 0 < len(design.levels) < axes:  # the outer levels would hide the other inputs' edges
         others = np.delete(t, list(design.levels), axis=1)
         chosen.append(np.argsort(-np.linalg.norm(others - 0.5, axis=1))[: 2 * most].tolist())
-    return [_fold("edges", np.isin(np.arange(count), points)) for points in chosen]
+    return [_fold(FoldKind.EDGES, np.isin(np.arange(count), points)) for points in chosen]

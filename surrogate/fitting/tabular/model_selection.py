@@ -19,7 +19,7 @@ from surrogate.fitting.tabular.candidates import (
     TableKind,
     cross_validate,
 )
-from surrogate.fitting.tabular.cross_validation import MANY_POINTS
+from surrogate.fitting.tabular.cross_validation import MANY_POINTS, FoldKind
 from surrogate.fitting.tabular.grid_regression import GridRegression, spline_shapes
 from surrogate.fitting.tabular.model_averaging import Ensemble, best_ensemble, chance_factor
 from surrogate.fitting.tabular.residual_interpolation import interpolate_residuals
@@ -111,7 +111,7 @@ def _as_grid(task: RegressionTask) -> GridRegression | None:
 
     Holes are filled once for all folds, an approximation that only a large grid needs.
     """
-    if not task.grid or "whole levels" not in task.folds.kinds:
+    if not task.grid or FoldKind.LEVELS not in task.folds.kinds:
         return None
     if not task.design.is_full_grid and len(task.t) <= MANY_POINTS:
         return None

@@ -17,6 +17,7 @@ from surrogate.fitting.regression import spline
 from surrogate.fitting.regression.grids import TensorGrid
 from surrogate.fitting.regression.mixture import Part
 from surrogate.fitting.tabular.candidates import CandidateFit
+from surrogate.fitting.tabular.cross_validation import FoldKind
 from surrogate.fitting.tabular.grid_regression import CUBIC, spline_sizes
 from surrogate.fitting.tabular.model_averaging import Ensemble, best_ensemble
 
@@ -42,7 +43,7 @@ def interpolate_residuals(ensemble: Ensemble, candidates: Sequence[CandidateFit]
     errors = ensemble.errors
     if filler := _better_model_for_holes(ensemble, candidates, negligible):
         remainder.flat[grid.hole_indices] = _predict_holes(filler) - _predict_holes(ensemble)
-        is_level = task.folds.kinds.get("whole levels", False)
+        is_level = task.folds.kinds.get(FoldKind.LEVELS, False)
         errors = np.where(is_level, ensemble.errors, filler.errors)
     elif not has_residuals:
         return ensemble
@@ -69,7 +70,7 @@ def _better_model_for_holes(
     task = ensemble.task
     if task.design.is_full_grid:
         return None
-    rows = task.folds.kinds["rows"]
+    rows = task.folds.kinds[FoldKind.ROWS]
 
     def score(errors: Array) -> float:
         return max(float(np.sqrt(np.mean(errors[rows] ** 2))), negligible / 100)
