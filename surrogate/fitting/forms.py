@@ -259,7 +259,7 @@ def fit_form(
         tuple(limits),
         function,
         samples.controlled,
-        _slant=form.slant,
+        _transform=form.slant,
         _logarithmic=form.logarithmic,
         _log_columns=tuple(logs),
         _directions=directions,

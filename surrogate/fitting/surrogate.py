@@ -11,6 +11,7 @@ import casadi as ca
 from surrogate._arrays import Array, like
 from surrogate._files import PathLike
 from surrogate._formats import write_json
+from surrogate._moved import renamed_attributes
 from surrogate.algebraic.formulation.derivatives import CASADI
 from surrogate.algebraic.formulation.form import AlgebraicForm
 from surrogate.engines.layout import Limit, Variable
@@ -31,6 +32,7 @@ from surrogate.sampling.domain import AffineTransform, Domain
 from surrogate.soc.controlled import ControlledVariables
 
 
+@renamed_attributes(_slant="_transform")
 @dataclass(frozen=True, eq=False, repr=False)
 class Surrogate:
     """A smooth function that approximates a submodel or a table of runs.
@@ -81,7 +83,7 @@ class Surrogate:
     _withheld: Pair | None = None  # a table's cross-validation, for plots; it is not saved
     constants: tuple[Variable, ...] = ()
     prices: dict[str, float] | None = None
-    _slant: AffineTransform | None = None
+    _transform: AffineTransform | None = None
     _logarithmic: tuple[str, ...] = ()
     _log_columns: tuple[int, ...] = ()
     _coverage: Coverage | None = None
@@ -334,7 +336,7 @@ class Surrogate:
 
     @cached_property
     def _function(self) -> FittedFunction:
-        domain = Domain(self.inputs, self._slant, self._logarithmic)
+        domain = Domain(self.inputs, self._transform, self._logarithmic)
         return FittedFunction(
             self._fit, domain, self._log_columns, self._directions, self._pieces, self._walls
         )

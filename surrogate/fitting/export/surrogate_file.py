@@ -138,9 +138,30 @@ def _fit_data(fit: Spline | Polynomial | KernelSum | Mixture) -> Any:
     return _PolynomialData(exponents=fit.exponents.tolist(), coefficients=columns)
 
 
+class _BoundaryData(Strict):
+    name: str
+    reason: str
+    back_off: float = Field(alias="retreat")
+    is_steep: bool = False
+
+
 class _FeasibleRegionData(Strict):
-    members: tuple[FeasibilityBoundary, ...] = Field(min_length=1)
+    members: tuple[_BoundaryData, ...] = Field(min_length=1)
     fit: _PolynomialData
+
+    @staticmethod
+    def of(region: FeasibleRegion) -> "_FeasibleRegionData":
+        members = tuple(
+            _BoundaryData.model_validate(
+                {"name": b.name, "reason": b.reason, "retreat": b.back_off, "is_steep": b.is_steep}
+            )
+            for b in region.members
+        )
+        return _FeasibleRegionData(members=members, fit=_fit_data(region.fit))
+
+    @property
+    def boundaries(self) -> tuple[FeasibilityBoundary, ...]:
+        return tuple(FeasibilityBoundary(**dict(member)) for member in self.members)
 
     def build(self, axes: int) -> FeasibleRegion:
         require(
@@ -148,12 +169,14 @@ class _FeasibleRegionData(Strict):
             "the feasibility boundaries do not match their fit",
         )
         require(
-            all(boundary.retreat > 0 for boundary in self.members), "a back-off is not positive"
+            all(boundary.back_off > 0 for boundary in self.members), "a back-off is not positive"
         )
-        return FeasibleRegion(self.members, self.fit.build(axes))
+        return FeasibleRegion(self.boundaries, self.fit.build(axes))
 
 
 class _SurrogateFile(Strict):
+    """The file's top level. An alias is a stored key that differs from the name in the code."""
+
     name: str
     inputs: tuple[Variable, ...] = Field(min_length=1)
     outputs: tuple[Output, ...] = Field(min_length=1)
@@ -164,16 +187,17 @@ class _SurrogateFile(Strict):
     coverage: CoverageData | None = None
     constants: tuple[Variable, ...] = ()
     prices: dict[str, float] | None = None
-    slant: AffineTransform | None = None
+    transform: AffineTransform | None = Field(None, alias="slant")
     logarithmic: tuple[str, ...] = ()
     log_columns: tuple[int, ...] = ()
     directions: list[list[float]] | None = None
     pieces: Pieces | None = None
-    walls: _FeasibleRegionData | None = None
+    feasible_region: _FeasibleRegionData | None = Field(None, alias="walls")
 
     def _column_count(self) -> int:
         """Check the pieces and the boundaries, and return the function's number of columns."""
-        count, boundaries = len(self.fit.coefficients), self.walls.members if self.walls else ()
+        count = len(self.fit.coefficients)
+        boundaries = self.feasible_region.boundaries if self.feasible_region else ()
         if pieces := self.pieces:
             require(pieces.members and pieces.width > 0, "the pieces are empty or have no width")
             roundings = [guard.rounding for piece in pieces.members for guard in piece.guards]
@@ -213,10 +237,10 @@ class _SurrogateFile(Strict):
         require(
             self._positive_inputs >= set(self.logarithmic), "a logarithmic input is not positive"
         )
-        if slant := self.slant:
-            sizes = {len(slant.matrix), len(slant.offset), *map(len, slant.matrix)}
+        if transform := self.transform:
+            sizes = {len(transform.matrix), len(transform.offset), *map(len, transform.matrix)}
             require(sizes == {len(self.inputs)}, "the affine transform does not match the inputs")
-            require(np.linalg.det(slant.matrix) != 0, "the affine transform is singular")
+            require(np.linalg.det(transform.matrix) != 0, "the affine transform is singular")
         require(
             all(0 <= k < len(self.outputs) for k in self.log_columns),
             "a logarithmic column does not exist",
@@ -233,16 +257,16 @@ class _SurrogateFile(Strict):
         """Return the checked fields of a Surrogate."""
         self._check()
         directions = None if self.directions is None else np.array(self.directions)
-        walls = self.walls.build(len(self.inputs)) if self.walls else None
+        region = self.feasible_region.build(len(self.inputs)) if self.feasible_region else None
         fields = {key: getattr(self, key) for key in _PLAIN}
         fields |= {f"_{key}": getattr(self, key) for key in _PRIVATE}
-        fields |= {"_directions": directions, "_walls": walls}
+        fields |= {"_directions": directions, "_transform": self.transform, "_walls": region}
         fit = fields["_fit"] = self.fit.build(len(self.inputs))
         if self.coverage:
             fields["_coverage"] = self.coverage.build(len(self.inputs), self._positive_inputs)
         if self.validation:
             function = FittedFunction(
-                fit, Domain(self.inputs), self.log_columns, directions, self.pieces, walls
+                fit, Domain(self.inputs), self.log_columns, directions, self.pieces, region
             )
             t = np.random.default_rng(0).random((_RANGE_POINTS, len(self.inputs)))
             values = function.values_on_cube(t)
@@ -252,20 +276,23 @@ class _SurrogateFile(Strict):
 
 
 _PLAIN = ("name", "inputs", "outputs", "limits", "controlled", "validation", "constants", "prices")
-_PRIVATE = ("slant", "logarithmic", "log_columns", "pieces")
+_PRIVATE = ("logarithmic", "log_columns", "pieces")
 
 
 def content_of(fields: Mapping[str, Any]) -> dict[str, Any]:
     """Return the file's content for the fields of a Surrogate."""
     plain = {key: fields[key] for key in _PLAIN}
     plain |= {key: fields[f"_{key}"] for key in _PRIVATE}
+    plain["slant"] = fields["_transform"]
     if coverage := fields["_coverage"]:
         plain["coverage"] = CoverageData.of(coverage)
     if (directions := fields["_directions"]) is not None:
         plain["directions"] = directions.tolist()
-    if walls := fields["_walls"]:
-        plain["walls"] = _FeasibleRegionData(members=walls.members, fit=_fit_data(walls.fit))
-    content = _SurrogateFile(fit=_fit_data(fields["_fit"]), **plain).model_dump(mode="json")
+    if region := fields["_walls"]:
+        plain["walls"] = _FeasibleRegionData.of(region)
+    content = _SurrogateFile(fit=_fit_data(fields["_fit"]), **plain).model_dump(
+        mode="json", by_alias=True
+    )
     version = _lowest_version(content)
     return stamped(KIND, version, content)
 
@@ -273,7 +300,7 @@ def content_of(fields: Mapping[str, Any]) -> dict[str, Any]:
 def _lowest_version(content: dict[str, Any]) -> int:
     """Delete the unused keys of later versions from `content`, and return the version needed."""
     version = 1
-    for key in ("constants", "prices", "directions", "walls", *_PRIVATE):
+    for key in ("constants", "prices", "directions", "walls", "slant", *_PRIVATE):
         if content[key] in (None, []):
             del content[key]
         else:

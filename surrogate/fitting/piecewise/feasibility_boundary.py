@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._moved import renamed_attributes
 from surrogate.algebraic.formulation.form import Symbol
 from surrogate.fitting.piecewise.pieces import ramp
 from surrogate.fitting.regression.polynomial import Polynomial
@@ -15,6 +16,7 @@ _ROOT_ROUNDING = 0.01  # of the back-off: keeps a square root defined beyond its
 _FOLD_OFFSETS = (0.0, 0.003, 0.03)
 
 
+@renamed_attributes(retreat="back_off")
 @dataclass(frozen=True)
 class FeasibilityBoundary:
     """A boundary of the feasible region. `reason` says what happens beyond it.
@@ -26,8 +28,13 @@ class FeasibilityBoundary:
 
     name: str
     reason: str
-    retreat: float
+    back_off: float
     is_steep: bool = False
+
+    @property
+    def retreat(self) -> float:
+        """The back-off, under its earlier name."""
+        return self.back_off
 
     @property
     def root_count(self) -> int:
@@ -36,8 +43,8 @@ class FeasibilityBoundary:
 
     def roots(self, distance: Symbol) -> list[Symbol]:
         """Return square roots of the distance to the fold, from the signed `distance`."""
-        rounding = _ROOT_ROUNDING * self.retreat
-        inside = ramp(self.retreat - distance, rounding) + rounding**2
+        rounding = _ROOT_ROUNDING * self.back_off
+        inside = ramp(self.back_off - distance, rounding) + rounding**2
         return [(inside + shift) ** 0.5 for shift in _FOLD_OFFSETS[: self.root_count]]
 
 
