@@ -16,7 +16,7 @@ def pls_coefficients(X: Array, y: Array, max_components: int) -> Array:
     """
     X, y = X - X.mean(axis=0), y - y.mean()
     singular_values = np.linalg.svd(X, compute_uv=False)
-    rank = np.count_nonzero(singular_values > _RANK_TOLERANCE * singular_values[0])
+    rank = int(np.count_nonzero(singular_values > _RANK_TOLERANCE * singular_values[0]))
     negligible_residual = EVALUATION_ERROR * y.std()
     # The rotations give the same scores from the undeflated X as the weights from the deflated X.
     rotations, x_loadings = np.zeros((2, X.shape[1], max_components))
