@@ -11,19 +11,18 @@ from functools import partial
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.soc.subset_search import SubsetInformation, SubsetSearch
+from surrogate._tolerances import EVALUATION_ERROR
+from surrogate.soc.subset_search import CUTOFF_MARGIN, SubsetInformation, SubsetSearch
 
 _THREADS = 2  # threads
 _MIN_NODES_PER_THREAD = 16  # fewer do not repay the cost of a thread
 # Small batches dive, and find the good subsets that tighten later pruning. So a batch starts
 # small and grows by one node for every few visited.
 _FIRST_BATCH, _VISITS_PER_INCREMENT = 32, 8
-_MARGIN = 1 + 1e-7  # round-off in a bound must never cut off a better subset
 
 # Each of these keeps a divisor above zero, and errs towards keeping a subset.
 _TINY = 1e-100
 _MIN_DENOMINATOR = 1e-10
-_EIGENVALUE_FLOOR = 1e-14  # of the largest eigenvalue
 _INFORMATION_FLOOR = 1e-20  # of a measurement's information, into the directions that it lacks
 
 
@@ -43,7 +42,9 @@ def branch_and_bound(search: SubsetSearch) -> bool:
             parts = np.array_split(
                 nodes, _THREADS if len(nodes) >= _MIN_NODES_PER_THREAD * _THREADS else 1
             )
-            expanded = list(pool.map(partial(_expand, search, search.cutoff * _MARGIN), parts))
+            expanded = list(
+                pool.map(partial(_expand, search, search.cutoff * CUTOFF_MARGIN), parts)
+            )
 
             best_before = search.ranking[:1]
             for leaves, children in expanded:
@@ -147,7 +148,7 @@ def _prune_upwards(
     innovations = information.rows[:, nd:] - of_d @ factors[:, :nd, nd:]
     of_u = factors[:, nd:, nd:]
     eigenvalues, eigenvectors = np.linalg.eigh(of_u.transpose(0, 2, 1) @ of_u)
-    eigenvalues = np.maximum(eigenvalues, 0.0) + _EIGENVALUE_FLOOR * eigenvalues[:, -1:] + _TINY
+    eigenvalues = np.maximum(eigenvalues, 0.0) + EVALUATION_ERROR * eigenvalues[:, -1:] + _TINY
     projections = (innovations @ eigenvectors) ** 2 / (1 + np.einsum("bki,bki->bk", of_d, of_d))[
         :, :, None
     ]

@@ -8,6 +8,7 @@ import numpy as np
 from surrogate._arrays import Array, like, positive_or, table_columns
 from surrogate._files import PathLike
 from surrogate._formats import Strict, load_json, require, save_json
+from surrogate._tolerances import ROUND_OFF
 from surrogate.errors import InputError, listing, warn
 from surrogate.soc.controlled import formula
 from surrogate.tables.table import ready_rows
@@ -15,7 +16,6 @@ from surrogate.tables.table import ready_rows
 KIND, VERSION = "combination", 2  # version 2 adds the units, and is written only if there are any
 MAX_ANGLE = 10.0  # degrees; if the bootstrap rotates H further, the data do not determine it
 _RANGE_MARGIN = 0.05  # of a measurement's range, by which new rows may leave it without a warning
-_LEAST_VARIATION = 1e-12  # of a measurement's scale
 
 Method = Literal["optimal data", "optimal data with gains", "plant data"]
 
@@ -215,7 +215,7 @@ def standard_deviations(y: Array, names: tuple[str, ...], min_rows: int) -> Arra
     if len(y) < min_rows:
         raise InputError(f"There are {len(y)} rows; these measurements need at least {min_rows}.")
     std = y.std(axis=0)
-    is_constant = std <= _LEAST_VARIATION * np.abs(y[0])
+    is_constant = std <= ROUND_OFF * np.abs(y[0])
     if constant := [name for name, stuck in zip(names, is_constant) if stuck]:
         raise InputError(
             f"{listing(constant)} never changes, so it is already controlled or its sensor is "

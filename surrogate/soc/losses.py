@@ -12,14 +12,12 @@ from typing import Literal
 import numpy as np
 
 from surrogate._arrays import Array, numbers, positive_or
+from surrogate._tolerances import EVALUATION_ERROR, ROUND_OFF
 from surrogate.errors import InputError, unknown
 
 Criterion = Literal["average", "worst"]
 
-# These three apply to matrices that are scaled to entries near 1.
-_MAX_ASYMMETRY = 1e-3  # allows for a Juu from finite differences
-_MIN_EIGENVALUE = 1e-14
-_LEAST_SINGULAR_VALUE = 1e-12
+_MAX_ASYMMETRY = 1e-3  # of Juu with a unit diagonal; allows for finite differences
 _BALANCING_SWEEPS = 3
 _NOISE_FLOOR = 1e-9  # of a measurement's own variation
 _WEAK_DISTURBANCE = 1e-3  # of the strongest; scaling up a weaker one would magnify round-off
@@ -66,7 +64,7 @@ class LossModel:
         scaled = self.Juu / np.outer(scales, scales)
         if np.abs(scaled - scaled.T).max() > _MAX_ASYMMETRY:
             raise InputError("Juu is not symmetric. Check it, or pass (Juu + Juu.T) / 2.")
-        if np.linalg.eigvalsh(scaled + scaled.T)[0] <= _MIN_EIGENVALUE:
+        if np.linalg.eigvalsh(scaled + scaled.T)[0] <= EVALUATION_ERROR:
             raise InputError(
                 "Juu is not positive definite. Evaluate it at a minimum of the cost, and leave "
                 "out inputs that active constraints use up or that do not affect the cost."
@@ -212,7 +210,7 @@ def is_singular(H: Array, Gy: Array) -> bool:
         for axis in (1, 0):
             scale = positive_or(terms.max(axis=axis, keepdims=True))
             product, terms = product / scale, terms / scale
-    return bool(np.linalg.svd(product, compute_uv=False)[-1] < _LEAST_SINGULAR_VALUE)
+    return bool(np.linalg.svd(product, compute_uv=False)[-1] < ROUND_OFF)
 
 
 def require_control(H: Array, Gy: Array) -> None:

@@ -13,11 +13,10 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
-from surrogate.soc.subset_search import SubsetSearch
+from surrogate.soc.subset_search import CUTOFF_MARGIN, SubsetSearch
 
 _FEASIBILITY_TOLERANCE = 1e-9
 _MIN_SECONDS = 1e-3  # so that HiGHS itself reports a time limit that has passed
-_MARGIN = 1 + 1e-7  # round-off must never cut off a better subset
 _MIN_GAP = 1e-4  # of the cutoff; nearer to it, a gradient cut is divided by almost nothing
 _MIN_COEFFICIENT = 1e-4  # smaller coefficients would drown in the solver's tolerances
 _CUT_SLACK = 1e-6
@@ -93,7 +92,7 @@ def outer_approximation(search: SubsetSearch) -> bool:
 
 
 def _add_cuts(master: _MasterProblem, search: SubsetSearch, subset: Array) -> None:
-    cutoff = search.cutoff * _MARGIN
+    cutoff = search.cutoff * CUTOFF_MARGIN
     value = search.information.losses(subset[None])[0]
     if np.isfinite(value) and value > cutoff * (1 + _MIN_GAP):
         _add_gradient_cut(

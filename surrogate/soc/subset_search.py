@@ -11,12 +11,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import EVALUATION_ERROR
 from surrogate.soc.losses import Criterion, LossModel, compress_columns, regularized_noise
 
+CUTOFF_MARGIN = 1 + 1e-7  # times the cutoff: round-off in a bound must never prune a better subset
 _BATCH_NUMBERS = 300_000  # in a batch's matrices, so that they stay in the processor's cache
 _MIN_BATCH, _MAX_BATCH = 4, 512
 _LOSS_BATCHES = 4  # a loss alone needs less memory than a bound
-_LEAST_PIVOT = 1e-14  # of its column
 _BUDGET_TOLERANCE = 1e-9  # relative; as wide as the MILP's feasibility tolerance
 # With more than this many to drop, a quarter go at once by the gradient, not one by its loss.
 _LARGE_SURPLUS = 60
@@ -50,7 +51,8 @@ class SubsetInformation:
     def invert(self, factors: Array) -> tuple[Array, Array]:
         """Return the inverse factors, and a mask of the singular ones, which get the identity."""
         pivots = np.abs(np.diagonal(factors, axis1=1, axis2=2))
-        singular = (pivots <= _LEAST_PIVOT * np.abs(factors).max(axis=1))[:, self.nd :].any(axis=1)
+        is_zero = pivots <= EVALUATION_ERROR * np.abs(factors).max(axis=1)
+        singular = is_zero[:, self.nd :].any(axis=1)
         safe = np.where(singular[:, None, None], np.eye(self.nd + self.nu), factors)
         return invert_triangular(safe), singular
 
