@@ -13,7 +13,8 @@ from surrogate._arrays import Array
 from surrogate.algebraic.solvers.results import set_values
 from surrogate.algebraic.translation.model import translate
 from surrogate.numerics.nlp.ipopt_call import CONVERGED, IpoptCall
-from surrogate.numerics.nlp.problem import Instance, Scaling
+from surrogate.numerics.nlp.problem import Instance
+from surrogate.numerics.scaling import Scaling
 from surrogate.optimization import FlowsheetBuild, FlowsheetResult
 from surrogate.reporting import Check
 from surrogate.sampling.runner import report_progress

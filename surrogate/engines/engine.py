@@ -6,14 +6,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.linalg import null_space, qr
 
-from surrogate._arrays import Array, positive_or
+from surrogate._arrays import Array
 from surrogate.engines.layout import Layout
+from surrogate.engines.reduced_hessian import ReducedDerivatives
 from surrogate.engines.solutions import ActiveSet, BranchEnd, Kink, Readings, Solutions
 from surrogate.engines.unit_solver import UnitSolver
 from surrogate.errors import InputError, listing
-from surrogate.numerics.linalg.factorization import independent_rows
 
 if TYPE_CHECKING:
     from surrogate.engines.operating_point import OperatingPoint
@@ -28,28 +27,8 @@ class Nominal:
     scales: Array
 
 
-@dataclass(frozen=True)
-class ReducedDerivatives:
-    """Derivatives at the nominal optimum along the inputs `free`, with some limits held.
-
-    `Gs` and `Gsd` are the gains of all signals from those inputs and from the disturbances.
-    """
-
-    free: tuple[int, ...]
-    Gs: Array
-    Gsd: Array
-    Juu: Array
-    Jud: Array
-
-    @property
-    def Fs(self) -> Array:
-        """How every signal's optimal value moves with d (Straus and Skogestad, eq. A.5)."""
-        return self.Gsd - self.Gs @ np.linalg.solve(self.Juu, self.Jud)
-
-
 _NOISE_LEVELS = 6  # the range that noise alone would span
 _ROUND_OFF = 1e-12  # of a size
-_AT_FAULT = 0.1  # of the largest part that any input has in a flat direction
 
 Memory = Callable[[bytes], MutableMapping[bytes, Array]]  # a lasting store for each key
 
@@ -150,43 +129,3 @@ def require_finite_gains(layout: Layout, local: ReducedDerivatives, names: Seque
             f"At the nominal optimum of {layout.name!r}, the slope of {listing(bad)} is not a "
             "finite number. Look for a root or a logarithm of zero or less, or measure another."
         )
-
-
-def free_inputs(
-    layout: Layout, moves: Array, held_gains: Array, prefer: Sequence[int]
-) -> tuple[int, ...]:
-    """The inputs that best span the freedom which the held limits leave.
-
-    `moves` (inputs by directions) and `held_gains` (limits by directions) are scaled gains along
-    directions that satisfy the model's equations.
-    """
-    count = moves.shape[1] - len(held_gains)
-    if count <= 0:
-        return ()
-    if len(held_gains):
-        lengths = positive_or(np.linalg.norm(held_gains, axis=1))
-        moves = moves @ null_space(held_gains / lengths[:, None])
-    order = [*prefer, *qr(moves.T, mode="r", pivoting=True)[1]]
-    chosen = independent_rows(moves[order], 1e-9 * np.abs(moves).max())[:count]
-    if len(chosen) < count:
-        raise InputError(
-            f"The inputs of {layout.name!r} do not determine its states at the nominal optimum. "
-            "Check for a state that no equation fixes, such as a level, and specify it."
-        )
-    return tuple(sorted(int(order[i]) for i in chosen))
-
-
-def require_curvature(layout: Layout, hessian: Array, moves: Array, floor: float) -> None:
-    """Refuse a scaled reduced Hessian that is not positive definite, naming the inputs at fault."""
-    if not hessian.size:
-        return
-    curvatures, directions = np.linalg.eigh(hessian)
-    if curvatures[0] > max(floor, _ROUND_OFF * curvatures[-1]):
-        return
-    weights = np.abs(moves @ directions[:, 0])
-    names = [v.name for v, w in zip(layout.inputs, weights) if w >= _AT_FAULT * weights.max()]
-    raise InputError(
-        f"Juu of {layout.name!r} is not positive definite: at the nominal point the cost is flat "
-        f"or falls along {listing(names)}. Give these inputs a price in the cost, make one of them "
-        "a constant or a disturbance, or start from another guess."
-    )

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from surrogate._arrays import Array, positive_or
+from surrogate._arrays import Array
 from surrogate.errors import unknown
+from surrogate.numerics.scaling import scales_from_guesses
 
 _INLET_SPREAD = 0.1  # of its guess, where an inlet needs a range before a flowsheet gives it one
 
@@ -49,19 +50,12 @@ def box(variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
     return table[:, 0], table[:, 1], table[:, 2]
 
 
-def magnitudes(variables: Sequence[Variable]) -> Array:
-    """A typical size for each variable, before anything has been solved."""
-    value, lower, upper = box(variables)
-    return positive_or(np.abs(value), np.minimum(upper - lower, 1.0))
-
-
 @dataclass(frozen=True)
 class Layout:
     """The columns of a model's results: inputs, states, disturbances, then derived values.
 
     The disturbances named in `inlets` have no range of their own: their bounds are physical limits.
-    A model that came solved has `known_sizes` of its variables, and an `origin`: their values at a
-    steady state, on whose branch it is to stay.
+    `known_sizes` are the scales of the variables, if their equations say more than their guesses.
     """
 
     name: str
@@ -75,13 +69,12 @@ class Layout:
     width: int
     inlets: frozenset[str] = frozenset()
     known_sizes: tuple[float, ...] | None = None
-    origin: tuple[float, ...] | None = None
 
     @cached_property
     def sizes(self) -> Array:
         """A typical size of each input, state and disturbance, before anything has been solved."""
         if self.known_sizes is None:
-            return magnitudes(self.inputs + self.states + self.disturbances)
+            return scales_from_guesses(*box(self.inputs + self.states + self.disturbances))
         return np.array(self.known_sizes)
 
     @cached_property
@@ -135,6 +128,11 @@ class Layout:
         is_inlet = [v.name in self.inlets for v in self.disturbances]
         sizes = self.sizes[len(self.inputs + self.states) :]
         return np.where(is_inlet, _INLET_SPREAD * sizes, distances)
+
+    @property
+    def cost_weights(self) -> Array:
+        """The weight of each signal in the model's own cost. All are zero if it has none."""
+        return 1.0 * (np.arange(self.width) == self.cost)
 
     def margins(self, values: Array) -> Array:
         """Each limit's value for rows of signals; positive where it is violated."""

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.engine import Nominal, ReducedDerivatives, free_inputs
+from surrogate.engines.engine import Nominal
 from surrogate.engines.layout import Layout, Variable
+from surrogate.engines.reduced_hessian import ReducedDerivatives, reduce_taylor_model
 from surrogate.engines.solutions import ActiveSet
 from surrogate.engines.unit_solver import TaylorModel, signal_sizes, variable_sizes
-from surrogate.errors import InputError, listing
 
 # No plant measures this c. It is fitted to few optima, and a fair amount of noise keeps H from
 # leaning on their accidents. Global SOC takes a hundredth of this.
@@ -54,31 +54,11 @@ class OperatingPoint:
     def _expansion(
         self, layout: Layout, held: ActiveSet, prefer: Sequence[int]
     ) -> tuple[ReducedDerivatives, bool]:
-        site, count = self.site, len(layout.inputs)
-        sizes = variable_sizes(layout, site.values)
-        widths = sizes[list(site.coordinates[:count])]
-        columns = layout.limit_columns[list(held)]
-        normals = site.slopes[columns]
-        own_moves = site.slopes[:count, :count] * widths / sizes[:count, None]
-        free = free_inputs(layout, own_moves, normals[:, :count] * widths, prefer) if count else ()
-        given = [*free, *site.coordinates[count:]]
-        try:
-            moves = np.linalg.inv(np.vstack([normals, site.slopes[given]]))[:, len(held) :]
-        except np.linalg.LinAlgError:
-            names = listing(layout.limit_names(held))
-            raise InputError(
-                f"The limits {names} of {layout.name!r} cannot be held together."
-            ) from None
-
-        # The held limits take up as much of the cost's slope as they can.
-        priced = np.flatnonzero(self.prices)
-        slope = self.prices[priced] @ site.slopes[priced, :count] * widths
-        multipliers = np.linalg.lstsq((normals[:, :count] * widths).T, -slope, rcond=None)[0]
-        weights = np.r_[self.prices[priced], multipliers]
-        hessian = np.tensordot(weights, site.curvatures[np.r_[priced, columns]], 1)
-        Gs, Gsd = np.split(site.slopes @ moves, [len(free)], axis=1)
-        Juu, Jud = np.split(moves[:, : len(free)].T @ hessian @ moves, [len(free)], axis=1)
-        Juu = (Juu + Juu.T) / 2
+        sizes = variable_sizes(layout, self.site.values)
+        local = reduce_taylor_model(
+            layout, self.site, self.prices, held, scales=sizes, prefer=prefer
+        )
+        free, Juu = local.free, local.Juu
         curvatures = np.linalg.eigvalsh(Juu * np.outer(sizes[list(free)], sizes[list(free)]))
         least = _FLAT * max(self._cost_size(layout), curvatures.max(initial=0.0))
-        return ReducedDerivatives(free, Gs, Gsd, Juu, Jud), bool((curvatures > least).all())
+        return local, bool((curvatures > least).all())

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from enum import Enum, auto
+from typing import Literal, Self
 
 import numpy as np
 
@@ -11,6 +12,30 @@ from surrogate.engines.layout import Layout
 from surrogate.errors import listing
 
 ActiveSet = tuple[int, ...]
+
+
+class FailureKind(Enum):
+    """The causes of a failed point that a caller treats apart."""
+
+    UNDEFINED = auto()  # the equations were solved, but a signal is not a finite number
+    SETPOINT = auto()  # the simulator ran, but c did not reach its setpoint
+    OTHER = auto()
+
+
+class Failure(str):
+    """The reason for a failed point, in words, with its `kind`. A journal keeps only the words."""
+
+    kind: FailureKind
+
+    def __new__(cls, reason: str, kind: FailureKind = FailureKind.OTHER) -> Self:
+        failure = super().__new__(cls, reason)
+        failure.kind = kind
+        return failure
+
+
+def kind_of(reason: str) -> FailureKind:
+    """Return the kind of an entry of `Solutions.failures`."""
+    return reason.kind if isinstance(reason, Failure) else FailureKind.OTHER
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,7 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Layout
-
-SHARE_OF_GUESS = 0.3  # a variable near zero keeps this much of its guess as its size
-SHARE_OF_CHANGE = 0.1  # and a signal near zero this much of what a move of one size makes of it
+from surrogate.numerics.scaling import GUESS_FRACTION, NOTICEABLE, value_scales
 
 
 @dataclass(frozen=True)
@@ -69,14 +67,13 @@ class UnitSolver(ABC):
 def variable_sizes(layout: Layout, values: Array) -> Array:
     """Of the inputs, the states and the disturbances, where the signals have these `values`."""
     guesses = layout.sizes
-    return np.maximum(np.abs(values[: len(guesses)]), SHARE_OF_GUESS * guesses)
+    return np.maximum(np.abs(values[: len(guesses)]), GUESS_FRACTION * guesses)
 
 
 def signal_sizes(layout: Layout, site: TaylorModel) -> Array:
     """How large the terms of each signal are; a margin near zero still has a size."""
     widths = variable_sizes(layout, site.values)[list(site.coordinates)]
-    changes = np.nan_to_num(np.abs(site.slopes) * widths).max(axis=1, initial=0.0)
-    sizes = np.fmax(np.abs(site.values), SHARE_OF_CHANGE * changes)
+    sizes = value_scales(site.values, site.slopes, widths, NOTICEABLE)
     variables = variable_sizes(layout, site.values)
     sizes[: len(variables)] = np.maximum(sizes[: len(variables)], variables)
     return positive_or(sizes)

@@ -37,7 +37,7 @@ class Imported:
 
 
 class ImportedModel(Submodel):
-    """It knows its variables' sizes and perhaps a steady state, until more are declared."""
+    """It knows its variables' scales, until more are declared."""
 
     _source: SourceModel | None = None
 
@@ -52,11 +52,7 @@ class ImportedModel(Submodel):
         equations, footing = super()._compile().equations, self._footing
         if equations.layout.variables.keys() == self._places.keys():
             order = [self._places[name] for name in equations.layout.variables]
-            layout = replace(
-                equations.layout,
-                known_sizes=tuple(footing.sizes[order].tolist()),
-                origin=tuple(footing.values[order].tolist()) if footing.is_solved else None,
-            )
+            layout = replace(equations.layout, known_sizes=tuple(footing.sizes[order].tolist()))
             equations = equations.with_layout(layout)
         if self._source is None:
             return EquationEngine(equations)

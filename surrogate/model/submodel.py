@@ -275,7 +275,7 @@ class Submodel(Model):
         if self._in_time:
             in_time = self._time_form(layout, ca.Function("g", [*arguments, readings], [sensed]))
         function = ca.Function("f", arguments, [residuals, values])
-        return EquationEngine(Equations(layout, function, in_time))
+        return EquationEngine(Equations(layout, function, in_time).with_scales_from_terms())
 
     def _time_form(self, layout: Layout, function: ca.Function) -> TimeForm:
         rates, loops = {}, []

@@ -14,7 +14,8 @@ from surrogate.algebraic.solvers.ipopt import CasadiIpopt, SolverTask
 from surrogate.algebraic.solvers.results import SolverAnswer
 from surrogate.algebraic.translation.model import scaling_factors, sole_objective
 from surrogate.numerics.nlp.ipopt_call import CONVERGED, IpoptCall
-from surrogate.numerics.nlp.problem import Functions, Instance, Scaling
+from surrogate.numerics.nlp.problem import Functions, Instance
+from surrogate.numerics.scaling import Scaling
 
 _QUIET = {"print_level": 0, "sb": "yes"}
 

@@ -14,9 +14,9 @@ from scipy.sparse.csgraph import connected_components
 from surrogate._arrays import Array, positive_or
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.numerics.nlp.problem import Range
+from surrogate.numerics.scaling import NOTICEABLE, balancing_changes, largest_terms
 
 _LEAST_SHARE = 1e-3  # of its surroundings: no variable's size is less
-_SHARE_AT_ZERO = 0.1  # of its leverage, for a variable that is exactly zero
 _TRACE = 1e-2  # of its size
 _STANDS_FOR_ZERO = 1e-8  # a lower bound up to this one means "positive"
 _ON_A_BOUND = 1e-6  # of that bound
@@ -35,9 +35,9 @@ def typical_sizes(
     slopes.data[~np.isfinite(slopes.data)] = 0.0
     slopes.eliminate_zeros()
     is_pair = np.diff(slopes.indptr) <= 2
-    leverage = _leverage(slopes[~is_pair], sizes)
+    leverage = balancing_changes(slopes[~is_pair], largest_terms(slopes[~is_pair], sizes))
     least = _LEAST_SHARE * np.minimum(np.maximum(_largest(sizes, families), leverage), 1.0)
-    least = np.where(sizes == 0, np.maximum(least, _SHARE_AT_ZERO * leverage), least)
+    least = np.where(sizes == 0, np.maximum(least, NOTICEABLE * leverage), least)
     least = _largest(least, _copies(slopes[is_pair]))
     spans = bounds[1] - bounds[0]
     return positive_or(np.maximum(sizes, np.minimum(least, spans)), np.minimum(spans, 1.0))
@@ -70,15 +70,6 @@ def with_room_for_traces(bounds: Range, values: Array, sizes: Array, movements: 
 
 def _means_positive(lower: Array) -> Array:
     return (lower > 0) & (lower <= _STANDS_FOR_ZERO)
-
-
-def _leverage(slopes: sparse.csr_array, sizes: Array) -> Array:
-    """The least change of each variable that equals the largest term in one of these rows."""
-    if not slopes.nnz:
-        return np.zeros(len(sizes))
-    terms = (slopes * sizes).max(axis=1).toarray().ravel()
-    gains = (slopes * (1 / positive_or(terms, np.inf))[:, None]).max(axis=0).toarray().ravel()
-    return np.asarray(1 / positive_or(gains, np.inf))
 
 
 def _copies(pairs: sparse.csr_array) -> Array:

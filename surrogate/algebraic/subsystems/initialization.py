@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from surrogate._arrays import Array
 from surrogate.algebraic.subsystems.guard_bounds import (
@@ -15,11 +14,12 @@ from surrogate.algebraic.subsystems.guard_bounds import (
 )
 from surrogate.algebraic.subsystems.subsystem import Subsystem
 from surrogate.algebraic.translation.expressions import Pyomo
-from surrogate.numerics.linalg.factorization import SingularError, factorize, row_scales
+from surrogate.numerics.linalg.factorization import ScaledLU, SingularError
+from surrogate.numerics.newton import newton
 from surrogate.numerics.nlp.ipopt_call import CONVERGED, IpoptCall
-from surrogate.numerics.nlp.problem import Functions, Instance, Range, Scaling
+from surrogate.numerics.nlp.problem import Functions, Instance, Range
+from surrogate.numerics.scaling import Scaling
 
-_NEWTON_STEPS = 12
 _SETTLED = 1e-9  # of each variable's size
 _NOISY = 1e-6  # where round-off keeps the steps from getting shorter
 _NEARBY = 0.1  # a longer step means that the values were no solution, and may reach any branch
@@ -35,7 +35,6 @@ class Initialization:
     values: Array
     sizes: Array
     bounds: Range
-    is_solved: bool
 
 
 def initialize(system: Subsystem, given_bounds: Range, is_steady: Array) -> Initialization:
@@ -56,7 +55,7 @@ def initialize(system: Subsystem, given_bounds: Range, is_steady: Array) -> Init
         is_passing = np.isfinite(movements) & (np.abs(values) < _SETTLED * movements)
         sizes = np.where(is_passing & (movements > _ROUND_OFF * sizes), movements, sizes)
     bounds = without_guards(bounds, values, sizes, movements)
-    return Initialization(values, sizes, bounds, solved is not None)
+    return Initialization(values, sizes, bounds)
 
 
 def initialize_roughly(system: Subsystem, free: Sequence[int]) -> Initialization:
@@ -68,7 +67,7 @@ def initialize_roughly(system: Subsystem, free: Sequence[int]) -> Initialization
     movements = _movements(system, values, sizes, is_held, _expected_moves(sizes, bounds)[is_held])
     lower, upper = with_room_for_traces(bounds, values, sizes, movements)
     lower[is_held], upper[is_held] = bounds[0][is_held], bounds[1][is_held]
-    return Initialization(values, sizes, (lower, upper), is_solved=False)
+    return Initialization(values, sizes, (lower, upper))
 
 
 def _present_values(components: list[Pyomo], bounds: Range) -> Array:
@@ -110,8 +109,9 @@ def _movements(
     residual, jacobian = system.linearize(values)
     changes = np.c_[residual, np.nan_to_num(jacobian[:, is_held].toarray() * moves)]
     if free.size:
-        with suppress(SingularError):
-            movements[free] = np.abs(_solve(jacobian[:, free], sizes[free], changes)).sum(axis=1)
+        with suppress(SingularError), np.errstate(all="ignore"):
+            steps = ScaledLU(jacobian[:, free], sizes[free]).solve(changes)
+            movements[free] = np.abs(steps).sum(axis=1)
     return np.where(np.isnan(movements), np.inf, movements)
 
 
@@ -128,29 +128,16 @@ def solution_near(system: Subsystem, values: Array, is_held: Array) -> Array | N
 
 
 def _polished(system: Subsystem, values: Array, free: Array) -> Array | None:
-    """By Newton's method, if there is a regular solution close by."""
-    values = values.copy()
-    sizes = _sizes_at(system, values, system.bounds)[free]
-    for _ in range(_NEWTON_STEPS):
+    """Return the regular solution close by, if Newton's method finds one."""
+    scales = _sizes_at(system, values, system.bounds)[free]
+
+    def step_at(values: Array) -> tuple[Array, float]:
         residual, jacobian = system.linearize(values)
-        try:
-            step = -_solve(jacobian[:, free], sizes, residual[:, None])[:, 0]
-        except SingularError:
-            return None
-        length = np.abs(step / sizes).max()
-        if not length <= _NEARBY:
-            return None
-        values[free] += step
-        if length <= _SETTLED:
-            return values
-    return values if length <= _NOISY else None
+        step = np.zeros(len(values))
+        step[free] = ScaledLU(jacobian[:, free], scales).solve(-residual)
+        return step, np.abs(step[free] / scales).max()
 
-
-def _solve(square: sparse.csc_array, sizes: Array, sides: Array) -> Array:
-    with np.errstate(all="ignore"):
-        rows = row_scales(square, sizes)
-        factors = factorize(sparse.diags_array(1 / rows) @ (square * sizes))
-        return np.asarray(sizes[:, None] * factors.solve(sides / rows[:, None]))
+    return newton(step_at, values, acceptable=_NOISY, max_error=_NEARBY)
 
 
 def _by_ipopt(system: Subsystem, values: Array, free: Array) -> Array | None:

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.engine import Engine, Memory, Nominal, ReducedDerivatives, free_inputs
+from surrogate.engines.engine import Engine, Memory, Nominal
 from surrogate.engines.equations.event_location import Tracer
-from surrogate.engines.equations.fixed_setpoints import NOT_FINITE, FixedSetpointProblem, collect
+from surrogate.engines.equations.fixed_setpoints import FixedSetpointProblem, collect
 from surrogate.engines.equations.kinks import KinkFinder
 from surrogate.engines.equations.kkt_continuation import OptimumTracker
 from surrogate.engines.equations.local_nlp import search
@@ -18,11 +18,19 @@ from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.equations.unit_solver import EquationUnitSolver
 from surrogate.engines.layout import box
 from surrogate.engines.operating_point import RELATIVE_NOISE, OperatingPoint
-from surrogate.engines.solutions import ActiveSet, BranchEnd, Kink, Readings, Solutions
+from surrogate.engines.reduced_hessian import ReducedDerivatives, dependent_constraints, free_inputs
+from surrogate.engines.solutions import (
+    ActiveSet,
+    BranchEnd,
+    FailureKind,
+    Kink,
+    Readings,
+    Solutions,
+    kind_of,
+)
 from surrogate.engines.unit_solver import UnitSolver
-from surrogate.errors import InputError
 from surrogate.numerics.evaluation import exclusive
-from surrogate.numerics.linalg.factorization import SingularError, factorize, null_basis, row_scales
+from surrogate.numerics.linalg.factorization import ScaledLU, SingularError, null_basis
 
 _CHUNK_WORK = 36_000_000  # points times instructions, which bounds a chunk's memory
 _HALVINGS = 24  # of the way to a point at which a signal is not defined
@@ -121,7 +129,8 @@ class EquationEngine(Engine):
         def is_undefined(chosen: Array, shares: Array) -> Array:
             places = origin + shares[:, None] * (points[chosen] - origin)
             solutions = self.optimize(places) if rows is None else self.hold(rows, places)
-            return np.array([NOT_FINITE in reason for reason in solutions.failures], dtype=bool)
+            kinds = map(kind_of, solutions.failures)
+            return np.array([kind is FailureKind.UNDEFINED for kind in kinds], dtype=bool)
 
         # A signal may cease to be a number although the equations can still be solved.
         high = np.array([_JUST_INSIDE * ending.share if ending else 1.0 for ending in found])
@@ -194,20 +203,13 @@ class EquationEngine(Engine):
         sides = np.zeros((square.shape[0], len(free) + len(d)))
         sides[fixed:, : len(free)] = np.eye(len(free))
         sides[:fixed, len(free) :] = -E_d.toarray()
-        rows = row_scales(square, scale)
         try:
-            factors = factorize(sparse.diags_array(1 / rows) @ (square * scale))
+            dz = ScaledLU(square, scale).solve(sides)
         except (SingularError, ValueError):
-            raise InputError(
-                f"The limits {layout.limit_names(held)} of {layout.name!r} cannot be held together."
-            ) from None
-        dz = scale[:, None] * factors.solve(sides / rows[:, None])
+            raise dependent_constraints(layout, held) from None
         dd = np.eye(len(d), sides.shape[1], len(free))
         gains = self.equations.signal_gradients(z[None], d[None], dz[None], dd)[0]
-        Gs, Gsd = np.split(gains, [len(free)], axis=1)
-        Zu, Zd = np.split(dz, [len(free)], axis=1)
-        Juu = Zu.T @ (L_zz @ Zu)
-        return ReducedDerivatives(free, Gs, Gsd, (Juu + Juu.T) / 2, Zu.T @ (L_zz @ Zd + L_zd))
+        return ReducedDerivatives.split(free, gains, dz[:, : len(free)].T @ (L_zz @ dz + L_zd @ dd))
 
 
 class _AnchoredEngine(EquationEngine):

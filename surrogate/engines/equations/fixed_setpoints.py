@@ -10,7 +10,7 @@ from surrogate.engines.engine import Nominal
 from surrogate.engines.equations.event_location import NEARLY_THERE, SECOND_LOOK
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
-from surrogate.engines.solutions import BranchEnd, Solutions
+from surrogate.engines.solutions import BranchEnd, Failure, FailureKind, Solutions
 from surrogate.errors import InputError
 from surrogate.numerics.continuation.predictor_corrector import follow, resume
 from surrogate.numerics.continuation.system import System
@@ -19,7 +19,6 @@ from surrogate.numerics.linalg.factorization import SingularError
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
 from surrogate.numerics.nlp.problem import Functions
 
-NOT_FINITE = "is not a finite number"
 _LAST_STRETCHES = 3
 _TARGET_SPREAD = 1e-3  # of its size: how far a target is expected to move
 _FOLD_SPEED = 30  # at a fold the states move more than so many times as fast as at the start
@@ -144,7 +143,8 @@ def collect(
     for i in np.flatnonzero(~np.isfinite(values).all(axis=1)):
         signals = equations.layout.signals.items()
         bad = (repr(name) for name, s in signals if not np.isfinite(values[i, s.column]))
-        failures[i] = failures[i] or f"{next(bad, 'the cost')} {NOT_FINITE}"
+        reason = f"{next(bad, 'the cost')} is not a finite number"
+        failures[i] = failures[i] or Failure(reason, FailureKind.UNDEFINED)
     values[[bool(reason) for reason in failures]] = np.nan
     return Solutions(points, values, tuple(failures), tuple(active), gradients)
 

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.engine import require_curvature
 from surrogate.engines.equations.active_set_update import ActiveSetUpdate
 from surrogate.engines.equations.event_location import LARGEST_IPOPT_MOVE, Trace, Tracer
 from surrogate.engines.equations.fixed_setpoints import collect
@@ -21,6 +20,7 @@ from surrogate.engines.equations.kkt_system import Lagrangian
 from surrogate.engines.equations.local_nlp import KKTPoint, LocalProblem
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
+from surrogate.engines.reduced_hessian import require_positive_definite
 from surrogate.engines.solutions import ActiveSet, Readings, Solutions
 from surrogate.errors import DEGENERATE, SolveError
 from surrogate.numerics.continuation.predictor_corrector import Paths, follow
@@ -28,6 +28,7 @@ from surrogate.numerics.continuation.system import System
 from surrogate.numerics.continuation.waypoints import follow_by_waypoints
 from surrogate.numerics.linalg.factorization import SingularError
 from surrogate.numerics.nlp.ipopt import NLPSolution
+from surrogate.numerics.scaling import value_scales
 
 _MOST_SWITCHES = 8
 _TILT = 1e-3  # the scaled slope that is added to the cost, to read its curvature from the response
@@ -96,7 +97,7 @@ class OptimumTracker:
         spread = self._equations.layout.Wd
         dd = spread[:, None] * random.uniform(-1, 1, (len(spread), _SCALE_PROBES))
         changes = self._equations.signal_gradients(z[None], self._d[None], dz[None], dd)[0]
-        return positive_or(np.fmax(np.abs(values), np.abs(changes).max(axis=1)))
+        return positive_or(value_scales(values, changes, np.ones(_SCALE_PROBES)))
 
     def _require_minimum(self, found: KKTPoint) -> None:
         size, layout = self._equations.size, self._equations.layout
@@ -109,13 +110,9 @@ class OptimumTracker:
                 f"The equations of {layout.name!r} do not fix its states at its nominal optimum. "
                 f"{DEGENERATE}"
             ) from None
-        if found.active:  # only the directions along the active limits count
-            held = E_z[len(layout.states) :] @ basis
-            held /= positive_or(np.linalg.norm(held, axis=1))[:, None]
-            basis = basis @ np.linalg.svd(held)[2][len(found.active) :].T
-        moves = (basis / scale[:, None])[: self._inputs]
+        steps, normals = (basis / scale[:, None])[: self._inputs], E_z[len(layout.states) :] @ basis
         floor = _LEAST_CURVATURE * self.problem.cost_scale
-        require_curvature(layout, basis.T @ (L_zz @ basis), moves, floor)
+        require_positive_definite(layout, basis.T @ (L_zz @ basis), steps, normals, floor)
 
     def solve(self, d: Array, gradients: bool) -> Solutions:
         count, size = len(d), self._equations.size

@@ -16,7 +16,8 @@ from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.solutions import ActiveSet
 from surrogate.numerics.continuation.system import System
 from surrogate.numerics.evaluation import evaluate_sparse
-from surrogate.numerics.linalg.factorization import SingularError, factorize, row_scales
+from surrogate.numerics.linalg.factorization import Projection, SingularError
+from surrogate.numerics.scaling import row_scales
 
 
 class Lagrangian:
@@ -33,7 +34,12 @@ class Lagrangian:
         self.E = ca.vertcat(equations.g, margins)
         self.E_z = ca.vertcat(equations.g_z, ca.jacobian(margins, z))
         self.multipliers = ca.SX.sym("multiplier", self.E.numel())
-        self.L_zz, self.L_z = ca.hessian(equations.cost + ca.dot(self.multipliers, self.E), z)
+
+    @cached_property
+    def _hessian_and_gradient(self) -> tuple[ca.SX, ca.SX]:
+        """L_zz and L_z."""
+        equations = self.equations
+        return tuple(ca.hessian(equations.cost + ca.dot(self.multipliers, self.E), equations.z))
 
     def derivatives(self, z: Array, d: Array, multipliers: Array) -> list[sparse.csc_array]:
         """E_z, E_d, L_zz and L_zd at one point."""
@@ -42,7 +48,8 @@ class Lagrangian:
     @cached_property
     def _derivatives(self) -> ca.Function:
         z, d = self.equations.z, self.equations.d
-        results = [self.E_z, ca.jacobian(self.E, d), self.L_zz, ca.jacobian(self.L_z, d)]
+        L_zz, L_z = self._hessian_and_gradient
+        results = [self.E_z, ca.jacobian(self.E, d), L_zz, ca.jacobian(L_z, d)]
         return ca.Function("derivatives", [z, d, self.multipliers], results)
 
     @cached_property
@@ -56,13 +63,9 @@ class Lagrangian:
         for k in range(len(z)):
             E_z, slope = evaluate_sparse(self._slopes, z[k], d[k])
             rows = row_scales(E_z, scale)
-            normals = sparse.diags_array(1 / rows) @ (E_z * scale)
-            square = sparse.block_array(
-                [[sparse.eye_array(len(scale)), normals.T], [normals, None]]
-            )
-            sides = np.r_[-slope.toarray().ravel() * scale, np.zeros(len(rows))]
             try:
-                found[k] = factorize(square.tocsc()).solve(sides)[len(scale) :] / rows
+                project = Projection(sparse.diags_array(1 / rows) @ (E_z * scale))
+                found[k] = project(-slope.toarray().ravel() * scale)[1] / rows
             except SingularError:
                 continue
         return found
@@ -73,12 +76,12 @@ class Lagrangian:
         Its pushes each add a slope along one input to the cost. The inputs' response to them is
         the inverse of the reduced Hessian, which tells a minimum from a saddle.
         """
-        equations = self.equations
+        equations, (L_zz, L_z) = self.equations, self._hessian_and_gradient
         zeros = ca.SX(self.E.numel(), self.E.numel())
         return System(
             symbols=(ca.vertcat(equations.z, self.multipliers), equations.d),
-            residual=ca.vertcat(self.L_z, self.E),
-            jacobian=ca.blockcat([[self.L_zz, self.E_z.T], [self.E_z, zeros]]),
+            residual=ca.vertcat(L_z, self.E),
+            jacobian=ca.blockcat([[L_zz, self.E_z.T], [self.E_z, zeros]]),
             reference=(point, d),
             spread=equations.layout.Wd,
             primal=equations.size,

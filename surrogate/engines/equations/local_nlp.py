@@ -11,15 +11,16 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from surrogate._arrays import Array, positive_or
+from surrogate._arrays import Array
 from surrogate.engines.equations.multistart import starts
 from surrogate.engines.equations.reduced_space import optimum_on_branch
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
 from surrogate.engines.solutions import ActiveSet
 from surrogate.errors import InputError, SolveError, warn
+from surrogate.numerics.active_set import independent_subset
 from surrogate.numerics.evaluation import evaluate_sparse
-from surrogate.numerics.linalg.factorization import SingularError, independent_rows, null_basis
+from surrogate.numerics.linalg.factorization import SingularError, null_basis
 from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
 
 # From a start that is nearly optimal, a large barrier would only push the point away again.
@@ -96,10 +97,7 @@ class LocalProblem:
         columns, signs = layout.limit_columns[constraints:], layout.limit_signs[constraints:]
         pressure = np.r_[result.pressure_g[states:], signs * result.pressure_x[columns]]
         multipliers = np.r_[result.multipliers[states:], signs * result.bound_multipliers[columns]]
-        pressing = np.argsort(-pressure, kind="stable")[: np.count_nonzero(pressure > 0)]
-        gains = self.limit_gains(result.x, d)[pressing]
-        lengths = positive_or(np.linalg.norm(gains, axis=1))
-        active = np.sort(pressing[independent_rows(gains / lengths[:, None])])
+        active = independent_subset(pressure, self.limit_gains(result.x, d))
         point = np.r_[result.x, result.multipliers[:states], multipliers[active]]
         return KKTPoint(point, tuple(active.tolist()))
 
@@ -110,7 +108,7 @@ def search(equations: Equations) -> tuple[LocalProblem, KKTPoint]:
     unknowns = layout.inputs + layout.states
     guess, d = box(unknowns)[0], box(layout.disturbances)[0]
     sizes, statuses = layout.sizes[: len(unknowns)], []
-    if layout.origin is not None and (foot := optimum_on_branch(equations)):
+    if equations.origin is not None and (foot := optimum_on_branch(equations)):
         problem = LocalProblem(equations, foot.z, np.maximum(np.abs(foot.z), sizes), warm=True)
         return problem, KKTPoint(np.r_[foot.z, foot.multipliers], foot.active)
     for attempt, start in enumerate(starts(equations, guess, d)):
@@ -122,7 +120,7 @@ def search(equations: Equations) -> tuple[LocalProblem, KKTPoint]:
             if not result.ok:
                 statuses.append(result.status)
                 continue
-            if layout.origin is not None:
+            if equations.origin is not None:
                 warn(
                     f"No optimum of {layout.name!r} could be reached from its solved point in "
                     "small steps. The one that was found may lie on another branch of steady "

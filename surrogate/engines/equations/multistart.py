@@ -7,7 +7,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.equations.symbolic import Equations
-from surrogate.engines.layout import box, magnitudes
+from surrogate.engines.layout import box
 from surrogate.errors import InputError
 from surrogate.numerics.evaluation import evaluate, evaluate_sparse
 
@@ -31,7 +31,7 @@ class _Domain:
         self._slopes = ca.Function("slopes", [equations.z, equations.d], [equations.g_z])
         unknowns = equations.layout.inputs + equations.layout.states
         _, lower, upper = box(unknowns)
-        self.sizes = magnitudes(unknowns)
+        self.sizes = equations.layout.sizes[: len(unknowns)]
         push = _BOUND_PUSH * np.minimum(self.sizes, upper - lower)
         self._lower, self._upper = lower + push, upper - push
 

@@ -1,4 +1,4 @@
-"""The optimum of a model that came solved, on the branch of steady states that it was solved on.
+"""The optimum of a model whose guesses are a steady state, on the branch through that state.
 
 Ipopt leaves the steady states on its way, and may end on another branch of them. So the inputs
 walk downhill by a trust-region method on quadratic models with an exact penalty (Nocedal and
@@ -11,20 +11,20 @@ from dataclasses import dataclass
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
-from scipy.optimize import nnls
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import ACTIVE_MARGIN
+from surrogate.engines.active_constraints import active_constraints
+from surrogate.engines.equations.kkt_system import Lagrangian
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.equations.unit_solver import EquationUnitSolver
 from surrogate.engines.layout import Layout, box
 from surrogate.engines.solutions import ActiveSet
 from surrogate.engines.unit_solver import TaylorModel, UnitError, signal_sizes, variable_sizes
 from surrogate.errors import SolveError
-from surrogate.numerics.evaluation import evaluate_sparse
-from surrogate.numerics.linalg.factorization import factorize, row_scales
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
 from surrogate.numerics.nlp.problem import Functions
+from surrogate.numerics.scaling import typical_changes
 
 _MOST_STEPS = 80
 _MOST_DEAD_ENDS = 10
@@ -37,7 +37,6 @@ _SETTLED_GAIN = 1e-12
 # Shares of a variable's size
 _FIRST_RADIUS, _LEAST_RADIUS = 0.2, 1e-5
 _SETTLED_MOVE = 1e-7
-_REACHED = 1e-6  # of a limit
 
 
 @dataclass(frozen=True)
@@ -74,43 +73,18 @@ def optimum_on_branch(equations: Equations) -> Foot | None:
         return None
     if site is None:
         return None
-    margins = _Merit(layout, signal_sizes(layout, site)).margins(site.values)
-    if margins.max(initial=0.0) > _REACHED:
+    scales, widths = signal_sizes(layout, site), _widths(layout, site)
+    if _Merit(layout, scales).margins(site.values).max(initial=0.0) > ACTIVE_MARGIN:
         return None
-    active, weights = _pressing(layout, site, np.flatnonzero(margins >= -_REACHED))
-    multipliers = _of_the_equations(equations, site, active, weights)
-    return Foot(site.values[: equations.size], active, np.r_[multipliers, weights])
-
-
-def _pressing(layout: Layout, site: TaylorModel, reached: Array) -> tuple[ActiveSet, Array]:
-    """Those of the `reached` limits that take up the cost's slope, and their multipliers."""
-    count, widths = len(layout.inputs), _widths(layout, site)
-    if not (count and len(reached)):
-        return (), np.zeros(0)
-    normals = layout.limit_signs[reached, None] * site.slopes[layout.limit_columns[reached], :count]
-    lengths = positive_or(np.linalg.norm(normals * widths, axis=1))
-    slope = site.slopes[layout.cost, :count] * widths
-    size = float(np.linalg.norm(slope)) or 1.0
-    weights = nnls((normals * widths).T / lengths, -slope / size)[0] * size / lengths
-    return tuple(reached[weights > 0].tolist()), weights[weights > 0]
-
-
-def _of_the_equations(
-    equations: Equations, site: TaylorModel, active: ActiveSet, weights: Array
-) -> Array:
-    """The multipliers that make the Lagrangian stationary in the states."""
-    layout, z, count = equations.layout, equations.z, len(equations.layout.inputs)
-    if not layout.states:
-        return np.zeros(0)
-    held = equations.pick(layout.limit_columns[list(active)].tolist())
-    priced = equations.cost + ca.dot(ca.DM(weights * layout.limit_signs[list(active)]), held)
-    results = [ca.densify(ca.gradient(priced, z)), equations.g_z]
-    point = np.split(site.values[: len(layout.variables)], [equations.size])
-    slopes, jacobian = evaluate_sparse(ca.Function("slopes", [z, equations.d], results), *point)
-    sizes = variable_sizes(layout, site.values)[count : equations.size]
-    rows = row_scales(jacobian[:, count:], sizes)
-    factors = factorize(sparse.diags_array(1 / rows) @ (jacobian[:, count:] * sizes))
-    return np.asarray(-factors.solve(slopes.data[count:] * sizes, trans="T") / rows)
+    count, active = len(widths), ActiveSet()
+    if count:
+        jacobian, hessian = site.slopes[:, :count], site.curvatures[layout.cost, :count, :count]
+        change = positive_or(typical_changes(jacobian[layout.cost], hessian, widths))
+        gradient = jacobian[layout.cost] * widths / change
+        active = active_constraints(layout, site.values, jacobian * widths, gradient, scales=scales)
+    z, d = np.split(site.values[None, : len(layout.variables)], [equations.size], axis=1)
+    multipliers = Lagrangian(equations, active).multipliers_at(z, d, scales[: equations.size])[0]
+    return Foot(z[0], active, multipliers) if np.isfinite(multipliers).all() else None
 
 
 def _widths(layout: Layout, site: TaylorModel) -> Array:
@@ -190,5 +164,5 @@ def _ends_downhill(layout: Layout, site: TaylorModel) -> SolveError:
         f"{layout.name!r} has no optimum on the branch of steady states that it was solved on: "
         f"the cost keeps falling until that branch ends, near {place}. Check that the model still "
         "holds there, and keep it away with a constraint or a bound. If you mean another branch, "
-        "solve the model on that one before importing it."
+        "give a steady state on that one as the guesses."
     )

@@ -5,13 +5,13 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.solutions import Solutions
 from surrogate.numerics.evaluation import evaluate, exclusive
+from surrogate.numerics.linalg.factorization import Projection, SingularError
 
 # Both are shares of the size of a row's terms. The first is a little above what a converged point
 # leaves. Derivatives get more room, since a Callback's may be finite differences.
@@ -121,9 +121,13 @@ class SolutionCheck:
         binding = np.flatnonzero((signs != 0) | (np.arange(height) < self._states))
         lengths = positive_or(abs(scaled[binding]).sum(axis=1))
         try:
-            project = _Projection(sparse.diags_array(1 / lengths) @ scaled[binding])
-        except RuntimeError:
+            projection = Projection(sparse.diags_array(1 / lengths) @ scaled[binding])
+        except SingularError:
             return False
+
+        def project(vectors: Array) -> tuple[Array, Array]:
+            left_over, multipliers = projection(vectors.ravel())
+            return left_over.reshape(vectors.shape), multipliers
 
         weights = np.zeros((count, height))
         weights[:, self._states + (layout.cost or 0)] = 1.0
@@ -167,19 +171,6 @@ class SolutionCheck:
         used = [*range(self._states), *(self._states + column for column in signals)]
         change = ca.jtimes(ca.gradient(ca.dot(weights[used], results[used]), x), x, move)
         return ca.Function("curvature", [x, weights, move], [ca.densify(change)])
-
-
-class _Projection:
-    """Splits a vector into what the rows of a matrix cannot make, and the shares of those rows."""
-
-    def __init__(self, matrix: sparse.sparray) -> None:
-        self._rows, columns = matrix.shape
-        blocks = [[sparse.eye_array(columns), matrix.T], [matrix, None]]
-        self._factors = splu(sparse.block_array(blocks, format="csc"))
-
-    def __call__(self, vectors: Array) -> tuple[Array, Array]:
-        solution = self._factors.solve(np.r_[vectors.ravel(), np.zeros(self._rows)])
-        return solution[: vectors.size].reshape(vectors.shape), solution[vectors.size :]
 
 
 def _block_diagonal(pattern: ca.Sparsity, nonzeros: Array) -> sparse.csr_array:

@@ -1,16 +1,21 @@
 """A submodel's symbolic equations and their exact derivatives."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
 
 from surrogate._arrays import Array
-from surrogate.engines.layout import Layout
-from surrogate.numerics.evaluation import evaluate
+from surrogate._tolerances import SAME_POINT
+from surrogate.engines.layout import Layout, box
+from surrogate.numerics.evaluation import evaluate, evaluate_sparse
+from surrogate.numerics.linalg.factorization import ScaledLU
+from surrogate.numerics.newton import newton
 from surrogate.numerics.nlp.problem import Functions
+from surrogate.numerics.scaling import variable_scales
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,53 @@ class Equations:
     @cached_property
     def g_z(self) -> ca.SX:
         return ca.jacobian(self.g, self.z)
+
+    def with_scales_from_terms(self) -> "Equations":
+        """Return the same equations, in which a variable guessed at zero takes a scale from them.
+
+        Guesses are no solution, so the terms at the guesses may only enlarge a scale.
+        """
+        layout = self.layout
+        guesses, lower, upper = box(layout.inputs + layout.states + layout.disturbances)
+        if guesses.all() or not layout.states:
+            return self
+        from_terms = variable_scales(layout.sizes, self.linearize(guesses)[1], guesses == 0)
+        scales = np.maximum(layout.sizes, np.minimum(from_terms, upper - lower))
+        return self.with_layout(replace(layout, known_sizes=tuple(scales.tolist())))
+
+    @cached_property
+    def origin(self) -> Array | None:
+        """The guesses of all variables, made exact, if they are a regular steady state.
+
+        The model is then to stay on the branch of steady states through that point.
+        """
+        layout = self.layout
+        states = slice(len(layout.inputs), self.size)
+
+        def step_at(v: Array) -> tuple[Array, float]:
+            residual, jacobian = self.linearize(v)
+            step, scales = np.zeros(len(v)), layout.sizes[states]
+            step[states] = ScaledLU(jacobian[:, states], scales).solve(-residual)
+            return step, np.abs(step[states] / scales).max()
+
+        guesses = box(layout.inputs + layout.states + layout.disturbances)[0]
+        if not layout.states:
+            return None
+        return newton(step_at, guesses, acceptable=SAME_POINT, max_error=SAME_POINT)
+
+    def linearize(self, v: Array) -> tuple[Array, sparse.csc_array]:
+        """Return g and its Jacobian at v, which holds z and then d."""
+        residual, jacobian = evaluate_sparse(self._linearization, v)
+        return residual.data, jacobian
+
+    @cached_property
+    def _linearization(self) -> ca.Function:
+        return ca.Function("g_v", [ca.vertcat(self.z, self.d)], [ca.densify(self.g), self.g_v])
+
+    @cached_property
+    def g_v(self) -> ca.SX:
+        """The Jacobian of g in z and then d."""
+        return ca.horzcat(self.g_z, ca.jacobian(self.g, self.d))
 
     @cached_property
     def cost(self) -> ca.SX:

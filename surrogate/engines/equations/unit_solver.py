@@ -21,8 +21,9 @@ from surrogate.engines.layout import box
 from surrogate.engines.unit_solver import TaylorModel, UnitError, UnitSolver, variable_sizes
 from surrogate.numerics.continuation.predictor_corrector import follow, resume
 from surrogate.numerics.continuation.system import System
-from surrogate.numerics.evaluation import evaluate, evaluate_sparse
-from surrogate.numerics.linalg.factorization import SingularError, factorize, null_basis, row_scales
+from surrogate.numerics.evaluation import evaluate
+from surrogate.numerics.linalg.factorization import ScaledLU, SingularError, null_basis
+from surrogate.numerics.newton import newton
 from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
 from surrogate.numerics.nlp.problem import Functions
 
@@ -30,8 +31,6 @@ from surrogate.numerics.nlp.problem import Functions
 _INPUT_PREFERENCE = 30.0
 _LAST_PREFERENCE = 2.0  # likewise for the last coordinates, so that two do not take turns
 _OTHER_GUESSES = 8
-_KINK_STEPS = 25
-_SETTLED_STEP = 1e-9  # of each variable's size
 _EXPECTED_MOVE = 0.1  # of a coordinate's size
 
 
@@ -44,8 +43,7 @@ class EquationUnitSolver(UnitSolver):
         self._disturbances = tuple(range(self._size, len(self._variables)))
         self._ports = [*range(self._inputs), *self._disturbances]
         self._v = ca.vertcat(equations.z, equations.d)
-        self._g_v = ca.horzcat(equations.g_z, ca.jacobian(equations.g, equations.d))
-        self._jacobian = ca.Function("g_v", [self._v], [self._g_v])
+        self._g_v = equations.g_v
         self._systems: dict[tuple[int, ...], System] = {}
 
     def start(self, near: Array) -> Array:
@@ -81,7 +79,7 @@ class EquationUnitSolver(UnitSolver):
         previous: TaylorModel | None = None,
     ) -> TaylorModel:
         v, sizes = values[: len(self._variables)], variable_sizes(self.layout, values)
-        (jacobian,) = evaluate_sparse(self._jacobian, v)
+        jacobian = self._equations.linearize(v)[1]
         try:
             coordinates = coordinates or self._coordinates(jacobian, sizes, previous)
             dependent = _Dependent(jacobian, coordinates, sizes)
@@ -118,8 +116,8 @@ class EquationUnitSolver(UnitSolver):
             ends = site.position[None], position[None]
             path = follow(system, v[None, rest], *ends, slope=slope[None], bend=bend[None])
             v[rest], reached = path.z[0], float(path.reached[0])
-            if reached < 1 and self.layout.known_sizes is not None:
-                # Imported models smooth their phase equations so little that they have kinks.
+            if reached < 1:
+                # Phase equations are often smoothed so little that they have kinks.
                 rescue = partial(_across_a_kink, system)
                 v[rest], reached = resume(
                     system, v[rest], site.position, position, reached=reached, rescue=rescue
@@ -132,12 +130,13 @@ class EquationUnitSolver(UnitSolver):
     # The first steady state
 
     def _from_origin(self, near: Array) -> Array | None:
-        """By continuation, if the model came solved and `near` has no other states to offer."""
+        """Return the state by continuation from the origin, unless `near` has states of its own."""
         states = slice(self._inputs, self._size)
-        if self.layout.origin is None or (near[states] != box(self.layout.states)[0]).any():
+        origin = self._equations.origin
+        if origin is None or (near[states] != box(self.layout.states)[0]).any():
             return None
         try:
-            site = self.expand_in_ports(self._finite_signals(np.array(self.layout.origin)))
+            site = self.expand_in_ports(self._finite_signals(origin))
             return self._move(site, near[list(site.coordinates)])
         except UnitError:
             return None
@@ -181,7 +180,7 @@ class EquationUnitSolver(UnitSolver):
         return self._closest.solve(guess, (lower, upper), (zero, zero), guess, sizes=sizes)
 
     def _is_regular(self, v: Array) -> bool:
-        (jacobian,) = evaluate_sparse(self._jacobian, v)
+        jacobian = self._equations.linearize(v)[1]
         try:
             null_basis(jacobian[:, : self._size], variable_sizes(self.layout, v)[: self._size])
         except SingularError:
@@ -247,15 +246,13 @@ class EquationUnitSolver(UnitSolver):
 
 def _across_a_kink(system: System, z: Array, p: Array) -> Array | None:
     """Newton's method with full steps. One of them lands on the far side, and the next use that."""
-    z = z[None]
-    with np.errstate(all="ignore"):
-        for _ in range(_KINK_STEPS):
-            residuals, factors = system.linearize(z, p[None])
-            step = factors.solve(-residuals[:, None])[:, 0]
-            length, z = system.length(step, z)[0], z + step
-            if not length > _SETTLED_STEP:
-                break
-    return z[0] if length <= _SETTLED_STEP else None
+
+    def step_at(z: Array) -> tuple[Array, float]:
+        residuals, factors = system.linearize(z[None], p[None])
+        step = factors.solve(-residuals[:, None])[:, 0]
+        return step[0], system.length(step, z[None])[0]
+
+    return newton(step_at, z)
 
 
 class _Dependent:
@@ -264,18 +261,13 @@ class _Dependent:
     def __init__(
         self, jacobian: sparse.csc_array, coordinates: tuple[int, ...], sizes: Array
     ) -> None:
-        self._sizes, self._rest = sizes, np.setdiff1d(np.arange(len(sizes)), coordinates)
+        self._count, self._rest = len(sizes), np.setdiff1d(np.arange(len(sizes)), coordinates)
         if self._rest.size:
-            square = jacobian[:, self._rest]
-            self._rows = row_scales(square, sizes[self._rest])
-            self._factors = factorize(
-                sparse.diags_array(1 / self._rows) @ (square * sizes[self._rest])
-            )
+            self._factors = ScaledLU(jacobian[:, self._rest], sizes[self._rest])
 
     def moves(self, changes: Array) -> Array:
         """Of all variables, to undo each column of changes in the equations."""
-        moves = np.zeros((len(self._sizes), changes.shape[1]))
+        moves = np.zeros((self._count, changes.shape[1]))
         if self._rest.size and changes.size:
-            sides = np.where(np.isfinite(changes), -changes, 0.0) / self._rows[:, None]
-            moves[self._rest] = self._sizes[self._rest, None] * self._factors.solve(sides)
+            moves[self._rest] = self._factors.solve(np.where(np.isfinite(changes), -changes, 0.0))
         return moves

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.engine import Engine, Memory, Nominal, ReducedDerivatives
+from surrogate.engines.engine import Engine, Memory, Nominal
 from surrogate.engines.operating_point import RELATIVE_NOISE, OperatingPoint
+from surrogate.engines.reduced_hessian import ReducedDerivatives
 from surrogate.engines.simulators.derivatives import finite_differences
 from surrogate.engines.simulators.derivatives.finite_differences import Steps, Taylor
 from surrogate.engines.simulators.derivatives.noise_estimation import has_changed
@@ -28,7 +29,7 @@ from surrogate.engines.simulators.solvers.nominal_optimum import (
 )
 from surrogate.engines.simulators.solvers.trust_region import descend
 from surrogate.engines.simulators.unit_solver import SimulatorUnitSolver
-from surrogate.engines.solutions import ActiveSet, Solutions
+from surrogate.engines.solutions import ActiveSet, Failure, Solutions
 from surrogate.engines.unit_solver import UnitSolver
 from surrogate.errors import SolveError, warn
 
@@ -113,7 +114,7 @@ class BlackBoxEngine(Engine):
     def nominal(self) -> Nominal:
         centre = self.centre
         try:
-            active = binding_limits(self.probe, centre, centre.taylor.values)
+            active = binding_limits(self.probe, centre, centre.taylor.values, centre.taylor.slopes)
         except RunError as error:
             raise SolveError(
                 f"At its nominal point {self.layout.name!r} {error}. Check that it can be met, or "
@@ -124,7 +125,7 @@ class BlackBoxEngine(Engine):
         return Nominal(centre.taylor.values, active, centre.scales)
 
     def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
-        return expansion(self.probe, self.centre.taylor, held, prefer)
+        return expansion(self.probe, self.centre, held, prefer)
 
     def hold(self, rows: Array, points: Array, *, gradients: bool = False) -> Solutions:
         def solve(point: Array) -> tuple[Array, ActiveSet, Array | None]:
@@ -152,9 +153,9 @@ class BlackBoxEngine(Engine):
     def _optimum(self, guess: Array) -> tuple[Array, ActiveSet]:
         centre, count = self.centre, self._inputs
         known = centre.taylor.curvatures[:, :count, :count]
-        x, stall = descend(self.probe, guess, centre.steps, centre.noise, known)
+        x, stall, jacobian = descend(self.probe, guess, centre.steps, centre.noise, known)
         values = self.probe(x)
-        active = binding_limits(self.probe, centre, values)
+        active = binding_limits(self.probe, centre, values, jacobian)
         if stall and not centre.stall:  # of which the user is told anyway
             warn(stall)
         return values, active
@@ -174,7 +175,7 @@ class BlackBoxEngine(Engine):
             try:
                 values[i], active[i], slopes[i] = solve(point)
             except RunError as error:
-                failures[i] = str(error)
+                failures[i] = Failure(str(error), error.kind)
             except BudgetError:
                 failures[i] = "max_calls left no run for it"
             calls.append(self.probe.requests - before)

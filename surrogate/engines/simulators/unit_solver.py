@@ -16,7 +16,8 @@ from surrogate.engines.simulators.derivatives.noise_estimation import noise_afte
 from surrogate.engines.simulators.derivatives.step_lengths import measured_steps
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import RunError
-from surrogate.engines.unit_solver import SHARE_OF_GUESS, TaylorModel, UnitError, UnitSolver
+from surrogate.engines.unit_solver import TaylorModel, UnitError, UnitSolver
+from surrogate.numerics.scaling import GUESS_FRACTION
 
 _QUIET = 1e-10  # of the largest signal: with no more noise, one run a variable gives the slopes
 _NEW_SIZE = 5  # a result that changes by this factor may have another noise
@@ -81,7 +82,7 @@ class SimulatorUnitSolver(UnitSolver):
     def _sizes(self, x: Array) -> Array:
         probe = self._probe
         return np.minimum(
-            np.maximum(np.abs(x), SHARE_OF_GUESS * probe.scale), probe.upper - probe.lower
+            np.maximum(np.abs(x), GUESS_FRACTION * probe.scale), probe.upper - probe.lower
         )
 
     def _updated_curvatures(self, previous: TaylorModel, values: Array, slopes: Array) -> Array:

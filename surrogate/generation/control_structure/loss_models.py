@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.engine import Engine, ReducedDerivatives
+from surrogate.engines.engine import Engine
 from surrogate.engines.layout import Layout
+from surrogate.engines.reduced_hessian import ReducedDerivatives
 from surrogate.engines.solutions import Solutions
 from surrogate.generation.options import ControlOptions
 from surrogate.model.analysis import reoptimized_gains

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.engine import ReducedDerivatives
 from surrogate.engines.layout import Layout, Variable
+from surrogate.engines.reduced_hessian import ReducedDerivatives
 from surrogate.engines.solutions import ActiveSet
 from surrogate.errors import InputError, listing, unknown
 from surrogate.generation.control_structure.combination import Combination

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.engine import ReducedDerivatives
+from surrogate.engines.reduced_hessian import ReducedDerivatives
 from surrogate.engines.solutions import Solutions
 from surrogate.generation.control_structure import controlled_variables as controls
 from surrogate.generation.control_structure.combination import Combination

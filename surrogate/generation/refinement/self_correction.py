@@ -12,8 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrogate.engines.engine import Engine
-from surrogate.engines.simulators.solvers.broyden import is_fault_of_c
-from surrogate.engines.solutions import Solutions
+from surrogate.engines.solutions import FailureKind, Solutions, kind_of
 from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.surrogate import main_outputs
 from surrogate.generation.control_structure import controlled_variables as controls
@@ -122,7 +121,9 @@ class _Corrections:
     def _try(self, surface: Surface) -> Build | None:
         """None if c cannot be held. A simulator's own failures say nothing of that."""
         solutions = sample_plan(surface, self.plan)
-        is_accident = self.engine.fallible and not any(map(is_fault_of_c, solutions.failures))
+        is_accident = self.engine.fallible and FailureKind.SETPOINT not in map(
+            kind_of, solutions.failures
+        )
         if solutions.solved.all() or (is_accident and solutions.solved.any()):
             return self._finish(surface, solutions)
         self.solves += len(solutions)

@@ -13,8 +13,7 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import box
-from surrogate.engines.simulators.solvers.broyden import is_fault_of_c
-from surrogate.engines.solutions import BranchEnd, Solutions
+from surrogate.engines.solutions import BranchEnd, FailureKind, Solutions, kind_of
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibilityBoundary, FeasibleRegion
 from surrogate.fitting.piecewise.level_sets import Border, between_points, through_points
 from surrogate.fitting.regression.polynomial import Polynomial, side_by_side
@@ -93,7 +92,7 @@ class Failures:
         )
         retreat = float(np.clip(border.error / 2, _LEAST_RETREAT, _MOST_RETREAT))
         reason = Counter(failed.failures).most_common(1)[0][0]
-        if not is_fault_of_c(reason):
+        if kind_of(reason) is not FailureKind.SETPOINT:
             reason = f"the simulator fails ({reason})"
         wall = FeasibilityBoundary("no solution", reason, retreat)
         return [(wall, border)] if _explains(border, inside, outside, slack=0.0) else []

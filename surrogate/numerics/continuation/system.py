@@ -9,7 +9,8 @@ from scipy import sparse
 from surrogate._arrays import Array, positive_or
 from surrogate.numerics.evaluation import evaluate, evaluate_sparse
 from surrogate.numerics.linalg.batched_lu import BatchedLU, LUPlan
-from surrogate.numerics.linalg.factorization import factorize, row_scales
+from surrogate.numerics.linalg.factorization import ScaledLU
+from surrogate.numerics.scaling import row_scales
 
 _MOST_SEARCHED = 500  # unknowns: the search for common terms grows faster than the model
 _NEGLIGIBLE = 1e-9  # of a row's terms
@@ -94,16 +95,14 @@ class System:
 
 def _natural_scale(matrix: sparse.csc_array, z: Array, drifts: Array, pushes: Array) -> Array:
     """Each unknown's size: its value, its expected movement, or what round-off allows."""
-    rows = row_scales(matrix, positive_or(np.abs(z)))
-    factors = factorize(sparse.diags_array(1 / rows) @ matrix)
+    factors = ScaledLU(matrix, positive_or(np.abs(z)))
     movement, pushed = (
-        np.abs(factors.solve(np.nan_to_num(sides / rows).T)).sum(axis=1)
-        for sides in (drifts, pushes)
+        np.abs(factors.solve(np.nan_to_num(sides).T)).sum(axis=1) for sides in (drifts, pushes)
     )
     # A push can move a flat optimum very far, so it only sizes what is otherwise zero.
     size = np.maximum(np.abs(z), movement)
     size = np.where(size < _AS_GOOD_AS_ZERO * pushed, pushed, size)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(z), 4))
-    round_off = np.abs(factors.solve((abs(matrix) @ size / rows)[:, None] * signs)).max(axis=1)
+    round_off = np.abs(factors.solve((abs(matrix) @ size)[:, None] * signs)).max(axis=1)
     size = np.maximum(size, _ROUND_OFF_SHARE * round_off)
     return np.where(size > _LEAST_SIZE, size, 1.0)

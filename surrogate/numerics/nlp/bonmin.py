@@ -20,7 +20,8 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.numerics.evaluation import exclusive
 from surrogate.numerics.nlp.ipopt_call import NO_OPTIONS_FILE, in_scales, scaled_problem
-from surrogate.numerics.nlp.problem import Functions, Instance, Scaling
+from surrogate.numerics.nlp.problem import Functions, Instance
+from surrogate.numerics.scaling import Scaling
 
 OPTIONS_FILE = Path("bonmin.opt")
 

@@ -16,7 +16,8 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate.numerics.nlp.ipopt_call import CONVERGED, IpoptCall, Multipliers
 from surrogate.numerics.nlp.kkt_check import KKTCheck, check_kkt
-from surrogate.numerics.nlp.problem import Functions, Instance, Iterate, Range, Scaling
+from surrogate.numerics.nlp.problem import Functions, Instance, Iterate, Range
+from surrogate.numerics.scaling import Scaling, largest_terms
 
 # Ipopt would otherwise step past bounds, where a surrogate has not been sampled.
 _PLAIN = {"print_level": 0, "sb": "yes", "max_iter": 500, "bound_relax_factor": 0.0}
@@ -258,7 +259,7 @@ def scales_at_start(functions: Functions, start: Array, scale: Array, p: Array) 
 
     def largest_slopes(x: Array) -> Array:
         local = functions.linearize(x, p)
-        rows = abs(local.jacobian * scale).max(axis=1).toarray().ravel() if len(local.g) else []
+        rows = largest_terms(local.jacobian, scale)
         return positive_or(np.r_[np.abs(local.gradient * scale).max(), rows], 0.0)
 
     # A second point nearby keeps a start at a stationary point from inflating the scale.

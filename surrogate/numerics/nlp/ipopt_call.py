@@ -9,7 +9,8 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.numerics.evaluation import exclusive
-from surrogate.numerics.nlp.problem import Functions, Instance, Iterate, Range, Scaling
+from surrogate.numerics.nlp.problem import Functions, Instance, Iterate, Range
+from surrogate.numerics.scaling import Scaling
 
 CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
 # Ipopt would otherwise read an ipopt.opt in the working folder, which is meant for other solves.

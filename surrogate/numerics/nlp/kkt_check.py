@@ -15,14 +15,8 @@ from scipy import sparse
 
 from surrogate._arrays import Array, positive_or
 from surrogate.numerics.linalg.factorization import SingularError, factorize
-from surrogate.numerics.nlp.problem import (
-    Functions,
-    Instance,
-    Iterate,
-    Linearization,
-    Range,
-    Scaling,
-)
+from surrogate.numerics.nlp.problem import Functions, Instance, Iterate, Linearization, Range
+from surrogate.numerics.scaling import Scaling
 
 # A variable has no size of its own at zero. These are shares of its `unit`, its size far from zero.
 _LEAST_SIZE = 1e-6

@@ -19,6 +19,7 @@ from surrogate.numerics.linalg.sparsity import Pattern, Square
 from surrogate.numerics.nlp.batched_qp import SmallQps, convexified, solve_qps
 from surrogate.numerics.nlp.ipopt import NLPSolution
 from surrogate.numerics.nlp.problem import Functions, Instance, Range
+from surrogate.numerics.scaling import row_scales
 
 _MOST_ITERATIONS = 15
 _LAST_STEP = 1e-5  # of each size; the error after such a step is about its square
@@ -76,7 +77,7 @@ class ParametricSQP:
             raise SingularError
         self._least_sizes = _LEAST_SIZE * np.minimum(scale, 1.0)
         self._sizes = _sizes_at(x, instance.x_range, scale)
-        self._row_sizes = positive_or(abs(local.jacobian) @ self._sizes)
+        self._row_sizes = row_scales(local.jacobian, self._sizes)
         # Too large a size would make every slope look flat, so only real values count here.
         own = functions.curvature(x, instance.parameters, np.zeros(len(local.g)))
         terms = np.abs(local.gradient) + abs(own) @ np.abs(x)

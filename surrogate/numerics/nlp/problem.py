@@ -32,15 +32,6 @@ class Iterate:
 
 
 @dataclass(frozen=True)
-class Scaling:
-    """The typical sizes of the variables, of the objective and of the rows."""
-
-    x: Array
-    cost: float
-    rows: Array
-
-
-@dataclass(frozen=True)
 class Linearization:
     f: float
     gradient: Array

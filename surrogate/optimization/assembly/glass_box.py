@@ -21,11 +21,11 @@ from surrogate.algebraic.translation.change_detection import Snapshot
 from surrogate.algebraic.translation.model import translate
 from surrogate.algebraic.translation.program import Program, join_ranges
 from surrogate.algebraic.translation.verification import Verifier
-from surrogate.engines.unit_solver import SHARE_OF_GUESS
 from surrogate.fitting.function import CLEARANCE
 from surrogate.fitting.surrogate import function_of
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.problem import Range
+from surrogate.numerics.scaling import GUESS_FRACTION
 from surrogate.optimization.structure.units import SAMPLED_RANGE, Unit, bound_label
 from surrogate.optimization.structure.wiring import Wiring
 
@@ -198,7 +198,7 @@ class GlassBoxNLP:
         guesses = [sizes.get(v, named.get(self.names.get(v))) for v in self.variables]
         is_output = [guess is None for guess in guesses]
         found = positive_or(np.abs(np.array(guesses, dtype=float)), self.program.scale)
-        return np.where(is_output, 0.0, SHARE_OF_GUESS * found)
+        return np.where(is_output, 0.0, GUESS_FRACTION * found)
 
     def is_chosen(self) -> Array:
         """For each variable, False if it is a unit's output or is set by a connection."""

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import null_space, qr
 
 from surrogate._arrays import Array, positive_or
+from surrogate.engines.active_constraints import active_constraints
 from surrogate.engines.engine import Engine
 from surrogate.engines.layout import Layout, Variable
 from surrogate.engines.operating_point import OperatingPoint
@@ -23,16 +24,14 @@ from surrogate.generation.control_structure.controlled_variables import design
 from surrogate.generation.options import STRUCTURE, ControlOptions
 from surrogate.generation.refinement.active_learning import is_noisy
 from surrogate.numerics.linalg.factorization import independent_rows
+from surrogate.numerics.scaling import typical_changes
 from surrogate.optimization.building.ranges import CONSTANT
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.search import RigorousOptimum
 from surrogate.soc.controlled import ControlledVariables
 
-_BINDING = 1e-6  # of the limited signal's size
 _ROUND_OFF = 1e-12  # of an inlet's size
-_NOISE_LEVELS = 10  # a limit within so many of them is reached
 _PARALLEL = 1e-4  # the angle within which two limits are one to the inputs
-_LEAST_GAIN = 1e-6  # a limit that the inputs move less than this, by size, is not theirs to hold
 
 
 def is_open(options: ControlOptions) -> bool:
@@ -51,7 +50,7 @@ def choose_c(
     """
     assert member.engine is not None and member.options is not None
     layout, sites = member.layout, [optimum.sites[member] for optimum in optima]
-    binding = [_binding(layout, site) for site in sites]
+    binding = [_active_set(member, optimum) for optimum in optima]
     always = _holdable(layout, sites[0], sorted(set.intersection(*map(set, binding))))
     values = np.array([site.values for site in sites])
     inlets = _without_round_off(layout, values)
@@ -162,15 +161,20 @@ def _with_switching_limits(
         return None
 
 
-def _binding(layout: Layout, site: TaylorModel) -> ActiveSet:
-    """The limits that are reached, and that the unit's own inputs have a say in."""
-    count, columns = len(layout.inputs), layout.limit_columns
-    sizes = signal_sizes(layout, site)[columns]
-    reached = layout.margins(site.values) >= -(
-        _BINDING * sizes + _NOISE_LEVELS * site.noise[columns]
+def _active_set(member: Unit, optimum: RigorousOptimum) -> ActiveSet:
+    """Return the unit's limits that its inputs keep active, at the prices of its outputs."""
+    layout, site = member.layout, optimum.sites[member]
+    count, prices = len(layout.inputs), optimum.prices[member]
+    scales = variable_sizes(layout, site.values)[list(site.coordinates[:count])]
+    jacobian = site.slopes[:, :count] * scales
+    outputs = [signal.column for signal in layout.responses.values()]
+    hessians = site.curvatures[outputs, :count, :count]
+    terms = np.abs(prices) @ typical_changes(site.slopes[outputs, :count], hessians, scales)
+    gradient = prices @ jacobian[outputs] / positive_or(terms)
+    signal_scales = signal_sizes(layout, site)
+    return active_constraints(
+        layout, site.values, jacobian, gradient, scales=signal_scales, noise=site.noise
     )
-    gains = np.abs(_gains(layout, site)[:, :count]).max(axis=1, initial=0.0)
-    return tuple(np.flatnonzero(reached & (gains > _LEAST_GAIN)).tolist())
 
 
 def _holdable(layout: Layout, site: TaylorModel, limits: Sequence[int]) -> ActiveSet:

@@ -19,17 +19,18 @@ from surrogate.errors import SolveError
 from surrogate.fitting.surrogate import function_of
 from surrogate.numerics.evaluation import evaluate_sparse
 from surrogate.numerics.linalg.factorization import (
+    ScaledLU,
     SingularError,
-    factorize,
     independent_rows,
     null_basis,
-    row_scales,
 )
+from surrogate.numerics.newton import newton
+from surrogate.numerics.scaling import largest_terms, row_scales, variable_scales
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.structure.units import Unit
 from surrogate.sampling.surface import Surface
 
-_MOST_ITERATIONS = 25
+_LEAST_SCALE = 1e-3  # of its scale at the start: a smaller variable rests at zero
 _LEAST_FREEDOM = 1e-6  # a variable that can move less than this, by size, is no decision
 
 
@@ -56,19 +57,18 @@ class Violation:
     member: Unit | None = None
 
 
-class _Newton:
+class _SquareSystem:
     """Steps in all variables but the `decisions`. `rows` has the size of each equation."""
 
     def __init__(self, jacobian: sparse.csc_array, scale: Array, decisions: Sequence[int]) -> None:
-        self.rows, self._scale = row_scales(jacobian, scale), scale
-        free = self._free = np.setdiff1d(np.arange(len(scale)), decisions)
-        scaled = sparse.diags_array(1 / self.rows) @ (jacobian[:, free] * scale[free])
-        self._factors = factorize(scaled)
+        self._free = np.setdiff1d(np.arange(len(scale)), decisions)
+        self._factors = ScaledLU(jacobian[:, self._free], scale[self._free])
+        self.rows, self._count = row_scales(jacobian, scale), len(scale)
 
     def step(self, residual: Array) -> Array:
-        step = np.zeros(len(self._scale))
-        step[self._free] = self._factors.solve(-residual / self.rows)
-        return step * self._scale
+        step = np.zeros(self._count)
+        step[self._free] = self._factors.solve(-residual)
+        return step
 
 
 class Recycles:
@@ -111,21 +111,19 @@ class Recycles:
     def converge(self, frame: GlassBoxNLP, x: Array, decisions: Sequence[int]) -> ConvergedState:
         """From x, with the `decisions` held."""
         accuracy = 10 * max(surface.engine.accuracy for surface in self._surfaces.values())
-        first: dict[Unit, Solutions] = {}
-        solves = 0
-        for _ in range(_MOST_ITERATIONS):
-            found = self._solve_members(frame, x)
-            first = first or found
-            solves += sum(sum(solution.calls) or 1 for solution in found.values())
-            residual, jacobian = self._linearize(frame, x, found)
-            try:
-                newton = _Newton(jacobian, frame.program.scale, decisions)
-                x = x + newton.step(residual)
-            except SingularError:
-                break
-            if np.abs(residual / newton.rows).max() <= accuracy:
-                return ConvergedState(x, found, first, solves)
-        raise SolveError("The recycles do not converge on the rigorous models.")
+        history: list[dict[Unit, Solutions]] = []
+
+        def step_at(x: Array) -> tuple[Array, float]:
+            history.append(self._solve_members(frame, x))
+            residual, jacobian = self._linearize(frame, x, history[-1])
+            system = _SquareSystem(jacobian, frame.program.scale, decisions)
+            return system.step(residual), np.abs(residual / system.rows).max()
+
+        converged = newton(step_at, x, tolerance=accuracy)
+        if converged is None:
+            raise SolveError("The recycles do not converge on the rigorous models.")
+        solves = sum(sum(each.calls) or 1 for solved in history for each in solved.values())
+        return ConvergedState(converged, history[-1], history[0], solves)
 
     def fit_errors(
         self, frame: GlassBoxNLP, x: Array, decisions: Sequence[int], state: ConvergedState
@@ -136,13 +134,13 @@ class Recycles:
         part for each member, which carries its error round all the recycles.
         """
         residual, jacobian = self._linearize(frame, x, state.first)
-        newton, stated = _Newton(jacobian, frame.program.scale, decisions), frame.objective(x)
+        system, stated = _SquareSystem(jacobian, frame.program.scale, decisions), frame.objective(x)
         errors, end = {}, len(residual)
         for member in reversed(self._members):
             start, own = end - len(self._computed[member]), np.zeros(len(residual))
             own[start:end], end = residual[start:end], start
             if member.surrogate is not None and member in self._surfaces:
-                errors[member] = stated - frame.objective(x + newton.step(own))
+                errors[member] = stated - frame.objective(x + system.step(own))
         return dict(reversed(errors.items()))
 
     def _solve_members(self, frame: GlassBoxNLP, x: Array) -> dict[Unit, Solutions]:
@@ -157,9 +155,11 @@ class Recycles:
     def breaches(self, frame: GlassBoxNLP, state: ConvergedState) -> list[Violation]:
         """Of the flowsheet's own inequalities and bounds, and of the rigorous members' limits."""
         program, x = frame.program, state.x
-        g, sizes = frame.row_values(x), np.maximum(np.abs(x), 1e-3 * program.scale)
+        g, sizes = frame.row_values(x), np.maximum(np.abs(x), _LEAST_SCALE * program.scale)
         (jacobian,) = evaluate_sparse(self._slopes, x, program.parameters)
-        terms = abs(jacobian * sizes).max(axis=1).toarray().ravel() if len(g) else g
+        equations = self._linearize(frame, x, state.solutions)[1]
+        sizes = variable_scales(sizes, equations, sizes > np.abs(x))
+        terms = largest_terms(jacobian, sizes)
         found = _outside([row.label for row in frame.rows], g, program.g_range, terms)
         own = frame.unsampled_range([m for m in self._members if m.engine], of_decisions=True)
         found += _outside([frame.name_of(k) for k in range(len(x))], x, own, sizes)

@@ -7,13 +7,8 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Variable, box
 from surrogate.engines.simulators.solvers.stalling import NOISE_MARGIN
-from surrogate.engines.unit_solver import (
-    SHARE_OF_CHANGE,
-    TaylorModel,
-    UnitSolver,
-    signal_sizes,
-    variable_sizes,
-)
+from surrogate.engines.unit_solver import TaylorModel, UnitSolver, signal_sizes, variable_sizes
+from surrogate.numerics.scaling import NOTICEABLE
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.structure.units import Unit
 
@@ -198,7 +193,7 @@ class TrustRegionUnit:
 
     def _signal_sizes(self, site: TaylorModel) -> Array:
         changes = np.abs(site.slopes) * self._least_widths[list(site.coordinates)]
-        least = SHARE_OF_CHANGE * changes.max(axis=1, initial=0.0)
+        least = NOTICEABLE * changes.max(axis=1, initial=0.0)
         return np.maximum(signal_sizes(self.layout, site), least)
 
     def _coordinate_sizes(self, site: TaylorModel, row_sizes: Array) -> Array:

@@ -8,10 +8,10 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.layout import box
-from surrogate.engines.simulators.derivatives.finite_differences import typical_changes
 from surrogate.engines.simulators.solvers.stalling import describe_stall
 from surrogate.engines.unit_solver import TaylorModel, UnitError
 from surrogate.errors import SolveError
+from surrogate.numerics.scaling import typical_changes
 from surrogate.optimization.assembly.full_space import FullSpaceSolution
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.solvers.starts import consistent_start, varied, varied_start
@@ -111,7 +111,6 @@ class TrustRegionSearch:
             frame.least_sizes(),
             frame.is_chosen(),
             options,
-            firm_equations=frame.wiring.is_adopted,
         )
         self._shortcut = FullSpaceStep(frame, self.units, self._base.x_range)
         self._off_branch: FullSpaceSolution | None = None

@@ -20,6 +20,7 @@ from surrogate.numerics.evaluation import evaluate, evaluate_sparse
 from surrogate.numerics.nlp.composite import compose
 from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
 from surrogate.numerics.nlp.problem import Functions, Range
+from surrogate.numerics.scaling import NOTICEABLE, balancing_changes, largest_terms
 from surrogate.optimization.trust_region.local_models import (
     MOST_CUTS,
     FixedSetpoints,
@@ -34,7 +35,6 @@ _EQUATION_WEIGHT, _TIE_WEIGHT, LIMIT_WEIGHT = 10.0, 1.0, 0.3
 _PULL_IF_RESTORING, _PULL_IF_OPTIMIZING = 1e-3, 1e-6
 
 _SPARE_ROWS = 3  # so that a limit which is taken up does not call for a new program
-_NOTICEABLE = 0.1  # of the size of a row, or of the objective
 _REACHED = 1e-2  # of a width: a move that ends further from a bound is not held by it
 _LEAST_PORT = 0.1  # of the size that a port has inside its unit
 
@@ -88,8 +88,6 @@ class Subproblem:
     A variable that is below its `least_sizes` is a trace, whose relative changes do not matter.
     Only one that `is_chosen`, and follows from no others, is pulled towards its present value. An
     output that happens to be nearly zero would otherwise hold its inputs where they are.
-    With `firm_equations`, restoring first tries to do without slack in the base's equations. Those
-    of a whole plant have kinks that only slack leads to, such as the least of equal pressures.
     """
 
     def __init__(
@@ -99,10 +97,8 @@ class Subproblem:
         least_sizes: Array,
         is_chosen: Array,
         options: Mapping[str, Any] | None = None,
-        *,
-        firm_equations: bool = False,
     ) -> None:
-        self._firm_equations, self._is_chosen = firm_equations, is_chosen
+        self._is_chosen = is_chosen
         self._base, self._ports, self._least_sizes = base, ports, least_sizes
         self._options = {"mu_init": 1e-4, "max_iter": 200, **(options or {})}
         self._both = compose(base.x, 0.0, ca.vertcat(base.f, base.g), p=base.p, calls=base.calls)
@@ -114,12 +110,11 @@ class Subproblem:
 
     def _yardsticks(self, x: Array, parameters: Array, port_sizes: Array) -> SubproblemScaling:
         sizes = np.max([np.abs(x), self._least_sizes, _LEAST_PORT * port_sizes], axis=0)
-        slopes = abs(evaluate_sparse(self._both.jacobian, x, parameters)[1])
-        terms = positive_or((slopes * sizes).max(axis=1).toarray().ravel())
-        gains = (slopes / terms[:, None]).max(axis=0).toarray().ravel()
-        leverage = np.where(gains > 0, 1 / positive_or(gains), np.inf)
-        sizes = positive_or(np.maximum(sizes, _NOTICEABLE * np.where(gains > 0, leverage, 0.0)))
-        return SubproblemScaling(sizes, float(terms[0]), terms[1:], _NOTICEABLE * leverage)
+        jacobian = evaluate_sparse(self._both.jacobian, x, parameters)[1]
+        terms = positive_or(largest_terms(jacobian, sizes))
+        noticed = NOTICEABLE * balancing_changes(jacobian, terms)
+        sizes = positive_or(np.maximum(sizes, noticed))
+        return SubproblemScaling(sizes, float(terms[0]), terms[1:], positive_or(noticed, np.inf))
 
     def cost(self, setting: SubproblemData, x: Array) -> float:
         return float(self._evaluate(setting, x)[0] / setting.yardsticks.cost)
@@ -164,10 +159,13 @@ class Subproblem:
     # Solving
 
     def restore(self, setting: SubproblemData, *, persist: bool = False) -> SubproblemStep:
-        """The nearest point at which the local models miss as little as they can."""
-        misses = self.misses(setting, setting.x, [model.site.values for model in setting.models])
-        elastic = np.ones(len(misses), dtype=bool)
-        if self._firm_equations:
+        """Return the nearest point at which the local models are violated least.
+
+        It is first sought with the flowsheet's own equations met. Those may have kinks that only a
+        slack leads to, such as the least of equal pressures.
+        """
+        elastic = np.ones(len(self.weights(setting)), dtype=bool)
+        if setting.models:
             outside = np.r_[~self._is_equation, elastic[len(self._is_equation) :]]
             step = self._solve(setting, None, outside, restoring=True, persist=False)
             if step.found.ok:

@@ -11,7 +11,6 @@ from surrogate.engines.simulators.execution.cached_simulator import RETRY_SHARE,
 from surrogate.engines.simulators.execution.outcomes import HangError, RunError
 
 _WITHIN_ROOM = 0.99  # of the distance to a bound, so that round-off cannot cross it
-_CURVATURE_SHARE = 0.1  # the second derivatives' part in a typical change
 
 
 @dataclass(frozen=True)
@@ -32,13 +31,6 @@ class Steps:
 
     def times(self, factor: float) -> "Steps":
         return Steps(factor * self.lengths, None if self.turned is None else factor * self.turned)
-
-
-def typical_changes(slopes: Array, curvatures: Array, scale: Array) -> Array:
-    """How far each signal moves when a variable moves by its `scale`, even at its own minimum."""
-    first = np.abs(slopes * scale).max(axis=-1, initial=0.0)
-    second = np.abs(curvatures * np.outer(scale, scale)).max(axis=(-2, -1), initial=0.0)
-    return np.asarray(first + _CURVATURE_SHARE * second)
 
 
 def expand(

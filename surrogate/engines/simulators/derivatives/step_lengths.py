@@ -12,14 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.simulators.derivatives.finite_differences import (
-    Steps,
-    Taylor,
-    expand,
-    typical_changes,
-)
+from surrogate.engines.simulators.derivatives.finite_differences import Steps, Taylor, expand
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import RunError
+from surrogate.numerics.scaling import typical_changes
 
 SHORTEST_STEP, LONGEST_STEP = 1e-4, 0.1
 LONG_STEP = 0.005  # shorter ones have a truncation error that does not matter

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import IO, Any
 
 from surrogate._files import marked_encoding
+from surrogate.engines.solutions import FailureKind
 from surrogate.errors import SurrogateError
 
 _STREAM_CHARACTERS = 10_000  # that are kept of the end of each stream
@@ -16,9 +17,17 @@ class RunError(Exception):
     Where the fault lies in how the simulator was wrapped, `advice` says what to change.
     """
 
+    kind = FailureKind.OTHER
+
     def __init__(self, message: str, output: str = "", advice: str = "") -> None:
         super().__init__(message)
         self.output, self.advice = output, advice
+
+
+class SetpointError(RunError):
+    """The simulator ran, but c did not reach its setpoint."""
+
+    kind = FailureKind.SETPOINT
 
 
 class HangError(RunError):

@@ -13,17 +13,20 @@ import numpy as np
 from scipy.optimize import LinearConstraint, minimize
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import ACTIVE_MARGIN, OPTIMUM_ACCURACY
+from surrogate.engines.active_constraints import active_constraints
 from surrogate.engines.engine import Memory
-from surrogate.engines.simulators.derivatives.finite_differences import typical_changes
 from surrogate.engines.simulators.derivatives.step_lengths import step_lengths
 from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.execution.outcomes import RunError
 from surrogate.engines.simulators.regression.response_surface import ResponseSurface
 from surrogate.engines.simulators.regression.sampling_region import SamplingRegion
 from surrogate.engines.simulators.solvers.broyden import LONGEST_MOVE, held_slopes, inside
-from surrogate.engines.simulators.solvers.nominal_optimum import NominalOptimum, independent_limits
+from surrogate.engines.simulators.solvers.nominal_optimum import NominalOptimum
 from surrogate.engines.simulators.solvers.trust_region import searched_columns
 from surrogate.engines.solutions import ActiveSet
+from surrogate.numerics.newton import newton
+from surrogate.numerics.scaling import typical_changes
 
 _NOISE_BAND = 3.0  # standard deviations
 _SMALL_CORRECTION = 1e-3  # of an input's scale; what is left after it is of second order
@@ -33,8 +36,6 @@ _FEW_AXES = 2  # a grid over these has so few points that each may have its run
 _SETTLED_COST = 1e-12  # of its change over one scale
 _REACH = 5  # tube radii: how far from its first guess an optimum is sought
 _WITHIN_REACH = 0.99  # of that; further out, it was the reach that stopped the search
-_MOST_ITERATIONS, _CONVERGED = 20, 1e-7
-_BINDING = 1e-6  # of a limit's change over one scale
 
 
 class RegressionEngine(BlackBoxEngine):
@@ -129,7 +130,9 @@ class RegressionEngine(BlackBoxEngine):
         values, slopes = self.responses.linearize(x)
         columns, margins = layout.limit_columns, layout.margins(values)
         shares, gains = margins / self._changes[columns], slopes[:, : self._inputs]
-        limits = independent_limits(self.probe, np.flatnonzero(shares >= -_BINDING), slopes)
+        jacobian = gains * self.probe.scale[: self._inputs]
+        gradient = jacobian[layout.cost] / self._changes[layout.cost]
+        limits = active_constraints(layout, values, jacobian, gradient, scales=self._changes)
         active = list(limits)
 
         deviation = self.probe(x) - values
@@ -138,7 +141,7 @@ class RegressionEngine(BlackBoxEngine):
         is_trusted = (
             beyond[layout.cost] <= _SMALL_SURPRISE * self._changes[layout.cost]
             and (is_small or not beyond[columns[active]].any())
-            and shares.max(initial=0.0) <= _BINDING
+            and shares.max(initial=0.0) <= ACTIVE_MARGIN
             and np.abs(self._tube.in_radii((x - guess)[: self._inputs])).max()
             < _WITHIN_REACH * _REACH
         )
@@ -173,15 +176,17 @@ class RegressionEngine(BlackBoxEngine):
 
     def _held_on_model(self, rows: Array, d: Array, targets: Array) -> Array | None:
         count, scale = self._inputs, self.probe.scale[: self._inputs]
-        x = self.first_guess(d)  # inside the region that was learnt
-        for _ in range(_MOST_ITERATIONS):
+
+        def step_at(x: Array) -> tuple[Array, float]:
             values, slopes = self.responses.linearize(x)
             move = self._correction(rows @ slopes[:, :count], targets - rows @ values)[0]
             longest = np.abs(move / scale).max(initial=0.0)
-            x = inside(self.probe, x[:count] + move / max(1.0, longest / LONGEST_MOVE), d)
-            if longest <= _CONVERGED:
-                return x
-        return None
+            damped = x[:count] + move / max(1.0, longest / LONGEST_MOVE)
+            return inside(self.probe, damped, d) - x, longest
+
+        # The first guess is inside the region that was learnt.
+        x = newton(step_at, self.first_guess(d), tolerance=OPTIMUM_ACCURACY)
+        return None if x is None else inside(self.probe, x[:count], d)
 
     def _beyond_noise(self, deviation: Array) -> Array:
         band = _NOISE_BAND * self.noise

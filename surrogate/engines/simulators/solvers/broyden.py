@@ -8,7 +8,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
-from surrogate.engines.simulators.execution.outcomes import HangError, RunError
+from surrogate.engines.simulators.execution.outcomes import HangError, RunError, SetpointError
 from surrogate.engines.simulators.solvers.nominal_optimum import NominalOptimum
 from surrogate.errors import listing
 
@@ -20,7 +20,6 @@ _HELD_NOISE, _HELD_SHARE = 4, 1e-10
 _TELLING_CHANGE = 3  # times that allowance; a smaller change of c would teach the gains only noise
 _BLOCKED = 1e-3  # the share of a move that the bounds leave, below which there is no way on
 _CLIPPED = 1e-9  # of an input's value
-_BLOCKED_REASON, _UNREACHED_REASON = "holding c needs", "c did not reach its setpoint"
 
 
 def hold(
@@ -48,7 +47,7 @@ def hold(
         step = (x[:count] - u) / scale
         if has_run and np.abs(step).max() < _BLOCKED * shrink * min(longest, LONGEST_MOVE):
             names = _clipped_inputs(probe, x, wanted=u + move)
-            raise RunError(f"{_BLOCKED_REASON} {listing(names)} beyond its bounds")
+            raise SetpointError(f"holding c needs {listing(names)} beyond its bounds")
         try:
             found = probe(x)
         except RunError as error:
@@ -60,12 +59,7 @@ def hold(
             surprise = found - values - gains @ (step * scale)
             gains += np.outer(surprise, step / scale) / (step @ step)
         u, values, has_run, shrink = x[:count], found, True, 1.0
-    raise RunError(_UNREACHED_REASON)
-
-
-def is_fault_of_c(reason: str) -> bool:
-    """Whether a point failed for this `reason` although the simulator ran."""
-    return reason.startswith((_BLOCKED_REASON, _UNREACHED_REASON))
+    raise SetpointError("c did not reach its setpoint")
 
 
 def inside(probe: CachedSimulator, u: Array, d: Array) -> Array:

@@ -4,10 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import null_space
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.engine import ReducedDerivatives, free_inputs, require_curvature
+from surrogate.engines.active_constraints import active_constraints
+from surrogate.engines.reduced_hessian import (
+    ReducedDerivatives,
+    lagrangian_hessian,
+    reduce_taylor_model,
+    require_positive_definite,
+)
 from surrogate.engines.simulators.derivatives.finite_differences import Steps, Taylor, expand
 from surrogate.engines.simulators.derivatives.noise_estimation import noise_after_move, noise_at
 from surrogate.engines.simulators.derivatives.step_lengths import (
@@ -20,14 +25,14 @@ from surrogate.engines.simulators.execution.cached_simulator import CachedSimula
 from surrogate.engines.simulators.execution.outcomes import RunError
 from surrogate.engines.simulators.solvers.trust_region import descend, searched_columns
 from surrogate.engines.solutions import ActiveSet
+from surrogate.engines.unit_solver import TaylorModel
 from surrogate.errors import InputError, SolveError, listing
-from surrogate.numerics.linalg.factorization import independent_rows
+from surrogate.numerics.active_set import margin_tolerance
+from surrogate.numerics.scaling import typical_changes, value_scales
 
 NOISY = 1e-7  # of a result's size
 _TURNS = 2  # the first is by curvatures from steps that were not turned, so it is rough
-# A limit binds within so many times its noise, plus a share of its size.
-_BINDING_NOISE, _BINDING_SHARE = 10, 1e-7
-_CLEARLY_BROKEN = 10  # times that allowance
+_CLEARLY_VIOLATED = 10  # times the noise that an active constraint's margin may have
 _CURVATURE_NOISE = 5  # times the noise over the squared step: two deviations of a second difference
 
 
@@ -59,10 +64,10 @@ def find_nominal_optimum(probe: CachedSimulator) -> NominalOptimum:
         if inputs:
             at_guesses = probe(x)
             steps = Steps(measured_steps(probe, x, noise, searched))
-            x, _ = descend(probe, x, steps, noise)
+            x = descend(probe, x, steps, noise).x
             noise = noise_after_move(probe, x, noise, at_guesses)
             steps = Steps(measured_steps(probe, x, noise, searched, start=steps.lengths))
-            x, stall = descend(probe, x, steps, noise)
+            x, stall, _ = descend(probe, x, steps, noise)
             x, stall, steps = _follow_valley(probe, x, stall, steps, noise)
         lengths = steps.lengths if steps else None
         if lengths is None or not is_quiet(probe, x, noise):
@@ -74,8 +79,7 @@ def find_nominal_optimum(probe: CachedSimulator) -> NominalOptimum:
         raise SolveError(_explain_failure(probe, error, has_worked=bool(runs))) from None
     finally:
         probe.seen = None
-    changes = np.abs(taylor.slopes * probe.scale).max(axis=1)
-    scales = positive_or(np.maximum(np.abs(taylor.values), changes))
+    scales = positive_or(value_scales(taylor.values, taylor.slopes, probe.scale))
     return NominalOptimum(
         x, noise, steps, taylor, scales, runs, _blur(probe, for_all, noise), stall, for_all
     )
@@ -105,7 +109,7 @@ def _follow_valley(
         if valley is None:
             break
         steps = Steps(steps.lengths, valley.moves(steps.lengths[:inputs], valley.lengths))
-        x, stall = descend(probe, x, steps, noise)
+        x, stall, _ = descend(probe, x, steps, noise)
     return x, stall, steps
 
 
@@ -134,40 +138,41 @@ def ignored_variables(probe: CachedSimulator, centre: NominalOptimum) -> list[st
     return names
 
 
-def binding_limits(probe: CachedSimulator, centre: NominalOptimum, values: Array) -> ActiveSet:
-    """At an optimum with these signals. Raises RunError if it breaks a limit."""
+def binding_limits(
+    probe: CachedSimulator, centre: NominalOptimum, values: Array, jacobian: Array
+) -> ActiveSet:
+    """Return the active set at an optimum with these signals, or raise if it is infeasible."""
     layout, inputs = probe.layout, len(probe.layout.inputs)
-    columns, margins = layout.limit_columns, layout.margins(values)
-    allowance = _BINDING_NOISE * centre.noise[columns] + _BINDING_SHARE * centre.scales[columns]
-    if inputs and (margins > _CLEARLY_BROKEN * allowance).any():
-        raise RunError(f"cannot meet {layout.limits[int((margins / allowance).argmax())].name!r}")
-    return independent_limits(probe, np.flatnonzero(margins >= -allowance), centre.taylor.slopes)
-
-
-def independent_limits(probe: CachedSimulator, limits: Array, slopes: Array) -> ActiveSet:
-    """As many of these `limits` as the inputs can hold together."""
-    layout = probe.layout
-    gains = (slopes[layout.limit_columns[limits]] * probe.scale)[:, : len(layout.inputs)]
-    lengths = positive_or(np.linalg.norm(gains, axis=1, keepdims=True))
-    return tuple(limits[independent_rows(gains / lengths)].tolist())
+    if not inputs:
+        return ()
+    columns, scale = layout.limit_columns, probe.scale[:inputs]
+    allowed = margin_tolerance(_CLEARLY_VIOLATED * (centre.noise / centre.scales)[columns])
+    excess = layout.margins(values) / centre.scales[columns] / allowed
+    if (excess > 1).any():
+        raise RunError(f"cannot meet {layout.limits[int(excess.argmax())].name!r}")
+    jacobian, hessian = (
+        jacobian[:, :inputs],
+        centre.taylor.curvatures[layout.cost, :inputs, :inputs],
+    )
+    change = positive_or(typical_changes(jacobian[layout.cost], hessian, scale))
+    gradient = jacobian[layout.cost] * scale / change
+    return active_constraints(
+        layout, values, jacobian * scale, gradient, scales=centre.scales, noise=centre.noise
+    )
 
 
 def require_minimum(probe: CachedSimulator, centre: NominalOptimum, active: ActiveSet) -> None:
     """The cost must curve upwards, by more than its noise, wherever the limits let u move."""
     layout, inputs = probe.layout, len(probe.layout.inputs)
-    scale = probe.scale[:inputs]
-    if centre.blur and centre.taylor_steps and centre.taylor_steps.turned is None:
-        # The blur is that of the shortest step. An input with a longer one is known better.
-        lengths = centre.taylor_steps.lengths[:inputs]
-        scale = lengths / (lengths / scale).min()
-    normals, hessian = _lagrangian(probe, centre.taylor, active)
-    basis = np.eye(inputs)
-    if active:
-        held = normals[:, :inputs] * scale
-        basis = null_space(held / np.linalg.norm(held, axis=1, keepdims=True))
-    reduced = basis.T @ (hessian[:, :inputs] * np.outer(scale, scale)) @ basis
+    scale, model = probe.scale[:inputs], _taylor_model(centre)
+    hessian = lagrangian_hessian(layout, model, layout.cost_weights, active, scale)[
+        :inputs, :inputs
+    ]
+    normals = model.slopes[layout.limit_columns[list(active)], :inputs] * scale
     try:
-        require_curvature(layout, reduced, basis, centre.blur)
+        require_positive_definite(
+            layout, hessian * np.outer(scale, scale), np.eye(inputs), normals, centre.blur
+        )
     except InputError as error:
         unread = [name for name in ignored_variables(probe, centre) if name in probe.names[:inputs]]
         if unread:
@@ -188,40 +193,19 @@ def describe_ignored(model: str, names: Sequence[str]) -> str:
     )
 
 
-def _lagrangian(probe: CachedSimulator, taylor: Taylor, held: ActiveSet) -> tuple[Array, Array]:
-    """The held limits' gradients in x, and the rows for u of the Lagrangian's Hessian."""
-    cost, inputs = probe.layout.cost, len(probe.layout.inputs)
-    columns, scale = probe.layout.limit_columns[list(held)], probe.scale[:inputs]
-    normals = taylor.slopes[columns]
-    multipliers = np.linalg.lstsq(
-        (normals[:, :inputs] * scale).T, -taylor.slopes[cost, :inputs] * scale, rcond=None
-    )[0]
-    hessian = taylor.curvatures[cost] + np.tensordot(multipliers, taylor.curvatures[columns], 1)
-    return normals, hessian[:inputs]
-
-
 def expansion(
-    probe: CachedSimulator, taylor: Taylor, held: ActiveSet, prefer: Sequence[int]
+    probe: CachedSimulator, centre: NominalOptimum, held: ActiveSet, prefer: Sequence[int]
 ) -> ReducedDerivatives:
     """With the limits `held`, and the inputs `prefer` kept free if possible."""
-    layout, inputs, slopes = probe.layout, len(probe.layout.inputs), taylor.slopes
-    if not inputs:
-        return ReducedDerivatives((), slopes[:, :0], slopes, np.zeros((0, 0)), slopes[:0])
-    normals, hessian = _lagrangian(probe, taylor, held)
-    free = free_inputs(layout, np.eye(inputs), (normals * probe.scale)[:, :inputs], prefer)
-    # Moves of x for unit moves of the free inputs and of d, with the limits held.
-    size = slopes.shape[1]
-    chosen = np.eye(size)[[*free, *range(inputs, size)]]
-    try:
-        moves = np.linalg.inv(np.vstack([normals, chosen]))[:, len(held) :]
-    except np.linalg.LinAlgError:
-        names = listing(layout.limit_names(held))
-        raise InputError(
-            f"The limits {names} of {layout.name!r} cannot be held together."
-        ) from None
-    Gs, Gsd = np.split(slopes @ moves, [len(free)], axis=1)
-    Juu, Jud = np.split(moves[:inputs, : len(free)].T @ hessian @ moves, [len(free)], axis=1)
-    return ReducedDerivatives(free, Gs, Gsd, (Juu + Juu.T) / 2, Jud)
+    layout, model = probe.layout, _taylor_model(centre)
+    return reduce_taylor_model(
+        layout, model, layout.cost_weights, held, scales=probe.scale, prefer=prefer
+    )
+
+
+def _taylor_model(centre: NominalOptimum) -> TaylorModel:
+    taylor, coordinates = centre.taylor, tuple(range(len(centre.x)))
+    return TaylorModel(taylor.values, coordinates, taylor.slopes, taylor.curvatures, centre.noise)
 
 
 Centre = NominalOptimum  # its name in earlier pickles

@@ -8,21 +8,18 @@ input's scale.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Layout
-from surrogate.engines.simulators.derivatives.finite_differences import (
-    Steps,
-    Taylor,
-    expand,
-    typical_changes,
-)
+from surrogate.engines.simulators.derivatives.finite_differences import Steps, Taylor, expand
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import HangError, RunError
 from surrogate.engines.simulators.solvers.stalling import NOISE_MARGIN, describe_stall
+from surrogate.numerics.scaling import typical_changes
 
 _MOST_ITERATIONS = 60
 _PENALTY = 100.0  # per unit of violation, where the cost and each constraint have slopes near 1
@@ -42,6 +39,14 @@ _ON_BOUND = 1e-9  # of an input's scale
 def searched_columns(layout: Layout) -> list[int]:
     """The columns of the cost and then of the constraints."""
     return [layout.cost or 0, *(signal.column for signal in layout.constraints.values())]
+
+
+class SearchResult(NamedTuple):
+    """The end x of a search, the warning if it stalled, and the signals' `jacobian` near x."""
+
+    x: Array
+    stall: str
+    jacobian: Array
 
 
 class _Landscape:
@@ -67,6 +72,7 @@ class _Landscape:
         else:
             found = expand(self._probe, x, self._steps, range(count))
             curvatures = _with_mixed_terms(found.curvatures, self._known)
+        self._jacobian = found.slopes
         slopes = found.slopes[self._columns] * scale
         bends = curvatures[self._columns] * np.outer(scale, scale)
         if self._weights is None:
@@ -92,7 +98,11 @@ class _Landscape:
         self._weights[1:] *= _PENALTY_GROWTH
         return True
 
-    def stall(self, x: Array, model: Taylor, end: Array, noise: Array) -> str:
+    def result(self, x: Array, model: Taylor, end: Array, noise: Array) -> SearchResult:
+        """Return the result of a search that ends at `end`, near its last `model` around x."""
+        return SearchResult(end, self._stall(x, model, end, noise), self._jacobian)
+
+    def _stall(self, x: Array, model: Taylor, end: Array, noise: Array) -> str:
         """The warning, if any, for a search that ends at `end`, near its `model` around x."""
         assert self._weights is not None
         probe, count = self._probe, model.slopes.shape[1]
@@ -125,8 +135,8 @@ def _with_mixed_terms(diagonals: Array, known: Array) -> Array:
 
 def descend(
     probe: CachedSimulator, x: Array, steps: Steps, noise: Array, known: Array | None = None
-) -> tuple[Array, str]:
-    """Move the inputs in x to a local optimum. Also return the warning if that stalled, or "".
+) -> SearchResult:
+    """Move the inputs in x to a local optimum.
 
     `known` curvatures save the mixed differences.
     """
@@ -163,7 +173,7 @@ def descend(
             # Even a tiny move can miss an active constraint by far more than its noise.
             is_active = predicted[1:] > -allowed
             if (np.abs(reached - predicted)[1:] <= allowed)[is_active].all():
-                return trial, landscape.stall(x, model, trial, noise)
+                return landscape.result(x, model, trial, noise)
 
         promised = _merit(model.values) - _merit(predicted)
         credited = gain + NOISE_MARGIN * landscape.merit(noise)
@@ -173,7 +183,7 @@ def descend(
             if merit < least:
                 best, least = trial, merit
             if idle == _IDLE_MOVES:
-                return best, landscape.stall(x, model, best, noise)
+                return landscape.result(x, model, best, noise)
             x = trial
             model = None
             if credited > _GOOD * promised:
@@ -182,7 +192,7 @@ def descend(
         radius = length / _CUT
         if radius < _SMALLEST_RADIUS * (steps.lengths[:count] / scale).min():
             if np.isfinite(gain):  # no better point can be told apart at the steps' resolution
-                return x, landscape.stall(x, model, x, noise)
+                return landscape.result(x, model, x, noise)
             break
     raise RunError("the search for the optimum did not settle")
 
