@@ -10,8 +10,8 @@ from scipy.optimize import root
 
 from pipelines.peers.plants import PeerPlant
 from surrogate._arrays import Array
+from surrogate._tolerances import SOLVE_ACCURACY
 
-_STEADY = 1e-9  # the largest residual of the plant's equations
 _TIMED_PASSES = 3
 
 # From the values of the envelope to those of the real inputs, or to None if it finds no optimum
@@ -64,7 +64,7 @@ def steady_state(plant: PeerPlant, near: dict[str, float], inputs: Array) -> dic
     solution = root(
         residuals, np.ones(len(start)), tol=1e-12, options={"factor": 0.1, "eps": 1e-12}
     )
-    if np.abs(solution.fun).max() > _STEADY:
+    if np.abs(solution.fun).max() > SOLVE_ACCURACY:
         raise RuntimeError(f"The plant has no steady state near its optimum with {given}.")
     return state(solution.x)
 

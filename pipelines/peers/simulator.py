@@ -9,10 +9,9 @@ import numpy as np
 from pipelines.benchmarks.warm_ipopt import QUIET
 from surrogate import Submodel
 from surrogate._arrays import Array
+from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.engines.layout import box
 from surrogate.model.declarations import engine_of
-
-_SOLVED = 1e-9  # the largest residual; the flows of these units are of order 1 to 1000
 
 
 class SteadyStateSimulator:
@@ -47,4 +46,5 @@ class SteadyStateSimulator:
 
     def _is_steady(self, x: Array, p: Sequence[float]) -> bool:
         is_inside = ((self._lower <= x) & (x <= self._upper)).all()
-        return bool(is_inside and np.abs(self._residuals(x, p).full()).max() < _SOLVED)
+        # The residuals are not scaled: the flows of these units are of order 1 to 1000.
+        return bool(is_inside and np.abs(self._residuals(x, p).full()).max() < SOLVE_ACCURACY)
