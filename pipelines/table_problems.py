@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from enum import StrEnum
 from pathlib import Path
 
 import numpy as np
@@ -174,14 +175,24 @@ def simulator_problems(folder: Path, seed: int) -> Iterator[RegressionProblem]:
             yield RegressionProblem(file, name, splits)
 
 
-DESIGNS = ("random", "grid", "grid with holes", "mixed", "one at a time")
+class TableDesign(StrEnum):
+    """The ways in which the rows of a random table are laid out."""
+
+    RANDOM = "random"
+    GRID = "grid"
+    GRID_WITH_HOLES = "grid with holes"
+    MIXED = "mixed"
+    ONE_AT_A_TIME = "one at a time"
+
+
+DESIGNS: tuple[str, ...] = tuple(TableDesign)
 
 
 def random_table(design: str, seed: int) -> TrainTestSplit:
     """Return a random smooth response in two to five inputs, tested all over its box."""
     rng = np.random.default_rng([seed, DESIGNS.index(design)])
     axes = int(rng.integers(2, 6))
-    x = _random_design(design, axes, rng)
+    x = _random_design(TableDesign(design), axes, rng)
     test_x = rng.uniform(x.min(axis=0), x.max(axis=0), (_TEST_POINTS, axes))
     shapes: list[Callable[[Array], Array]] = [
         np.sin,
@@ -202,22 +213,22 @@ def random_table(design: str, seed: int) -> TrainTestSplit:
     return TrainTestSplit(x, response(x), test_x, response(test_x))
 
 
-def _random_design(design: str, axes: int, rng: np.random.Generator) -> Array:
-    if design.startswith("grid"):
+def _random_design(design: TableDesign, axes: int, rng: np.random.Generator) -> Array:
+    if design in (TableDesign.GRID, TableDesign.GRID_WITH_HOLES):
         level_limit = {2: 16, 3: 8, 4: 6, 5: 5}[axes]
         levels = [np.linspace(0, 1, count) for count in rng.integers(4, level_limit, axes)]
         x = np.column_stack([axis.ravel() for axis in np.meshgrid(*levels)])
-        if design == "grid":
+        if design is TableDesign.GRID:
             return x
         failure_score = x @ rng.normal(size=axes) + rng.normal(0, rng.uniform(0, 1), len(x))
         return x[failure_score < np.quantile(failure_score, rng.uniform(0.7, 0.95))]
-    if design == "one at a time":
+    if design is TableDesign.ONE_AT_A_TIME:
         count = int(rng.integers(5, 12))
         x = np.tile(rng.uniform(0.3, 0.7, axes), (axes, count, 1))
         x[np.arange(axes), :, np.arange(axes)] = np.linspace(0, 1, count)
         return x.reshape(-1, axes)
     x = rng.random((int(rng.integers(30, 201)), axes))
-    if design == "mixed":
+    if design is TableDesign.MIXED:
         for axis in range(rng.integers(1, axes)):
             x[:, axis] = rng.choice(np.linspace(0, 1, rng.integers(3, 8)), len(x))
     return x
