@@ -129,6 +129,10 @@ IMPORTS = [
     "def simulate(v):\n    from helper import gain\n    return {'y': gain() * v['d']}",
     "import importlib\n"
     "def simulate(v): return {'y': importlib.import_module('helper').gain() * v['d']}",
+    "from concurrent.futures import ThreadPoolExecutor\n"
+    "def gain():\n    import helper\n    return helper.gain()\n"
+    "def simulate(v):\n    with ThreadPoolExecutor(1) as pool:\n"
+    "        return {'y': pool.submit(gain).result() * v['d']}",
 ]
 
 
