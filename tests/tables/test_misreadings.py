@@ -129,7 +129,9 @@ def test_fault_text_in_the_first_row_is_no_unit(read, row):
 def test_units_below_a_description_and_beside_a_fault(read):
     with pytest.warns(SurrogateWarning, match="line 2"):
         assert read("T,p\ninlet,top\ndeg C,kg/cm2\n300,1\n").units == {"T": "deg C", "p": "kg/cm2"}
-    with pytest.warns(SurrogateWarning, match="Line 2 .* read as units, although it contains 'n/a'"):
+    with pytest.warns(
+        SurrogateWarning, match="Line 2 .* read as units, although it contains 'n/a'"
+    ):
         assert read("T,p\nK,n/a\n300,1\n").units == {"T": "K"}
 
 
