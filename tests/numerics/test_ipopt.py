@@ -12,6 +12,7 @@ import surrogate.optimization  # noqa: F401  (registers the solver)
 from surrogate import SolveError, Submodel
 from surrogate.model import optimize
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
+from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 from surrogate.numerics.nlp.problem import Functions
 from surrogate.rto import reconcile
 
@@ -91,6 +92,22 @@ def test_acceptable_is_not_success_by_itself():
     found = nlp.solve(np.array([9.0]), free, (np.zeros(0), np.zeros(0)))
     assert not found.ok
     assert abs(found.x[0] - 1) > 1
+
+
+@pytest.mark.parametrize(
+    ("cost", "row", "options", "termination"),
+    [
+        (ca.cosh, ca.cos, {}, IpoptTermination.CONVERGED),
+        (ca.cosh, ca.cos, {"max_iter": 1}, IpoptTermination.ITERATION_LIMIT),
+        (ca.cosh, lambda x: x**2 + 3, {}, IpoptTermination.INFEASIBLE),
+        (lambda x: ca.log(-x), ca.cos, {}, IpoptTermination.INVALID_NUMBER),
+    ],
+)
+def test_the_termination_is_typed(cost, row, options, termination):
+    x, start, infinite = ca.SX.sym("x"), np.array([9.0]), np.array([np.inf])
+    nlp = ScaledIpopt(Functions(x, cost(x), row(x)), start, np.ones(1), None, options)
+    solution = nlp.solve(start, (-infinite, infinite), (-infinite, np.array([2.0])))
+    assert solution.termination is termination
 
 
 def test_a_limit_on_iterations_is_kept():

@@ -20,6 +20,7 @@ from surrogate.engines.solutions import ActiveSet, BranchEnd
 from surrogate.numerics.continuation.predictor_corrector import follow
 from surrogate.numerics.continuation.system import System
 from surrogate.numerics.linalg.factorization import SingularError
+from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 
 if TYPE_CHECKING:
     from surrogate.engines.equations.kkt_continuation import OptimumTracker
@@ -36,7 +37,7 @@ _LEAST_CUT = 0.02  # of a bracket, so that false position cannot creep
 _MOST_LEGS, _MOST_TRIALS, _MOST_HOPS = 24, 50, 3
 _LOOKS_AT_THE_END = 4
 _VANISHING = 1e-3  # of a multiplier's size
-_INFEASIBLE = ("Infeasible_Problem_Detected", "Restoration_Failed")
+_INFEASIBLE = (IpoptTermination.INFEASIBLE, IpoptTermination.RESTORATION_FAILED)
 
 
 @dataclass
@@ -195,7 +196,7 @@ class Tracer:
         z = trace.optimum.point[: len(self._layout.inputs + self._layout.states)]
         result = tracker.problem.solve(z, d)
         if not result.ok:
-            is_infeasible = result.status in _INFEASIBLE
+            is_infeasible = result.termination in _INFEASIBLE
             if blocking:
                 trace.ending = BranchEnd(trace.share, "limit", blocking)
             else:

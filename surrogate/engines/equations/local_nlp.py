@@ -22,14 +22,15 @@ from surrogate.numerics.active_set import independent_subset
 from surrogate.numerics.evaluation import evaluate_sparse
 from surrogate.numerics.linalg.factorization import SingularError, null_basis
 from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
+from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 
 # From a start that is nearly optimal, a large barrier would only push the point away again.
 _WARM_OPTIONS = {"mu_init": 1e-6, "max_iter": 100}
 _MOST_SHRINKING = 1e-3  # of a variable's scale, since a value near zero says nothing of its size
 _HINTS = {
-    "Infeasible_Problem_Detected": "Check that the equations, constraints and bounds can all "
+    IpoptTermination.INFEASIBLE: "Check that the equations, constraints and bounds can all "
     "be met, and give guesses nearer to a steady state.",
-    "Diverging_Iterates": "The cost seems unbounded: give the inputs bounds.",
+    IpoptTermination.DIVERGING: "The cost seems unbounded: give the inputs bounds.",
 }
 _GENERAL_HINT = "Give guesses nearer to a steady state, and bounds that keep it defined."
 
@@ -107,7 +108,7 @@ def search(equations: Equations) -> tuple[LocalProblem, KKTPoint]:
     layout = equations.layout
     unknowns = layout.inputs + layout.states
     guess, d = box(unknowns)[0], box(layout.disturbances)[0]
-    sizes, statuses = layout.sizes[: len(unknowns)], []
+    sizes, failures = layout.sizes[: len(unknowns)], []
     if equations.origin is not None and (foot := optimum_on_branch(equations)):
         problem = LocalProblem(equations, foot.z, np.maximum(np.abs(foot.z), sizes), warm=True)
         return problem, KKTPoint(np.r_[foot.z, foot.multipliers], foot.active)
@@ -118,7 +119,7 @@ def search(equations: Equations) -> tuple[LocalProblem, KKTPoint]:
             scales.append(np.maximum(np.abs(guess), 1.0))
         for problem, result in _attempts(equations, start, scales, d):
             if not result.ok:
-                statuses.append(result.status)
+                failures.append(result)
                 continue
             if equations.origin is not None:
                 warn(
@@ -133,9 +134,9 @@ def search(equations: Equations) -> tuple[LocalProblem, KKTPoint]:
                     "you mean."
                 )
             return _identify(equations, problem, result, d)
-    hint = _HINTS.get(statuses[0], _GENERAL_HINT)
+    hint = _HINTS.get(failures[0].termination, _GENERAL_HINT)
     raise SolveError(
-        f"No nominal optimum of {layout.name!r} was found (Ipopt: {statuses[0]}). {hint}"
+        f"No nominal optimum of {layout.name!r} was found (Ipopt: {failures[0].status}). {hint}"
     )
 
 

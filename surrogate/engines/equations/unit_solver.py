@@ -25,6 +25,7 @@ from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.linalg.factorization import ScaledLU, SingularError, null_basis
 from surrogate.numerics.newton import newton
 from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
+from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 from surrogate.numerics.nlp.problem import Functions
 
 # An input is given up as a coordinate when some state moves this many times as fast, by size.
@@ -53,16 +54,18 @@ class EquationUnitSolver(UnitSolver):
             return self._finite_signals(near)
         if (continued := self._from_origin(near)) is not None:
             return continued
-        status = ""
+        first: NLPSolution | None = None
         for guess in self._guesses(near):
             for keep_ports in (True, False):
                 found = self._steady_state(guess, keep_ports=keep_ports)
                 if found.ok and self._is_regular(found.x):
                     return self._finite_signals(found.x)
-                status = status or ("its equations are singular" if found.ok else found.status)
-        if status == "Invalid_Number_Detected":
+                first = first or found
+        assert first is not None
+        if first.termination is IpoptTermination.INVALID_NUMBER:
             reason = "an equation or its slope is not a finite number at its guesses"
             raise UnitError(reason, advice=NOT_A_NUMBER)
+        status = "its equations are singular" if first.ok else first.status
         raise UnitError(f"no steady state was found near its guesses ({status})")
 
     def expand(self, values: Array, previous: TaylorModel | None = None) -> TaylorModel:

@@ -14,9 +14,15 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.numerics.nlp.ipopt_call import CONVERGED, IpoptCall, Multipliers
+from surrogate.numerics.nlp.ipopt_call import (
+    UNCONFIRMED,
+    IpoptCall,
+    IpoptExit,
+    IpoptTermination,
+    Multipliers,
+)
 from surrogate.numerics.nlp.kkt_check import KKTCheck, check_kkt
-from surrogate.numerics.nlp.problem import Functions, Instance, Iterate, Range
+from surrogate.numerics.nlp.problem import Functions, Instance, Range
 from surrogate.numerics.scaling import Scaling, largest_terms
 
 # Ipopt would otherwise step past bounds, where a surrogate has not been sampled.
@@ -39,9 +45,6 @@ _NUDGE, _STATIONARY = 0.01, 1e-3  # of a variable's scale, and of the slope afte
 _MOST_ROUNDS = 10
 _MOST_FAILURES = 2  # of Ipopt itself, from one start
 _OTHER_SCALES = 100.0  # a failure is only tried again if some scale was off by this factor
-_OUT_OF_TIME = ("Maximum_CpuTime_Exceeded", "Maximum_WallTime_Exceeded")
-
-UNCONFIRMED = "Stopped_Short_Of_An_Optimum"  # Ipopt claimed one, and the verdict disagreed
 
 
 @dataclass(frozen=True)
@@ -62,13 +65,19 @@ class NLPSolution:
     pressure_g: Array
     is_unbounded: bool = False  # the iterates diverged, and some were feasible
 
+    @property
+    def termination(self) -> IpoptTermination:
+        """The status as an enumeration."""
+        return IpoptTermination.from_status(self.status)
+
 
 @dataclass(frozen=True)
-class _Round:
-    status: str
-    iterations: int
-    point: Iterate
+class _Round(IpoptExit):
     verdict: KKTCheck
+
+    @property
+    def has_failed(self) -> bool:
+        return self.termination is not IpoptTermination.CONVERGED
 
 
 def time_limit(options: Mapping[str, Any]) -> float:
@@ -93,7 +102,7 @@ class _Log:
         return (
             self.iterations >= self.options.get("max_iter", np.inf)
             or time.monotonic() - self.began >= time_limit(self.options)
-            or self.rounds[-1].status in _OUT_OF_TIME
+            or self.rounds[-1].termination is IpoptTermination.TIME_LIMIT
         )
 
 
@@ -177,9 +186,9 @@ class ScaledIpopt:
             elif verdict.downhill is not None:
                 start, scales = self._leave_saddle(instance, last)
             else:
-                failures += last.status not in CONVERGED
+                failures += last.has_failed
                 hopeful = persist and failures < _MOST_FAILURES and _differ(scales, verdict.scales)
-                if last.status not in CONVERGED and not hopeful:
+                if last.has_failed and not hopeful:
                     break
                 scales = verdict.scales
             if log.spent or not np.isfinite(start).all():
@@ -218,9 +227,10 @@ def _result(best: _Round | None, log: _Log) -> NLPSolution:
     status = shown.status
     if best is not None:
         status = "Solve_Succeeded"
-    elif status in CONVERGED:
+    elif not shown.has_failed:
         status = UNCONFIRMED
     point, verdict, scales = shown.point, shown.verdict, shown.verdict.scales
+    diverged = best is None and shown.termination is IpoptTermination.DIVERGING
     with np.errstate(all="ignore"):
         pressure_x = np.where(verdict.binding_x, point.bound_multipliers * scales.x, 0.0)
         pressure_g = np.where(verdict.binding_g, point.multipliers * scales.rows, 0.0)
@@ -234,7 +244,7 @@ def _result(best: _Round | None, log: _Log) -> NLPSolution:
         bound_multipliers=point.bound_multipliers,
         pressure_x=pressure_x / scales.cost,
         pressure_g=pressure_g / scales.cost,
-        is_unbounded=status == "Diverging_Iterates" and any(r.verdict.feasible for r in log.rounds),
+        is_unbounded=diverged and any(r.verdict.feasible for r in log.rounds),
     )
 
 
@@ -243,9 +253,9 @@ def _telling_failure(log: _Log) -> _Round:
     if log.spent:
         return log.rounds[-1]
     feasible = [r for r in log.rounds if r.verdict.feasible]
-    diagnosis = "Diverging_Iterates" if feasible else "Infeasible_Problem_Detected"
-    diagnosed = [r for r in log.rounds if r.status == diagnosis]
-    failed = [r for r in feasible or log.rounds if r.status not in CONVERGED]
+    diagnosis = IpoptTermination.DIVERGING if feasible else IpoptTermination.INFEASIBLE
+    diagnosed = [r for r in log.rounds if r.termination is diagnosis]
+    failed = [r for r in feasible or log.rounds if r.has_failed]
     return (diagnosed or failed or feasible or log.rounds)[-1]
 
 

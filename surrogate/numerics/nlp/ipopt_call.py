@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import Any
 
 import casadi as ca
@@ -13,17 +14,59 @@ from surrogate.numerics.nlp.problem import Functions, Instance, Iterate, Range
 from surrogate.numerics.scaling import Scaling
 
 CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+UNCONFIRMED = "Stopped_Short_Of_An_Optimum"  # our own status, in the style of Ipopt's
 # Ipopt would otherwise read an ipopt.opt in the working folder, which is meant for other solves.
 NO_OPTIONS_FILE = {"option_file_name": ""}
 
 Multipliers = tuple[Array, Array]  # of the rows and of the bounds, signed as in an Iterate
 
 
+class IpoptTermination(Enum):
+    """The reason why an Ipopt solve ended. Code reads this, and messages quote the status text."""
+
+    CONVERGED = auto()
+    UNCONFIRMED = auto()  # Ipopt claimed an optimum, which failed the KKT check
+    INFEASIBLE = auto()
+    RESTORATION_FAILED = auto()
+    DIVERGING = auto()
+    ITERATION_LIMIT = auto()
+    TIME_LIMIT = auto()
+    TOO_FEW_DEGREES_OF_FREEDOM = auto()
+    INVALID_NUMBER = auto()
+    OTHER = auto()
+
+    @classmethod
+    def from_status(cls, status: str) -> "IpoptTermination":
+        """Return the termination that Ipopt's status text stands for."""
+        return _TERMINATIONS.get(status, cls.OTHER)
+
+
+_TERMINATIONS = {
+    **dict.fromkeys(CONVERGED, IpoptTermination.CONVERGED),
+    UNCONFIRMED: IpoptTermination.UNCONFIRMED,
+    "Infeasible_Problem_Detected": IpoptTermination.INFEASIBLE,
+    "Restoration_Failed": IpoptTermination.RESTORATION_FAILED,
+    "Diverging_Iterates": IpoptTermination.DIVERGING,
+    "Maximum_Iterations_Exceeded": IpoptTermination.ITERATION_LIMIT,
+    "Maximum_CpuTime_Exceeded": IpoptTermination.TIME_LIMIT,
+    "Maximum_WallTime_Exceeded": IpoptTermination.TIME_LIMIT,
+    "Not_Enough_Degrees_Of_Freedom": IpoptTermination.TOO_FEW_DEGREES_OF_FREEDOM,
+    "Invalid_Number_Detected": IpoptTermination.INVALID_NUMBER,
+}
+
+
 @dataclass(frozen=True)
 class IpoptExit:
+    """The last iterate of one Ipopt call, with Ipopt's own status text."""
+
     status: str
     iterations: int
     point: Iterate
+
+    @property
+    def termination(self) -> IpoptTermination:
+        """The status as an enumeration."""
+        return IpoptTermination.from_status(self.status)
 
 
 class IpoptCall:
