@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import ROUND_OFF
 from surrogate.errors import InputError
 from surrogate.generation.control_structure.combination import positions
 from surrogate.rto.context import RTOContext
@@ -20,7 +21,6 @@ _MAX_CONDITION = 10.0  # of the steps' directions; nearly parallel ones magnify 
 # In probe lengths: a nearer visit shows mostly noise, and a farther one another gradient.
 _MIN_DISTANCE, _MAX_DISTANCE = 0.2, 4.0
 _BROYDEN_DAMPING = 0.01  # of a probe length, so that a tiny step cannot turn noise into a gradient
-_SAME_POINT = 1e-9
 _TIE_DIGITS = 6  # round-off must not decide between equally good probes
 _RANK_TOLERANCE = 1e-8  # smaller singular values leave a parameter undetermined
 _MIN_DIFFERENCE_STEP = 1e-4
@@ -42,7 +42,7 @@ def probe_point(memory: Memory, u: Array, direction: Array, probe_length: Array)
     ]
 
     def has_failed(point: Array) -> bool:
-        return any(np.allclose(point, other, rtol=0, atol=_SAME_POINT) for other in failed)
+        return any(np.allclose(point, other, rtol=0, atol=ROUND_OFF) for other in failed)
 
     def progress(point: Array) -> float:
         return round(float(abs((point - u) / probe_length @ direction)), _TIE_DIGITS)

@@ -10,6 +10,7 @@ reduced.
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import ACTIVE_MARGIN
 from surrogate.errors import SolveError
 from surrogate.rto import gradient_estimation
 from surrogate.rto.context import RTOContext
@@ -18,7 +19,6 @@ from surrogate.rto.records import Visit
 
 _SIGNIFICANT_CHANGE = 2.0  # standard deviations of the noise, in a difference of two readings
 _MAX_MARGIN = 0.02  # of an output's scale: with few visits, a bad step itself looks like noise
-_NEGLIGIBLE_VIOLATION = 1e-6  # of a constraint's scale
 _OSCILLATION_RATIO = 0.7  # of the previous step: a longer step back is hardly damped
 
 
@@ -34,7 +34,7 @@ def accept_step(context: RTOContext, noise: Array) -> bool:
 
     if violation(after, scaling.allowed_violation + margins[1:]) > violation(before):
         accepted = False
-    elif violation(after) < violation(before) - _NEGLIGIBLE_VIOLATION:
+    elif violation(after) < violation(before) - ACTIVE_MARGIN:
         accepted = True
     else:
         accepted = bool(after[0] <= before[0] + margins[0])

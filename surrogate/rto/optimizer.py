@@ -12,6 +12,7 @@ from surrogate._arrays import Array
 from surrogate._files import PathLike
 from surrogate._moved import renamed_attributes
 from surrogate._settings import method_takes_options, parse
+from surrogate._tolerances import OPTIMUM_ACCURACY
 from surrogate.errors import InputError, SolveError, explained_algebra, listing, warn
 from surrogate.model.declarations import Model
 from surrogate.rto import gradient_estimation, iteration
@@ -32,7 +33,6 @@ from surrogate.rto.state_file import OptimizerState, load_state, save_state
 _log = logging.getLogger(__name__)
 _MAX_FAILURES = 5  # in a row
 _MAX_REPEATS = 3  # of a setpoint with no computable step: more readings will not help
-_BOUND_SLACK = 1e-9
 _REMEDIES = {
     "cycling": "Its steps oscillate. Use the default method, or lower `input_filter`.",
     "stalled": "Its steps no longer improve the plant. Check the model and the constraints.",
@@ -93,7 +93,7 @@ class Optimizer:
         if start is None:
             start = dict(zip(problem.names, problem.engine.nominal.values))
         u = problem.to_unit_cube(start)
-        if not (np.abs(u - 0.5) <= 0.5 + _BOUND_SLACK).all():
+        if not (np.abs(u - 0.5) <= 0.5 + OPTIMUM_ACCURACY).all():
             raise InputError(f"The start {dict(start)} is outside the inputs' bounds.")
         first = Visit(u=u.clip(0, 1).tolist(), role="iterate")
         self._problem, self._settings, self._memory = problem, options, Memory(queue=[first])

@@ -10,6 +10,7 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate._moved import renamed_attributes
+from surrogate._tolerances import EVALUATION_ERROR
 from surrogate.engines.layout import box
 from surrogate.errors import SolveError
 from surrogate.rto.modified_problem import RTOProblem
@@ -75,7 +76,7 @@ def output_scales_at(problem: RTOProblem, u: Array, input_scales: Array) -> Arra
         changes[usable] / distances[usable, None] if usable.any() else (jacobian * input_scales).T
     )
     output_scales = np.sqrt(np.mean(secants**2, axis=0))
-    is_constant = output_scales <= _NEGLIGIBLE_DEFECT**2 * np.abs(values)
+    is_constant = output_scales <= EVALUATION_ERROR * np.abs(values)
     return positive_or(np.where(is_constant, np.abs(values), output_scales))
 
 

@@ -22,13 +22,12 @@ from surrogate.rto.gaussian_process.hyperparameters import (
     HyperparameterPosterior,
     KernelSpectra,
 )
-from surrogate.rto.modified_problem import Function
+from surrogate.rto.modified_problem import FEASIBILITY_TOLERANCE, Function
 
 _MAX_VISITS = 80  # the latest, which bounds the work of a step
 _OUTLIER_FACTOR = 5.0  # times the cost: such an increase hides the changes near the setpoint
 _FAR_DISTANCE = 0.3  # in input scales
 _DIFFERENCE_STEP = 1e-3  # in input scales
-_NEGLIGIBLE_VIOLATION = 1e-5  # of a constraint's scale
 _FEASIBILITY_BACK_OFF = 0.25  # standard deviations, for a visit to become the setpoint
 
 # A subproblem's objective and constraints, from points and the means and standard deviations there.
@@ -150,7 +149,7 @@ class PlantPosterior:
     def violations(self, constraints: Array) -> Array:
         """Return the largest scaled violation in each row of constraint values, or zero."""
         worst = (constraints / self.output_scales[1:]).max(axis=-1, initial=0.0)
-        return np.where(worst > _NEGLIGIBLE_VIOLATION, worst, 0.0)
+        return np.where(worst > FEASIBILITY_TOLERANCE, worst, 0.0)
 
     def best_visit(self) -> int:
         """Return the index of the cheapest probably feasible visit, or of the least infeasible."""

@@ -13,6 +13,7 @@ from typing import Literal
 import numpy as np
 
 from surrogate._arrays import Array, numbers
+from surrogate._tolerances import ROUND_OFF
 from surrogate.errors import InputError, explained_algebra, unknown
 
 # For each output, its terms. A term lists the outputs that it multiplies: () is the constant, and
@@ -26,7 +27,6 @@ _MAX_CONDITION = 1e13
 _COMPLEX_STEP = 1e-30  # gives a polynomial's derivatives exactly
 _INSTRUMENT_ROUNDS = 2
 _DIVERGENCE_FACTOR = 100  # times the largest sample: such a simulation is no instrument
-_MIN_RELATIVE_SCALE = 1e-12  # of a regressor's magnitude
 _TINY = 1e-300
 _RANK_TOLERANCE = 1e-9  # smaller singular values are ignored
 
@@ -254,7 +254,7 @@ def _regress(
     # Near a steady state the regressors differ from constants only in their last digits. So they
     # are centred, if there is a constant term to take up their means.
     means = np.where(is_constant.any() & ~is_constant, X.mean(axis=0), 0.0)
-    floor = _MIN_RELATIVE_SCALE * np.abs(X).max(axis=0) + _TINY
+    floor = ROUND_OFF * np.abs(X).max(axis=0) + _TINY
     scales = np.maximum(np.linalg.norm(X - means, axis=0), floor)
     X = (X - means) / scales
     if instruments is not None:
