@@ -38,9 +38,9 @@ class PointChecks:
     coverage: Coverage | None
 
     def convert_units(self, points: Points) -> Points:
-        """Convert a table to the surrogate's units of measure, and drop a DataFrame's empty rows.
+        """Convert a table to the surrogate's units of measure, and drop incomplete rows.
 
-        A row is dropped if it lacks a number for any input.
+        A row of a DataFrame is incomplete if it lacks a number for any input.
         """
         return ready_rows(points, {v.name: v.unit for v in self.inputs + self.constants})
 

@@ -9,7 +9,7 @@ import pytest
 from conftest import DATA, parabola
 from small_models import wave
 
-from surrogate import InputError, build, fit_table, generate
+from surrogate import InputError, build, fit_table, generate, load
 from surrogate.fitting.surrogate import stored_content
 from surrogate.soc import load_combination
 
@@ -87,3 +87,9 @@ def test_the_stored_content_is_the_file(tmp_path):
     s = fit_table({"x": x, "y": x**2}, ["x"], ["y"])
     s.save(tmp_path / "s.json")
     assert stored_content(s) == json.loads((tmp_path / "s.json").read_text())
+
+
+def test_the_back_off_and_the_transform_keep_their_stored_keys():
+    for name, key in (("pieces-v2", "walls"), ("slanted-v2", "slant")):
+        path = DATA / f"{name}.surrogate.json"
+        assert stored_content(load(path))[key] == json.loads(path.read_text())[key]

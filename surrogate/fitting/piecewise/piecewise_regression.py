@@ -272,7 +272,7 @@ def _separate_overlaps(
     points = np.vstack([*samples, points])
     depths = function.pieces_on_cube(points)[1]
     distances = np.column_stack([cdist(points, own).min(axis=1) for own in samples])
-    # Of the pieces that claim a point, the one with the nearest sample has the best right to it.
+    # A point inside several pieces is assigned to the piece with the nearest sample.
     owner = np.where((depths < 0) | (distances == 0), distances, np.inf).argmin(axis=1)
     own_depths, own_distances = (x[np.arange(len(points)), owner] for x in (depths, distances))
     is_owned = (own_depths < 0) | (own_distances == 0)
@@ -283,7 +283,7 @@ def _separate_overlaps(
             (owner != k) & is_owned & (nearly_claims | (depths[:, k] < -_INTERIOR_DEPTH / 10))
         )
         intrudes &= distances[:, k] > 2 * own_distances
-        # A claim right beside its own samples only shows that one of two guards is still rough.
+        # An overlap next to its own samples only shows that one of two guards is inaccurate.
         intrudes &= distances[:, k] > 2 * _INTERIOR_DEPTH
         if intrudes.any():
             inside = points[(owner == k) & is_owned]
