@@ -84,6 +84,13 @@ def test_a_duty_that_is_guessed_at_zero_gets_the_scale_of_its_energy_balance():
     assert sheet.solve().inputs["heater.Q"] == pytest.approx(4e4 * 48)
 
 
+def test_a_model_with_a_zero_guess_keeps_its_dynamics():
+    m = Submodel("heater")
+    Q, T = m.input("Q", guess=0), m.state("T", guess=310)
+    m.derivative(T, Q - 4e4 * (T - 300))
+    assert list(unit_engine_of(m).equations.in_time.rates) == [1]
+
+
 def test_guesses_that_are_a_steady_state_keep_any_model_on_their_branch():
     def cubic(guess):
         m = Submodel("fold")

@@ -1,6 +1,5 @@
 """A submodel's symbolic equations and their exact derivatives."""
 
-import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -58,10 +57,8 @@ class Equations:
         return Equations, (self.layout, self.function)
 
     def with_layout(self, layout: Layout) -> "Equations":
-        """For other ranges. The derivatives that have been worked out are shared."""
-        other = copy.copy(self)
-        other.layout = layout
-        return other
+        """Return the same equations with other ranges or scales."""
+        return Equations(layout, self.function, self.in_time)
 
     @cached_property
     def g_z(self) -> ca.SX:
