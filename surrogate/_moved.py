@@ -58,7 +58,7 @@ _WITHIN_THE_PACKAGE = {
     "model.simulators": "engines.simulators.execution.simulator",
     "model.solutions": "engines.solutions",
     "model.system": "numerics.continuation.system",
-    "model.tape": "numerics.tape",
+    "model.tape": "numerics.evaluation",
     "model.trust_region": "engines.simulators.solvers.trust_region",
     "optimization.block": "algebraic.formulation.block",
     "optimization.equation_units": "optimization.structure.equation_units",

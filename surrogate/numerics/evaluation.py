@@ -2,23 +2,19 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, cast
+from contextlib import contextmanager
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array
-from surrogate.numerics.tape import Tape
 
 # CasADi's symbols and Ipopt are not safe in threads. A solving thread therefore holds this lock,
 # and lets go only to evaluate a function or to factorize, which is where a large model's time goes.
 _TURN = threading.Lock()
 _own = threading.local()
 _BLOCKS = (64, 8, 1)  # points; mapping a function costs as much as a run, so these few are kept
-_LEAST_TAPED = 160  # points
-_MOST_TAPED = 150_000  # instructions: a longer tape takes longer to make than it saves
 
 
 @contextmanager
@@ -54,30 +50,13 @@ def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
 
     A row is NaN if the function throws there, as a rootfinder or an integrator inside it may.
     """
-    if len(arguments[0]) >= _LEAST_TAPED and (tape := _tape_of(function)):
-        return list(tape.run(arguments))
     return _in_casadi(function, [np.ascontiguousarray(x, dtype=float) for x in arguments])
 
 
-def _forms_of(function: ca.Function) -> dict[object, Any]:
-    """What has been made of a function. It is kept on the function, and so lives no longer."""
-    forms: dict[object, Any] = vars(function).setdefault("_batch_forms", {})
-    return forms
-
-
-def _tape_of(function: ca.Function) -> Tape | None:
-    forms = _forms_of(function)
-    if "tape" not in forms:
-        tape = None
-        if function.n_instructions() <= _MOST_TAPED:
-            with suppress(NotImplementedError):
-                tape = Tape(function)
-        forms["tape"] = tape
-    return cast(Tape | None, forms["tape"])
-
-
 def _in_casadi(function: ca.Function, inputs: list[Array]) -> list[Array]:
-    count, mapped = len(inputs[0]), _forms_of(function)
+    # The mapped functions are kept on the function, and so live no longer than it does.
+    mapped: dict[int, ca.Function] = vars(function).setdefault("_mapped", {})
+    count = len(inputs[0])
     results = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
     calls, first = [], 0
     for size in _BLOCKS:

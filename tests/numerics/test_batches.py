@@ -3,18 +3,16 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from surrogate.numerics import tape
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.linalg.batched_lu import LUPlan
 
 
 @pytest.mark.parametrize("count", [1, 75, 400])
-@pytest.mark.parametrize("unusual", [ca.exp, ca.erf])
-def test_batches_equal_casadis_own_evaluation(count, unusual):
+def test_batches_equal_casadis_own_evaluation(count):
     x, p = ca.SX.sym("x", 2), ca.SX.sym("p")
     a, b = x[0], x[1]
     unary = [ca.exp, ca.log, ca.expm1, ca.log1p, ca.sin, ca.cos, ca.tan, ca.atan, ca.sinh, ca.cosh]
-    unary += [ca.tanh, ca.fabs, ca.sign, ca.sqrt, unusual]
+    unary += [ca.tanh, ca.fabs, ca.sign, ca.sqrt, ca.erf]
     binary = [
         a + b,
         a - p,
@@ -39,8 +37,6 @@ def test_batches_equal_casadis_own_evaluation(count, unusual):
         expected = f(points[k, :2], points[k, 2])
         np.testing.assert_allclose(values[k], expected[0].full().ravel(), rtol=1e-12)
         np.testing.assert_allclose(slopes[k], expected[1].nonzeros(), rtol=1e-12)
-    if unusual is ca.exp:
-        assert tape.Tape(f).run([points[:, :2], points[:, 2:]])[0].shape == values.shape
 
 
 @pytest.mark.parametrize("count", [3, 150])
