@@ -5,6 +5,7 @@ checkers, editors and `help` as a keyword of the function that takes it.
 """
 
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar, cast
@@ -85,6 +86,11 @@ def _plain(value: Any) -> Any:
 Keywords = ParamSpec("Keywords")
 Result = TypeVar("Result")
 
+# The heading of a NumPy-style section that must come after the options.
+_LATER_SECTION = re.compile(
+    r"^(Returns|Yields|Raises|Warns|See Also|Notes|References|Examples)\n-+$", re.MULTILINE
+)
+
 
 def takes_options(
     schema: Callable[Keywords, Checked],
@@ -101,6 +107,7 @@ def method_takes_options(
 
 
 def _advertise(function: Any, schema: Any) -> Any:
+    """Add the schema's fields to the function's signature, and to its docstring as a section."""
     signature = inspect.signature(function)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
     fields = {k: v for k, v in schema.model_fields.items() if k not in signature.parameters}
@@ -109,9 +116,10 @@ def _advertise(function: Any, schema: Any) -> Any:
         for name, field in fields.items()
     ]
     function.__signature__ = signature.replace(parameters=[*own, *keywords])
-    lines = [
-        textwrap.fill(f"{name}: {field.description}", 96, subsequent_indent="    ")
-        for name, field in fields.items()
-    ]
-    function.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Options:", "", *lines])
+    lines = ["Other Parameters", "----------------"]
+    for name, field in fields.items():
+        lines += [name, textwrap.indent(textwrap.fill(str(field.description), 92), "    ")]
+    doc = inspect.getdoc(function) or ""
+    split = later.start() if (later := _LATER_SECTION.search(doc)) else len(doc)
+    function.__doc__ = "\n\n".join([doc[:split].rstrip(), "\n".join(lines), doc[split:]]).strip()
     return function

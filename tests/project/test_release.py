@@ -5,6 +5,7 @@ import inspect
 import json
 import pickle
 import pydoc
+import re
 import shutil
 import subprocess
 import sys
@@ -283,7 +284,7 @@ def test_help_and_the_signature_show_every_option(subject, schema):
     text, shown = pydoc.render_doc(subject), inspect.signature(subject).parameters
     for name, field in schema.model_fields.items():
         assert shown[name].default == field.default
-        assert f"{name}: {field.description[:30]}" in text
+        assert re.search(rf" {name}\n[ |]+{re.escape(field.description[:30])}", text)
 
 
 def test_a_type_checker_sees_the_options(tmp_path):
