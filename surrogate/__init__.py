@@ -1,4 +1,4 @@
-"""Surrogates of process models from self-optimizing variables."""
+"""Surrogate models of process units, in self-optimizing controlled variables."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from surrogate.tables import read_table
 
 # Imported on first use, so that the command line starts without CasADi, SciPy and Pyomo.
-_HOMES = {
+_DEFINING_MODULES = {
     "BlackBox": "model",
     "Flowsheet": "optimization",
     "Runner": "sampling",
@@ -55,9 +55,9 @@ _forward_old_paths()
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _DEFINING_MODULES:
         raise AttributeError(f"module 'surrogate' has no attribute {name!r}")
-    return getattr(import_module(f"surrogate.{_HOMES[name]}"), name)
+    return getattr(import_module(f"surrogate.{_DEFINING_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

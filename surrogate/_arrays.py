@@ -1,4 +1,4 @@
-"""Array types and the conversion of users' numbers."""
+"""Array types, and the conversion of users' numbers and tables to arrays."""
 
 import sys
 from collections.abc import Sequence
@@ -13,28 +13,32 @@ Array = NDArray[Any]
 
 
 def numbers(value: object, what: str, *, infinite: bool = False) -> Array:
-    """`value` as floats; NaN is never accepted, and infinities only on request."""
+    """Convert a value to an array of floats, or raise an InputError that calls it `what`.
+
+    NaN is never accepted, and infinities only if `infinite` is set.
+    """
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError, RuntimeError):
         raise InputError(f"{what} must be numeric, not {value!r:.60}.") from None
     if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
-        raise InputError(f"{what} must be finite, but holds NaN or infinity.")
+        raise InputError(f"{what} must be finite, but contains NaN or infinity.")
     return array
 
 
 def is_frame(table: object) -> bool:
+    """Return True for a pandas DataFrame, without importing pandas."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(table, pandas.DataFrame)
 
 
 def like(table: Any, columns: dict[str, Array]) -> Any:
-    """Results for the rows of `table`: a DataFrame with its index if it is one, else the dict."""
+    """Return the columns as a dict, or as a DataFrame with the index of `table` if that is one."""
     return type(table)(columns, index=table.index) if is_frame(table) else columns
 
 
 def table_columns(table: Any, names: Sequence[str]) -> Array:
-    """Named columns of a mapping or a DataFrame, side by side."""
+    """Return the named columns of a mapping or a DataFrame as a matrix."""
     require_names(table, names)
     columns = [np.atleast_1d(numbers(table[name], f"The column {name!r}")) for name in names]
     require_one_length(columns, names)
@@ -42,6 +46,7 @@ def table_columns(table: Any, names: Sequence[str]) -> Array:
 
 
 def require_names(table: Any, names: Sequence[str]) -> None:
+    """Raise an InputError unless the names are distinct and each is a column of the table."""
     if not hasattr(table, "keys"):
         raise InputError("Give the data as a mapping from names to columns, or as a DataFrame.")
     if isinstance(names, str) or not len(names) or len(set(names)) < len(names):
@@ -52,10 +57,11 @@ def require_names(table: Any, names: Sequence[str]) -> None:
 
 
 def require_one_length(columns: Sequence[Array], names: Sequence[str]) -> None:
+    """Raise an InputError unless the columns are vectors of one length."""
     if any(column.shape != (len(columns[0]),) for column in columns):
         raise InputError(f"The columns {listing(names)} must be vectors of one length.")
 
 
 def positive_or(values: Array, fallback: Array | float = 1.0) -> Array:
-    """Scale factors, with `fallback` wherever one could not be divided by."""
+    """Return the values, with `fallback` in place of each that is not finite and positive."""
     return np.where(np.isfinite(values) & (values > 0), values, fallback)

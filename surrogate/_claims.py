@@ -1,9 +1,9 @@
-"""What it takes to claim a tolerance, for one surrogate and for a flowsheet of them."""
+"""The acceptance margin of a tolerance, and the scale of an objective's relative error."""
 
-CLAIM_MARGIN = 1.5  # fresh points may be worse than the validation's by this factor
-_LEAST_OBJECTIVE = 0.02  # of the largest: near zero, an objective is no yardstick
+CLAIM_MARGIN = 1.5  # the error at new points may exceed that on the validation set by this factor
+_MIN_OBJECTIVE_FRACTION = 0.02  # of the largest: an objective near zero cannot serve as a scale
 
 
 def objective_size(objective: float, largest: float) -> float:
-    """What an objective's error is a share of. `largest` is its size over all scenarios."""
-    return max(abs(objective), _LEAST_OBJECTIVE * largest) or 1.0
+    """Return the scale of an objective's error, given its `largest` magnitude in any scenario."""
+    return max(abs(objective), _MIN_OBJECTIVE_FRACTION * largest) or 1.0

@@ -1,4 +1,4 @@
-"""Reading text and writing files whole or not at all."""
+"""Reading of text in any Unicode encoding, and atomic writing of files."""
 
 import codecs
 import contextlib
@@ -15,11 +15,11 @@ PathLike = str | os.PathLike[str]
 
 DRAFT_SUFFIX = ".surrogate-draft"
 
-_PAUSES = (0.05, 0.15, 0.3)  # seconds; a virus scanner or an indexer holds a file only briefly
-_MOST_SPARE_NAMES = 20
+_PAUSES = (0.05, 0.15, 0.3)  # seconds; a virus scanner or an indexer locks a file only briefly
+_MAX_SPARE_NAMES = 20
 
 # UTF-32 comes first: its little-endian mark starts with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -28,6 +28,7 @@ _MARKS = (
 
 
 def read_bytes(path: PathLike) -> bytes:
+    """Return a file's content, or raise an InputError that names the path."""
     try:
         return Path(path).read_bytes()
     except OSError as error:
@@ -35,11 +36,12 @@ def read_bytes(path: PathLike) -> bytes:
 
 
 def marked_encoding(content: bytes) -> str:
-    """The encoding that a byte-order mark announces; UTF-8 without one."""
-    return next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    """Return the encoding that a byte-order mark announces, or UTF-8 if there is no mark."""
+    return next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig")
 
 
 def read_text(path: PathLike) -> str:
+    """Return a file's text, decoded as its byte-order mark says."""
     content = read_bytes(path)
     try:
         return content.decode(marked_encoding(content))
@@ -49,11 +51,12 @@ def read_text(path: PathLike) -> str:
 
 
 def file_stem(name: str) -> str:
-    """A user's name as part of a file name that stays in its folder on any system."""
+    """Return a user's name as part of a file name that stays in its folder on any system."""
     return re.sub(r'[\\/:*?"<>|]|^\.', "_", name)[:100]
 
 
 def make_folder(path: PathLike) -> Path:
+    """Create a folder and its parents, unless they exist, and return its path."""
     try:
         Path(path).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -64,15 +67,16 @@ def make_folder(path: PathLike) -> Path:
 
 
 def discard(path: Path) -> None:
-    """Remove an outdated output. One that is held stays, and `write_text` warns of it later."""
+    """Remove an outdated output. A locked file stays, and `write_text` warns of it later."""
     with contextlib.suppress(PermissionError):
         path.unlink(missing_ok=True)
 
 
 def write_text(path: PathLike, text: str) -> None:
-    """Replace `path` in one step, so that a crash leaves the old file or the new one.
+    """Replace a file atomically, so that a crash leaves the old content or the new.
 
-    If another program holds it, as Excel does on Windows, the text goes beside it with a warning.
+    If another program has locked the file, as Excel does on Windows, the text is written beside it
+    with a warning.
     """
     target = Path(path)
     draft = make_folder(target.parent) / f".{uuid.uuid4().hex}{DRAFT_SUFFIX}"
@@ -81,7 +85,7 @@ def write_text(path: PathLike, text: str) -> None:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
-        written = _put_in_place(draft, target)
+        written = _replace_or_rename(draft, target)
     except OSError as error:
         raise (SurrogateError if error.errno == errno.ENOSPC else InputError)(
             f"Cannot write {target}: {error.strerror}. Free some space or choose another place."
@@ -95,8 +99,8 @@ def write_text(path: PathLike, text: str) -> None:
         )
 
 
-def _put_in_place(draft: Path, target: Path) -> Path:
-    """Move the draft to `target`, or else to a spare name beside it. Tell where it went."""
+def _replace_or_rename(draft: Path, target: Path) -> Path:
+    """Move the draft to `target`, or else to a spare name beside it, and return the new path."""
     for pause in _PAUSES:
         try:
             return draft.replace(target)
@@ -105,7 +109,7 @@ def _put_in_place(draft: Path, target: Path) -> Path:
                 raise
             time.sleep(pause)
     # A file that has a spare name already may be the user's, so none is replaced.
-    for number in range(1, _MOST_SPARE_NAMES + 1):
+    for number in range(1, _MAX_SPARE_NAMES + 1):
         spare = target.with_stem(f"{target.stem} ({number})")
         if not spare.exists():
             return draft.replace(spare)

@@ -1,4 +1,4 @@
-"""Versioned JSON files that are checked in full before anything uses them."""
+"""Versioned JSON files, which are validated in full before they are used."""
 
 import json
 from collections.abc import Callable
@@ -13,40 +13,49 @@ T = TypeVar("T")
 
 
 class Strict(BaseModel):
+    """A schema of stored data that refuses unknown keys, NaN and infinities."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
 
 
-def require(condition: object, complaint: str) -> None:
+def require(condition: object, reason: str) -> None:
+    """Raise a ValueError unless the condition is true. `load_json` reports the file as damaged."""
     if not condition:
-        raise ValueError(complaint)
+        raise ValueError(reason)
 
 
-def require_version(source: object, found: int, newest: int) -> None:
-    if found > newest:
+def require_version(source: object, version: int, newest: int) -> None:
+    """Raise an InputError if a file's format version is later than this release can read."""
+    if version > newest:
         raise InputError(
-            f"{source} has format version {found}, and this soc-surrogate reads up to {newest}. "
+            f"{source} has format version {version}, and this soc-surrogate reads up to {newest}. "
             "Upgrade soc-surrogate."
         )
 
 
 def stamped(kind: str, version: int, data: BaseModel | dict[str, Any]) -> dict[str, Any]:
-    """The whole content of a file."""
+    """Return the whole content of a file: its format, its version and the data."""
     keys = data.model_dump(mode="json") if isinstance(data, BaseModel) else data
     return {"format": f"soc-{kind}", "version": version, **keys}
 
 
 def write_json(path: PathLike, content: dict[str, Any]) -> None:
-    """One line for each top-level key."""
+    """Write JSON with one line for each top-level key."""
     lines = (f' "{key}": {json.dumps(value, ensure_ascii=False)}' for key, value in content.items())
     write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
 def save_json(path: PathLike, kind: str, version: int, data: BaseModel | dict[str, Any]) -> None:
+    """Write the data as a file of this kind and version."""
     write_json(path, stamped(kind, version, data))
 
 
 def load_json(path: PathLike, kind: str, newest: int, build: Callable[[dict[str, Any]], T]) -> T:
-    """`build` gets the other keys, and raises ValueError if they do not fit together."""
+    """Read a file of this kind, and return what `build` makes of its content.
+
+    `build` gets all keys but the format and the version, and raises ValueError if they are
+    inconsistent.
+    """
     text = read_text(path)
     try:
         content = json.loads(text)

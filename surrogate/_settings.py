@@ -1,7 +1,7 @@
 """Keyword options, each defined once as a field of a pydantic model.
 
-The field checks the value, its description is the help, and `takes_options` shows it to type
-checkers, editors and `help` as a keyword of the function that takes it.
+The field validates the value, and its description is the help. `takes_options` shows the field to
+type checkers, editors and `help` as a keyword of the function that takes it.
 """
 
 import inspect
@@ -23,7 +23,7 @@ NonNegative = Annotated[float, Field(ge=0, strict=True)]
 
 
 class Checked(BaseModel):
-    """Settings in which an unknown key is an error."""
+    """A frozen set of options in which an unknown key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
@@ -36,12 +36,12 @@ class Checked(BaseModel):
         return given
 
     def changed(self, *keys: str) -> list[str]:
-        """Which of `keys` differ from their defaults."""
+        """Return those of the `keys` whose values differ from their defaults."""
         fields = type(self).model_fields
         return [key for key in keys if getattr(self, key) != fields[key].default]
 
     def refuse(self, reason: str, *keys: str) -> None:
-        """An option that would have no effect is a mistake, not something to pass over."""
+        """Raise a ValueError if any of these options is set, since it would have no effect."""
         if given := self.changed(*keys):
             raise ValueError(f"{listing(given)} cannot be used {reason}. Remove one or the other.")
 
@@ -50,16 +50,16 @@ C = TypeVar("C", bound=Checked)
 
 
 def parse(schema: type[C], given: Mapping[str, Any], source: str = "") -> C:
-    """Check settings, turning pydantic's list of complaints into the one that matters most."""
+    """Validate options, and raise an InputError for the most relevant of pydantic's errors."""
     try:
-        return schema.model_validate(_plain(given))
+        return schema.model_validate(_to_builtin(given))
     except ValidationError as error:
         problems = error.errors()
     # Of a union's alternatives, the one that got furthest says best what the user meant.
     problems = [p for p in problems if p["loc"][:1] == problems[0]["loc"][:1]]
     problem = max(problems, key=lambda p: (p["type"] == "value_error", len(p["loc"])))
     path: list[str] = []
-    value = _plain(given)
+    value = _to_builtin(given)
     for step in problem["loc"]:
         keys = range(len(value)) if isinstance(value, list) else value
         if isinstance(value, list | dict) and step in keys:
@@ -74,13 +74,13 @@ def parse(schema: type[C], given: Mapping[str, Any], source: str = "") -> C:
     raise InputError(": ".join(filter(None, [source, ".".join(path), message])))
 
 
-def _plain(value: Any) -> Any:
-    """NumPy values, tuples and other mappings as the built-in types that the schema names."""
+def _to_builtin(value: Any) -> Any:
+    """Convert NumPy values, tuples and mappings to the built-in types that a schema names."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+        return {key: _to_builtin(item) for key, item in value.items()}
+    return [_to_builtin(item) for item in value] if isinstance(value, list | tuple) else value
 
 
 Keywords = ParamSpec("Keywords")
@@ -95,18 +95,21 @@ _LATER_SECTION = re.compile(
 def takes_options(
     schema: Callable[Keywords, Checked],
 ) -> Callable[[Callable[..., Result]], Callable[Concatenate[Any, Keywords], Result]]:
-    """For a function of one positional argument, whose **keywords are the fields of `schema`."""
-    return lambda function: _advertise(function, schema)
+    """Return a decorator that declares the fields of `schema` as a function's **keywords.
+
+    The function must have one positional argument.
+    """
+    return lambda function: _document_options(function, schema)
 
 
 def method_takes_options(
     schema: Callable[Keywords, Checked],
 ) -> Callable[[Callable[..., Result]], Callable[Concatenate[Any, Any, Keywords], Result]]:
-    """The same for a method."""
-    return lambda function: _advertise(function, schema)
+    """Return a decorator like that of `takes_options`, for a method."""
+    return lambda function: _document_options(function, schema)
 
 
-def _advertise(function: Any, schema: Any) -> Any:
+def _document_options(function: Any, schema: Any) -> Any:
     """Add the schema's fields to the function's signature, and to its docstring as a section."""
     signature = inspect.signature(function)
     own = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]

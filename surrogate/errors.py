@@ -8,19 +8,32 @@ from contextlib import contextmanager
 
 
 class SurrogateError(Exception):
-    """Base of every deliberate error. The message names the cause and the fix."""
+    """The base class of every error that the library raises on purpose.
+
+    The message names the cause and the fix. Catch this class to handle both `InputError` and
+    `SolveError`.
+    """
 
 
 class InputError(SurrogateError, ValueError):
-    """A model, option or file is wrong. Commands exit with status 2."""
+    """An error in a model, an option or a file.
+
+    It is also a ValueError. Commands exit with status 2.
+    """
 
 
 class SolveError(SurrogateError, RuntimeError):
-    """A computation failed on valid input. Commands exit with status 1."""
+    """The failure of a computation on valid input.
+
+    It is also a RuntimeError. Commands exit with status 1.
+    """
 
 
 class SurrogateWarning(UserWarning):
-    """A result was returned, with a caveat that its user should read."""
+    """A caveat about a result that was nevertheless returned.
+
+    To make every caveat an error, call ``warnings.simplefilter("error", SurrogateWarning)``.
+    """
 
 
 DEGENERATE = (
@@ -31,7 +44,10 @@ DEGENERATE = (
 
 @contextmanager
 def explained_algebra() -> Iterator[None]:
-    """The last net under a public function, which it decorates: NumPy's failures name no cause."""
+    """Turn NumPy's LinAlgError, which names no cause, into a SolveError that does.
+
+    It decorates public functions, as a last resort.
+    """
     from numpy.linalg import LinAlgError
 
     try:
@@ -41,7 +57,7 @@ def explained_algebra() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Warn in the name of the first caller outside the library."""
+    """Issue a SurrogateWarning, attributed to the first caller outside the library."""
     frame, level = sys._getframe(), 1
     ours = ("surrogate.", "contextlib")  # the second is the frame of a decorator
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(ours):
@@ -50,14 +66,14 @@ def warn(message: str) -> None:
 
 
 def listing(names: Iterable[object], most: int = 12) -> str:
-    """Quoted names for a message, cut short when there are many."""
+    """Return quoted names for a message, cut short after `most` of them."""
     quoted = [repr(name) for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest if quoted else "none"
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that does not exist, with the likeliest correction."""
+    """Return the error for a name that does not exist, with the likeliest correction."""
     by_case = {candidate.casefold(): candidate for candidate in known}
     close = difflib.get_close_matches(str(name).casefold(), by_case, n=1)
     hint = f" Did you mean {by_case[close[0]]!r}?" if close else ""

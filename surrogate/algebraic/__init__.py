@@ -1,1 +1,1 @@
-"""Pyomo itself: its models as CasADi programs, the solver plug-in, and a fit as constraints."""
+"""The interface to Pyomo: translation to CasADi, solver plug-ins, and fits as constraints."""

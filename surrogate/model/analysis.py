@@ -1,4 +1,4 @@
-"""A model's optimum and its sensitivities, by name."""
+"""A model's optimum, and the local gains and Hessians that self-optimizing control needs."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,12 +11,22 @@ from surrogate.engines.layout import Layout, box
 from surrogate.errors import InputError, SolveError, explained_algebra, unknown, warn
 from surrogate.model.declarations import Model, engine_of
 
-_STEP = 1e-3  # of a disturbance's range, for differences of optima
+_DIFFERENCE_STEP = 1e-3  # of a disturbance's range, for differences of optima
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`values` holds every variable, measurement and output; `active` the limits that bind."""
+    """The optimal steady state of a model at one value of the disturbances.
+
+    Attributes
+    ----------
+    values
+        Every variable, measurement and output, by name.
+    cost
+        The optimal cost, or None if the model has no cost.
+    active
+        The names of the active constraints and bounds.
+    """
 
     values: dict[str, float]
     cost: float | None
@@ -25,10 +35,30 @@ class Optimum:
 
 @dataclass(frozen=True)
 class Sensitivities:
-    """Derivatives at the nominal optimum with the `active` limits held.
+    """The derivatives at the nominal optimum, with the active constraints kept active.
 
-    Gy = dy/du and Gyd = dy/dd; Juu and Jud are second derivatives of the cost; F = dy_opt/dd.
-    `inputs` names the u, which are those that the active limits leave free.
+    J is the cost, and y, u and d are the measurements, the inputs and the disturbances.
+
+    Attributes
+    ----------
+    measurements
+        The names of y, in the order of the rows of Gy, Gyd and F.
+    inputs
+        The names of u, which are the inputs that the active constraints leave free.
+    disturbances
+        The names of d.
+    active
+        The names of the active constraints and bounds.
+    Gy
+        The gain matrix dy/du.
+    Gyd
+        The disturbance gain matrix dy/dd, at constant u.
+    Juu
+        The reduced Hessian of J with respect to u.
+    Jud
+        The mixed second derivatives of J, with a row for each u and a column for each d.
+    F
+        The optimal sensitivity matrix dy_opt/dd.
     """
 
     measurements: tuple[str, ...]
@@ -43,7 +73,7 @@ class Sensitivities:
 
 
 def disturbance_row(layout: Layout, given: Mapping[str, float]) -> Array:
-    """Named disturbances as a vector; those left out are nominal."""
+    """Return named disturbances as a vector. Those that are left out are nominal."""
     row = {v.name: v.value for v in layout.disturbances}
     for name, value in given.items():
         if name not in row:
@@ -57,29 +87,63 @@ def disturbance_row(layout: Layout, given: Mapping[str, float]) -> Array:
 
 @explained_algebra()
 def optimize(model: Model, disturbances: Mapping[str, float] | None = None) -> Optimum:
-    """The nominal optimum, or that optimum followed to other `disturbances`."""
+    """Find a model's nominal optimum, or follow that optimum to other disturbances.
+
+    Parameters
+    ----------
+    model
+        A Submodel or a BlackBox. It needs a cost if it has inputs.
+    disturbances
+        Values by name. Those that are left out are nominal.
+
+    Returns
+    -------
+    optimum
+        The optimal values, the cost and the active constraints.
+
+    Raises
+    ------
+    InputError
+        If the model is incomplete, or a disturbance is unknown or not a finite number.
+    SolveError
+        If no optimum is found, as when the constraints cannot be satisfied.
+
+    Examples
+    --------
+    >>> from surrogate import Submodel
+    >>> m = Submodel("mixer")
+    >>> u = m.input("u", guess=1.0, bounds=(0, 2))
+    >>> d = m.disturbance("d", nominal=2.0, bounds=(0, 4))
+    >>> m.minimize((u + d - 5) ** 2 + u**2)
+    >>> round(optimize(m).values["u"], 4)
+    1.5
+    >>> optimum = optimize(m, {"d": 0.0})
+    >>> round(optimum.cost, 4), len(optimum.active)
+    (13.0, 1)
+    """
     engine = engine_of(model)
     layout, d = engine.layout, disturbance_row(engine.layout, disturbances or {})
     for note in engine.caveats:
         warn(note)
     if not disturbances:
         return nominal_optimum(engine)
-    found = engine.optimize(d[None])
-    if found.failures[0]:
+    optima = engine.optimize(d[None])
+    if optima.failures[0]:
         raise SolveError(
-            f"{layout.name!r} at {layout.describe(d)}: {found.failures[0]}. "
+            f"{layout.name!r} at {layout.describe(d)}: {optima.failures[0]}. "
             "Check that the constraints can be met there."
         )
-    engine.verify(found.values[0])
-    return _named(layout, found.values[0], found.active[0])
+    engine.verify(optima.values[0])
+    return _name_optimum(layout, optima.values[0], optima.active[0])
 
 
 def nominal_optimum(engine: Engine) -> Optimum:
+    """Return an engine's nominal optimum by name, once it is verified."""
     engine.verify(engine.nominal.values)
-    return _named(engine.layout, engine.nominal.values, engine.nominal.active)
+    return _name_optimum(engine.layout, engine.nominal.values, engine.nominal.active)
 
 
-def _named(layout: Layout, values: Array, active: Sequence[int]) -> Optimum:
+def _name_optimum(layout: Layout, values: Array, active: Sequence[int]) -> Optimum:
     named = {**layout.signals, **layout.outputs}
     return Optimum(
         {name: float(values[signal.column]) for name, signal in named.items()},
@@ -92,9 +156,41 @@ def _named(layout: Layout, values: Array, active: Sequence[int]) -> Optimum:
 def sensitivities(
     model: Model, *, measurements: Sequence[str] | None = None, reoptimize: bool = False
 ) -> Sensitivities:
-    """Gy, Gyd, Juu, Jud and F for `measurements`, by default all candidates.
+    """Compute the gains Gy, Gyd and F and the Hessians Juu and Jud at the nominal optimum.
 
-    With `reoptimize`, F comes from optima on either side of nominal instead of from eq. A.5.
+    Parameters
+    ----------
+    model
+        A Submodel or a BlackBox. It needs a cost if it has inputs.
+    measurements
+        The names of the measurements y. The default is all candidates.
+    reoptimize
+        Compute F by differences of optima on either side of the nominal disturbances, in place of F
+        = Gyd - Gy Juu^-1 Jud (eq. A.5).
+
+    Returns
+    -------
+    sensitivities
+        The matrices, with the names of their rows and columns.
+
+    Raises
+    ------
+    InputError
+        If the model is incomplete, or a measurement is unknown or has a gain that is not finite.
+    SolveError
+        If no optimum is found, or the model is degenerate there.
+
+    Examples
+    --------
+    >>> from surrogate import Submodel
+    >>> m = Submodel("mixer")
+    >>> u = m.input("u", guess=1.0)
+    >>> d = m.disturbance("d", nominal=2.0, bounds=(0, 4))
+    >>> m.measurement("total", u + d)
+    >>> m.minimize((u + d - 5) ** 2 + u**2)
+    >>> s = sensitivities(m)
+    >>> [round(matrix.item(), 4) for matrix in (s.Gy, s.Gyd, s.Juu, s.Jud, s.F)]
+    [1.0, 1.0, 4.0, 2.0, 0.5]
     """
     engine = engine_of(model)
     layout = engine.layout
@@ -118,15 +214,15 @@ def sensitivities(
 
 
 def reoptimized_gains(engine: Engine) -> Array:
-    """F of every signal by differences of two optima a disturbance, inside its bounds."""
+    """Return F of every signal by differences of optima, inside the disturbances' bounds."""
     layout = engine.layout
     nominal, lower, upper = box(layout.disturbances)
-    steps = np.diag(_STEP * layout.Wd)
+    steps = np.diag(_DIFFERENCE_STEP * layout.Wd)
     above, below = np.minimum(nominal + steps, upper), np.maximum(nominal - steps, lower)
-    found = engine.optimize(np.vstack([above, below]))
-    if not found.solved.all():
+    optima = engine.optimize(np.vstack([above, below]))
+    if not optima.solved.all():
         raise SolveError(
             f"Re-optimizing {layout.name!r} close to nominal failed. Use exact derivatives for F."
         )
-    high, low = np.split(found.values, 2)
+    high, low = np.split(optima.values, 2)
     return (high - low).T / np.diag(above - below)

@@ -1,4 +1,4 @@
-"""A part of a flowsheet that can only be run, such as a commercial simulator."""
+"""A black-box model of part of a flowsheet, such as a commercial simulator that can only be run."""
 
 import os
 from collections.abc import Sequence
@@ -24,20 +24,56 @@ from surrogate.model.declarations import (
     element_names,
 )
 
-_COMMAND_SECONDS = 3600.0
+_DEFAULT_COMMAND_TIMEOUT = 3600.0
 
 
 class BlackBox(Model):
-    """A simulator that maps inputs and disturbances to named values.
+    """A model whose simulator maps inputs and disturbances to named results.
 
-    `simulator` is a function from {name: number} to {name: number}, or a command as a list of
-    arguments, run in `folder`, that reads and prints such a mapping as JSON. With a `timeout` in
-    seconds a function runs in a process of its own; a command's default is an hour. `noise` is
-    the results' relative numerical noise, which is otherwise estimated. Runs in other processes
-    go side by side; set `parallel=False` if they share files or a licence. Change `revision` when
-    the simulator changes in a way that cannot be seen from here, so that a journal's results are
-    not reused. `max_calls` limits its runs in this process, whatever they are for. A run fails by
-    an exception, a NaN or an exit status, and is then tried twice more.
+    A run fails by an exception, a NaN or an exit status, and is then tried twice more.
+
+    Parameters
+    ----------
+    name
+        The model's name in messages, reports and flowsheets.
+    simulator
+        A function from {name: number} to {name: number}, or a command, as a list of arguments, that
+        reads and prints such a mapping as JSON.
+    timeout
+        The time limit of one run, in seconds. With a timeout, a function runs in a process of its
+        own. A command's default is an hour.
+    noise
+        The relative numerical noise of the results. By default it is estimated.
+    folder
+        The folder in which a command runs. The default is the working folder.
+    parallel
+        Let runs in other processes go side by side. Set it to False if they share files or a
+        licence.
+    revision
+        Any text. Change it when the simulator changes in a way that cannot be detected from here,
+        so that a journal's results are not reused.
+    max_calls
+        The largest number of runs in this process, whatever they are for.
+
+    Raises
+    ------
+    InputError
+        If the name is invalid, the simulator is neither a function nor a list, a function is given
+        a folder, or `timeout`, `noise` or `max_calls` is not positive.
+
+    Examples
+    --------
+    >>> from surrogate.model import optimize
+    >>> def mixer(x):
+    ...     total = x["feed"] + x["makeup"]
+    ...     return {"total": total, "cost": (total - 5) ** 2 + x["makeup"] ** 2}
+    >>> m = BlackBox("mixer", mixer)
+    >>> m.input("makeup", guess=1.0, bounds=(0, 10))
+    >>> m.disturbance("feed", nominal=2.0, bounds=(1, 3))
+    >>> m.output("total")
+    >>> m.minimize("cost")
+    >>> round(optimize(m).values["total"], 3)
+    3.5
     """
 
     def __init__(
@@ -63,8 +99,8 @@ class BlackBox(Model):
             self._simulator = Isolated(simulator, timeout) if timeout else InProcess(simulator)
         elif isinstance(simulator, list | tuple) and simulator:
             arguments = [os.fspath(x) if isinstance(x, os.PathLike) else str(x) for x in simulator]
-            place = str(Path(folder or ".").resolve())
-            self._simulator = Command(arguments, timeout or _COMMAND_SECONDS, place)
+            directory = str(Path(folder or ".").resolve())
+            self._simulator = Command(arguments, timeout or _DEFAULT_COMMAND_TIMEOUT, directory)
         else:
             raise InputError(
                 f"The simulator of {name!r} must be a function or a list such as "
@@ -81,21 +117,57 @@ class BlackBox(Model):
 
     @property
     def calls(self) -> int:
-        """How often this process has run the simulator since the model was last changed."""
+        """The number of runs of the simulator in this process since the model was last changed."""
         return self._compiled.probe.calls if isinstance(self._compiled, BlackBoxEngine) else 0
 
     @property
     def failed_runs(self) -> list[FailedRun]:
-        """The latest 200 of those that failed, each with its `inputs`, `reason` and `output`."""
+        """The latest 200 runs that failed, each with its `inputs`, `reason` and `output`."""
         engine = self._compiled
         return list(engine.probe.tally.failures) if isinstance(engine, BlackBoxEngine) else []
 
     def input(self, name: str, *, guess: float, bounds: Bounds = None, unit: str = "") -> None:
-        """A manipulated variable. The simulator is never run outside its bounds."""
+        """Declare a manipulated variable.
+
+        Parameters
+        ----------
+        name
+            The key under which the simulator gets the value.
+        guess
+            The initial value, inside the bounds.
+        bounds
+            The pair (lower, upper), with None for no bound. The simulator is never run outside.
+        unit
+            The unit of measure, which is only a label.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or taken, the guess is not finite or is outside the bounds,
+            `lower` is not below `upper`, or the lengths disagree.
+        """
         self._declare("input", name, guess, bounds, unit, None)
 
     def disturbance(self, name: str, *, nominal: float, bounds: Bounds, unit: str = "") -> None:
-        """A value set from outside. Its bounds are the surrogate's domain."""
+        """Declare a value that is set from outside.
+
+        Parameters
+        ----------
+        name
+            The key under which the simulator gets the value.
+        nominal
+            The value at the nominal operating point.
+        bounds
+            The finite pair (lower, upper), which is the surrogate's domain.
+        unit
+            The unit of measure, which is only a label.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or taken, the bounds are not a finite interval that contains the
+            nominal value, or the lengths disagree.
+        """
         self._declare("disturbance", name, nominal, bounds, unit, None)
 
     def inlet(
@@ -107,52 +179,131 @@ class BlackBox(Model):
         unit: str = "",
         size: int | None = None,
     ) -> None:
-        """A value that a flowsheet feeds, and finds the range of. The simulator is never run
-        outside its bounds. It gets a vector's elements as ``name[0]``, ``name[1]`` and so on."""
+        """Declare a value that a flowsheet feeds, and whose range the flowsheet finds.
+
+        Parameters
+        ----------
+        name
+            The key under which the simulator gets the value. It gets a vector's elements as
+            ``name[0]``, ``name[1]`` and so on.
+        guess
+            The initial value, inside the bounds.
+        bounds
+            The pair (lower, upper), with None for no bound. The simulator is never run outside.
+        unit
+            The unit of measure, which is only a label.
+        size
+            The number of elements of a vector.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or taken, the guess is not finite or is outside the bounds,
+            `lower` is not below `upper`, or the lengths disagree.
+        """
         self._declare("inlet", name, guess, bounds, unit, size)
 
     def measurement(self, name: str, *, noise: float | None = None, unit: str = "") -> None:
-        """Offer a result or a variable for c = H y. With none, all variables and outputs are."""
-        self._name("measurement", name, unit, check_noise(noise, [name])[0])
+        """Declare a candidate measurement y for the controlled variables c = H y.
+
+        If none is declared, all variables and outputs are candidates.
+
+        Parameters
+        ----------
+        name
+            The name of one of the simulator's results, or of a variable.
+        noise
+            The measurement's noise, in its own unit of measure.
+        unit
+            The unit of measure, which is only a label.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or is already a measurement, or the noise is negative.
+        """
+        self._add_signal("measurement", name, unit, check_noise(noise, [name])[0])
 
     def output(self, name: str, *, unit: str = "", size: int | None = None) -> None:
-        """Ask the surrogate to predict this result. With a `size` it is a list or an array."""
+        """Declare a result that the surrogate is to predict.
+
+        Parameters
+        ----------
+        name
+            The name of one of the simulator's results.
+        unit
+            The unit of measure, which is only a label.
+        size
+            The number of elements, if the result is a list or an array.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or is already an output, or `size` is not a positive integer.
+        """
         if size is not None and (not isinstance(size, Integral) or size < 1):
             raise InputError(f"The size of {name!r} must be a positive integer, not {size!r}.")
         for element in element_names(name, size):
-            self._name("output", element, unit)
+            self._add_signal("output", element, unit)
 
     def constraint(
         self, name: str, *, lower: float | None = None, upper: float | None = None, unit: str = ""
     ) -> None:
-        """Require this result to lie within `lower` and `upper`, or with neither, to be <= 0."""
+        """Require a result to lie within bounds, or with no bounds to be <= 0.
+
+        Parameters
+        ----------
+        name
+            The name of one of the simulator's results.
+        lower, upper
+            The bounds of the result. Either may be left out.
+        unit
+            The unit of measure, which is only a label.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid, the constraint is already declared, a bound is not one finite
+            number, or `lower` is not below `upper`.
+        """
         if lower is None and upper is None:
-            self._name("constraint", name, unit)
+            self._add_signal("constraint", name, unit)
             return
         check_name(name, f"one of the constraints of {self.name!r}")
         margins = [
-            Margin(name, sign, _limit(name, bound))
+            Margin(name, sign, _check_limit(name, bound))
             for sign, bound in ((-1.0, lower), (1.0, upper))
             if bound is not None
         ]
         if len(margins) == 2 and margins[0].bound >= margins[1].bound:
             raise InputError(f"The lower limit of {name!r} must be below its upper limit.")
         for margin in margins:
-            self._name("constraint", margin.name, unit)
+            self._add_signal("constraint", margin.name, unit)
             self._margins.append(margin)
 
     def minimize(self, name: str) -> None:
-        """Name the result that is the local cost."""
+        """Set the local cost.
+
+        Parameters
+        ----------
+        name
+            The name of the simulator's result that is to be minimized.
+
+        Raises
+        ------
+        InputError
+            If the model already has a cost, or the name is invalid.
+        """
         if self._cost is not None:
             raise InputError(f"{self.name!r} already has a cost. Let the simulator return the sum.")
         self._cost, self._compiled = check_name(name, "the cost"), None
 
-    def _name(self, kind: str, name: str, unit: str, noise: float | None = None) -> None:
+    def _add_signal(self, kind: str, name: str, unit: str, noise: float | None = None) -> None:
         check_name(name, f"one of the {kind}s of {self.name!r}", self._named[kind])
         self._named[kind][name], self._compiled = (str(unit), noise), None
 
     def _compile(self) -> BlackBoxEngine:
-        inputs, _, disturbances = (tuple(found) for found in self._variables.values())
+        inputs, _, disturbances = (tuple(group) for group in self._variables.values())
         units = {v.name: v.unit for v in inputs + disturbances}
         wanted = [name for named in self._named.values() for name in named]
         names = list(dict.fromkeys([*units, *wanted, *filter(None, [self._cost])]))
@@ -182,13 +333,13 @@ class BlackBox(Model):
             frozenset(self._inlets),
         )
         results = Results(self.name, names, self._margins)
-        probe = CachedSimulator(
+        simulator = CachedSimulator(
             layout, results, self._simulator, self._noise, self._revision, self._max_calls
         )
-        return BlackBoxEngine(probe, self._parallel)
+        return BlackBoxEngine(simulator, self._parallel)
 
 
-def _limit(name: str, given: float) -> float:
+def _check_limit(name: str, given: float) -> float:
     bound = numbers(given, f"A limit of {name!r}")
     if bound.ndim:
         raise InputError(f"A limit of {name!r} must be one number. Name each element on its own.")

@@ -1,4 +1,4 @@
-"""Declaring a model's variables, with the checks that every kind of model shares."""
+"""The base class of models, and the checks of names, bounds and noise that all models share."""
 
 import re
 import unicodedata
@@ -35,18 +35,22 @@ def check_name(name: object, kind: str, taken: Collection[str] = ()) -> str:
 
 
 def element_names(name: str, count: int | None) -> list[str]:
+    """Return "name[0]", "name[1]" and so on, or only the name if `count` is None."""
     return [name] if count is None else [f"{name}[{i}]" for i in range(count)]
 
 
 def vector_name(element: str) -> str:
-    """The inverse of `element_names`."""
+    """Return the name of the vector that an element belongs to, which inverts `element_names`."""
     return re.sub(r"\[\d+\]$", "", element)
 
 
 def make_variables(
     name: str, value: Numbers, bounds: Bounds, unit: str, size: int | None, role: str
 ) -> list[Variable]:
-    """One Variable for a scalar, or one for each element of a vector. `role` names the value."""
+    """Return one checked Variable for a scalar, or one for each element of a vector.
+
+    `role` is what a message calls the value, such as "guess".
+    """
     try:
         low, high = (None, None) if bounds is None else bounds
     except (TypeError, ValueError):
@@ -81,12 +85,19 @@ def make_variables(
 
 
 def check_noise(noise: Numbers | None, names: Sequence[str]) -> list[float | None]:
+    """Return one noise standard deviation for each name, from a scalar, a vector or None."""
     if noise is None:
         return [None] * len(names)
-    levels = numbers(noise, f"The noise of {names[0]!r}")
-    if (levels < 0).any() or levels.ndim > 1 or levels.size not in (1, len(names)):
-        raise InputError(f"The noise of {names[0]!r} must be a number >= 0, or one an element.")
-    return list(np.broadcast_to(levels, len(names)).tolist())
+    noise_levels = numbers(noise, f"The noise of {names[0]!r}")
+    if (
+        (noise_levels < 0).any()
+        or noise_levels.ndim > 1
+        or noise_levels.size not in (1, len(names))
+    ):
+        raise InputError(
+            f"The noise of {names[0]!r} must be a number >= 0, or one for each element."
+        )
+    return list(np.broadcast_to(noise_levels, len(names)).tolist())
 
 
 class Model(ABC):
@@ -100,7 +111,9 @@ class Model(ABC):
         self._compiled: Engine | None = None
 
     def __repr__(self) -> str:
-        counts = ", ".join(f"{kind}s={len(found)}" for kind, found in self._variables.items())
+        counts = ", ".join(
+            f"{kind}s={len(variables)}" for kind, variables in self._variables.items()
+        )
         return f"{type(self).__name__}({self.name!r}, {counts})"
 
     def _declare(
@@ -129,7 +142,7 @@ class Model(ABC):
 
 
 def engine_of(model: Model) -> Engine:
-    """The engine of a model that is to be optimized on its own."""
+    """Return the engine of a model that is optimized on its own, and so needs its own cost."""
     engine = unit_engine_of(model)
     if engine.layout.inputs and engine.layout.cost is None:
         raise InputError(
@@ -140,7 +153,7 @@ def engine_of(model: Model) -> Engine:
 
 
 def unit_engine_of(model: Model) -> Engine:
-    """The model's engine, which is rebuilt after any change to the model. It may have no cost."""
+    """Return a model's engine, rebuilt after any change to the model. It need not have a cost."""
     if not isinstance(model, Model):
         raise InputError(f"Expected a Submodel or a BlackBox, not {type(model).__name__}.")
     if model._compiled is None or model._compiled.layout.name != model.name:
@@ -149,6 +162,7 @@ def unit_engine_of(model: Model) -> Engine:
 
 
 def require_ranges(layout: Layout) -> None:
+    """Raise an InputError if a model has inlets, since those have no ranges to sample."""
     if layout.inlets:
         raise InputError(
             f"The inlets {listing(sorted(layout.inlets))} of {layout.name!r} have no ranges to "

@@ -1,4 +1,4 @@
-"""A Submodel from a Pyomo block, once it is known what role each of its components has."""
+"""Construction of a Submodel from a Pyomo block whose components have been given their roles."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._moved import renamed_attributes
 from surrogate.algebraic.components.names import local_name
 from surrogate.algebraic.components.ports import unit_of
 from surrogate.algebraic.subsystems.degrees_of_freedom import require_determined
@@ -20,14 +21,16 @@ from surrogate.engines.equations.symbolic import Equations
 from surrogate.model.roles import Given, Roles
 from surrogate.model.submodel import Submodel
 
-_MOST_CANDIDATES = 40  # in a model with more states, most of them are copies and traces
+_MAX_CANDIDATES = 40  # in a model with more states, most of them are copies and traces
 
 
 @dataclass(frozen=True)
 class Imported:
-    """`components` has the Pyomo Var or Param behind each of the model's variables, by name.
+    """A Submodel with its links to the Pyomo block from which it was imported.
 
-    `numbers` has each other fixed Var and mutable Param, with the value that the model took.
+    `components` has the Var or Param behind each of the model's variables, by name. `unused` names
+    the given components on which nothing depends. `numbers` has each other fixed Var and mutable
+    Param, with the value that the model took.
     """
 
     model: Submodel
@@ -36,46 +39,53 @@ class Imported:
     numbers: tuple[tuple[Pyomo, float], ...] = ()
 
 
+@renamed_attributes(_places="_indices", _footing="_initialization")
 class ImportedModel(Submodel):
-    """It knows its variables' scales, until more are declared."""
+    """A Submodel that has its variables' scales from the import, until more are declared."""
 
     _source: SourceModel | None = None
 
     def __init__(
-        self, name: str, names: list[str], footing: Initialization, source: SourceModel
+        self, name: str, names: list[str], initialization: Initialization, source: SourceModel
     ) -> None:
         super().__init__(name)
-        self._places, self._footing = {key: k for k, key in enumerate(names)}, footing
+        self._indices, self._initialization = (
+            {key: k for k, key in enumerate(names)},
+            initialization,
+        )
         self._source = source
 
     def _compile(self) -> EquationEngine:
-        equations, footing = super()._compile().equations, self._footing
-        if equations.layout.variables.keys() == self._places.keys():
-            order = [self._places[name] for name in equations.layout.variables]
-            layout = replace(equations.layout, known_sizes=tuple(footing.sizes[order].tolist()))
+        equations, initialization = super()._compile().equations, self._initialization
+        if equations.layout.variables.keys() == self._indices.keys():
+            order = [self._indices[name] for name in equations.layout.variables]
+            layout = replace(
+                equations.layout, known_sizes=tuple(initialization.sizes[order].tolist())
+            )
             equations = equations.with_layout(layout)
         if self._source is None:
             return EquationEngine(equations)
-        return _VerifyingEngine(equations, self._source, list(self._places), footing.sizes)
+        return _VerifyingEngine(equations, self._source, list(self._indices), initialization.sizes)
 
 
 class _VerifyingEngine(EquationEngine):
-    """An engine that verifies on the `source`, whose components have these `names` and `sizes`."""
+    """An engine that verifies on the `source`, whose components have these `names` and `scales`."""
 
     def __init__(
-        self, equations: Equations, source: SourceModel, names: list[str], sizes: Array
+        self, equations: Equations, source: SourceModel, names: list[str], scales: Array
     ) -> None:
         super().__init__(equations)
-        self._source, self._sizes = source, sizes
+        self._source, self._scales = source, scales
         self._columns = [self.layout.variables[name].column for name in names]
 
     def verify(self, values: Array) -> None:
-        sizes = np.maximum(np.abs(values[self.layout.limit_columns]), 1.0)
-        is_feasible = (self.layout.margins(values) <= self.accuracy * sizes).all()
-        self._source.verify(values[self._columns], self._sizes, is_feasible=bool(is_feasible))
+        scales = np.maximum(np.abs(values[self.layout.limit_columns]), 1.0)
+        is_feasible = (self.layout.margins(values) <= self.accuracy * scales).all()
+        self._source.verify(values[self._columns], self._scales, is_feasible=bool(is_feasible))
 
 
 def import_block(block: Pyomo, name: str, roles: Roles) -> Imported:
+    """Translate a block, check its degrees of freedom, initialize it, and declare a Submodel."""
     given = roles.given
     results = [(repr(key), x) for key, x in (*roles.outputs.items(), *roles.measurements.items())]
     if roles.cost is not None:
@@ -90,11 +100,15 @@ def import_block(block: Pyomo, name: str, roles: Roles) -> Imported:
     unknown = system.incidence[:, len(given) :]
     require_determined(name, unknown, system.equations, system.unknowns)
     bounds = ranges_of([(role.lower, role.upper) for role in given])
-    footing = initialize(system, bounds, np.array([role.is_steady for role in given], dtype=bool))
+    initialization = initialize(
+        system, bounds, np.array([role.is_steady for role in given], dtype=bool)
+    )
 
     names = _variable_names(block, system, roles)
-    model = ImportedModel(name, names, footing, SourceModel(block, system, results, footing.bounds))
-    symbols = stack(list(_declare(model, names, given, system, footing)))
+    model = ImportedModel(
+        name, names, initialization, SourceModel(block, system, results, initialization.bounds)
+    )
+    symbols = stack(list(_declare(model, names, given, system, initialization)))
     parts = [system.residual, stack([m.value for m in system.margins]), stack(system.results)]
     residual, margins, values = ca.substitute(parts, [system.symbols], [symbols])
     model.equation(residual)
@@ -108,7 +122,7 @@ def import_block(block: Pyomo, name: str, roles: Roles) -> Imported:
 
 
 def _variable_names(block: Pyomo, system: Subsystem, roles: Roles) -> list[str]:
-    """Of the system's components, each with a name of its own."""
+    """Return a distinct name for each of the system's components."""
     names = [role.name for role in roles.given]
     taken = set(names)
     for state in system.unknowns:
@@ -125,14 +139,14 @@ def _declare(
     names: list[str],
     given: list[Given],
     system: Subsystem,
-    footing: Initialization,
+    initialization: Initialization,
 ) -> Iterator[ca.SX]:
     """Declare each component, and yield its symbol."""
     for k, (name, component) in enumerate(zip(names, system.components)):
         kind = given[k].kind if k < len(given) else "state"
-        value, unit = footing.values[k], unit_of(component)
-        bounds = footing.bounds[0][k], footing.bounds[1][k]
-        if kind in ("input", "disturbance"):  # whose bounds are the user's, and no guards
+        value, unit = initialization.values[k], unit_of(component)
+        bounds = initialization.bounds[0][k], initialization.bounds[1][k]
+        if kind in ("input", "disturbance"):  # whose bounds are the user's, and never guards
             bounds = given[k].lower, given[k].upper
         if kind == "disturbance":
             yield model.disturbance(name, nominal=value, bounds=bounds, unit=unit)
@@ -144,7 +158,7 @@ def _declare(
 def _declare_results(
     model: Submodel, roles: Roles, system: Subsystem, results: Iterator[ca.SX]
 ) -> None:
-    """The `results` are the outputs, the measurements and the cost, in that order."""
+    """Declare the outputs, the measurements and the cost, which `results` yields in that order."""
     has_units = any(map(unit_of, system.components))  # if not, Pint need not be loaded
 
     def unit(expression: Pyomo) -> str:
@@ -155,7 +169,7 @@ def _declare_results(
         model.output(key, outputs[key], unit=unit(expression))
     for key, expression in roles.measurements.items():
         model.measurement(key, next(results), unit=unit(expression))
-    if not roles.measurements and len(system.unknowns) > _MOST_CANDIDATES:
+    if not roles.measurements and len(system.unknowns) > _MAX_CANDIDATES:
         candidates = outputs | {role.name: model[role.name] for role in roles.given}
         for key, signal in candidates.items():
             model.measurement(key, signal)

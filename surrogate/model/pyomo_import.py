@@ -1,4 +1,4 @@
-"""`from_pyomo`: what its arguments mean."""
+"""Import of a Pyomo block as a Submodel, from the roles that the user gives its components."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -34,23 +34,69 @@ def from_pyomo(
     measurements: Mapping[str, Any] | None = None,
     cost: Any = None,
 ) -> Submodel:
-    """A Submodel of a Pyomo block or model, which is left as it is::
+    """Import a Pyomo block or model as a Submodel. The block is left as it is.
 
-        m = from_pyomo(
-            model.column,
-            "column",
-            inputs={"R": (model.column.reflux, (0.5, 10))},
-            disturbances={"F": (model.feed, (34, 46))},
-            outputs={"xD": model.column.x[0], "top": model.column.distillate},
-            cost=model.column.boilup,
-        )
-
-    An input, disturbance or inlet is a Var or a mutable Param, fixed or not, with its bounds unless
-    the Var's own serve. Inlets, outputs and measurements may be Ports. All else that is fixed stays
-    at its value, and the active equations must determine the rest. Inequalities and bounds remain
-    constraints. The `cost` is by default the block's own objective.
+    An input, disturbance or inlet is a Var or a mutable Param, fixed or not. Write it as
+    ``(component, (lower, upper))``, or alone if the Var's own bounds serve. All else that is fixed
+    stays at its value, and the equations that are not deactivated must determine the rest.
+    Inequalities and bounds remain constraints.
 
     Solve or initialize the model first: the Submodel stays on that branch of steady states.
+
+    Parameters
+    ----------
+    block
+        A concrete Pyomo model, or a block of one.
+    name
+        The Submodel's name. The default is the block's.
+    inputs
+        The manipulated variables, by name.
+    disturbances
+        The values that are set from outside, by name. Their present values are nominal, and their
+        bounds, which must be finite, are the sampled range.
+    inlets
+        The values that a Flowsheet feeds, by name. They may be Ports.
+    outputs
+        The variables, expressions or Ports that the surrogate is to predict, by name.
+    measurements
+        The variables, expressions or Ports that are candidates for c = H y, by name.
+    cost
+        An expression to minimize, or an Objective. The default is the block's own objective.
+
+    Returns
+    -------
+    model
+        A Submodel with the block's equations and exact derivatives.
+
+    Raises
+    ------
+    InputError
+        If part of the block cannot be translated, the degrees of freedom are wrong, a component or
+        its bounds do not suit its role, or nothing depends on a named input, disturbance or inlet.
+
+    Warns
+    -----
+    SurrogateWarning
+        If a fraction is varied while no other fraction of its mixture is free.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> from surrogate.model import optimize
+    >>> mixer = pyo.ConcreteModel()
+    >>> mixer.makeup, mixer.total = pyo.Var(initialize=1), pyo.Var(initialize=3)
+    >>> mixer.feed = pyo.Param(initialize=2, mutable=True)
+    >>> mixer.balance = pyo.Constraint(expr=mixer.total == mixer.feed + mixer.makeup)
+    >>> m = from_pyomo(
+    ...     mixer,
+    ...     "mixer",
+    ...     inputs={"u": (mixer.makeup, (0, 10))},
+    ...     disturbances={"d": (mixer.feed, (1, 3))},
+    ...     outputs={"total": mixer.total},
+    ...     cost=(mixer.total - 5) ** 2 + mixer.makeup**2,
+    ... )
+    >>> round(optimize(m).values["total"], 4)
+    3.5
     """
     require_block(block, "from_pyomo needs")
     name = check_name(block.local_name if name is None else name, "a model")
@@ -69,10 +115,12 @@ def from_pyomo(
     warn_of_lone_fractions(block, roles.given)
     imported = import_block(block, name, roles)
     unused = set(imported.unused)
-    if idle := [key for (_, key), group in declared.items() if {r.name for r in group} <= unused]:
+    if without_effect := [
+        key for (_, key), group in declared.items() if {r.name for r in group} <= unused
+    ]:
         raise InputError(
-            f"Nothing in {name!r} depends on {listing(idle)}. Pass the block whose equations hold "
-            "it. A Param that only gave a Var its value has no part in them: name that Var."
+            f"Nothing in {name!r} depends on {listing(without_effect)}. Pass the block whose "
+            "equations contain it. If a Param only gave a Var its value, name that Var instead."
         )
     return imported.model
 

@@ -1,4 +1,4 @@
-"""The components that a user names in a Pyomo model, as checked scalars with their bounds."""
+"""The roles that a user gives to Pyomo components: inputs, disturbances, inlets and outputs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,22 +11,22 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 from pyomo.network import Port
 
 from surrogate.algebraic.components.compositions import compositions_in
-from surrogate.algebraic.components.ports import in_units_of, is_variable, plain, scalars, unit_of
+from surrogate.algebraic.components.ports import convert_bound, is_variable, plain, scalars, unit_of
 from surrogate.algebraic.subsystems.degrees_of_freedom import has_default_bounds
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.errors import InputError, warn
 from surrogate.model.declarations import check_name, make_variables
 
-_AS_A_PAIR = "(component, (lower, upper))"
+_PAIR_SYNTAX = "(component, (lower, upper))"
 
 
 @dataclass(frozen=True)
 class Given:
     """A scalar Var or Param that is an "input", a "disturbance", an "inlet" or a "decision".
 
-    One that `keeps_its_bounds` was named without any, and its own may move with a disturbance. One
-    that `is_steady` is not expected to move, as a sum of fractions is not. `in_bounds` has the Vars
-    and Params whose values were taken for the bounds that it was named with.
+    `keeps_its_bounds` is set if the user gave no bounds; the Var's own may then depend on a
+    disturbance. `is_steady` is set if the value is not expected to change, as for a sum of
+    fractions. `in_bounds` has the Vars and Params whose values were taken for the user's bounds.
     """
 
     kind: str
@@ -41,8 +41,9 @@ class Given:
 
 @dataclass(frozen=True)
 class Roles:
-    """The outputs and the measurements are scalar expressions, and the cost is minimized.
+    """The given components, outputs, measurements and cost of a block that is to be imported.
 
+    The outputs and the measurements are scalar expressions, and the cost is minimized.
     `state_names` has the names of those states that are not to be called by their paths.
     """
 
@@ -54,7 +55,7 @@ class Roles:
 
 
 def require_block(block: Any, who: str) -> None:
-    """`who` starts the sentence of a refusal."""
+    """Raise an InputError, which starts with `who`, unless this is a constructed, enabled block."""
     kind = getattr(block, "ctype", None)
     if not (isinstance(kind, type) and issubclass(kind, pyo.Block)):
         raise InputError(
@@ -68,6 +69,7 @@ def require_block(block: Any, who: str) -> None:
 
 
 def named(entries: Mapping[str, Any] | None, what: str) -> Mapping[str, Any]:
+    """Return a user's mapping from names to components once its names are checked, or {}."""
     if entries is None:
         return {}
     if not isinstance(entries, Mapping) or hasattr(entries, "ctype"):
@@ -78,7 +80,7 @@ def named(entries: Mapping[str, Any] | None, what: str) -> Mapping[str, Any]:
 
 
 def given_of(kind: str, name: str, entry: Any) -> Iterator[Given]:
-    """From a component, or from a pair of one and its bounds."""
+    """Yield a Given for each scalar of an entry, which is a component or (component, bounds)."""
     item, bounds = _item_and_bounds(kind, name, entry)
     components = {key: plain(x) for key, x in scalars(name, item).items()}
     for k, (key, component) in enumerate(components.items()):
@@ -91,15 +93,19 @@ def given_of(kind: str, name: str, entry: Any) -> Iterator[Given]:
             ends = _own_bounds(kind, key, component)
         else:
             ends = [_element(end, k, name, len(components)) for end in bounds]
-        lower, upper = _as_numbers(key, [in_units_of(end, component) for end in ends])
+        lower, upper = _as_numbers(key, [convert_bound(end, component) for end in ends])
         keeps = bounds is None and kind != "disturbance" and is_variable(component)
         role = Given(kind, key, component, lower, upper, keeps, in_bounds=_leaves_in(ends))
-        _require_possible(role)
+        _require_valid_range(role)
         yield role
 
 
 def distinct(given: list[Given]) -> list[Given]:
-    """A member of an inlet that is also named on its own is only that."""
+    """Return one role for each component, or raise an InputError if the roles conflict.
+
+    A variable of an inlet that is also named on its own has only that other role. No bound may
+    depend on a given component.
+    """
     first = ComponentMap()
     for role in given:
         earlier = first.setdefault(role.component, role)
@@ -109,26 +115,26 @@ def distinct(given: list[Given]) -> list[Given]:
                 f"{role.kind} {role.name!r}. Name it once."
             )
     for role in given:
-        if moving := [first[leaf] for leaf in role.in_bounds if leaf in first]:
+        if varied := [first[leaf] for leaf in role.in_bounds if leaf in first]:
             raise InputError(
-                f"A bound of the {role.kind} {role.name!r} holds the {moving[0].kind} "
-                f"{moving[0].name!r}, and would not move with it. Write it as a Constraint."
+                f"A bound of the {role.kind} {role.name!r} depends on the {varied[0].kind} "
+                f"{varied[0].name!r}, but would stay constant. Write it as a Constraint."
             )
     return list(first.values())
 
 
 def warn_of_lone_fractions(block: Pyomo, given: Sequence[Given]) -> None:
-    """Of a fraction that is to move, while no other of its mixture can make up for that."""
-    moving = ComponentMap((role.component, role) for role in given if role.kind != "inlet")
+    """Warn if a fraction is to be varied while no other fraction of its mixture is free."""
+    varied = ComponentMap((role.component, role) for role in given if role.kind != "inlet")
     reported = ComponentSet()
     for composition in compositions_in(block):
-        movers = [x for x in composition.fractions if x in moving and x not in reported]
-        if movers and all(x.fixed or x in moving for x in composition.fractions):
-            reported.update(movers)
+        named_fractions = [x for x in composition.fractions if x in varied and x not in reported]
+        if named_fractions and all(x.fixed or x in varied for x in composition.fractions):
+            reported.update(named_fractions)
             warn(
-                f"As {moving[movers[0]].name!r} moves, the fractions {composition.name} will no "
-                "longer sum to one. Unfix one that you have not named, and add a Constraint that "
-                "their sum is 1."
+                f"As {varied[named_fractions[0]].name!r} changes, the fractions {composition.name} "
+                "will no longer sum to one. Unfix one that you have not named, and add a "
+                "Constraint that their sum is 1."
             )
 
 
@@ -138,7 +144,7 @@ def _item_and_bounds(kind: str, name: str, entry: Any) -> tuple[Any, Any]:
     if len(entry) == 2 and (entry[1] is None or _is_pair(entry[1])):
         return entry[0], entry[1]
     if any(isinstance(part, int | float) for part in entry):
-        raise InputError(f"Write the {kind} {name!r} as a component, or as {_AS_A_PAIR}.")
+        raise InputError(f"Write the {kind} {name!r} as a component, or as {_PAIR_SYNTAX}.")
     return entry, None
 
 
@@ -163,7 +169,7 @@ def _own_bounds(kind: str, name: str, component: Pyomo) -> list[float | None]:
     if kind == "disturbance" and has_default_bounds(component):
         raise InputError(
             f"The disturbance {name!r} has only its property package's bounds {component.bounds}, "
-            f"which are no range to sample. Give it one: {_AS_A_PAIR}."
+            f"which are no range to sample. Give it one: {_PAIR_SYNTAX}."
         )
     return list(component.bounds)
 
@@ -177,14 +183,17 @@ def _element(end: Any, k: int, name: str, count: int) -> Any:
 
 
 def _as_numbers(name: str, ends: list[Any]) -> tuple[float, float]:
-    """Checked like the bounds of any declared variable, which must come with a value inside."""
+    """Return two bounds as floats, checked like those of any declared variable."""
     inside = next((end for end in ends if end not in (None, -np.inf, np.inf)), 0.0)
-    (checked,) = make_variables(name, inside, (ends[0], ends[1]), "", None, "bound")
-    return checked.lower, checked.upper
+    (variable,) = make_variables(name, inside, (ends[0], ends[1]), "", None, "bound")
+    return variable.lower, variable.upper
 
 
-def _require_possible(role: Given) -> None:
-    """A range that misses its variable altogether is as a rule in another unit."""
+def _require_valid_range(role: Given) -> None:
+    """Raise an InputError unless the component suits its role and its range.
+
+    A range that excludes the variable altogether is usually in another unit of measure.
+    """
     component, what = role.component, f"The {role.kind} {role.name!r}"
     if role.kind == "input" and is_variable(component) and not component.is_continuous():
         raise InputError(
@@ -195,17 +204,17 @@ def _require_possible(role: Given) -> None:
         if component.value is None:
             raise InputError(f"{what} has no value. Give it its nominal.")
         if not np.isfinite(role.upper - role.lower):
-            raise InputError(f"{what} needs finite bounds, the range to sample: {_AS_A_PAIR}.")
+            raise InputError(f"{what} needs finite bounds, the range to sample: {_PAIR_SYNTAX}.")
         if not role.lower <= component.value <= role.upper:
-            raise _outside(role, f"{what} is {component.value:g}")
+            raise _outside_bounds_error(role, f"{what} is {component.value:g}")
     elif is_variable(component):
         if component.has_lb() and component.lb > role.upper:
-            raise _outside(role, f"{what} is at least {component.lb:g}")
+            raise _outside_bounds_error(role, f"{what} is at least {component.lb:g}")
         if component.has_ub() and component.ub < role.lower:
-            raise _outside(role, f"{what} is at most {component.ub:g}")
+            raise _outside_bounds_error(role, f"{what} is at most {component.ub:g}")
 
 
-def _outside(role: Given, fact: str) -> InputError:
+def _outside_bounds_error(role: Given, fact: str) -> InputError:
     advice = "Change one or the other."
     if unit := unit_of(role.component):
         fact += f" {unit}"

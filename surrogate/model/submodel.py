@@ -1,4 +1,4 @@
-"""A part of a flowsheet, written as CasADi equations."""
+"""An equation-oriented model of part of a flowsheet, written in CasADi's symbols."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -33,12 +33,37 @@ class _Named(NamedTuple):
 
 
 class Submodel(Model):
-    """Inputs u, disturbances d, states x, equations g(x, u, d) = 0 and a local cost.
+    """A model with inputs u, disturbances d, states x, equations g(x, u, d) = 0 and a local cost.
 
     A unit that is added to a Flowsheet needs no cost, and may have inlets in place of disturbances.
 
-    Declaring a variable returns its CasADi symbol. A vector value, vector bounds or `size`
-    declares a vector, whose elements are named ``name[0]``, ``name[1]`` and so on.
+    Declaring a variable returns its CasADi symbol. A vector value, vector bounds or `size` declares
+    a vector, whose elements are named ``name[0]``, ``name[1]`` and so on. The model as a whole,
+    such as its number of equations, is checked when it is first used.
+
+    Parameters
+    ----------
+    name
+        The model's name in messages, reports and flowsheets.
+
+    Raises
+    ------
+    InputError
+        If the name is not one line of visible text.
+
+    Examples
+    --------
+    >>> from surrogate.model import optimize
+    >>> m = Submodel("mixer")
+    >>> makeup = m.input("makeup", guess=1.0, bounds=(0, 10), unit="kg/s")
+    >>> feed = m.disturbance("feed", nominal=2.0, bounds=(1, 3), unit="kg/s")
+    >>> total = m.state("total", guess=3.0, unit="kg/s")
+    >>> m.equation(total - feed - makeup)
+    >>> m.constraint("capacity", total - 3.2)
+    >>> m.minimize((total - 5) ** 2 + makeup**2)
+    >>> optimum = optimize(m)
+    >>> round(optimum.values["makeup"], 4), optimum.active
+    (1.2, ('capacity',))
     """
 
     def __init__(self, name: str) -> None:
@@ -57,7 +82,23 @@ class Submodel(Model):
         }
 
     def __getitem__(self, name: str) -> ca.SX:
-        """The symbol of a scalar variable, for adding to a model that was built elsewhere."""
+        """Return the symbol of a scalar variable, to extend a model that was built elsewhere.
+
+        Parameters
+        ----------
+        name
+            The name of a variable, or of an element of a vector.
+
+        Returns
+        -------
+        symbol
+            The variable's CasADi symbol.
+
+        Raises
+        ------
+        InputError
+            If there is no such variable.
+        """
         if name not in self._symbols:
             raise unknown(f"variable of {self.name!r}:", name, self._symbols)
         return self._symbols[name]
@@ -71,7 +112,32 @@ class Submodel(Model):
         unit: str = "",
         size: int | None = None,
     ) -> ca.SX:
-        """A manipulated variable. Its bounds are constraints."""
+        """Declare a manipulated variable.
+
+        Parameters
+        ----------
+        name
+            A name that no other variable of the model has.
+        guess
+            The initial value, inside the bounds.
+        bounds
+            The pair (lower, upper), with None for no bound. The bounds are constraints.
+        unit
+            The unit of measure, which is only a label.
+        size
+            The number of elements of a vector.
+
+        Returns
+        -------
+        symbol
+            The CasADi symbol, a scalar or a column.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or taken, the guess is not finite or is outside the bounds,
+            `lower` is not below `upper`, or the lengths disagree.
+        """
         return self._symbol("input", name, guess, bounds, unit, size)
 
     def disturbance(
@@ -83,7 +149,32 @@ class Submodel(Model):
         unit: str = "",
         size: int | None = None,
     ) -> ca.SX:
-        """A value set from outside. Its bounds are the surrogate's domain."""
+        """Declare a value that is set from outside.
+
+        Parameters
+        ----------
+        name
+            A name that no other variable of the model has.
+        nominal
+            The value at the nominal operating point.
+        bounds
+            The finite pair (lower, upper), which is the surrogate's domain.
+        unit
+            The unit of measure, which is only a label.
+        size
+            The number of elements of a vector.
+
+        Returns
+        -------
+        symbol
+            The CasADi symbol, a scalar or a column.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or taken, the bounds are not a finite interval that contains the
+            nominal value, or the lengths disagree.
+        """
         return self._symbol("disturbance", name, nominal, bounds, unit, size)
 
     def inlet(
@@ -95,7 +186,32 @@ class Submodel(Model):
         unit: str = "",
         size: int | None = None,
     ) -> ca.SX:
-        """A value that a flowsheet feeds, and finds the range of. Bounds are physical limits."""
+        """Declare a value that a flowsheet feeds, and whose range the flowsheet finds.
+
+        Parameters
+        ----------
+        name
+            A name that no other variable of the model has.
+        guess
+            The initial value, inside the bounds.
+        bounds
+            The physical bounds (lower, upper), with None for no bound.
+        unit
+            The unit of measure, which is only a label.
+        size
+            The number of elements of a vector.
+
+        Returns
+        -------
+        symbol
+            The CasADi symbol, a scalar or a column.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or taken, the guess is not finite or is outside the bounds,
+            `lower` is not below `upper`, or the lengths disagree.
+        """
         return self._symbol("inlet", name, guess, bounds, unit, size)
 
     def state(
@@ -107,36 +223,125 @@ class Submodel(Model):
         unit: str = "",
         size: int | None = None,
     ) -> ca.SX:
-        """A variable that the equations determine. Its bounds are constraints."""
+        """Declare a variable that the equations determine.
+
+        Parameters
+        ----------
+        name
+            A name that no other variable of the model has.
+        guess
+            The initial value, inside the bounds.
+        bounds
+            The pair (lower, upper), with None for no bound. The bounds are constraints.
+        unit
+            The unit of measure, which is only a label.
+        size
+            The number of elements of a vector.
+
+        Returns
+        -------
+        symbol
+            The CasADi symbol, a scalar or a column.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or taken, the guess is not finite or is outside the bounds,
+            `lower` is not below `upper`, or the lengths disagree.
+        """
         return self._symbol("state", name, guess, bounds, unit, size)
 
     def equation(self, expression: Expression) -> None:
-        """Require expression == 0."""
+        """Add the equation expression == 0.
+
+        Parameters
+        ----------
+        expression
+            The residual, a scalar or a vector. Write a == b as a - b.
+
+        Raises
+        ------
+        InputError
+            If the expression is a comparison, or is not made of CasADi symbols and numbers.
+        """
         self._equations.append(self._vector(expression, "An equation", comparison=False))
 
     def derivative(self, state: ca.SX, expression: Expression) -> None:
-        """Give d state/dt. It stands for one equation an element, since at steady state it is 0."""
-        self._govern(state, self._vector(expression, "A derivative", comparison=False), None)
+        """Add the differential equation d state/dt = expression.
+
+        At steady state the derivative is zero, so each element counts as one equation.
+
+        Parameters
+        ----------
+        state
+            The symbol of a scalar or vector state.
+        expression
+            The time derivative, with one element for each of the state's.
+
+        Raises
+        ------
+        InputError
+            If `state` is not a state or already has a derivative or a loop, or if the expression is
+            a comparison or has another length.
+        """
+        self._add_dynamics(state, self._vector(expression, "A derivative", comparison=False), None)
 
     def control(
         self, state: ca.SX, error: Expression, *, gain: float, integral_time: float
     ) -> None:
-        """Let a PI loop move `state` to bring `error`, setpoint minus reading, to zero.
+        """Add a PI loop that manipulates a state to bring an error to zero.
 
-        The state's bounds limit the loop, without wind-up. At steady state this is one equation.
+        The state's bounds saturate the loop, without wind-up. At steady state the loop is the
+        equation error == 0.
+
+        Parameters
+        ----------
+        state
+            The symbol of the controller's output, which is declared as a state.
+        error
+            The setpoint minus the reading.
+        gain
+            The proportional gain.
+        integral_time
+            The integral time, in the model's unit of time.
+
+        Raises
+        ------
+        InputError
+            If the gain is zero, the integral time is not positive, `state` is not a state or
+            already has a derivative or a loop, or the error is a comparison or has another length.
         """
         tuning = numbers([gain, integral_time], f"The tuning of a loop of {self.name!r}")
         if tuning[0] == 0 or tuning[1] <= 0:
             raise InputError("A loop needs a gain other than zero and a positive integral time.")
-        self._govern(state, self._vector(error, "A loop's error", comparison=False), tuple(tuning))
+        self._add_dynamics(
+            state, self._vector(error, "A loop's error", comparison=False), tuple(tuning)
+        )
 
     def reading(self, name: str) -> ca.SX:
-        """A measurement as a loop sees it: in a simulation, with its noise and its period."""
+        """Return a measurement as a loop sees it, with its noise and its period in a simulation.
+
+        Parameters
+        ----------
+        name
+            The name of a declared measurement.
+
+        Returns
+        -------
+        symbol
+            A CasADi symbol, which equals the measurement at steady state.
+
+        Raises
+        ------
+        InputError
+            If there is no such measurement.
+        """
         if name not in self._named["measurement"]:
             raise unknown(f"measurement of {self.name!r}:", name, self._named["measurement"])
         return self._readings.setdefault(name, ca.SX.sym(f"reading of {name}"))
 
-    def _govern(self, state: ca.SX, rows: ca.SX, tuning: tuple[float, float] | None) -> None:
+    def _add_dynamics(self, state: ca.SX, rows: ca.SX, tuning: tuple[float, float] | None) -> None:
+        """Add the equations of these states: derivatives, or with a `tuning` a loop's errors."""
         symbols = self._vector(state, "The state").nonzeros()
         names = [s.name() if s.element_hash() in self._owned else "" for s in symbols]
         states = {v.name for v in self._variables["state"]} - set(self._in_time)
@@ -150,8 +355,24 @@ class Submodel(Model):
         self._equations.append(rows)
 
     def constraint(self, name: str, expression: Expression, *, unit: str = "") -> None:
-        """Require expression <= 0. So write a <= b as a - b, and a >= b as b - a."""
-        self._name("constraint", name, expression, unit)
+        """Add the inequality constraint expression <= 0.
+
+        Parameters
+        ----------
+        name
+            A name that no other constraint has.
+        expression
+            A scalar or a vector. Write a <= b as a - b, and a >= b as b - a.
+        unit
+            The unit of measure, which is only a label.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or taken, or the expression is a comparison or is not made of
+            CasADi symbols and numbers.
+        """
+        self._add_signal("constraint", name, expression, unit)
 
     def measurement(
         self,
@@ -162,20 +383,69 @@ class Submodel(Model):
         unit: str = "",
         period: float | None = None,
     ) -> None:
-        """Offer a candidate for c = H y. With none declared, every variable is a candidate.
+        """Declare a candidate measurement y for the controlled variables c = H y.
 
-        An analyser with a `period` shows, in a simulation, the sample that it took a period ago.
+        If none is declared, every variable is a candidate.
+
+        Parameters
+        ----------
+        name
+            A name that no other measurement has.
+        expression
+            The measured scalar or vector.
+        noise
+            The measurement's noise, in its own unit of measure: one number, or one for each
+            element.
+        unit
+            The unit of measure, which is only a label.
+        period
+            The sampling period of an analyser. In a simulation, the analyser shows the sample that
+            it took one period ago.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or taken, the expression is not made of CasADi symbols and
+            numbers, the noise is negative or has another length, or the period is not positive.
         """
         if period is not None and not numbers(period, f"The period of {name!r}") > 0:
             raise InputError(f"The period of {name!r} must be above zero, or left out.")
-        self._name("measurement", name, expression, unit, noise, period)
+        self._add_signal("measurement", name, expression, unit, noise, period)
 
     def output(self, name: str, expression: Expression, *, unit: str = "") -> None:
-        """Ask the surrogate to predict this. The inputs u are always predicted."""
-        self._name("output", name, expression, unit)
+        """Declare a value that the surrogate is to predict. The inputs u are always predicted.
+
+        Parameters
+        ----------
+        name
+            A name that no other output has.
+        expression
+            A scalar or a vector.
+        unit
+            The unit of measure, which is only a label.
+
+        Raises
+        ------
+        InputError
+            If the name is invalid or taken, or the expression is not made of CasADi symbols and
+            numbers.
+        """
+        self._add_signal("output", name, expression, unit)
 
     def minimize(self, expression: Expression) -> None:
-        """Set the local cost. Minimize the negative of a profit."""
+        """Set the local cost.
+
+        Parameters
+        ----------
+        expression
+            A scalar. To maximize a profit, pass its negative.
+
+        Raises
+        ------
+        InputError
+            If the model already has a cost, or the expression is not a scalar in CasADi symbols and
+            numbers.
+        """
         if self._cost is not None:
             raise InputError(f"{self.name!r} already has a cost. Pass the sum in one call.")
         cost = self._vector(expression, "The cost")
@@ -209,7 +479,7 @@ class Submodel(Model):
         self._compiled = None
         return vector
 
-    def _name(
+    def _add_signal(
         self,
         kind: str,
         name: str,
@@ -224,26 +494,26 @@ class Submodel(Model):
         names = element_names(name, None if vector.numel() == 1 else vector.numel())
         for element in names:
             check_name(element, what, named)
-        for element, value, level in zip(names, vector.nonzeros(), check_noise(noise, names)):
-            named[element] = _Named(value, str(unit), level, period)
+        for element, value, sigma in zip(names, vector.nonzeros(), check_noise(noise, names)):
+            named[element] = _Named(value, str(unit), sigma, period)
 
     def _compile(self) -> EquationEngine:
-        inputs, states, disturbances = (tuple(found) for found in self._variables.values())
+        inputs, states, disturbances = (tuple(group) for group in self._variables.values())
         variables = inputs + states + disturbances
         columns = [self._symbols[v.name] for v in variables]
         position = {symbol.element_hash(): i for i, symbol in enumerate(columns)}
 
         def signals(kind: str) -> dict[str, Signal]:
-            found = {}
+            by_name = {}
             for name, (value, unit, noise, period) in self._named[kind].items():
-                # A plain variable keeps its column and lends its unit.
+                # A plain variable keeps its column, and its unit of measure is the default.
                 column = None if kind == "constraint" else position.get(value.element_hash())
                 if column is None:
-                    found[name] = Signal(len(columns), unit, noise, period)
+                    by_name[name] = Signal(len(columns), unit, noise, period)
                     columns.append(value)
                 else:
-                    found[name] = Signal(column, unit or variables[column].unit, noise, period)
-            return found
+                    by_name[name] = Signal(column, unit or variables[column].unit, noise, period)
+            return by_name
 
         measurements, outputs, constraints = (signals(kind) for kind in self._named)
         cost = None
@@ -262,7 +532,7 @@ class Submodel(Model):
             width=len(columns),
             inlets=frozenset(self._inlets),
         )
-        sensed = residuals = _stack(self._equations)
+        with_readings = residuals = _stack(self._equations)
         values = _stack(columns)
         readings = _stack(list(self._readings.values()))
         if self._readings:
@@ -273,7 +543,9 @@ class Submodel(Model):
         arguments = [_stack(columns[:unknowns]), _stack(columns[unknowns : len(variables)])]
         in_time = None
         if self._in_time:
-            in_time = self._time_form(layout, ca.Function("g", [*arguments, readings], [sensed]))
+            in_time = self._time_form(
+                layout, ca.Function("g", [*arguments, readings], [with_readings])
+            )
         function = ca.Function("f", arguments, [residuals, values])
         return EquationEngine(Equations(layout, function, in_time).with_scales_from_terms())
 
@@ -298,13 +570,13 @@ class Submodel(Model):
         if residuals.numel() != len(layout.states):
             raise InputError(
                 f"{self.name!r} has {residuals.numel()} equations for {len(layout.states)} states. "
-                "Give one equation a state; declare a free variable as an input."
+                "Give one equation for each state; declare a free variable as an input."
             )
         in_equations = {s.name() for s in ca.symvar(residuals)}
-        loose = [v.name for v in layout.states if v.name not in in_equations]
-        if loose:
+        undetermined = [v.name for v in layout.states if v.name not in in_equations]
+        if undetermined:
             raise InputError(
-                f"No equation of {self.name!r} contains the state {listing(loose)}. Add one."
+                f"No equation of {self.name!r} contains the state {listing(undetermined)}. Add one."
             )
         for column, v in enumerate(layout.inputs):
             if v.name in layout.outputs and layout.outputs[v.name].column != column:

@@ -123,7 +123,7 @@ def test_a_value_that_a_unit_took_as_a_number_cannot_change_unnoticed():
         sheet.solve()
 
 
-def test_a_named_bound_cannot_hold_a_disturbance():
+def test_a_named_bound_cannot_depend_on_a_disturbance():
     m = capped("one end", "Param")
-    with pytest.raises(InputError, match="'x' holds the disturbance 'cap'"):
+    with pytest.raises(InputError, match="'x' depends on the disturbance 'cap'"):
         from_pyomo(m, inputs={"x": (m.unit.x, (0, m.cap))}, disturbances={"cap": (m.cap, (1, 3))})

@@ -28,7 +28,7 @@ def solve(model, **keywords):
 
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize])
 @pytest.mark.parametrize("at_once", [True, False])
-def test_multipliers_are_the_objectives_slopes_in_the_limits(sense, at_once):
+def test_multipliers_are_the_objectives_derivatives_in_the_bounds(sense, at_once):
     m = bounded(sense)
     results = solve(m, load_solutions=at_once)
     if not at_once:
@@ -38,7 +38,7 @@ def test_multipliers_are_the_objectives_slopes_in_the_limits(sense, at_once):
     assert m.z not in m.ipopt_zL_out
 
 
-def test_a_variable_that_two_inequalities_pin_has_its_multiplier_on_the_right_one():
+def test_a_variable_that_two_inequalities_fix_has_its_multiplier_on_the_right_one():
     m = bounded()
     m.ceiling = pyo.Constraint(expr=3 * m.z <= 3)
     solve(m)
@@ -84,7 +84,7 @@ def test_what_pyomos_ipopt_takes_is_taken(keywords):
     assert pyo.value(m.cost) == pytest.approx(14)
 
 
-def test_without_an_objective_nothing_pulls_on_the_variables():
+def test_without_an_objective_the_variables_are_not_drawn_anywhere():
     for _ in range(5):
         m = pyo.ConcreteModel()
         m.x = pyo.Var(range(6), bounds=(0, 1), initialize=0.5)
@@ -101,7 +101,7 @@ def test_a_log_is_written(tmp_path, capfd):
     assert not capfd.readouterr().out
 
 
-def test_slips_are_named():
+def test_mistakes_are_named():
     with pytest.raises(InputError, match=r"options: 'max_itre=5'\."):
         solve(bounded(), options={"tol": 1e-8, "max_itre": 5})
     with pytest.raises(InputError, match="Did you mean 'tee'"):
@@ -123,7 +123,7 @@ def test_an_external_function_is_refused_by_name_unless_its_arguments_are_given(
     assert m.z.value == pytest.approx(6)
 
 
-def test_the_roots_of_a_cubic_and_their_slopes():
+def test_the_roots_of_a_cubic_and_their_derivatives():
     random = np.random.default_rng(0)
     for k in range(200):
         roots = np.sort(10 ** random.uniform(-4, 0.3, 3)) * (1 if k % 4 else -1)

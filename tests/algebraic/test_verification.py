@@ -49,21 +49,21 @@ ROUTES = {
 @pytest.mark.parametrize("route", ROUTES)
 def test_every_route_notices_a_wrong_equation_and_a_wrong_objective(route):
     assert ROUTES[route](plant()) == pytest.approx(4, rel=1e-3)
-    with pytest.raises(SolveError, match=r"misses the constraint \S*unit.growth"):
+    with pytest.raises(SolveError, match=r"violates the constraint \S*unit.growth"):
         ROUTES[route](plant(in_equation=impostor))
-    with pytest.raises(SolveError, match="misses the stated value of"):
+    with pytest.raises(SolveError, match="violates the stated value of"):
         ROUTES[route](plant(in_cost=impostor))
 
 
 @pytest.mark.parametrize("solver", ["casadi_ipopt", "casadi_bonmin"])
 def test_the_solver_does_not_load_such_an_answer(solver):
     m = plant(in_equation=impostor)
-    with pytest.warns(SurrogateWarning, match="misses the constraint unit.growth"):
+    with pytest.warns(SurrogateWarning, match="violates the constraint unit.growth"):
         results = pyo.SolverFactory(solver).solve(m)
     assert not pyo.check_optimal_termination(results) and m.unit.u.value == 0.5
 
 
-def test_a_sweep_fails_just_the_rows_that_break_a_dropped_constraint(monkeypatch):
+def test_a_sweep_fails_just_the_rows_that_violate_a_dropped_constraint(monkeypatch):
     m = plant()
     m.cap = pyo.Constraint(expr=m.unit.u <= 0.8)  # the optimal u is log(4 / d) / 2
     sheet = Flowsheet.from_pyomo(m, disturbances={"d": (m.d, (0.5, 2))})
@@ -74,7 +74,7 @@ def test_a_sweep_fails_just_the_rows_that_break_a_dropped_constraint(monkeypatch
         lambda *given: [row for row in found(*given) if row.local_name != "cap"],
     )
     d = np.random.default_rng(0).permutation(np.linspace(0.5, 2, 40))
-    with pytest.warns(SurrogateWarning, match="misses the constraint plant.cap"):
+    with pytest.warns(SurrogateWarning, match="violates the constraint plant.cap"):
         table = sheet.sweep({"d": d})
     is_broken = np.log(4 / d) / 2 > 0.8
     assert list(table["status"]) == list(np.where(is_broken, "failed", "optimal"))

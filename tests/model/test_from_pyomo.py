@@ -79,7 +79,7 @@ def test_the_bound_of_an_input_moves_with_its_param():
 
 @pytest.mark.parametrize("size", [1.0, 1e-8])
 @pytest.mark.parametrize("start", [0.0, 1.0, -1.0])
-def test_a_real_bound_holds_wherever_the_model_was_solved(size, start):
+def test_a_real_bound_is_enforced_wherever_the_model_was_solved(size, start):
     m = pyo.ConcreteModel()
     m.u, m.x = pyo.Var(initialize=start), pyo.Var(initialize=size * start, bounds=(0, None))
     m.rule = pyo.Constraint(expr=m.x == size * m.u)
@@ -222,7 +222,7 @@ def test_both_faults_are_seen_although_the_count_is_right():
         (lambda m: {"outputs": {}, "cost": m.unit.x}, "depends on 'b'"),
     ],
 )
-def test_slips_are_named(change, message):
+def test_mistakes_are_named(change, message):
     m = parabola()
     with pytest.raises(InputError, match=message):
         imported(m, **change(m))

@@ -6,7 +6,7 @@ from surrogate import Flowsheet, InputError, Submodel
 @pytest.mark.parametrize(
     "name", ["5\u00a0bar", "5\u202f%", "feed\u3000A", "a\u200cb", "de\u00adcant"]
 )
-def test_a_name_may_hold_typographic_spaces_and_joiners(name):
+def test_a_name_may_contain_typographic_spaces_and_joiners(name):
     sheet = Flowsheet(name)
     sheet.minimize((sheet.variable(name, guess=0) - 2) ** 2)
     assert sheet.solve().decisions == pytest.approx({name: 2})

@@ -48,7 +48,7 @@ def test_sensitivities_match_finite_differences():
     np.testing.assert_allclose(sensitivities(m, reoptimize=True).F, s.F, rtol=2e-3)
 
 
-def test_an_active_bound_is_held_and_released():
+def test_an_active_bound_is_kept_active_and_released():
     m = parabola(upper=0.25)
     assert optimize(m).active == ("u <= 0.25",)
     assert sensitivities(m).inputs == ()

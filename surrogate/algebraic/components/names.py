@@ -1,7 +1,7 @@
-"""Variables by the names under which a modeller knows them.
+"""Short names for Pyomo variables, by the Ports and attributes of their units.
 
 Pyomo names a variable by where it is stored: "fs.pump.control_volume.properties_out[0.0].pressure".
-The modeller reaches it through a Port or an attribute of the unit, as "pump.outlet.pressure".
+The modeller refers to it through a Port or an attribute of the unit, as "pump.outlet.pressure".
 """
 
 import pyomo.environ as pyo
@@ -9,7 +9,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.network import Port
 
 from surrogate.algebraic.components.ports import (
-    by_index,
+    elements_by_index,
     is_variable,
     parts_of,
     plain,
@@ -20,25 +20,32 @@ from surrogate.algebraic.translation.expressions import Pyomo
 
 
 def local_name(component: Pyomo, block: Pyomo) -> str:
-    """Its path from the block, if it lies in there."""
+    """Return a component's path from the block, or its full name if it lies outside."""
     return str(component.name).removeprefix(f"{block.name}.")
 
 
 def names_in_unit(unit: Pyomo) -> ComponentMap:
-    """Such as "inlet.temperature", "heat_duty", or "condenser.reflux_ratio" in a unit of units."""
+    """Map a unit's variables to names such as "inlet.temperature" or "heat_duty".
+
+    In a unit that contains units, a name is such as "condenser.reflux_ratio".
+    """
     return _names_from(unit, [*parts_of(unit), *_units_in(unit)])
 
 
 def names_in_flowsheet(model: Pyomo) -> ComponentMap:
-    """Of the variables that its units show, less the blocks that hold all units, such as "fs"."""
+    """Map the variables that a model's units expose to names such as "pump.outlet.pressure".
+
+    The blocks that contain all units, such as "fs", are left out of the names.
+    """
     units = _units_in(model)
-    home = units[0].parent_block() if units else None
-    while home is not None and not all(is_within(unit, home) for unit in units):
-        home = home.parent_block()
-    return _names_from(model if home is None else home, units)
+    root = units[0].parent_block() if units else None
+    while root is not None and not all(is_within(unit, root) for unit in units):
+        root = root.parent_block()
+    return _names_from(model if root is None else root, units)
 
 
 def is_within(component: Pyomo, block: Pyomo) -> bool:
+    """Return True if the component is the block or lies inside it, at any depth."""
     while component is not None:
         if component is block or component.parent_component() is block:
             return True
@@ -47,28 +54,28 @@ def is_within(component: Pyomo, block: Pyomo) -> bool:
 
 
 def _units_in(block: Pyomo) -> list[Pyomo]:
-    """The blocks that have Ports, outer ones first."""
+    """Return the blocks that have Ports, outer ones first."""
     owners = (port.parent_block() for port in ports_in(block))
     return list({id(owner): owner for owner in owners}.values())
 
 
-def _names_from(home: Pyomo, units: list[Pyomo]) -> ComponentMap:
-    """A variable that is shown in several places keeps its first name."""
+def _names_from(root: Pyomo, units: list[Pyomo]) -> ComponentMap:
+    """Name variables by their paths from `root`. One with several paths keeps the first."""
     names = ComponentMap()
     for unit in units:
-        prefix = "" if unit is home else f"{local_name(unit, home)}."
-        for key, member in _shown_by(unit).items():
+        prefix = "" if unit is root else f"{local_name(unit, root)}."
+        for key, member in _exposed_by(unit).items():
             if is_variable(plain(member)):
                 names.setdefault(plain(member), prefix + key)
     return names
 
 
-def _shown_by(unit: Pyomo) -> dict[str, Pyomo]:
-    shown: dict[str, Pyomo] = {}
+def _exposed_by(unit: Pyomo) -> dict[str, Pyomo]:
+    exposed: dict[str, Pyomo] = {}
     for port in unit.component_data_objects(Port, descend_into=False):
-        shown |= scalars(port.local_name, port)
-    # Attributes, since IDAES also shows variables that are no components of the unit.
+        exposed |= scalars(port.local_name, port)
+    # Attributes, since IDAES also exposes variables that are not components of the unit.
     for name, attribute in vars(unit).items():
         if isinstance(attribute, pyo.Var) and not name.startswith("_"):
-            shown |= by_index(name, attribute)
-    return shown
+            exposed |= elements_by_index(name, attribute)
+    return exposed

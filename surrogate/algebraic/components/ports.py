@@ -1,4 +1,4 @@
-"""Ports and indexed components as named scalars, and their units of measure."""
+"""Flattening of Ports and indexed components to named scalars, and their units of measure."""
 
 import math
 from typing import Any
@@ -25,15 +25,18 @@ _USUAL_NAMES = {
 
 
 def scalars(name: str, item: Any) -> dict[str, Pyomo]:
-    """A port's are named like "feed.flow[water]", and those of anything else with several
-    elements "name[0]", "name[1]" and so on. An index that never changes, as time does not at a
-    steady state, is left out."""
+    """Return the scalar elements of a Port, an indexed component or a sequence, by name.
+
+    Those of a Port are named like "feed.flow[water]", and those of anything else with several
+    elements "name[0]", "name[1]" and so on. An index that never changes, such as time at a steady
+    state, is left out.
+    """
     if getattr(item, "ctype", None) is Port and not item.is_indexed():
-        found: dict[str, Pyomo] = {}
+        by_name: dict[str, Pyomo] = {}
         for key, member in item.vars.items():
             if member is not None:
-                found |= by_index(f"{name}.{key}", member)
-        return found
+                by_name |= elements_by_index(f"{name}.{key}", member)
+        return by_name
     if isinstance(item, list | tuple | np.ndarray):
         elements = list(item)
     elif _is_indexed(item):
@@ -50,8 +53,8 @@ def scalars(name: str, item: Any) -> dict[str, Pyomo]:
     return {key: x for pair in zip(names, elements) for key, x in scalars(*pair).items()}
 
 
-def by_index(name: str, member: Pyomo) -> dict[str, Pyomo]:
-    """Its elements, named by their indices less a first one that never changes."""
+def elements_by_index(name: str, member: Pyomo) -> dict[str, Pyomo]:
+    """Return a component's elements, named by their indices less a constant first index."""
     if not _is_indexed(member):
         return {name: member}
     indices = [index if isinstance(index, tuple) else (index,) for index in member]
@@ -61,38 +64,40 @@ def by_index(name: str, member: Pyomo) -> dict[str, Pyomo]:
 
 
 def parts_of(component: Pyomo) -> list[Pyomo]:
-    """The elements of an indexed component, or else the component itself."""
+    """Return the elements of an indexed component, or else a list of the component itself."""
     return list(component.values()) if _is_indexed(component) else [component]
 
 
 def ports_in(block: Pyomo) -> list[Pyomo]:
-    """Its own first, and then those of the blocks inside it."""
+    """Return a block's own Ports, and then those of the blocks inside it."""
     return [port for part in parts_of(block) for port in part.component_data_objects(Port)]
 
 
 def directed_arcs(model: Pyomo) -> list[Pyomo]:
-    """Whether or not they have been expanded."""
+    """Return a model's directed Arcs, expanded or not."""
     return [arc for arc in model.component_data_objects(Arc, active=None) if arc.directed]
 
 
 def port_variables(port: Pyomo) -> list[Pyomo]:
+    """Return the scalar members of a Port that are variables."""
     members = map(plain, scalars("", port).values())
     return [member for member in members if is_variable(member)]
 
 
 def plain(item: Pyomo) -> Pyomo:
-    """What a named Expression stands for."""
+    """Return the content of a named Expression, or else the item itself."""
     while hasattr(item, "is_named_expression_type") and item.is_named_expression_type():
         item = item.expr
     return item
 
 
 def is_variable(item: Pyomo) -> bool:
+    """Return True for a Pyomo variable, fixed or not."""
     return bool(hasattr(item, "is_variable_type") and item.is_variable_type())
 
 
 def unit_of(item: Pyomo) -> str:
-    """Empty if it has none, or if its terms do not agree on one."""
+    """Return an item's unit of measure, or "" if it has none or its terms disagree."""
     item = plain(item)
     try:
         is_leaf = not item.is_expression_type()
@@ -103,16 +108,18 @@ def unit_of(item: Pyomo) -> str:
 
 
 def unit_of_cost(expression: Pyomo) -> str:
-    """Only that of a single variable, or of money. Prices are mostly plain numbers, and a duty
-    times its price would pass for watts."""
+    """Return a cost's unit of measure if it is a single variable or money, and else "".
+
+    Prices are mostly plain numbers, so a duty times its price would seem to be in watts.
+    """
     unit = unit_of(expression)
     if not unit or is_variable(plain(expression)):
         return unit
     return unit if "[currency]" in pyo.units.pint_registry.Unit(unit).dimensionality else ""
 
 
-def is_in(label: str, variable: Pyomo) -> bool | None:
-    """Whether a variable is in the unit that `label` spells. None if either cannot be told."""
+def has_unit(label: str, variable: Pyomo) -> bool | None:
+    """Return whether a variable has the unit of measure `label`, or None if that is unknown."""
     if not (label and unit_of(variable)):
         return None
     registry = pyo.units.pint_registry
@@ -126,14 +133,14 @@ def is_in(label: str, variable: Pyomo) -> bool | None:
     return math.isclose(labelled.to(own).magnitude, 1.0)
 
 
-def without_units(variable: Pyomo) -> Pyomo:
-    """Its number, for a formula that Pyomo's check of units is to accept."""
+def strip_units(variable: Pyomo) -> Pyomo:
+    """Return a variable divided by its unit of measure, so that Pyomo's unit check accepts it."""
     units = variable.parent_component().get_units()
     return variable if units is None else variable / units
 
 
-def in_units_of(quantity: Any, item: Pyomo) -> Any:
-    """A bound may be a plain number, or carry a unit of its own."""
+def convert_bound(quantity: Any, item: Pyomo) -> Any:
+    """Return a bound in the unit of measure of `item`. A plain number is left as it is."""
     if not hasattr(quantity, "is_expression_type"):
         return quantity
     if not (unit_of(quantity) and unit_of(item)):

@@ -1,1 +1,1 @@
-"""The formulation of a fitted function as Pyomo constraints, or as one CasADi call."""
+"""Full-space (Pyomo constraints) and reduced-space (one CasADi call) formulations of a fit."""

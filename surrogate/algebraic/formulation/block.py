@@ -1,7 +1,8 @@
-"""A fitted function as algebraic Pyomo constraints, with no binaries and no external functions.
+"""The full-space formulation of a fitted function: Pyomo constraints with lifted variables.
 
-A block holds no Python function, so it pickles. Each of its variables has bounds and each of its
-rows is defined at zero, which is what Pyomo's hull reformulation and global solvers need.
+A block has no binaries, no external functions and no Python function, so it pickles. Each of its
+variables has bounds and each of its constraints is defined at zero, as Pyomo's hull reformulation
+and global solvers require.
 """
 
 import math
@@ -13,19 +14,20 @@ from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_v
 
 import surrogate.algebraic.solvers.bonmin  # noqa: F401  (registers the solvers)
 from surrogate._arrays import Array
-from surrogate.algebraic.components.ports import without_units
+from surrogate.algebraic.components.ports import strip_units
 from surrogate.algebraic.formulation.form import Algebra, AlgebraicForm, Bilinear
 from surrogate.algebraic.formulation.lifted_variables import Formulation
 from surrogate.algebraic.translation.expressions import (
-    Pyomo as Pyomo,  # other folders take it from here
+    Pyomo as Pyomo,  # other folders import it from here
 )
 from surrogate.engines.layout import box
 
-_ROOM = 2.0  # times the most that a variable can be: a bound must never be what holds it
-_MOST_GROWTH = 1e6  # of a logarithmic column over its typical values
+_BOUND_FACTOR = 2.0  # times a variable's largest magnitude, so that its bounds are never active
+_MAX_GROWTH = 1e6  # of a logarithmic column over its typical values
 
 
 def make_block(form: AlgebraicForm) -> Pyomo:
+    """Return a new block with the variables `inputs` and `outputs`, and the formulation."""
     block = pyo.Block(concrete=True)
     block.inputs = pyo.Var([v.name for v in form.inputs + form.constants])
     for v in form.inputs + form.constants:
@@ -43,28 +45,32 @@ def make_block(form: AlgebraicForm) -> Pyomo:
 def formulate(
     block: Pyomo, form: AlgebraicForm, inputs: Sequence[Pyomo], outputs: Sequence[Pyomo]
 ) -> None:
-    """Add `formulation`, which ties `outputs` to `inputs`, the submodel's `limits`, and the
-    `region` in which inputs that move together were sampled."""
+    """Add the constraints of a fitted function to a block.
+
+    The block gets `formulation`, which defines the `outputs` from the `inputs`; `limits`, which are
+    those of the submodel; and `region`, which confines correlated inputs to where they were
+    sampled.
+    """
     _, lower, upper = box(form.inputs)
     inner = block.formulation = pyo.Block(concrete=True)
-    writer = _Writer(inner, is_bounded=all(map(_is_within, inputs, lower, upper)))
+    writer = _BlockWriter(inner, is_bounded=all(map(_is_within, inputs, lower, upper)))
     bounds = column_bounds(form)
     inner.limited = pyo.Var(pyo.Set(initialize=list(range(len(outputs), len(bounds))), dimen=1))
     for k, variable in inner.limited.items():
         writer.bound(variable, *bounds[k])
-    columns, arguments = [*outputs, *inner.limited.values()], list(map(without_units, inputs))
+    columns, arguments = [*outputs, *inner.limited.values()], list(map(strip_units, inputs))
     _define_columns(writer, form.function, arguments, columns)
 
-    centres, spans = (part.tolist() for part in form.function.typical)
-    for variable, centre, span in zip(columns, centres, spans):
-        inner.scaling_factor[variable] = 1 / max(abs(centre), span)
-    for variable, size in zip(inputs, np.maximum(np.abs(lower), np.abs(upper)).tolist()):
-        inner.scaling_factor[variable] = 1 / size
+    means, ranges = (part.tolist() for part in form.function.typical)
+    for variable, mean, column_range in zip(columns, means, ranges):
+        inner.scaling_factor[variable] = 1 / max(abs(mean), column_range)
+    for variable, scale in zip(inputs, np.maximum(np.abs(lower), np.abs(upper)).tolist()):
+        inner.scaling_factor[variable] = 1 / scale
 
     block.limits = pyo.Constraint(pyo.Set(initialize=[v.name for v in form.limits], dimen=1))
     for limit in form.limits:
-        excess = without_units(columns[limit.column]) - limit.bound
-        block.limits[limit.name] = limit.sign * excess / spans[limit.column] <= 0
+        violation = strip_units(columns[limit.column]) - limit.bound
+        block.limits[limit.name] = limit.sign * violation / ranges[limit.column] <= 0
     region = form.function.region(arguments, writer.algebra)
     block.region = pyo.Constraint(pyo.Set(initialize=list(region), dimen=1))
     for name, coordinate in region.items():
@@ -74,32 +80,37 @@ def formulate(
 
 
 def _define_columns(
-    writer: "_Writer", function: Bilinear, arguments: Sequence[Pyomo], columns: Sequence[Pyomo]
+    writer: "_BlockWriter", function: Bilinear, arguments: Sequence[Pyomo], columns: Sequence[Pyomo]
 ) -> None:
-    """Lifting C b leaves long linear rows and one short bilinear row, so the Hessian is small."""
+    """Define each column as a' C b, with C b lifted.
+
+    That leaves long linear constraints and one short bilinear one, so the Hessian is small.
+    """
     left, right = function.halves(arguments, writer.algebra)
-    spans = function.typical[1].tolist()
+    ranges = function.typical[1].tolist()
     for k, (variable, core) in enumerate(zip(columns, function.cores)):
         terms = []
         for a, row in zip(left, core):
             if row.any():
-                size = float(np.abs(row).max())
-                lifted = writer.lift(_dot(row / size, right), np.abs(row).sum() / size)
-                terms.append(size * a * lifted)
+                scale = float(np.abs(row).max())
+                lifted = writer.lift(_dot(row / scale, right), np.abs(row).sum() / scale)
+                terms.append(scale * a * lifted)
         formula = sum(terms)
         if k in function.log_columns:
             formula = pyo.exp(writer.lift(formula, np.abs(core).sum()))
-        writer.define(variable, formula, spans[k])
+        writer.define(variable, formula, ranges[k])
 
 
 def column_bounds(form: AlgebraicForm) -> list[tuple[float, float]]:
-    """Wide ones, which no column reaches where the function was sampled."""
+    """Return bounds that no column reaches where the function was sampled."""
     bounds = []
-    for k, (core, centre, span) in enumerate(zip(form.function.cores, *form.function.typical)):
-        most = float(np.abs(core).sum())
+    for k, (core, mean, column_range) in enumerate(
+        zip(form.function.cores, *form.function.typical)
+    ):
+        magnitude = float(np.abs(core).sum())
         if k in form.function.log_columns:
-            most = math.exp(min(most, math.log(_MOST_GROWTH * (centre + span))))
-        bounds.append((-_ROOM * (most or 1.0), _ROOM * (most or 1.0)))
+            magnitude = math.exp(min(magnitude, math.log(_MAX_GROWTH * (mean + column_range))))
+        bounds.append((-_BOUND_FACTOR * (magnitude or 1.0), _BOUND_FACTOR * (magnitude or 1.0)))
     return bounds
 
 
@@ -108,9 +119,12 @@ def propagate(block: Pyomo) -> None:
     block.formulation.written.propagate()
 
 
-class _Writer:
-    """Adds variables and their definitions to a block. Unless it `is_bounded`, the inputs may
-    leave their sampled ranges, and nothing is known of the other variables."""
+class _BlockWriter:
+    """A writer of lifted variables and their defining constraints into a block.
+
+    Unless `is_bounded` is set, the inputs may leave their sampled ranges, and so no bounds are
+    known for the other variables.
+    """
 
     def __init__(self, block: Pyomo, *, is_bounded: bool) -> None:
         self._block, self._is_bounded = block, is_bounded
@@ -122,26 +136,34 @@ class _Writer:
         self.algebra = Algebra(abs, self.log, pyo.exp, self.lift)
 
     def bound(self, variable: Pyomo, lower: float, upper: float) -> None:
+        """Give a variable these bounds, if the inputs are bounded."""
         if self._is_bounded:
             variable.bounds = float(lower), float(upper)
 
-    def define(self, variable: Pyomo, formula: Pyomo, size: float = 1.0) -> Pyomo:
-        self._block.definitions.add(without_units(variable) / size == formula / size)
+    def define(self, variable: Pyomo, formula: Pyomo, scale: float = 1.0) -> Pyomo:
+        """Add the constraint variable == formula, divided by `scale`, and return the variable."""
+        self._block.definitions.add(strip_units(variable) / scale == formula / scale)
         self._block.formulas.append((variable, formula))
         return variable
 
-    def lift(self, formula: Pyomo, most: float = 1.0) -> Pyomo:
+    def lift(self, formula: Pyomo, magnitude: float = 1.0) -> Pyomo:
+        """Return a new variable that equals a formula of at most this `magnitude`."""
         variable = self._block.lifted.add()
-        self.bound(variable, -_ROOM * most, _ROOM * most)
+        self.bound(variable, -_BOUND_FACTOR * magnitude, _BOUND_FACTOR * magnitude)
         return self.define(variable, formula)
 
     def log(self, positive: Pyomo) -> Pyomo:
-        """Of an input. Its row is written with exp, which is defined at zero."""
+        """Return a variable for the logarithm of an input.
+
+        Its constraint is written with exp, which is defined at zero.
+        """
         if id(positive) not in self._logarithms:
             variable = self._logarithms[id(positive)] = self._block.lifted.add()
             if self._is_bounded:
                 lower, upper = next(identify_variables(positive)).bounds
-                self.bound(variable, math.log(lower / _ROOM), math.log(_ROOM * upper))
+                self.bound(
+                    variable, math.log(lower / _BOUND_FACTOR), math.log(_BOUND_FACTOR * upper)
+                )
             self._block.definitions.add(pyo.exp(variable) == positive)
             self._block.formulas.append((variable, pyo.log(positive)))
         return self._logarithms[id(positive)]
@@ -152,7 +174,10 @@ def _is_within(variable: Pyomo, lower: float, upper: float) -> bool:
 
 
 def _dot(weights: Array, factors: Sequence[Pyomo]) -> Pyomo:
-    """Built directly, since Pyomo's operators are slow on long sums. A float factor is a 1."""
+    """Return the weighted sum of the factors, among which a float stands for 1.
+
+    The sum is built directly, since Pyomo's operators are slow on long sums.
+    """
     terms = [
         weight if isinstance(factor, float) else MonomialTermExpression((weight, factor))
         for weight, factor in zip(weights.tolist(), factors)

@@ -1,4 +1,4 @@
-"""What a fitted function must offer in order to be written as constraints."""
+"""The bilinear form a' C b, which a fitted function must have to be written as constraints."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,8 +13,11 @@ Lift = Callable[[Symbol], Symbol]
 
 @dataclass(frozen=True)
 class Algebra:
-    """The functions of one kind of symbol. `lift` may replace an expression by a variable, and
-    takes only those that stay within -1..1 where the function was sampled."""
+    """The elementary functions for one kind of symbol, such as CasADi's or Pyomo's.
+
+    `lift` may replace an expression by a variable. It takes only expressions that stay within -1..1
+    where the function was sampled.
+    """
 
     absolute: Lift
     log: Lift
@@ -23,16 +26,18 @@ class Algebra:
 
 
 class Bilinear(Protocol):
-    """Column k is a' cores[k] b, where the vectors a and b are functions of the inputs.
+    """A function whose column k is a' cores[k] b, for vectors a and b that depend on the inputs.
 
-    For one of the `log_columns`, that is its logarithm.
+    For one of the `log_columns`, a' cores[k] b is the column's logarithm.
     """
 
     @property
-    def log_columns(self) -> tuple[int, ...]: ...
+    def log_columns(self) -> tuple[int, ...]:
+        """The indices of the columns that are fitted as logarithms."""
 
     @property
-    def cores(self) -> Array: ...
+    def cores(self) -> Array:
+        """The coefficient matrices, one for each column."""
 
     @property
     def typical(self) -> tuple[Array, Array]:
@@ -41,17 +46,21 @@ class Bilinear(Protocol):
     def halves(
         self, inputs: Sequence[Symbol], algebra: Algebra
     ) -> tuple[list[Symbol], list[Symbol]]:
-        """a and b, whose entries are within -1..1 where the function was sampled."""
+        """Return a and b, whose entries are within -1..1 where the function was sampled."""
 
     def region(self, inputs: Sequence[Symbol], algebra: Algebra) -> dict[str, Symbol]:
-        """What must lie in 0..1 besides the inputs' own ranges, by the input that it confines."""
+        """Return the coordinates that must lie in 0..1, besides the inputs' own ranges.
+
+        Each has the name of the input that it confines.
+        """
 
 
 @dataclass(frozen=True)
 class AlgebraicForm:
-    """The function's first columns are the `outputs`. Any others are only there for `limits`.
+    """A fitted function with the inputs, outputs and limits that a formulation needs.
 
-    It does not depend on the `constants`, and holds only within their narrow bounds.
+    The function's first columns are the `outputs`. Any others serve only the `limits`. The function
+    does not depend on the `constants`, and is valid only within their narrow bounds.
     """
 
     inputs: tuple[Variable, ...]

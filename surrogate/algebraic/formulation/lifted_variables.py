@@ -1,7 +1,7 @@
-"""What a block remembers of the fit that was written into it.
+"""The lifted variables of a full-space formulation, and their forward evaluation.
 
-As long as nobody has touched its rows, our own solvers may use the fit itself in their place, and
-its lifted variables get their values from a few matrix products.
+As long as the constraints of a block are unchanged, the bundled solvers may use the fitted function
+in their place. The lifted variables then get their values from a few matrix products.
 """
 
 import operator
@@ -22,7 +22,10 @@ _EXPRESSION, _IS_ACTIVE, _IS_FIXED = map(operator.attrgetter, ("expr", "active",
 
 
 class Formulation:
-    """`columns` are the variables of the fit's columns, and `block` holds the formulation."""
+    """The record of a fitted function that was written into a Pyomo `block`.
+
+    `inputs` and `columns` are the Pyomo variables of the function's inputs and columns.
+    """
 
     def __init__(
         self, form: AlgebraicForm, inputs: Sequence[Pyomo], columns: Sequence[Pyomo], block: Pyomo
@@ -32,7 +35,7 @@ class Formulation:
         self._expressions = list(map(_EXPRESSION, self._rows))
 
     def is_intact(self) -> bool:
-        """Whether all rows are in force as they were written, and no lifted variable is fixed."""
+        """Return True if all constraints are enabled and unchanged, and no lifted Var is fixed."""
         block = self.block
         while block is not None and block.active:
             block = block.parent_block()
@@ -47,12 +50,15 @@ class Formulation:
         )
 
     def propagate(self, *, outputs: bool = True) -> None:
-        """Give the free variables the values that follow from the inputs', or all but `outputs`."""
+        """Give the free variables the values that follow from those of the inputs.
+
+        With ``outputs=False``, the outputs keep their values.
+        """
         function = self.form.function
-        if function not in _recipes:
-            _recipes[function] = _Recipe.of(function, len(self.inputs))
+        if function not in _evaluators:
+            _evaluators[function] = _LiftedEvaluator.of(function, len(self.inputs))
         point = np.array([variable.value for variable in self.inputs], dtype=float)
-        lifted, columns = _recipes[function].at(point)
+        lifted, columns = _evaluators[function].evaluate_at(point)
         first = 0 if outputs else len(self.form.outputs)
         for variables, values in ((self._lifted, lifted), (self.columns[first:], columns[first:])):
             for variable, value in zip(variables, values.tolist(), strict=True):
@@ -61,16 +67,19 @@ class Formulation:
 
 
 @dataclass(frozen=True)
-class _Recipe:
-    """The lifted variables come in the order of `formulate`: first those inside a and b. Then, for
-    each column, the rows of C b that are not empty, and its logarithm if it has one."""
+class _LiftedEvaluator:
+    """An evaluator of the lifted variables, in the order in which `formulate` adds them.
+
+    First come those inside a and b. Then, for each column, come the rows of C b that are not empty,
+    and the column's logarithm if it has one.
+    """
 
     halves: ca.Function
     cores: Array
-    sizes: Array  # by column: of each row of its core, and then 1 if it has a logarithm
+    scales: Array  # by column: of each row of its core, and then 1 if it has a logarithm
 
     @classmethod
-    def of(cls, function: Bilinear, count: int) -> "_Recipe":
+    def of(cls, function: Bilinear, count: int) -> "_LiftedEvaluator":
         u, lifted = ca.SX.sym("u", count), []
 
         def lift(expression: Symbol) -> Symbol:
@@ -84,18 +93,18 @@ class _Recipe:
         is_log = np.isin(np.arange(len(cores)), function.log_columns)
         return cls(halves, cores, np.c_[np.abs(cores).max(axis=2), is_log])
 
-    def at(self, point: Array) -> tuple[Array, Array]:
-        """The values of the lifted variables, and of the columns."""
+    def evaluate_at(self, point: Array) -> tuple[Array, Array]:
+        """Return the values of the lifted variables, and of the columns."""
         a, b, inside = (part[0] for part in evaluate(self.halves, point[None]))
-        core_b, is_lifted = self.cores @ b, self.sizes > 0
+        core_b, is_lifted = self.cores @ b, self.scales > 0
         columns = core_b @ a
-        lifted = np.column_stack([core_b, columns])[is_lifted] / self.sizes[is_lifted]
+        lifted = np.column_stack([core_b, columns])[is_lifted] / self.scales[is_lifted]
         with np.errstate(over="ignore"):
             np.exp(columns, out=columns, where=is_lifted[:, -1])
         return np.concatenate([inside, lifted]), columns
 
 
-_recipes: WeakKeyDictionary[Bilinear, _Recipe] = WeakKeyDictionary()
+_evaluators: WeakKeyDictionary[Bilinear, _LiftedEvaluator] = WeakKeyDictionary()
 
 
 Written = Formulation  # its name in earlier pickles

@@ -32,26 +32,33 @@ _FAILURES = {
 
 @pyo.SolverFactory.register("casadi_bonmin", doc="The Bonmin that is bundled with CasADi")
 class CasadiBonmin(CasadiIpopt):
-    """Bonmin chooses the integers, and with those fixed the model is solved as by `casadi_ipopt`,
-    whose keywords and options these are. The answer is only global if the model is convex."""
+    """A Pyomo solver for mixed-integer nonlinear programs.
+
+    Bonmin chooses the integers. With those fixed, the model is solved as by "casadi_ipopt", whose
+    keywords and options apply. The optimum is only global if the model is convex.
+    """
 
     name = "casadi_bonmin"
 
     def solve(self, model: Any, **keywords: Any) -> SolverResults:
-        compacted = None
+        """Solve a model and load the solution. The keywords are those of `CasadiIpopt.solve`.
+
+        At a time or node limit, the best feasible point is loaded with a warning.
+        """
+        reduced = None
         with suppress(NotReducibleError):
-            compacted = ReducedSpaceModel(model, integers=True)
-        translated = compacted.translated if compacted else translate(model, integers=True)
-        program, variables = (compacted or translated).program, translated.variables
-        places = np.flatnonzero([not variable.is_continuous() for variable in variables])
-        if not places.size:
+            reduced = ReducedSpaceModel(model, integers=True)
+        translated = reduced.translated if reduced else translate(model, integers=True)
+        program, variables = (reduced or translated).program, translated.variables
+        integer_indices = np.flatnonzero([not variable.is_continuous() for variable in variables])
+        if not integer_indices.size:
             return super().solve(model, **keywords)
         if OPTIONS_FILE.is_file():
             warn(f"{self.name} does not read {OPTIONS_FILE}. For a time limit, pass timelimit.")
-        mixed = MixedProgram(program.functions(), places, self._time_limit(keywords))
-        x, termination = mixed.solve(program.instance, program.start, program.scale)
+        minlp = MixedProgram(program.functions(), integer_indices, self._time_limit(keywords))
+        x, termination = minlp.solve(program.instance, program.start, program.scale)
         if x is not None:
-            x[places] = np.round(x[places])
+            x[integer_indices] = np.round(x[integer_indices])
             if termination is Termination.COMPLETE:
                 return self._solve_from(x, model, variables, keywords)
 
@@ -73,9 +80,9 @@ class CasadiBonmin(CasadiIpopt):
         return results
 
     def _time_limit(self, keywords: Mapping[str, Any]) -> dict[str, float]:
-        """The only one of Ipopt's options that the search for integers takes."""
-        places = ("solver_options", "options", "options_string")
-        given, _ = gather_options(self.options, *map(keywords.get, places))
+        """Return the time limit, which is the only Ipopt option that applies to the search."""
+        sources = ("solver_options", "options", "options_string")
+        given, _ = gather_options(self.options, *map(keywords.get, sources))
         options = bundled_options(given)
         check_options(options)  # now, and not after a long search
         seconds = float(keywords.get("timelimit") or time_limit(options))
@@ -84,7 +91,7 @@ class CasadiBonmin(CasadiIpopt):
     def _solve_from(
         self, x: Array, model: Pyomo, variables: Sequence[Pyomo], keywords: Mapping[str, Any]
     ) -> SolverResults:
-        """With the integers held at x. Unless an answer is loaded, all values are put back."""
+        """Solve with the integers fixed at x. Unless a solution is loaded, restore all values."""
         integers = [(v, value) for v, value in zip(variables, x.tolist()) if not v.is_continuous()]
         before, is_loaded = [variable.value for variable in variables], False
         try:

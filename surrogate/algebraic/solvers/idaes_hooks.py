@@ -1,4 +1,4 @@
-"""Where IDAES looks for its compiled extensions, and what is put there instead."""
+"""Replacements for IDAES's compiled extensions: its Ipopt and its roots of cubic equations."""
 
 from collections.abc import Sequence
 from importlib import import_module
@@ -17,27 +17,28 @@ from surrogate.errors import SurrogateError
 
 _SOLVER_NAMES = ("ipopt", "ipopt_v2")
 _CUBICS = "idaes.models.properties.modular_properties.eos.ceos_common"
-_TESTED = "2.13"
+_TESTED_VERSION = "2.13"
 _EXACT = 1e-9  # the closed forms are good to round-off
 _evaluate_in_library = AMPLExternalFunction._evaluate
 
 
 def install() -> None:
-    """Each hook is tried out at once, since it rests on details that IDAES may change."""
+    """Install the replacements and test each, since they rest on details that IDAES may change."""
     for purpose, hook in (("its solver", _hook_solver), ("its cubic equations", _hook_cubics)):
         try:
-            trouble = hook()
+            failure = hook()
         except Exception as error:  # whatever another version does with the hook
-            trouble = f"{type(error).__name__}: {error}"
-        if trouble:
+            failure = f"{type(error).__name__}: {error}"
+        if failure:
             raise SurrogateError(
                 f"IDAES {import_module('idaes').__version__} does not take the bundled stand-in "
-                f"for {purpose} ({trouble}). Install idaes-pse {_TESTED}, with which this is "
-                "tested, or IDAES's own binaries with `idaes get-extensions`."
+                f"for {purpose} ({failure}). Install idaes-pse {_TESTED_VERSION}, with which "
+                "this is tested, or IDAES's own binaries with `idaes get-extensions`."
             )
 
 
 def _hook_solver() -> str:
+    """Register the bundled Ipopt. Return what went wrong, or ""."""
     solvers = import_module("idaes.core.solvers")
     for name in _SOLVER_NAMES:
         pyo.SolverFactory.unregister(name)
@@ -51,6 +52,7 @@ def _hook_solver() -> str:
 
 
 def _hook_cubics() -> str:
+    """Install the closed forms of the cubic's roots. Return what went wrong, or ""."""
     AMPLExternalFunction._evaluate = _evaluate
     cubics: Any = import_module(_CUBICS)
     if not cubics.cubic_roots_available():
@@ -66,7 +68,7 @@ def _hook_cubics() -> str:
 
 
 def _evaluate(function: Any, arguments: Sequence[float], fixed: Any, order: int) -> tuple[Any, ...]:
-    """Pyomo's own, unless the function's library is missing and it has a closed form."""
+    """Evaluate an external function as Pyomo does, or by its closed form if it has no library."""
     if function._library is None and library_name(function) in CLOSED_FORMS:
         return evaluate_closed_form(library_name(function), arguments)
     return tuple(_evaluate_in_library(function, arguments, fixed, order))

@@ -1,8 +1,8 @@
-"""The bundled Ipopt in the place of the executable, for code that was tuned on that.
+"""The bundled Ipopt as a replacement for the executable, for code that was tuned on that.
 
-Initialization routines count on Ipopt as it is: its own scaling and verdict, bounds that give a
-little, and the last iterate being loaded after a failure. So that runs first, and the rescaling
-of "casadi_ipopt" only where it fails.
+Initialization routines rely on plain Ipopt: its own scaling and convergence test, its slightly
+relaxed bounds, and the last iterate being loaded after a failure. So plain Ipopt runs first, and
+the rescaling of "casadi_ipopt" only if that fails.
 """
 
 from dataclasses import replace
@@ -21,30 +21,33 @@ _QUIET = {"print_level": 0, "sb": "yes"}
 
 
 class StandInIpopt(CasadiIpopt):
+    """The solver that is registered as "ipopt" and "ipopt_v2" for IDAES."""
+
     name = "ipopt"
     loads_failures = True
 
     def run_ipopt(self, task: SolverTask) -> SolverAnswer:
+        """Run plain Ipopt, and after a failure other than a time limit, the rescaled one."""
         answer = _run_plain_ipopt(task, self._scales(task))
         if answer.ok or answer.status.endswith("Time_Exceeded"):
             return answer
-        again = super().run_ipopt(task)
-        if not again.ok:
+        rescaled = super().run_ipopt(task)
+        if not rescaled.ok:
             return answer
-        return replace(again, iterations=answer.iterations + again.iterations)
+        return replace(rescaled, iterations=answer.iterations + rescaled.iterations)
 
     def _scales(self, task: SolverTask) -> Scaling:
-        """From the model's scaling factors if they are asked for, and else all one."""
+        """Return scales from the model's scaling factors if those are requested, and else ones."""
         is_asked = task.given.get("nlp_scaling_method") == "user-scaling"
         is_asked |= bool(self.config.writer_config.get("scale_model"))
         factors = scaling_factors(task.model) if is_asked else ComponentMap()
 
-        def sizes(items: list[object]) -> np.ndarray:
+        def scales_of(items: list[object]) -> np.ndarray:
             return np.array([1 / factors.get(item, 1.0) for item in items])
 
         translated, objective = task.translated, sole_objective(task.model)
-        cost = 1.0 if objective is None else float(sizes([objective])[0])
-        return Scaling(sizes(translated.variables), cost, sizes(translated.constraints))
+        cost = 1.0 if objective is None else float(scales_of([objective])[0])
+        return Scaling(scales_of(translated.variables), cost, scales_of(translated.constraints))
 
 
 def _run_plain_ipopt(task: SolverTask, scales: Scaling) -> SolverAnswer:
@@ -52,8 +55,12 @@ def _run_plain_ipopt(task: SolverTask, scales: Scaling) -> SolverAnswer:
     functions = Functions(program.x, program.f, program.g)
     instance = Instance(program.x_range, program.g_range, program.parameters)
     ipopt = IpoptCall(functions, _QUIET | dict(task.options))
-    ended = ipopt(instance, program.start, scales, task.multipliers)
-    objective = float(functions.objective(ended.point.x, program.parameters))
+    ipopt_exit = ipopt(instance, program.start, scales, task.multipliers)
+    objective = float(functions.objective(ipopt_exit.point.x, program.parameters))
     return SolverAnswer(
-        ended.status in CONVERGED, ended.status, ended.iterations, ended.point, objective
+        ipopt_exit.status in CONVERGED,
+        ipopt_exit.status,
+        ipopt_exit.iterations,
+        ipopt_exit.point,
+        objective,
     )

@@ -16,11 +16,11 @@ from surrogate._files import write_text
 from surrogate.algebraic.solvers import results as answers
 from surrogate.algebraic.solvers.ipopt_options import (
     bundled_options,
+    explain_refused_options,
     gather_options,
-    naming_refused,
     parse_options,
 )
-from surrogate.algebraic.solvers.presolve import pin
+from surrogate.algebraic.solvers.presolve import presolve
 from surrogate.algebraic.solvers.reduced_space import NotReducibleError, ReducedSpaceModel
 from surrogate.algebraic.solvers.results import SolverAnswer
 from surrogate.algebraic.translation.expressions import Pyomo
@@ -42,7 +42,10 @@ _USUAL_PRINT_LEVEL = 5
 
 @dataclass(frozen=True)
 class SolverTask:
-    """`given` are the options as the caller wrote them, and `options` as Ipopt takes them."""
+    """A translated model with the options and the initial multipliers for one solve.
+
+    `given` has the options as the caller wrote them, and `options` as Ipopt takes them.
+    """
 
     model: Pyomo
     translated: Translation
@@ -53,15 +56,18 @@ class SolverTask:
 
 @pyo.SolverFactory.register("casadi_ipopt", doc="The Ipopt that is bundled with CasADi")
 class CasadiIpopt:
-    """It takes the keywords and options of Pyomo's Ipopt, and its suffixes: `scaling_factor`,
-    `dual`, and `ipopt_zL_out` with its three relatives."""
+    """A Pyomo solver for nonlinear programs, with the interface of Pyomo's own Ipopt.
+
+    It takes the same keywords, options and suffixes: `scaling_factor`, `dual`, `ipopt_zL_in`,
+    `ipopt_zU_in`, `ipopt_zL_out` and `ipopt_zU_out`.
+    """
 
     name = "casadi_ipopt"
     loads_failures = False
 
     def __init__(self, options: Mapping[str, Any] | str | None = None, **others: Any) -> None:
         self.options = Bunch()
-        self._compacted: ReducedSpaceModel | None = None
+        self._reduced: ReducedSpaceModel | None = None
         self.set_options(others.get("solver_options") or {})
         self.set_options(options or {})
         writer_config = dict(others.get("writer_config") or {})
@@ -86,9 +92,11 @@ class CasadiIpopt:
         return linear_solver == "mumps"
 
     def version(self) -> tuple[int, ...]:
+        """Return the major and minor version of CasADi, which bundles the solver."""
         return tuple(int(part) for part in ca.__version__.split(".")[:2])
 
     def set_options(self, options: Mapping[str, Any] | str) -> None:
+        """Set options for all later solves, from a mapping or a text such as "tol=1e-8"."""
         for key, value in _as_mapping(options).items():
             self.options[key] = value
 
@@ -107,28 +115,63 @@ class CasadiIpopt:
         raise_exception_on_nonoptimal_result: bool = False,
         **others: Any,
     ) -> SolverResults:
-        """Solve, and load the answer. If it is no optimum, warn and leave the model as it was."""
+        """Solve a model and load the optimum. After a failure, warn and leave the model as it was.
+
+        Parameters
+        ----------
+        model
+            A concrete Pyomo model or block.
+        tee
+            Print Ipopt's log.
+        solver_options, options, options_string
+            Ipopt's options for this solve. Of the three, a later one overrides.
+        load_solutions
+            If False, the solution is attached to the results and is not loaded.
+        timelimit
+            The limit on Ipopt's wall time, in seconds.
+        logfile
+            A file for Ipopt's log.
+        raise_exception_on_nonoptimal_result
+            Raise an error after a failure, in place of the warning.
+        symbolic_solver_labels, **others
+            Keywords of Pyomo's solvers that concern their files, and have no effect here.
+
+        Returns
+        -------
+        results
+            Pyomo's results object, with the termination condition.
+
+        Raises
+        ------
+        InputError
+            If the model cannot be translated, or a keyword or an option is refused.
+        SolveError
+            If fixed values violate a constraint or a lower bound exceeds its upper bound, or on
+            request if no optimum is found.
+        """
         for key in others:
             if key not in _WITHOUT_EFFECT:
                 known = [*CasadiIpopt.solve.__kwdefaults__, *_WITHOUT_EFFECT]  # type: ignore[misc]
                 raise unknown("keyword of solve:", key, known)
-        began = time.perf_counter()
+        start_time = time.perf_counter()
         given, file = gather_options(self.options, solver_options, options, options_string)
-        settings = _settings(given, tee=tee, timelimit=timelimit, logfile=logfile)
-        compacted = self._compact(model) if load_solutions else None
-        with naming_refused(settings):
-            if compacted:
-                translated, answer = compacted.solve(settings)
+        settings = _ipopt_settings(given, tee=tee, timelimit=timelimit, logfile=logfile)
+        reduced = self._reduce(model) if load_solutions else None
+        with explain_refused_options(settings):
+            if reduced:
+                translated, answer = reduced.solve(settings)
             else:
                 translated = translate(model)
                 is_warm = settings.get("warm_start_init_point") == "yes"
-                multipliers = answers.given_multipliers(model, translated) if is_warm else None
-                answer = self._answer(SolverTask(model, translated, given, settings, multipliers))
-        if answer.ok and (compacted is None or compacted.verifier.is_due()):
-            verifier = compacted.verifier if compacted else Verifier(model, translated)
-            answer = _verified(answer, verifier, translated.program)
+                multipliers = answers.warm_start_multipliers(model, translated) if is_warm else None
+                answer = self._presolve_and_solve(
+                    SolverTask(model, translated, given, settings, multipliers)
+                )
+        if answer.ok and (reduced is None or reduced.verifier.is_due()):
+            verifier = reduced.verifier if reduced else Verifier(model, translated)
+            answer = _verify_answer(answer, verifier, translated.program)
         results = answers.results_of(translated, answer, self.name)
-        results.solver.time = time.perf_counter() - began
+        results.solver.time = time.perf_counter() - start_time
         with_file = f" with the options in {file}" if file else ""
         failure = f"Ipopt found no optimum{with_file} ({answer.status})."
         if not answer.ok and raise_exception_on_nonoptimal_result:
@@ -137,46 +180,50 @@ class CasadiIpopt:
         is_usable = answer.ok or (self.loads_failures and np.isfinite(answer.point.x).all())
         if is_usable and load_solutions:
             answers.load(model, translated, answer.point)
-            if compacted:
-                compacted.complete_blocks()
+            if reduced:
+                reduced.complete_blocks()
         elif is_usable:
             answers.attach(results, translated, answer)
         elif load_solutions:
             warn(f"{failure} The variables are unchanged.")
         return results
 
-    def _compact(self, model: Pyomo) -> ReducedSpaceModel | None:
-        """The last translation if it still holds. Duals, though, are wanted of every row."""
+    def _reduce(self, model: Pyomo) -> ReducedSpaceModel | None:
+        """Return the reduced-space model, reused if it is current, or None to use the full space.
+
+        The full space is needed if duals are imported, since every constraint must then get one.
+        """
         suffixes = model.component_objects(pyo.Suffix, descend_into=False)
         if self.loads_failures or any(suffix.import_enabled() for suffix in suffixes):
             return None
-        if self._compacted is None or not self._compacted.stands_for(model):
+        if self._reduced is None or not self._reduced.is_current_for(model):
             try:
-                self._compacted = ReducedSpaceModel(model)
+                self._reduced = ReducedSpaceModel(model)
             except NotReducibleError:
-                self._compacted = None
-        return self._compacted if self._compacted and self._compacted.translated.variables else None
+                self._reduced = None
+        return self._reduced if self._reduced and self._reduced.translated.variables else None
 
-    def _answer(self, task: SolverTask) -> SolverAnswer:
+    def _presolve_and_solve(self, task: SolverTask) -> SolverAnswer:
         program = task.translated.program
         if not task.translated.variables:
             return SolverAnswer(
                 True, "Solve_Succeeded", 0, answers.NO_POINT, float(ca.evalf(program.f))
             )
-        pinned = pin(program)
-        translated = replace(task.translated, program=pinned.program)
+        presolved = presolve(program)
+        translated = replace(task.translated, program=presolved.program)
         answer = self.run_ipopt(replace(task, translated=translated))
-        return replace(answer, point=pinned.restored(answer.point))
+        return replace(answer, point=presolved.postsolve(answer.point))
 
     def run_ipopt(self, task: SolverTask) -> SolverAnswer:
+        """Solve a presolved program with the rescaled Ipopt."""
         program = task.translated.program
-        found = program.prepare(task.options).solve(
+        solution = program.prepare(task.options).solve(
             program.start, program.x_range, program.g_range, multipliers=task.multipliers
         )
-        return SolverAnswer.of(found)
+        return SolverAnswer.of(solution)
 
 
-def _verified(answer: SolverAnswer, verifier: Verifier, program: Program) -> SolverAnswer:
+def _verify_answer(answer: SolverAnswer, verifier: Verifier, program: Program) -> SolverAnswer:
     """Return the answer, as a failure if Pyomo does not confirm it."""
     try:
         verifier.verify(program, answer.point.x, program.sense * answer.objective, is_loose=True)
@@ -185,10 +232,10 @@ def _verified(answer: SolverAnswer, verifier: Verifier, program: Program) -> Sol
     return answer
 
 
-def _settings(
+def _ipopt_settings(
     given: Mapping[str, Any], *, tee: bool, timelimit: float | None, logfile: str | Path | None
 ) -> dict[str, Any]:
-    """Ipopt's options, with those that stand for keywords of `solve`."""
+    """Return Ipopt's options, with those that stand for keywords of `solve`."""
     settings = bundled_options(given)
     if tee:
         settings.setdefault("print_level", _USUAL_PRINT_LEVEL)

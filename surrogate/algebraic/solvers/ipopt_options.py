@@ -1,4 +1,4 @@
-"""Ipopt's options as Pyomo's users write them, put the way that the bundled Ipopt takes them."""
+"""Conversion of Ipopt's options, as Pyomo's users write them, for the bundled Ipopt."""
 
 import re
 import shlex
@@ -20,25 +20,28 @@ _WITHOUT_EFFECT = re.compile(
     r"halt_on_ampl_error|wantsol|solver|linear_system_scaling|hsllib|(ma\d\d|pardiso\w*|wsmp)_.*"
 )
 _ABSENT_SOLVERS = re.compile(r"ma\d\d|pardiso\w*|wsmp")
-_TEXT = ("output_file",)
+_TEXT_OPTIONS = ("output_file",)
 _DEFAULT_FILE = Path("ipopt.opt")
 _FILE_TOKEN = re.compile(r'#.*|"([^"]*)"|(\S+)')
 _FORTRAN_NUMBER = re.compile(r"^([-+]?[\d.]+)[dD]([-+]?\d+)$")
 
 
 def parse_options(text: str) -> dict[str, str]:
-    """Of a line such as "tol=1e-8 max_iter=50"."""
+    """Parse a line such as "tol=1e-8 max_iter=50"."""
     pairs = [word.partition("=") for word in shlex.split(text)]
-    if odd := [key for key, sign, _ in pairs if not sign]:
-        raise InputError(f"The option {listing(odd)} has no value. Write each as name=value.")
+    if without_value := [key for key, sign, _ in pairs if not sign]:
+        raise InputError(
+            f"The option {listing(without_value)} has no value. Write each as name=value."
+        )
     return {key: value for key, _, value in pairs}
 
 
 def gather_options(*sources: Mapping[str, Any] | str | None) -> tuple[dict[str, Any], Path | None]:
     """Merge the options file and the `sources`, of which later ones win. Also return that file.
 
-    As with Pyomo's Ipopt, it is `option_file_name`, or else ipopt.opt unless there are options
-    with "OF_". It is read here and not by Ipopt, so that its options are translated like any other.
+    As with Pyomo's Ipopt, the file is `option_file_name`, or else ipopt.opt unless there are
+    options with "OF_". The file is read here and not by Ipopt, so that its options are converted
+    like any other.
     """
     given: dict[str, Any] = {}
     for source in filter(None, sources):
@@ -51,8 +54,8 @@ def gather_options(*sources: Mapping[str, Any] | str | None) -> tuple[dict[str, 
 
 def _read_options(path: Path) -> dict[str, str]:
     content = read_bytes(path)
-    text = content.decode(marked_encoding(content), errors="replace")  # a comment may hold anything
-    words = [found[found.lastindex] for found in _FILE_TOKEN.finditer(text) if found.lastindex]
+    text = content.decode(marked_encoding(content), errors="replace")  # comments may be any bytes
+    words = [match[match.lastindex] for match in _FILE_TOKEN.finditer(text) if match.lastindex]
     if len(words) % 2:
         raise InputError(f"An option in {path} has no value. Write each as: name value")
     options = {key.lower(): value for key, value in zip(words[::2], words[1::2])}
@@ -62,13 +65,16 @@ def _read_options(path: Path) -> dict[str, str]:
 
 
 def bundled_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """MUMPS stands in for HSL's linear solvers, and "user-scaling" is left to the caller."""
+    """Return the options under the names and types that the bundled Ipopt takes.
+
+    MUMPS replaces HSL's linear solvers, and "user-scaling" is left to the caller.
+    """
     options = {}
     for key, value in given.items():
         name = str(key).removeprefix("OF_")  # Pyomo's mark of one that goes in an options file
         name = _ALIASES.get(name, name)
         if value is not None and not _WITHOUT_EFFECT.fullmatch(name):
-            options[name] = str(value) if name in _TEXT else _typed(value)
+            options[name] = str(value) if name in _TEXT_OPTIONS else _convert_value(value)
     if _ABSENT_SOLVERS.fullmatch(str(options.get("linear_solver"))):
         del options["linear_solver"]
     if options.get("nlp_scaling_method") == "user-scaling":
@@ -77,8 +83,11 @@ def bundled_options(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 @contextmanager
-def naming_refused(options: Mapping[str, Any]) -> Iterator[None]:
-    """CasADi does not say which option Ipopt refused, so after its error each is tried alone."""
+def explain_refused_options(options: Mapping[str, Any]) -> Iterator[None]:
+    """Name the options that Ipopt refuses, after an error inside the context.
+
+    CasADi does not say which option was refused, so each is then tried alone.
+    """
     try:
         yield
     except RuntimeError:
@@ -88,7 +97,7 @@ def naming_refused(options: Mapping[str, Any]) -> Iterator[None]:
 
 def check_options(options: Mapping[str, Any], source: str = "the options") -> None:
     """Raise an InputError that names the options that Ipopt refuses, if there are any."""
-    refused = [f"{key}={value}" for key, value in options.items() if not _is_taken(key, value)]
+    refused = [f"{key}={value}" for key, value in options.items() if not _is_accepted(key, value)]
     if refused:
         raise InputError(
             f"Ipopt refuses one of {source}: {listing(refused)}. Check the name and the value "
@@ -96,7 +105,7 @@ def check_options(options: Mapping[str, Any], source: str = "the options") -> No
         ) from None
 
 
-def _typed(value: Any) -> Any:
+def _convert_value(value: Any) -> Any:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, str):
@@ -106,7 +115,7 @@ def _typed(value: Any) -> Any:
     return value
 
 
-def _is_taken(key: str, value: Any) -> bool:
+def _is_accepted(key: str, value: Any) -> bool:
     x, settings = ca.SX.sym("x"), {"ipopt": {**NO_OPTIONS_FILE, key: value}}
     try:
         with redirect_stdout(StringIO()):  # where Ipopt prints the option's whole manual entry

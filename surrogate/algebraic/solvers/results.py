@@ -1,7 +1,7 @@
-"""A program's solution in Pyomo's terms: its results object, its variables and its suffixes.
+"""Transfer of a solution to Pyomo: its results object, its variables and its suffixes.
 
-A dual or a bound multiplier is the slope of the model's own objective in that limit, as it is with
-Pyomo's Ipopt.
+A dual or a bound multiplier is the derivative of the model's own objective with respect to that
+constraint's bound, as it is with Pyomo's Ipopt.
 """
 
 from collections.abc import Iterable
@@ -32,7 +32,10 @@ _CONDITIONS = {
 
 @dataclass(frozen=True)
 class SolverAnswer:
-    """`status` is in Ipopt's words. `objective` is that of the program, which minimizes."""
+    """The outcome of one solve, in the form that all the plug-ins share.
+
+    `status` is the message for the user. `objective` is that of the program, which minimizes.
+    """
 
     ok: bool
     status: str
@@ -41,12 +44,14 @@ class SolverAnswer:
     objective: float
 
     @classmethod
-    def of(cls, found: NLPSolution) -> Self:
-        point = Iterate(found.x, found.multipliers, found.bound_multipliers)
-        return cls(found.ok, found.status, found.iterations, point, found.objective)
+    def of(cls, solution: NLPSolution) -> Self:
+        """Return the outcome of a solve by the rescaled Ipopt."""
+        point = Iterate(solution.x, solution.multipliers, solution.bound_multipliers)
+        return cls(solution.ok, solution.status, solution.iterations, point, solution.objective)
 
 
 def results_of(translated: Translation, answer: SolverAnswer, solver: str) -> SolverResults:
+    """Return Pyomo's results object for an outcome, without the solution itself."""
     results, sense = SolverResults(), translated.program.sense
     results.solver.name, results.solver.message = solver, answer.status
     results.solver.iterations = answer.iterations
@@ -57,43 +62,44 @@ def results_of(translated: Translation, answer: SolverAnswer, solver: str) -> So
     results.problem.number_of_constraints = len(translated.constraints)
     results.problem.sense = pyo.minimize if sense > 0 else pyo.maximize
     if answer.ok:
-        reached = "upper_bound" if sense > 0 else "lower_bound"
-        setattr(results.problem, reached, sense * answer.objective)
+        bound_name = "upper_bound" if sense > 0 else "lower_bound"
+        setattr(results.problem, bound_name, sense * answer.objective)
     return results
 
 
 def set_values(variables: Iterable[Pyomo], values: Iterable[float | None]) -> None:
-    """Whatever their bounds and domains say."""
+    """Set the variables' values, whatever their bounds and domains."""
     for variable, value in zip(variables, values):
         variable.set_value(value, skip_validation=True)
 
 
 def load(model: Pyomo, translated: Translation, point: Iterate) -> None:
+    """Load a point into the model's variables, and its multipliers into the import suffixes."""
     set_values(translated.variables, point.x.tolist())
-    for name, slopes in _slopes(translated, point).items():
+    for name, duals in _suffix_values(translated, point).items():
         suffix = model.component(name)
         if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
             suffix.clear()
-            suffix.update(slopes)
+            suffix.update(duals)
 
 
 def attach(results: SolverResults, translated: Translation, answer: SolverAnswer) -> None:
-    """In the form that model.solutions.load_from takes."""
+    """Add the solution to the results, in the form that ``model.solutions.load_from`` takes."""
     solution = results.solution.add()
     solution.status = SolutionStatus.optimal if answer.ok else SolutionStatus.other
     solution._cuid = False  # its keys are names
     for variable, value in zip(translated.variables, answer.point.x.tolist()):
         solution.variable[variable.name] = {"Value": value}
-    for name, slopes in _slopes(translated, answer.point).items():
-        for item, slope in slopes:
+    for name, duals in _suffix_values(translated, answer.point).items():
+        for item, dual in duals:
             if name == "dual":
-                solution.constraint[item.name] = {"Dual": slope}
+                solution.constraint[item.name] = {"Dual": dual}
             else:
-                solution.variable[item.name][name] = slope
+                solution.variable[item.name][name] = dual
 
 
-def given_multipliers(model: Pyomo, translated: Translation) -> Multipliers:
-    """Those of a warm start, from the suffixes `dual`, `ipopt_zL_in` and `ipopt_zU_in`."""
+def warm_start_multipliers(model: Pyomo, translated: Translation) -> Multipliers:
+    """Return the multipliers in the suffixes `dual`, `ipopt_zL_in` and `ipopt_zU_in`."""
 
     def read(name: str, items: list[Pyomo]) -> np.ndarray:
         suffix = model.component(name)
@@ -106,7 +112,7 @@ def given_multipliers(model: Pyomo, translated: Translation) -> Multipliers:
 
 
 def duals_of(constraints: Iterable[Pyomo | None], of_rows: Array) -> list[tuple[Pyomo, float]]:
-    """Sum the rows' duals by constraint. A row that is none of the model's has None."""
+    """Sum the rows' duals by constraint. A row whose constraint is None is left out."""
     duals = ComponentMap()
     for constraint, dual in zip(constraints, of_rows.tolist()):
         if constraint is not None:
@@ -114,14 +120,14 @@ def duals_of(constraints: Iterable[Pyomo | None], of_rows: Array) -> list[tuple[
     return list(duals.items())
 
 
-def _slopes(translated: Translation, point: Iterate) -> dict[str, list[tuple[Pyomo, float]]]:
-    """By the name of their suffix."""
+def _suffix_values(translated: Translation, point: Iterate) -> dict[str, list[tuple[Pyomo, float]]]:
+    """Return the duals and the bound multipliers, by the name of their suffix."""
     sense, (lower, upper) = translated.program.sense, translated.program.x_range
-    slopes = {"dual": duals_of(translated.constraints, -sense * point.multipliers)}
+    duals = {"dual": duals_of(translated.constraints, -sense * point.multipliers)}
     for name, bounds, multipliers in (
         ("ipopt_zL_out", lower, np.minimum(point.bound_multipliers, 0.0)),
         ("ipopt_zU_out", upper, np.maximum(point.bound_multipliers, 0.0)),
     ):
         bounded = np.flatnonzero(np.isfinite(bounds))
-        slopes[name] = [(translated.variables[k], float(-sense * multipliers[k])) for k in bounded]
-    return slopes
+        duals[name] = [(translated.variables[k], float(-sense * multipliers[k])) for k in bounded]
+    return duals

@@ -1,8 +1,8 @@
-"""Degrees of freedom, from which equations hold which variables.
+"""Degrees of freedom, by bipartite matching and the Dulmage-Mendelsohn partition.
 
-Equations fix their variables only if each can be matched with one of its own. Where they cannot,
-the Dulmage-Mendelsohn partition shows the part with too many variables and the part with too many
-equations. Where variables are to be left free, the cheapest matching leaves the preferred ones.
+Equations determine their variables only if each equation can be matched with a variable of its own.
+Where that fails, the partition shows the underdetermined and the overdetermined part. Where
+variables are to be left free, a minimum-weight matching leaves the preferred ones.
 """
 
 from collections import Counter, defaultdict
@@ -23,7 +23,7 @@ from surrogate.errors import InputError, listing
 
 Bounds = tuple[float | None, float | None]
 
-_MOST_VARIABLES, _MOST_EQUATIONS = 8, 4  # in a message
+_MAX_LISTED_VARIABLES, _MAX_LISTED_EQUATIONS = 8, 4
 # How much a variable looks like one that a modeller would set, the likeliest first
 _FEED, _NARROWED, _RANGED, _SETTING, _OF_A_UNIT, _IN_A_PORT, _OTHER = range(7)
 
@@ -36,7 +36,10 @@ def require_determined(
     *,
     may_have_freedom: bool = False,
 ) -> None:
-    """Refuse equations that do not fix just these variables, naming those at fault."""
+    """Raise an InputError that names the faults, unless the system is structurally nonsingular.
+
+    With `may_have_freedom`, there may be more variables than equations.
+    """
     matched = len(matchable_rows(incidence)) if incidence.nnz else 0
     if matched == len(equations) and (may_have_freedom or matched == len(variables)):
         return
@@ -46,57 +49,61 @@ def require_determined(
     rows, columns = dulmage_mendelsohn(sparse.coo_matrix(incidence))
     faults = []
     if columns.unmatched and not may_have_freedom:
-        loose = [variables[k] for k in (*columns.unmatched, *columns.underconstrained)]
-        around = [equations[k] for k in rows.underconstrained]
-        faults.append(_too_few_equations(len(columns.unmatched), loose, around))
+        free_variables = [variables[k] for k in (*columns.unmatched, *columns.underconstrained)]
+        underdetermined = [equations[k] for k in rows.underconstrained]
+        faults.append(_too_few_equations(len(columns.unmatched), free_variables, underdetermined))
     if rows.unmatched:
-        surplus = [equations[k] for k in (*rows.unmatched, *rows.overconstrained)]
-        tight = [variables[k] for k in columns.overconstrained]
-        faults.append(_too_many_equations(len(rows.unmatched), surplus, tight))
+        overdetermined = [equations[k] for k in (*rows.unmatched, *rows.overconstrained)]
+        determined = [variables[k] for k in columns.overconstrained]
+        faults.append(_too_many_equations(len(rows.unmatched), overdetermined, determined))
     raise InputError(f"{name!r} has the wrong degrees of freedom. {'. And '.join(faults)}.")
 
 
-def _too_few_equations(count: int, loose: Sequence[Pyomo], around: Sequence[Pyomo]) -> str:
-    if open_ports := _fed_ports(loose, around):
+def _too_few_equations(
+    count: int, free_variables: Sequence[Pyomo], underdetermined: Sequence[Pyomo]
+) -> str:
+    if open_ports := _fed_ports(free_variables, underdetermined):
         port = open_ports[0].name
         return (
-            f"The Port {port} is fed from outside. Call {port}.fix() to hold it at its present "
+            f"The Port {port} is fed from outside. Call {port}.fix() to keep it at its present "
             "values, or name it among the inlets for a Flowsheet to feed"
         )
     fault = (
-        f"{count} of the variables {_likeliest(loose)} must be fixed, or named among the inputs, "
-        "disturbances or inlets"
+        f"{count} of the variables {_list_variables(free_variables)} must be fixed, or named among "
+        "the inputs, disturbances or inlets"
     )
-    if around:
-        fault += f": the equations {_first_of(around)} cannot determine them all"
+    if underdetermined:
+        fault += f": the equations {_list_equations(underdetermined)} cannot determine them all"
     return fault
 
 
-def _fed_ports(loose: Sequence[Pyomo], around: Sequence[Pyomo]) -> list[Pyomo]:
-    """Those with `loose` members, whose Arcs are not among the equations `around` these."""
-    undetermined = ComponentSet(loose)
-    holders = ComponentSet(row.parent_block() for row in around)
+def _fed_ports(free_variables: Sequence[Pyomo], underdetermined: Sequence[Pyomo]) -> list[Pyomo]:
+    """Return the Ports with free variables that an Arc feeds from outside these equations."""
+    undetermined = ComponentSet(free_variables)
+    blocks = ComponentSet(row.parent_block() for row in underdetermined)
     return [
         arc.destination
-        for arc in directed_arcs(loose[0].model())
-        if (arc.expanded_block is None or arc.expanded_block not in holders)
+        for arc in directed_arcs(free_variables[0].model())
+        if (arc.expanded_block is None or arc.expanded_block not in blocks)
         and any(member in undetermined for member in port_variables(arc.destination))
         and not any(member in undetermined for member in port_variables(arc.source))
     ]
 
 
-def _too_many_equations(count: int, surplus: Sequence[Pyomo], tight: Sequence[Pyomo]) -> str:
-    fault = f"{count} of the equations {_first_of(surplus)} must be deactivated"
-    held = ComponentSet(v for row in surplus for v in identify_variables(row.expr))
-    if given := list(held - ComponentSet(tight)):
-        fault += f", or as many of {_likeliest(given)} be left for them to determine"
+def _too_many_equations(
+    count: int, overdetermined: Sequence[Pyomo], determined: Sequence[Pyomo]
+) -> str:
+    fault = f"{count} of the equations {_list_equations(overdetermined)} must be deactivated"
+    incident = ComponentSet(v for row in overdetermined for v in identify_variables(row.expr))
+    if given := list(incident - ComponentSet(determined)):
+        fault += f", or as many of {_list_variables(given)} be left for them to determine"
     return fault
 
 
 def left_free(incidence: sparse.csr_array, ranks: Array) -> list[int]:
-    """The columns that the equations need not determine, of the lowest `ranks` that will do.
+    """Return the columns that the equations need not determine, preferring the lowest `ranks`.
 
-    Each equation must have a match. Among equals, an earlier column is left.
+    Each equation must have a match. Among equal ranks, an earlier column is left free.
     """
     rows, count = incidence.shape
     if not rows:
@@ -111,15 +118,15 @@ def left_free(incidence: sparse.csr_array, ranks: Array) -> list[int]:
 
 
 def matchable_rows(incidence: sparse.csr_array) -> Array:
-    """As many of the equations as can each have a variable of their own."""
+    """Return the indices of the equations in a maximum matching."""
     return np.flatnonzero(maximum_bipartite_matching(incidence, perm_type="column") >= 0)
 
 
 def likeliness(variables: Sequence[Pyomo]) -> Array:
-    """Lowest for the variables that a modeller would most likely set, and not calculate."""
+    """Rank variables, with the lowest rank for those that a modeller would most likely specify."""
     ranks = ComponentMap()
 
-    def note(variable: Pyomo, rank: int) -> None:
+    def lower_rank(variable: Pyomo, rank: int) -> None:
         ranks[variable] = min(rank, ranks.get(variable, _OTHER))
 
     models = ComponentSet(variable.model() for variable in variables)
@@ -127,42 +134,42 @@ def likeliness(variables: Sequence[Pyomo]) -> Array:
         members = port_variables(port)
         is_feed = sum(member.fixed for member in members) > len(members) / 2
         for member in members:
-            note(member, _FEED if is_feed else _IN_A_PORT)
+            lower_rank(member, _FEED if is_feed else _IN_A_PORT)
         for own in port.parent_block().component_objects(pyo.Var, descend_into=False):
             # IDAES shows what one sets, such as a duty, as a public Reference on the unit.
             if not own.local_name.startswith("_"):
                 for variable in own.values():
-                    note(variable, _SETTING if own.is_reference() else _OF_A_UNIT)
-    namesakes = _namesakes(variables)
-    usual = {name: _usual_bounds(group) for name, group in namesakes.items()}
+                    lower_rank(variable, _SETTING if own.is_reference() else _OF_A_UNIT)
+    same_name = _group_by_name(variables)
+    usual = {name: _usual_bounds(group) for name, group in same_name.items()}
     for variable in variables:
         if None in variable.bounds:
             continue
         name = variable.parent_component().local_name
-        # Deep inside a unit, the bounds of a variable with namesakes come from a package.
+        # Deep inside a unit, a variable whose name recurs has a property package's bounds.
         is_inner = variable not in ranks and variable.parent_block().parent_block() is not None
         if usual[name] not in (None, variable.bounds):
-            note(variable, _NARROWED)
-        elif is_inner and len(namesakes[name]) > 1:
-            note(variable, _IN_A_PORT)
+            lower_rank(variable, _NARROWED)
+        elif is_inner and len(same_name[name]) > 1:
+            lower_rank(variable, _IN_A_PORT)
         elif ranks.get(variable) != _IN_A_PORT:
-            note(variable, _RANGED)
+            lower_rank(variable, _RANGED)
     return np.array([ranks.get(variable, _OTHER) for variable in variables], dtype=float)
 
 
 def has_default_bounds(variable: Pyomo) -> bool:
-    """Whether it is in a Port, and has the two bounds that its namesakes in other Ports have."""
+    """Return True if a Port's variable has the two bounds that are usual for its name in Ports."""
     if None in variable.bounds:
         return False
     members = ComponentSet(v for port in ports_in(variable.model()) for v in port_variables(port))
     if variable not in members:
         return False
     family = variable.parent_component()
-    others = _namesakes([v for v in members if v.parent_component() is not family])
+    others = _group_by_name([v for v in members if v.parent_component() is not family])
     return _usual_bounds(others[family.local_name]) == variable.bounds
 
 
-def _namesakes(variables: Sequence[Pyomo]) -> dict[str, list[Pyomo]]:
+def _group_by_name(variables: Sequence[Pyomo]) -> dict[str, list[Pyomo]]:
     groups = defaultdict(list)
     for variable in variables:
         groups[variable.parent_component().local_name].append(variable)
@@ -170,16 +177,16 @@ def _namesakes(variables: Sequence[Pyomo]) -> dict[str, list[Pyomo]]:
 
 
 def _usual_bounds(group: Sequence[Pyomo]) -> Bounds | None:
-    """Those that most of them share, as they do a property package's defaults."""
+    """Return the bounds that most of the variables share, such as a property package's defaults."""
     counts = Counter(variable.bounds for variable in group)
     return next((bounds for bounds, count in counts.items() if 2 * count > len(group)), None)
 
 
-def _likeliest(variables: Sequence[Pyomo]) -> str:
+def _list_variables(variables: Sequence[Pyomo]) -> str:
     names = names_in_unit(variables[0].model())
     ordered = [variables[k] for k in np.argsort(likeliness(variables), kind="stable")]
-    return listing((names.get(v) or v.name for v in ordered), _MOST_VARIABLES)
+    return listing((names.get(v) or v.name for v in ordered), _MAX_LISTED_VARIABLES)
 
 
-def _first_of(equations: Sequence[Pyomo]) -> str:
-    return listing((equation.name for equation in equations), _MOST_EQUATIONS)
+def _list_equations(equations: Sequence[Pyomo]) -> str:
+    return listing((equation.name for equation in equations), _MAX_LISTED_EQUATIONS)

@@ -22,8 +22,8 @@ from surrogate.numerics.nlp.problem import Range
 class SourceModel:
     """A block's relations as they stood at its import. Later changes to the block do not count.
 
-    `results` has the expressions behind the system's results, by name. `bounds` are those that were
-    given to the components, which differ from the block's own at a guard.
+    `results` has the expressions behind the system's results, by name. `bounds` are those that the
+    components were given, which differ from the block's own at a guard.
     """
 
     def __init__(
@@ -46,10 +46,10 @@ class SourceModel:
         self._contents = [named.expr for named in self._named]
 
     def __reduce__(self) -> tuple[type[None], tuple[()]]:
-        """A copy is None, so that a model can be sent elsewhere without Pyomo's."""
+        """Pickle as None, so that a model can be sent elsewhere without the Pyomo model."""
         return type(None), ()
 
-    def verify(self, values: Array, sizes: Array, *, is_feasible: bool) -> None:
+    def verify(self, values: Array, scales: Array, *, is_feasible: bool) -> None:
         """Verify a steady state, given as the `values` of the system's components.
 
         Its inequalities and bounds are verified too if the translation says that it `is_feasible`.
@@ -62,5 +62,5 @@ class SourceModel:
             [*self._equations, *(self._inequalities if is_feasible else ()), *results],
             self._leaves,
             np.r_[values, self._numbers],
-            np.r_[BACKWARD_ERROR * np.maximum(np.abs(values), sizes), 0 * self._numbers],
+            np.r_[BACKWARD_ERROR * np.maximum(np.abs(values), scales), 0 * self._numbers],
         )

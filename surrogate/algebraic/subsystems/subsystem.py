@@ -1,4 +1,4 @@
-"""The active rows of a Pyomo block in CasADi's symbols, with some of its components as given."""
+"""The equations and inequalities of a Pyomo block in CasADi's symbols, with their incidence."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,8 +13,18 @@ from scipy import sparse
 from surrogate._arrays import Array
 from surrogate.algebraic.components.ports import parts_of
 from surrogate.algebraic.formulation.form import Symbol
-from surrogate.algebraic.translation.expressions import Pyomo, Translator, is_open, sides_of, stack
-from surrogate.algebraic.translation.model import SETTLED_ROW, active_constraints, number_in
+from surrogate.algebraic.translation.expressions import (
+    Pyomo,
+    Translator,
+    is_infinite_end,
+    sides_of,
+    stack,
+)
+from surrogate.algebraic.translation.model import (
+    CONSTANT_ROW_TOLERANCE,
+    active_constraints,
+    value_of,
+)
 from surrogate.algebraic.translation.whitelist import require_known_domains, require_known_model
 from surrogate.errors import InputError, listing
 from surrogate.numerics.evaluation import evaluate_sparse
@@ -23,8 +33,11 @@ from surrogate.numerics.nlp.problem import Range
 
 @dataclass(frozen=True)
 class Inequality:
-    """Its `value` is positive where a constraint, or a bound that moves, is broken. `side` tells
-    "lower" from "upper" where the `owner` may have both."""
+    """One side of a constraint, or a variable bound that depends on something given.
+
+    The `value` is positive where the inequality is violated. `side` is "lower" or "upper" if the
+    `owner` may have both, and otherwise empty.
+    """
 
     owner: Pyomo
     side: str
@@ -32,12 +45,13 @@ class Inequality:
 
 
 class Subsystem:
-    """The `given` Vars and Params are symbols whether or not they are fixed. The other free Vars
-    are the `unknowns`, and whatever else is fixed is a plain number.
+    """A system of equations and inequalities in `given` components and `unknowns`.
 
-    `residuals` are zero where the `equations` hold, and `numbers` has the value that was taken for
-    each fixed Var and mutable Param. `bounds` are those of all `components`: one that moves with
-    something given is among the `margins` instead.
+    The given Vars and Params are symbols, fixed or not. The other free Vars are the unknowns. All
+    else that is fixed is a plain number, and `numbers` has the value that was taken for it.
+
+    The `residuals` are zero where the `equations` are satisfied. `bounds` are those of all
+    `components`; a bound that depends on something given is among the `margins` instead.
     """
 
     def __init__(
@@ -48,11 +62,13 @@ class Subsystem:
         *,
         bounded: Sequence[Pyomo] = (),
     ) -> None:
-        """`extra` are further expressions, whose translations are the `results`. Of the given, only
-        the `bounded` keep their bounds."""
+        """Translate a block, and the `extra` expressions that become the `results`.
+
+        Of the given components, only the `bounded` keep their bounds.
+        """
         self.given, self.unknowns = list(given), list[Pyomo]()
         self._symbols = ComponentMap((component, ca.SX.sym("given")) for component in given)
-        self._walk = Translator(self._symbol_of)
+        self._translate = Translator(self._symbol_of)
         self.constraints: list[Pyomo] = []
         self.equations: list[Pyomo] = []
         self.residuals: list[ca.SX] = []
@@ -63,10 +79,10 @@ class Subsystem:
             self.constraints += active_constraints(part)
         for constraint in self.constraints:
             self._add(constraint)
-        self.results = [self._walk(expression) for expression in extra]
+        self.results = [self._translate(expression) for expression in extra]
         require_known_domains(self.unknowns)
         if discrete := [v.name for v in self.unknowns if not v.is_continuous()]:
-            raise InputError(f"The integers {listing(discrete)} have no slope. Fix them.")
+            raise InputError(f"The integers {listing(discrete)} have no derivatives. Fix them.")
         kept = self.bounded = ComponentSet([*bounded, *self.unknowns])
         ends = [self._bounds_of(c) if c in kept else [-np.inf, np.inf] for c in self.components]
         table = np.array(ends, dtype=float).reshape(-1, 2)
@@ -74,44 +90,49 @@ class Subsystem:
 
     @property
     def components(self) -> list[Pyomo]:
+        """The given components, and then the unknowns."""
         return self.given + self.unknowns
 
     @cached_property
     def symbols(self) -> ca.SX:
-        """Of the `components`."""
+        """The vector of the components' symbols."""
         return stack([self._symbols[component] for component in self.components])
 
     @property
     def is_given(self) -> Array:
-        """For each of the `components`."""
+        """A mask of the given among the `components`."""
         return np.arange(len(self._symbols)) < len(self.given)
 
     @cached_property
     def residual(self) -> ca.SX:
+        """The vector of the equations' residuals."""
         return stack(self.residuals)
 
     @cached_property
     def jacobian(self) -> ca.SX:
+        """The Jacobian of the residual with respect to all `components`."""
         return ca.jacobian(self.residual, self.symbols)
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
-        """Which of the `components` each equation holds."""
+        """The incidence matrix, with a row for each equation and a column for each component."""
         return self.pattern_of(self.residuals)
 
     def pattern_of(self, expressions: Sequence[ca.SX]) -> sparse.csr_array:
+        """Return the incidence matrix of these expressions in the `components`."""
         pattern = ca.jacobian_sparsity(stack(expressions), self.symbols)
         rows, columns = (np.array(indices, dtype=np.int32) for indices in pattern.get_triplet())
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=pattern.shape)
 
     @cached_property
     def is_used(self) -> Array:
-        """Whether any equation, margin or result holds each of the `components`."""
+        """A mask of the `components` that appear in any equation, inequality or result."""
         rows = [self.residual, *(margin.value for margin in self.margins), *self.results]
         used = {symbol.element_hash() for symbol in ca.symvar(stack(rows))}
         return np.array([symbol.element_hash() in used for symbol in self.symbols.nonzeros()])
 
     def linearize(self, values: Array) -> tuple[Array, sparse.csc_array]:
+        """Return the residual and its Jacobian at these values of the `components`."""
         residual, jacobian = evaluate_sparse(self._linear, values)
         return residual.data, jacobian
 
@@ -122,7 +143,7 @@ class Subsystem:
     def _symbol_of(self, leaf: Pyomo) -> Symbol:
         if leaf not in self._symbols:
             if not leaf.is_variable_type() or leaf.fixed:
-                self.numbers[leaf] = number_in(leaf)
+                self.numbers[leaf] = value_of(leaf)
                 return self.numbers[leaf]
             self.unknowns.append(leaf)
             self._symbols[leaf] = ca.SX.sym("unknown")
@@ -130,37 +151,37 @@ class Subsystem:
 
     def _add(self, constraint: Pyomo) -> None:
         lower, body, upper = sides_of(constraint)
-        value = self._walk(body)
+        value = self._translate(body)
         if constraint.equality:
-            residual = value - self._walk(upper)
-            if not _is_met(residual, value, equal=True):
+            residual = value - self._translate(upper)
+            if not _is_constant_and_satisfied(residual, value, equal=True):
                 self.equations.append(constraint)
                 self.residuals.append(residual)
             return
-        is_ranged = not (is_open(lower, -1) or is_open(upper, 1))
-        for side, sign, limit in (("lower", -1, lower), ("upper", 1, upper)):
-            if not is_open(limit, sign):
-                margin = sign * (value - self._walk(limit))
-                if not _is_met(margin, value, equal=False):
+        is_ranged = not (is_infinite_end(lower, -1) or is_infinite_end(upper, 1))
+        for side, sign, end in (("lower", -1, lower), ("upper", 1, upper)):
+            if not is_infinite_end(end, sign):
+                margin = sign * (value - self._translate(end))
+                if not _is_constant_and_satisfied(margin, value, equal=False):
                     self.margins.append(Inequality(constraint, side if is_ranged else "", margin))
 
     def _bounds_of(self, variable: Pyomo) -> list[float]:
         bounds = []
-        for side, sign, limit in (("lower", -1, variable.lower), ("upper", 1, variable.upper)):
-            if limit is None:
+        for side, sign, end in (("lower", -1, variable.lower), ("upper", 1, variable.upper)):
+            if end is None:
                 bounds.append(sign * np.inf)
-            elif isinstance(limit, int | float) or self._walk(limit).is_constant():
-                bounds.append(float(pyo.value(limit)))
+            elif isinstance(end, int | float) or self._translate(end).is_constant():
+                bounds.append(float(pyo.value(end)))
             else:
                 bounds.append(sign * np.inf)
-                margin = sign * (self._symbols[variable] - self._walk(limit))
+                margin = sign * (self._symbols[variable] - self._translate(end))
                 self.margins.append(Inequality(variable, side, margin))
         return bounds
 
 
-def _is_met(miss: ca.SX, value: ca.SX, *, equal: bool) -> bool:
-    """Whether a row holds only numbers, and they meet it."""
-    if not miss.is_constant():
+def _is_constant_and_satisfied(violation: ca.SX, value: ca.SX, *, equal: bool) -> bool:
+    """Return True if a constraint contains only numbers, and they satisfy it."""
+    if not violation.is_constant():
         return False
-    slack = SETTLED_ROW * max(1.0, abs(float(value)) if value.is_constant() else 0.0)
-    return (abs(float(miss)) if equal else float(miss)) <= slack
+    tolerance = CONSTANT_ROW_TOLERANCE * max(1.0, abs(float(value)) if value.is_constant() else 0.0)
+    return (abs(float(violation)) if equal else float(violation)) <= tolerance

@@ -1,1 +1,1 @@
-"""Translation of Pyomo models to CasADi, and verification of the answers by Pyomo."""
+"""Translation of Pyomo models to CasADi, and verification of the solutions by Pyomo."""

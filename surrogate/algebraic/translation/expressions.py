@@ -1,7 +1,7 @@
-"""Pyomo's expressions as CasADi's.
+"""Translation of Pyomo expressions to CasADi, by a memoized walk of the expression graph.
 
-Both are graphs, so each node is translated once and then remembered. Expressions that share their
-parts, as nested named Expressions do, therefore cost no more than their number of nodes.
+Each node is translated once and then cached. Expressions that share their parts, as nested named
+Expressions do, therefore cost no more than their number of nodes.
 """
 
 import math
@@ -39,7 +39,7 @@ _CONSTANTS = (type(pyo.units.m), NumericConstant)
 
 
 def stack(parts: Sequence[Symbol]) -> ca.SX:
-    """A dense column, also of no parts."""
+    """Return the parts as one dense column, which may be empty."""
     return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
 
 
@@ -48,18 +48,21 @@ def _symbol(value: Symbol) -> ca.SX:
 
 
 def _binary(code: int) -> Callable[[Symbol, Symbol], ca.SX]:
-    """Python's operators take eight times as long, since CasADi tries each overload in turn."""
+    """Return a binary operation that calls CasADi directly.
+
+    Python's operators take eight times as long, since CasADi tries each overload in turn.
+    """
     return lambda a, b: ca.SX.binary(code, _symbol(a), _symbol(b))
 
 
-_add, _multiply, _divide, _raise = map(_binary, (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_POW))
+_add, _multiply, _divide, _power = map(_binary, (ca.OP_ADD, ca.OP_MUL, ca.OP_DIV, ca.OP_POW))
 
 
 def _function(node: Pyomo, argument: Symbol) -> ca.SX:
     if node.getname() == "log10":
         return ca.log10(_symbol(argument))
     if node.getname() not in _FUNCTIONS:
-        raise _unknown(f"the function {node.getname()!r}")
+        raise _untranslatable(f"the function {node.getname()!r}")
     return ca.SX.unary(_FUNCTIONS[node.getname()], _symbol(argument))
 
 
@@ -92,7 +95,7 @@ _RULES: Sequence[tuple[type, Callable[..., Symbol]]] = (
     (nodes.NPV_SumExpression, lambda _, *terms: reduce(_add, terms, 0.0)),
     (nodes.ProductExpression, lambda _, a, b: _multiply(a, b)),
     (nodes.DivisionExpression, lambda _, a, b: _divide(a, b)),
-    (nodes.PowExpression, lambda _, a, b: _raise(a, b)),
+    (nodes.PowExpression, lambda _, a, b: _power(a, b)),
     (nodes.NegationExpression, lambda _, a: -a),
     (nodes.UnaryFunctionExpression, _function),
     (nodes.numeric_expr.MaxExpression, lambda _, *values: reduce(ca.fmax, values)),
@@ -112,7 +115,7 @@ class GraphWalker(StreamBasedExpressionVisitor):
         super().__init__()
         self._leaf = leaf
         # The node is kept beside its result, or its id could be given to another.
-        self._known: dict[int, tuple[Pyomo, Symbol]] = {}
+        self._results: dict[int, tuple[Pyomo, Symbol]] = {}
 
     def apply(self, node: Pyomo, arguments: list[Symbol]) -> Symbol:
         """Return the result for an operator, from those of its arguments."""
@@ -124,19 +127,19 @@ class GraphWalker(StreamBasedExpressionVisitor):
     def beforeChild(self, parent: Pyomo, node: Pyomo, index: int) -> tuple[bool, Symbol]:
         if type(node) in native_numeric_types or isinstance(node, bool):
             return False, float(node)
-        if id(node) in self._known:
-            return False, self._known[id(node)][1]
+        if id(node) in self._results:
+            return False, self._results[id(node)][1]
         if isinstance(node, str | NonNumericValue):  # an external function's argument
             return False, pyo.value(node)
         if node is None:
             raise InputError(f"The Expression {parent.name} is empty. Give it a value.")
         if node.is_expression_type():
             return True, None
-        return False, self._remember(node, self._result_of_leaf(node))
+        return False, self._cache_result(node, self._result_of_leaf(node))
 
     def exitNode(self, node: Pyomo, arguments: list[Symbol]) -> Symbol:
         is_named = node.is_named_expression_type()
-        return self._remember(node, arguments[0] if is_named else self.apply(node, arguments))
+        return self._cache_result(node, arguments[0] if is_named else self.apply(node, arguments))
 
     def _result_of_leaf(self, node: Pyomo) -> Symbol:
         if node.is_numeric_type():
@@ -144,15 +147,15 @@ class GraphWalker(StreamBasedExpressionVisitor):
                 return pyo.value(node)
             if node.is_variable_type() or node.is_parameter_type():
                 return self._leaf(node)
-        raise _unknown(f"the {type(node).__name__} {node}")
+        raise _untranslatable(f"the {type(node).__name__} {node}")
 
-    def _remember(self, node: Pyomo, result: Symbol) -> Symbol:
-        self._known[id(node)] = node, result
+    def _cache_result(self, node: Pyomo, result: Symbol) -> Symbol:
+        self._results[id(node)] = node, result
         return result
 
 
 class Translator(GraphWalker):
-    """The translator: call it on expressions. `leaf` gives a symbol or a number."""
+    """A callable that translates Pyomo expressions. `leaf` gives a symbol or a number."""
 
     def __init__(self, leaf: Leaf) -> None:
         super().__init__(leaf)
@@ -166,26 +169,26 @@ class Translator(GraphWalker):
             rule = next((rule for kind, rule in _RULES if isinstance(node, kind)), None)
             # A subclass from elsewhere may compute anything.
             if rule is None or not type(node).__module__.startswith(nodes.__name__):
-                raise _unknown(f"a {type(node).__name__}")
+                raise _untranslatable(f"a {type(node).__name__}")
             self._rules[type(node)] = rule
         return self._rules[type(node)](node, *arguments)
 
 
-def _unknown(what: str) -> InputError:
+def _untranslatable(what: str) -> InputError:
     return InputError(
-        f"The model holds {what}, which cannot be translated. Write it algebraically, or "
+        f"The model contains {what}, which cannot be translated. Write it algebraically, or "
         "transform the model first."
     )
 
 
 def sides_of(constraint: Pyomo) -> tuple[Pyomo, Pyomo, Pyomo]:
-    """Return a constraint's lower end, body and upper end, unevaluated. An open end is None."""
+    """Return a constraint's lower end, body and upper end, unevaluated. An absent end is None."""
     if isinstance(constraint.expr, nodes.RangedExpression):
         return tuple(constraint.expr.args)  # Pyomo would refuse an end that is not fixed just now
     return tuple(constraint.to_bounded_expression())
 
 
-def is_open(end: Pyomo, side: int) -> bool:
+def is_infinite_end(end: Pyomo, side: int) -> bool:
     """Return whether a constraint's lower (`side` -1) or upper (1) end is absent or infinite."""
     if end is None or type(end) in native_numeric_types:
         return end is None or end == side * math.inf
@@ -194,13 +197,13 @@ def is_open(end: Pyomo, side: int) -> bool:
 
 def named_expressions(roots: Iterable[Pyomo]) -> list[Pyomo]:
     """Return the named Expressions under these roots. They alone can change in place."""
-    found, seen, todo = [], set(), list(roots)
-    while todo:
-        node = todo.pop()
+    named, seen, pending = [], set(), list(roots)
+    while pending:
+        node = pending.pop()
         if type(node) in native_types or id(node) in seen or not node.is_expression_type():
             continue
         seen.add(id(node))
         if node.is_named_expression_type():
-            found.append(node)
-        todo += node.args
-    return found
+            named.append(node)
+        pending += node.args
+    return named

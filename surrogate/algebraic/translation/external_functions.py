@@ -1,9 +1,10 @@
-"""Closed forms of the compiled functions that IDAES's models call.
+"""Closed forms of IDAES's external functions: the cube root, and roots of a cubic equation.
 
 A cubic equation of state needs the lowest and the highest real root of z³ + b z² + c z + d. They
-come from Viète's cosines where there are three, and from Cardano's formula where there is one. The
-slopes of those formulas are long and lose digits, so the root is cut off from its coefficients and
-then tied to them again by two Newton steps, which makes its first three derivatives exact.
+come from Viète's trigonometric formula where there are three, and from Cardano's formula where
+there is one. The derivatives of those formulas are long and lose digits. So the root is made a
+constant for differentiation, and two Newton steps then restore its dependence on the coefficients,
+which makes its first three derivatives exact.
 """
 
 import math
@@ -13,7 +14,7 @@ from typing import Any
 
 import casadi as ca
 
-_FINE = 2.0**60  # rounding to this grid changes no digit that Newton's steps do not restore
+_ROUNDING_FACTOR = 2.0**60  # rounding to 1 / this loses no digit that Newton's steps do not restore
 
 
 def _cube_root(x: ca.SX) -> ca.SX:
@@ -27,10 +28,10 @@ def _cubic_root(b: ca.SX, c: ca.SX, d: ca.SX, *, highest: bool) -> ca.SX:
     larger = _cube_root(ca.fabs(r) + ca.sqrt(r**2 - q**3)) * ca.if_else(r < 0, 1, -1)
     only_one = larger + ca.if_else(larger == 0, 0, q / larger)
     z = ca.if_else(r**2 < q**3, one_of_three, only_one) - b / 3
-    z = ca.floor(z * _FINE) / _FINE  # a floor has no slope
+    z = ca.floor(z * _ROUNDING_FACTOR) / _ROUNDING_FACTOR  # the derivative of floor is zero
     for _ in range(2):
-        slope = (3 * z + 2 * b) * z + c
-        z -= (((z + b) * z + c) * z + d) / (slope + (slope == 0))
+        derivative = (3 * z + 2 * b) * z + c
+        z -= (((z + b) * z + c) * z + d) / (derivative + (derivative == 0))
     return z
 
 
@@ -42,14 +43,14 @@ CLOSED_FORMS: dict[str, Callable[..., ca.SX]] = {
 
 
 def library_name(function: Any) -> str:
-    """What a Pyomo ExternalFunction is called in its library. One in Python has no such name."""
+    """Return an ExternalFunction's name in its library, or "" for one written in Python."""
     return "" if hasattr(function, "_fcn_id") else str(function._function)
 
 
 def evaluate_closed_form(
     name: str, arguments: Sequence[float]
 ) -> tuple[float, list[float], list[float]]:
-    """The value, the gradient, and the Hessian's upper triangle by columns, as Pyomo takes them."""
+    """Return the value, the gradient, and the Hessian's upper triangle by columns, for Pyomo."""
     value, gradient, hessian = _with_derivatives(name, len(arguments))(list(arguments))
     return float(value), gradient.nonzeros(), hessian.nonzeros()
 

@@ -15,9 +15,10 @@ from surrogate.numerics.nlp.problem import Functions, Instance, Range
 
 @dataclass(frozen=True)
 class Program:
-    """min f(x, p) within `x_range` and `g_range`, where p has the values `parameters`.
+    """The problem min f(x, p), with x in `x_range` and g(x, p) in `g_range`.
 
-    The model's own objective is `sense` * f. The results of the `calls` may appear in f and g.
+    The values of p are the `parameters`. The model's own objective is `sense` * f. The results of
+    the `calls` may appear in f and g.
     """
 
     x: ca.SX
@@ -34,9 +35,11 @@ class Program:
 
     @property
     def instance(self) -> Instance:
+        """The bounds and the parameter values."""
         return Instance(self.x_range, self.g_range, self.parameters)
 
     def with_variables(self, x: ca.SX, start: Array, scale: Array, x_range: Range) -> "Program":
+        """Return a copy with these further variables."""
         return replace(
             self,
             x=ca.vertcat(self.x, x),
@@ -46,21 +49,24 @@ class Program:
         )
 
     def with_rows(self, g: ca.SX, *, equal: bool) -> "Program":
-        """Also require g == 0, or g <= 0."""
+        """Return a copy that also requires g == 0 if `equal` is set, and otherwise g <= 0."""
         added = np.full(g.numel(), 0.0 if equal else -np.inf), np.zeros(g.numel())
         return replace(self, g=ca.vertcat(self.g, g), g_range=join_ranges(self.g_range, added))
 
     def functions(self) -> Functions:
+        """Return the objective and the constraints with their derivatives."""
         return compose(self.x, self.f, self.g, p=self.p, calls=self.calls)
 
     def prepare(self, options: Mapping[str, Any] | None = None) -> ScaledIpopt:
-        """A solver that can be used again, with other starts, bounds and parameters."""
+        """Return a solver that can be reused with other initial points, bounds and parameters."""
         return ScaledIpopt(self.functions(), self.start, self.scale, self.parameters, options)
 
     def solve(self, options: Mapping[str, Any] | None = None) -> NLPSolution:
+        """Solve the program once with Ipopt, from its own initial point."""
         return self.prepare(options).solve(self.start, self.x_range, self.g_range)
 
 
 def join_ranges(*ranges: Range) -> Range:
+    """Concatenate pairs of lower and upper bounds."""
     lower, upper = zip(*ranges)
     return np.concatenate(lower), np.concatenate(upper)

@@ -1,7 +1,7 @@
-"""Verification of an answer on the Pyomo model itself, without the translation to CasADi.
+"""Verification of a solution on the Pyomo model itself, by a backward error test.
 
-The test is a backward error: a relation holds if a small step of the variables changes it by as
-much as it is violated. That needs no scale for the relation, and no derivative.
+A relation passes if a small random perturbation of the variables changes it by as much as it is
+violated. That needs no scale for the relation, no derivative, and no translation to CasADi.
 """
 
 import math
@@ -28,20 +28,21 @@ from surrogate.errors import SolveError
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.problem import excess
 
-BACKWARD_ERROR = 1e-5  # of each variable's size: a hundred times the solvers' tolerance
+BACKWARD_ERROR = 1e-5  # of each variable's scale: a hundred times the solvers' tolerance
 _ROUND_OFF = 1e-12  # of a relation's value
-_DIRECTIONS = 6  # a random step may cancel, or leave a function's domain
+_PERTURBATIONS = 6  # a random step may cancel, or leave a function's domain
 
 
 class VerificationError(SolveError):
-    """Pyomo does not confirm an answer that was found on the translated model."""
+    """A solution of the translated model that Pyomo's own evaluation does not confirm."""
 
 
 @dataclass(frozen=True)
 class Relation:
-    """lower <= body <= upper, in Pyomo's expressions or numbers. An open end is None.
+    """The relation lower <= body <= upper, in Pyomo's expressions or numbers.
 
-    `owner` is the component that states it, or a name. It may be violated by `allowance`.
+    An absent end is None. `owner` is the component that states the relation, or a name. A violation
+    up to `allowance` is accepted.
     """
 
     owner: Pyomo | str
@@ -58,15 +59,17 @@ class Relation:
 
 
 def constraint_relation(constraint: Pyomo, allowance: float = 0.0) -> Relation:
+    """Return the relation that a constraint states."""
     return Relation(constraint, *sides_of(constraint), allowance)
 
 
 def bound_relation(variable: Pyomo, allowance: float = 0.0) -> Relation:
+    """Return the relation that a variable is within its bounds."""
     return Relation(variable, variable.lower, variable, variable.upper, allowance)
 
 
 def value_relation(name: str, expression: Pyomo, value: float) -> Relation:
-    """The relation that an expression has the value which the answer states."""
+    """Return the relation that an expression has the value which the solution states."""
     return Relation(f"the stated value of {name}", value, expression, value)
 
 
@@ -78,39 +81,40 @@ def verify(
 ) -> None:
     """Raise a VerificationError if a relation is violated where the `leaves` have these `values`.
 
-    Each leaf may be off by its entry in `steps`. All other Vars and Params have their own values,
-    and none is changed. A relation that Pyomo cannot evaluate there gives no evidence.
+    Each leaf may be in error by its entry in `steps`. All other Vars and Params have their own
+    values, and none is changed. A relation that Pyomo cannot evaluate there passes.
     """
     keys, random = list(map(id, leaves)), np.random.default_rng(0)
-    at_answer, suspects = _Evaluator(dict(zip(keys, values.tolist()))), []
+    at_solution, suspects = _Evaluator(dict(zip(keys, values.tolist()))), []
     for relation in relations:
-        excesses = at_answer.excesses(relation)
-        round_off = _ROUND_OFF * abs(at_answer(relation.body))
-        if excesses.max() > relation.allowance + round_off:
-            suspects.append((relation, int(excesses.argmax()), excesses.max()))
-    for _ in range(_DIRECTIONS):
+        violations = at_solution.violations(relation)
+        round_off = _ROUND_OFF * abs(at_solution(relation.body))
+        if violations.max() > relation.allowance + round_off:
+            suspects.append((relation, int(violations.argmax()), violations.max()))
+    for _ in range(_PERTURBATIONS):
         if not suspects:
             return
-        moved = values + steps * random.uniform(-1, 1, len(values))
-        nearby = _Evaluator(dict(zip(keys, moved.tolist())))
+        perturbed = values + steps * random.uniform(-1, 1, len(values))
+        nearby = _Evaluator(dict(zip(keys, perturbed.tolist())))
         suspects = [
-            (relation, side, excess)
-            for relation, side, excess in suspects
-            if not abs(nearby.excesses(relation)[side] - excess) >= excess - relation.allowance
+            (relation, side, amount)
+            for relation, side, amount in suspects
+            if not abs(nearby.violations(relation)[side] - amount) >= amount - relation.allowance
         ]
     if suspects:
-        relation, _, excess = suspects[0]
+        relation, _, amount = suspects[0]
         raise VerificationError(
-            f"Evaluated by Pyomo, the answer misses {relation} by {excess:.3g}, so it is no "
+            f"Evaluated by Pyomo, the answer violates {relation} by {amount:.3g}, so it is not an "
             "optimum of the model as it is written. That part may have been translated wrongly: "
             "write it with plain variables and Pyomo's own functions, or use another solver."
         )
 
 
 class Verifier:
-    """It verifies answers of a `translated` model, less the blocks and constraints `without`.
+    """A verifier of solutions of a `translated` model, less the blocks and constraints `without`.
 
-    It finds the model's constraints by itself, so that one which the translation left out counts.
+    It collects the model's constraints by itself, so that it also tests one which the translation
+    left out.
     """
 
     def __init__(self, model: Pyomo, translated: Translation, without: Collection[Pyomo] = ()):
@@ -125,12 +129,12 @@ class Verifier:
             )
             if id(constraint) not in skipped
         ]
-        self._answers = 0
+        self._solution_count = 0
 
     def is_due(self) -> bool:
-        """Count an answer of a fast loop, and return True for the 1st, 2nd, 4th, 8th and so on."""
-        self._answers += 1
-        return self._answers.bit_count() == 1
+        """Count a solution of a fast loop, and return True for the 1st, 2nd, 4th, 8th and so on."""
+        self._solution_count += 1
+        return self._solution_count.bit_count() == 1
 
     def verify(
         self,
@@ -141,18 +145,18 @@ class Verifier:
         unbounded: Collection[Pyomo] = (),
         is_loose: bool = False,
     ) -> None:
-        """Raise a VerificationError unless x meets the model, whose `objective` has that value.
+        """Raise a VerificationError unless x is feasible and has this `objective` in the model.
 
         The `program` has the values of the fixed Vars. The bounds of the `unbounded` variables are
-        left out. An answer that `is_loose` may violate the model as far as it does the program,
-        since the solver's tolerances allowed that.
+        left out. A solution that `is_loose` may violate the model as far as it violates the
+        program, since the solver's tolerances allowed that.
         """
         translated, allowances = self._translated, ComponentMap()
         if is_loose:
             rows = ca.Function("rows", [program.x, program.p], [program.g])
             g = evaluate(rows, x[None], program.parameters[None])[0][0]
-            excesses = np.r_[excess(g, program.g_range), excess(x, program.x_range)].tolist()
-            for owner, amount in zip([*translated.constraints, *translated.variables], excesses):
+            violations = np.r_[excess(g, program.g_range), excess(x, program.x_range)].tolist()
+            for owner, amount in zip([*translated.constraints, *translated.variables], violations):
                 allowances[owner] = allowances.get(owner, 0.0) + amount
         relations = [constraint_relation(c, allowances.get(c, 0.0)) for c in self._constraints]
         relations += [
@@ -174,7 +178,7 @@ class Verifier:
 
 
 class _Evaluator(GraphWalker):
-    """Pyomo's own arithmetic, with each shared node evaluated once. `values` are by a leaf's id."""
+    """An evaluator that uses Pyomo's own arithmetic. The keys of `values` are the leaves' ids."""
 
     def __init__(self, values: Mapping[int, float]) -> None:
         super().__init__(lambda leaf: _real(values.get(id(leaf), leaf.value)))
@@ -182,8 +186,8 @@ class _Evaluator(GraphWalker):
     def __call__(self, expression: Pyomo) -> float:
         return _real(self.walk_expression(expression))
 
-    def excesses(self, relation: Relation) -> Array:
-        """By how much the body is below the lower end, and above the upper."""
+    def violations(self, relation: Relation) -> Array:
+        """Return by how much the body is below the lower end, and above the upper end."""
         body = self(relation.body)
         lower = -math.inf if relation.lower is None else self(relation.lower)
         upper = math.inf if relation.upper is None else self(relation.upper)

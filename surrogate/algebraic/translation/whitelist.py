@@ -1,4 +1,4 @@
-"""The model types, components, suffixes and domains that the translation knows.
+"""The whitelist of model types, components, suffixes and domains that can be translated.
 
 Anything else is refused by name, since it may restrict the model and must not be left out.
 """
@@ -48,7 +48,7 @@ def require_known_model(model: object, *also: type) -> None:
         raise InputError(f"{model.name} is abstract. Pass what its create_instance() gives.")
     for component in (model.parent_component(), *model.component_objects(active=True)):
         is_known = component.ctype in _COMPONENTS and not isinstance(component, MatrixConstraint)
-        if not (is_known or component.ctype in also) and _is_in_force(component):
+        if not (is_known or component.ctype in also) and _is_enabled(component):
             raise _refusal(component)
         if component.ctype is pyo.Suffix and not is_known_suffix(component):
             raise InputError(
@@ -60,7 +60,7 @@ def require_known_model(model: object, *also: type) -> None:
 def require_transformed(model: Pyomo) -> None:
     """Raise an InputError if any part of the model still waits for its transformation."""
     for component in model.component_objects(active=True):
-        if component.ctype.__name__ in _TRANSFORMATIONS and _is_in_force(component):
+        if component.ctype.__name__ in _TRANSFORMATIONS and _is_enabled(component):
             raise _refusal(component)
 
 
@@ -79,7 +79,7 @@ def require_known_domains(variables: Iterable[Pyomo]) -> None:
         )
 
 
-def _is_in_force(component: Pyomo) -> bool:
+def _is_enabled(component: Pyomo) -> bool:
     parts = component.values() if component.is_indexed() else [component]
     return any(getattr(part, "active", True) for part in parts)
 

@@ -8,7 +8,7 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from surrogate import Submodel, SurrogateWarning, generate
 from surrogate.algebraic.formulation.derivatives import call_of
-from surrogate.algebraic.solvers import reduced_space as compacted
+from surrogate.algebraic.solvers import reduced_space
 from surrogate.fitting.surrogate import function_of
 from surrogate.numerics.nlp.composite import compose
 from surrogate.numerics.nlp.problem import Functions
@@ -70,9 +70,9 @@ def in_pyomo(surrogate):
 
 
 def test_a_solver_translates_a_model_once_and_keeps_up_with_it(exact, monkeypatch):
-    translations, translate = [], compacted.translate
+    translations, translate = [], reduced_space.translate
     monkeypatch.setattr(
-        compacted, "translate", lambda *a, **k: translations.append(1) or translate(*a, **k)
+        reduced_space, "translate", lambda *a, **k: translations.append(1) or translate(*a, **k)
     )
     m, solver = in_pyomo(exact), pyo.SolverFactory("casadi_ipopt")
     for b, weight in [(2, 0), (2.5, 0), (2.5, 1)]:
