@@ -7,6 +7,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.core.base.external import AMPLExternalFunction
 
+from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.algebraic.solvers.idaes_ipopt import StandInIpopt
 from surrogate.algebraic.translation.external_functions import (
     CLOSED_FORMS,
@@ -18,7 +19,6 @@ from surrogate.errors import SurrogateError
 _SOLVER_NAMES = ("ipopt", "ipopt_v2")
 _CUBICS = "idaes.models.properties.modular_properties.eos.ceos_common"
 _TESTED_VERSION = "2.13"
-_EXACT = 1e-9  # the closed forms are good to round-off
 _evaluate_in_library = AMPLExternalFunction._evaluate
 
 
@@ -62,7 +62,7 @@ def _hook_cubics() -> str:
     roots = expressions.z_liq(**with_roots_1_2_3), expressions.z_vap(**with_roots_1_2_3)
     if unknown := {library_name(root._fcn) for root in roots} - CLOSED_FORMS.keys():
         return f"it calls {sorted(unknown)}"
-    if abs(pyo.value(roots[0]) - 1) + abs(pyo.value(roots[1]) - 3) > _EXACT:
+    if abs(pyo.value(roots[0]) - 1) + abs(pyo.value(roots[1]) - 3) > SOLVE_ACCURACY:
         return "its roots are not those of the cubic"
     return ""
 

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array
+from surrogate._tolerances import EVALUATION_ERROR
 from surrogate.algebraic.translation.program import Program
 from surrogate.numerics.evaluation import evaluate_sparse
 from surrogate.numerics.nlp.problem import Iterate
 
 _MAX_VIOLATION = 1e-10  # of a row whose variables are all fixed
-_NO_ROOM = 1e-14  # of a variable's value: round-off between two limits that are meant to be one
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _fix_variables(program: Program) -> tuple[Program, list[_ImpliedBound]]:
                 _ImpliedBound(index, row, coefficient, 1, high),
             ]
     with np.errstate(invalid="ignore"):
-        is_fixed = np.abs(upper - lower) <= _NO_ROOM * np.abs(program.start)
+        is_fixed = np.abs(upper - lower) <= EVALUATION_ERROR * np.abs(program.start)
     fixing_bounds = [
         bound
         for bound in implied

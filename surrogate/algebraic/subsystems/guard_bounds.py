@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import ACTIVE_MARGIN
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.numerics.nlp.problem import Range
 from surrogate.numerics.scaling import NOTICEABLE, balancing_changes, largest_terms
@@ -20,9 +21,8 @@ from surrogate.numerics.scaling import NOTICEABLE, balancing_changes, largest_te
 _MIN_SCALE_FRACTION = 1e-3  # of its neighbours' magnitude: no variable has a smaller scale
 _TRACE_FRACTION = 1e-2  # of its scale: a smaller value is a trace
 _MAX_POSITIVITY_BOUND = 1e-8  # a lower bound up to this one means "positive"
-_ON_A_BOUND = 1e-6  # of that bound
 _RELAXATION_AT_ZERO = 1e-3  # of a trace's scale, for a guard at zero
-_RELAXATION = 10 * _ON_A_BOUND  # of the scale, so that any other guard is clearly inactive
+_RELAXATION = 10 * ACTIVE_MARGIN  # of the scale, so that any other guard is clearly inactive
 
 
 def typical_scales(
@@ -59,7 +59,7 @@ def relax_guards(bounds: Range, values: Array, scales: Array, changes: Array) ->
     for bound, sign in zip(bounds, (-1, 1)):
         with np.errstate(invalid="ignore"):
             distance = np.abs(values - bound) + changes
-            is_guard = np.isfinite(bound) & (distance <= _ON_A_BOUND * np.abs(bound))
+            is_guard = np.isfinite(bound) & (distance <= ACTIVE_MARGIN * np.abs(bound))
         is_guard |= (bound == 0) & (distance <= _TRACE_FRACTION * scales)
         relaxation = np.where(bound == 0, zero_relaxation, _RELAXATION * scales)
         relaxed.append(np.where(is_guard, bound + sign * relaxation, bound))

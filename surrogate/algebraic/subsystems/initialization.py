@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import ROUND_OFF, SOLVE_ACCURACY
 from surrogate.algebraic.subsystems.guard_bounds import (
     relax_guards,
     relax_possible_guards,
@@ -20,10 +21,8 @@ from surrogate.numerics.nlp.ipopt_call import CONVERGED, IpoptCall
 from surrogate.numerics.nlp.problem import Functions, Instance, Range
 from surrogate.numerics.scaling import Scaling
 
-_SETTLED = 1e-9  # of each variable's size
 _ACCEPTABLE_STEP = 1e-6  # where round-off keeps the steps from getting shorter
 _MAX_NEWTON_STEP = 0.1  # a longer step starts far from a solution, and may reach any branch
-_ROUND_OFF = 1e-13  # of a size: a smaller movement is none
 _EXPECTED_STEP = 0.1  # of a given variable's scale, or of its range if that is less
 _IPOPT_OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 200}
 
@@ -59,8 +58,8 @@ def initialize(system: Subsystem, given_bounds: Range, is_steady: Array) -> Init
         input_steps = np.where(is_steady, 0.0, _expected_steps(scales, bounds)[is_given])
         changes = _predicted_changes(system, values, scales, is_given, input_steps)
         # A state that happens to pass through zero here takes its change as its scale.
-        is_passing = np.isfinite(changes) & (np.abs(values) < _SETTLED * changes)
-        scales = np.where(is_passing & (changes > _ROUND_OFF * scales), changes, scales)
+        is_passing = np.isfinite(changes) & (np.abs(values) < SOLVE_ACCURACY * changes)
+        scales = np.where(is_passing & (changes > ROUND_OFF * scales), changes, scales)
     bounds = relax_guards(bounds, values, scales, changes)
     return Initialization(values, scales, bounds)
 

@@ -16,6 +16,7 @@ from pyomo.common.collections import ComponentMap
 from pyomo.core.expr import ExternalFunctionExpression
 
 from surrogate._arrays import Array
+from surrogate._tolerances import ROUND_OFF, SAME_POINT
 from surrogate.algebraic.translation.expressions import GraphWalker, Pyomo, sides_of
 from surrogate.algebraic.translation.external_functions import (
     CLOSED_FORMS,
@@ -28,8 +29,7 @@ from surrogate.errors import SolveError
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.problem import excess
 
-BACKWARD_ERROR = 1e-5  # of each variable's scale: a hundred times the solvers' tolerance
-_ROUND_OFF = 1e-12  # of a relation's value
+BACKWARD_ERROR = SAME_POINT  # of each variable's scale: a hundred times the solvers' tolerance
 _PERTURBATIONS = 6  # a random step may cancel, or leave a function's domain
 
 
@@ -88,7 +88,7 @@ def verify(
     at_solution, suspects = _Evaluator(dict(zip(keys, values.tolist()))), []
     for relation in relations:
         violations = at_solution.violations(relation)
-        round_off = _ROUND_OFF * abs(at_solution(relation.body))
+        round_off = ROUND_OFF * abs(at_solution(relation.body))
         if violations.max() > relation.allowance + round_off:
             suspects.append((relation, int(violations.argmax()), violations.max()))
     for _ in range(_PERTURBATIONS):
