@@ -37,7 +37,7 @@ _WITHIN_THE_PACKAGE = {
     "fitting.spline": "fitting.regression.spline",
     "fitting.storage": "fitting.export.surrogate_file",
     "fitting.walls": "fitting.piecewise.feasibility_boundary",
-    "generation.adaptive": "generation.refinement.loop",
+    "generation.adaptive": "generation.refinement.adaptive_sampling",
     "generation.combination": "generation.control_structure.combination",
     "generation.controls": "generation.control_structure.controlled_variables",
     "generation.improving": "generation.refinement.loss_estimation",

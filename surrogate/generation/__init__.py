@@ -1,4 +1,4 @@
-"""Choosing c, sampling, fitting and validating in one call."""
+"""Surrogate generation: choice of c = H y, sampling, fitting and validation in one call."""
 
 from surrogate.generation.control_structure.controlled_variables import controlled_variables
 from surrogate.generation.pipeline import build, generate

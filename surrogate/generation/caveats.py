@@ -1,4 +1,4 @@
-"""What the user should be told about a surrogate that has been built."""
+"""Warnings about a finished surrogate: failed samples, feasibility boundaries and large errors."""
 
 from surrogate.engines.engine import Engine
 from surrogate.fitting.accuracy import Validation, describe_error
@@ -13,16 +13,17 @@ from surrogate.sampling.samples import (
     subset,
 )
 
-_POOR = 0.05  # of an output's range
+_LARGE_ERROR = 0.05  # fraction of an output's range
 
 
 def caveats_of(engine: Engine, built: Build, validation: Validation) -> list[str]:
+    """Return the warnings for a build, apart from those that its validation already has."""
     name, status, notes = built.surrogate.name, built.samples.status, list(engine.caveats)
-    notes += _describe_walls(built)
+    notes += _describe_boundaries(built)
     inside = subset(built.samples, ~function_of(built.surrogate).is_beyond(built.samples.points))
     if "failed" in inside.status:
         notes.append(
-            f"{describe_failures(inside)} They were left out, so the surrogate only guesses there."
+            f"{describe_failures(inside)} They were left out, so the surrogate is unreliable there."
         )
     if "infeasible" in status:
         notes.append(describe_infeasible(built.samples))
@@ -31,48 +32,50 @@ def caveats_of(engine: Engine, built: Build, validation: Validation) -> list[str
     if failed := sum(errors.failed for errors in validation.sets.values()):
         notes.append(
             f"{failed} validation points of {name!r} could not be solved, and its error figures do "
-            f"not cover them.{_first_failure(built)} Narrow the ranges, or ask for a tolerance "
-            "with c left open."
+            f"not cover them.{_describe_first_failure(built)} Narrow the ranges, or ask for a "
+            "tolerance with c left open."
         )
     if validation.tolerance is None and not validation.warnings:
-        notes += _poor_outputs(engine, built.surrogate, validation)
+        notes += _describe_largest_error(engine, built.surrogate, validation)
     return notes
 
 
-def _first_failure(built: Build) -> str:
+def _describe_first_failure(built: Build) -> str:
     reasons = (reason for c in comparisons_of(built).values() for reason in c.optima.failures)
     return next((f" At the first, {reason}." for reason in reasons if reason), "")
 
 
-def _describe_walls(built: Build) -> list[str]:
+def _describe_boundaries(built: Build) -> list[str]:
     surrogate, samples, notes = built.surrogate, built.samples, []
-    if not (walls := walls_of(surrogate)):
+    if not (boundaries := walls_of(surrogate)):
         return []
-    distances = function_of(surrogate).evaluate(samples.points)[:, -len(walls) :]
-    for wall, beyond in zip(walls, distances.T > 0):
-        place = f" {locate(samples.axes, samples.points, beyond)}" if beyond.any() else ""
+    distances = function_of(surrogate).evaluate(samples.points)[:, -len(boundaries) :]
+    for boundary, beyond in zip(boundaries, distances.T > 0):
+        location = f" {locate(samples.axes, samples.points, beyond)}" if beyond.any() else ""
         notes.append(
-            f"{surrogate.name!r} leaves out the part of its box{place}: there, {wall.reason}. The "
-            f"border is its limit {wall.name!r}. `predict` refuses points beyond it, and "
-            "optimizers stay inside."
+            f"{surrogate.name!r} leaves out the part of its box{location}: there, "
+            f"{boundary.reason}. The feasibility boundary is the limit {boundary.name!r}. "
+            "`predict` refuses points beyond that limit, and optimizers stay inside."
         )
     return notes
 
 
-def _poor_outputs(engine: Engine, surrogate: Surrogate, validation: Validation) -> list[str]:
-    """A note on the worst output, if it is far off."""
-    shares = {}
+def _describe_largest_error(
+    engine: Engine, surrogate: Surrogate, validation: Validation
+) -> list[str]:
+    """Return a warning about the output with the largest error, if that error is large."""
+    fractions = {}
     for output in main_outputs(surrogate):
         error = validation.largest(output.name) or 0.0
         if validation.is_constant(output.name):
             column = engine.layout.responses[output.name].column
-            size = max(engine.nominal.scales[column], engine.resolution[column] / _POOR)
-            error /= size
-        shares[output] = error
-    worst = max(shares, key=shares.__getitem__)
-    if shares[worst] <= _POOR:
+            scale = max(engine.nominal.scales[column], engine.resolution[column] / _LARGE_ERROR)
+            error /= scale
+        fractions[output] = error
+    worst = max(fractions, key=fractions.__getitem__)
+    if fractions[worst] <= _LARGE_ERROR:
         return []
-    figure = f"{100 * shares[worst]:.3g} % of its range"
+    figure = f"{100 * fractions[worst]:.3g} % of its range"
     if validation.is_constant(worst.name):
         figure = describe_error(validation, worst.name, worst.unit)
     note = (

@@ -14,19 +14,21 @@ else:
 
 
 class Span(Checked):
-    """A range around a setpoint's nominal value: plus and minus `delta`, or out to a `loss`."""
+    """A range about a setpoint's nominal value: plus and minus `delta`, or up to a `loss`."""
 
     delta: Positive | None = None
     loss: Positive | None = None
 
     @model_validator(mode="after")
-    def _one(self) -> Self:
+    def _require_one_key(self) -> Self:
         if (self.delta is None) == (self.loss is None):
             raise ValueError("Give either delta or loss.")
         return self
 
 
 class Group(Checked):
+    """A cardinality constraint: `at_most` so many of these `measurements` may be selected."""
+
     measurements: Names
     at_most: Natural
 
@@ -46,35 +48,39 @@ SIDE_CONSTRAINTS = ("prices", "budget", "groups")
 STRUCTURE = ("size", "blocks", "joint", "criterion", *SELECTING, *SIDE_CONSTRAINTS)
 SAMPLING = ("design", "points", "spacing", "fit", "degree", "coefficients")
 LOCAL = ("scale_disturbances", "reoptimize")
-_LEAST_VALIDATION = 20  # random points, for a claim
+_MIN_VALIDATION = 20  # random points needed to confirm a tolerance
 
 
 class ControlOptions(Checked):
-    """How c is chosen."""
+    """The options that choose the controlled variables c = H y."""
 
     method: Literal["exact-local", "null-space", "global", "optimal"] | None = Field(
         default=None,
-        description='How H is found; "exact-local". "optimal" samples optima, with no c.',
+        description='The method for H; by default "exact-local". "optimal" samples the optima '
+        "and uses no c.",
     )
     measurements: Names | None = Field(
         default=None,
-        description="The candidates for y; by default those declared, or else all variables.",
+        description="The candidates for y; by default the declared measurements, or else all "
+        "variables.",
     )
     noise: NonNegative | dict[str, NonNegative] | None = Field(
-        default=None, description="Wn, as one number or by name; by default as declared."
+        default=None,
+        description="The measurement noise Wn, as one number or by name; by default as declared.",
     )
     scale_disturbances: bool = Field(
-        default=False, description="Multiply Wd by the root of the number of disturbances."
+        default=False, description="Multiply Wd by the square root of the number of disturbances."
     )
     reoptimize: bool = Field(
-        default=False, description="Take F from re-optimizing, not from derivatives."
+        default=False,
+        description="Compute the optimal sensitivity F by re-optimizing, not from derivatives.",
     )
     scenarios: Count | Annotated[list[dict[str, Number]], Field(min_length=1)] | None = Field(
         default=None,
         description="For global SOC: a number of Sobol points (32), or a list of disturbances.",
     )
     weights: list[NonNegative] | None = Field(
-        default=None, description="One for each listed scenario; by default equal."
+        default=None, description="A weight for each listed scenario; by default equal."
     )
     size: Count | dict[str, Count] | None = Field(
         default=None,
@@ -85,44 +91,50 @@ class ControlOptions(Checked):
     )
     joint: bool = Field(default=False, description="Minimize the loss of all blocks together.")
     criterion: Literal["average", "worst"] = Field(
-        default="average", description="The loss that a selection minimizes."
+        default="average", description="The loss that measurement selection minimizes."
     )
     selection: Literal["miqp", "branch-and-bound"] | None = Field(
         default=None,
-        description="The search; by default branch and bound, or the MIQP for a budget or groups.",
+        description="The subset selection method; by default branch and bound, or the MIQP if "
+        "there is a budget or a group.",
     )
     forced: list[str] = Field(default=[], description="Measurements that must be used.")
     forbidden: list[str] = Field(default=[], description="Measurements that must not be used.")
-    runners_up: Natural = Field(default=2, description="How many more subsets to report.")
+    runners_up: Natural = Field(default=2, description="How many next-best subsets to report.")
     prices: dict[str, NonNegative] | None = Field(
-        default=None, description="What each measurement costs."
+        default=None, description="The price of each measurement."
     )
     budget: NonNegative | None = Field(
-        default=None, description="The most to spend on measurements."
+        default=None, description="The largest total price of the measurements."
     )
     groups: list[GivenGroup] = Field(
-        default=[], description='Limits of the form {"measurements": [...], "at_most": n}.'
+        default=[],
+        description='Cardinality constraints, each {"measurements": [...], "at_most": n}.',
     )
     time_limit: Positive | None = Field(
         default=None,
-        description="Seconds, after which the best selection so far is used and called unproven.",
+        description="Seconds for the selection. After that the best subset so far is used, and "
+        "marked as not proven optimal.",
     )
     controlled: Literal["inputs"] | Names | None = Field(
         default=None, description='Your own c: a list of signals, or "inputs" for c = u.'
     )
-    H: Matrix | None = Field(default=None, description="Your own matrix over `measurements`.")
+    H: Matrix | None = Field(
+        default=None, description="Your own H, with a column for each of `measurements`."
+    )
     active_set: Literal["hold", "setpoints"] = Field(
         default="hold",
-        description='"setpoints" makes a setpoint of each limit that binds only in places.',
+        description='"hold" keeps the nominal active constraints active. "setpoints" makes a '
+        "setpoint of each constraint that is active in only part of the domain.",
     )
     setpoints: dict[str, GivenSetpoint] = Field(
         default={},
         description='By name: a value, a range (lower, upper), {"delta": x} or {"loss": x}.',
     )
-    seed: Natural = Field(default=0, description="For everything that is drawn at random.")
+    seed: Natural = Field(default=0, description="The seed of all random numbers.")
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_combinations(self) -> Self:
         own = ("controlled", "H")
         if self.method == "optimal":
             rest = ("measurements", "noise", "active_set", "setpoints", "scenarios", *own)
@@ -157,34 +169,40 @@ class ControlOptions(Checked):
 
     @property
     def is_global(self) -> bool:
+        """True if H comes from global SOC, which needs optima in several scenarios."""
         return self.method == "global" or self.active_set == "setpoints"
 
 
 class Options(ControlOptions):
-    """All options: how c is chosen, then sampling, fitting and validation."""
+    """All options of `generate`: the choice of c, then sampling, fitting and validation."""
 
     design: Literal["grid", "latin-hypercube", "sobol"] = Field(
-        default="grid", description="Where to sample."
+        default="grid", description="The sampling design."
     )
     points: Count | dict[str, Count] | None = Field(
-        default=None, description="On a grid, for each axis or by name; otherwise the total."
+        default=None,
+        description="The number of samples: on a grid, for each axis or by name; otherwise in all.",
     )
     spacing: Literal["uniform", "chebyshev"] = Field(
-        default="uniform", description="Of a grid's levels."
+        default="uniform", description="The spacing of a grid's levels."
     )
     fit: Literal["spline", "polynomial"] | None = Field(
-        default=None, description="By default a spline on a grid, and otherwise a polynomial."
+        default=None,
+        description="The kind of fit; by default a spline on a grid, and otherwise a polynomial.",
     )
     degree: Count | dict[str, Count] | None = Field(
         default=None,
-        description="One number, or by axis; 3 for a spline, and chosen for a polynomial.",
+        description="The degree, as one number or by axis; by default 3 for a spline, and chosen "
+        "from the data for a polynomial.",
     )
     coefficients: Count | dict[str, Count] | None = Field(
-        default=None, description="Fewer than the points on an axis make a least-squares spline."
+        default=None,
+        description="A spline's number of coefficients, as one number or by axis. Fewer than the "
+        "points on an axis give a least-squares spline.",
     )
     skip_failed: bool | None = Field(
         default=None,
-        description="If samples fail: true fits the rest and guesses there, and false refuses. By "
+        description="If samples fail: true fits the solved ones, and false raises an error. By "
         "default the feasible region is learnt.",
     )
     logarithmic: list[str] | dict[str, bool] | None = Field(
@@ -194,27 +212,29 @@ class Options(ControlOptions):
     )
     tolerance: Positive | Annotated[dict[str, Positive], Field(min_length=1)] | None = Field(
         default=None,
-        description="The largest error, as a share of each output's range; or by name.",
+        description="The largest error, as a fraction of each output's range; one number, or by "
+        "name.",
     )
     max_solves: Count = Field(
-        default=2000, description="The budget for a tolerance, validation aside."
+        default=2000, description="The budget of solves for a tolerance, not counting validation."
     )
     max_calls: Count | None = Field(
-        default=None, description="The most runs of a black box, for everything: validation too."
+        default=None, description="The budget of runs of a black box, validation included."
     )
     validation: Natural | None = Field(
         default=None,
-        description="How many random points; by default 500, or 30 for a black box. 0 skips it.",
+        description="The number of random validation points; by default 500, or 30 for a black "
+        "box. 0 skips validation.",
     )
 
     @model_validator(mode="after")
-    def _consistent_sampling(self) -> Self:
+    def _check_sampling_combinations(self) -> Self:
         if self.tolerance is not None:
             self.refuse("with 'tolerance', which chooses the design and the fit", *SAMPLING)
-            if self.validation is not None and self.validation < _LEAST_VALIDATION:
+            if self.validation is not None and self.validation < _MIN_VALIDATION:
                 raise ValueError(
                     "A tolerance is confirmed by validation: use at least "
-                    f"{_LEAST_VALIDATION} points."
+                    f"{_MIN_VALIDATION} points."
                 )
         else:
             self.refuse("without 'tolerance'", "max_solves")

@@ -1,4 +1,4 @@
-"""The whole path from a model to a validated surrogate."""
+"""The pipeline from a model to a validated surrogate: `generate` and `build`."""
 
 import logging
 from dataclasses import replace
@@ -14,25 +14,23 @@ from surrogate.errors import InputError, explained_algebra, unknown, warn
 from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation.caveats import caveats_of
-from surrogate.generation.control_structure import controlled_variables as controls
+from surrogate.generation.control_structure.controlled_variables import check_names
 from surrogate.generation.options import Keywords, Options
 from surrogate.generation.record import Build
-from surrogate.generation.refinement import log_transforms
 from surrogate.generation.refinement.active_learning import (
-    ignored_disturbances,
-    learnt_if_it_pays,
-    within_budget,
+    choose_engine,
+    describe_ignored_disturbances,
+    limit_calls,
 )
-from surrogate.generation.refinement.fixed_design import plan
-from surrogate.generation.refinement.loop import build_to_tolerance
-from surrogate.generation.refinement.self_correction import build_on_design
+from surrogate.generation.refinement.adaptive_sampling import build_to_tolerance
+from surrogate.generation.refinement.fixed_design import plan_sampling
+from surrogate.generation.refinement.log_transforms import check_logarithmic_names
+from surrogate.generation.refinement.structure_correction import build_on_design
 from surrogate.model.declarations import Model, engine_of, require_ranges, unit_engine_of
 from surrogate.sampling import designs
 from surrogate.sampling.domain import Domain
 from surrogate.sampling.runner import Runner, prepare
-from surrogate.sampling.samples import (
-    contents_of,
-)
+from surrogate.sampling.samples import contents_of
 
 _log = logging.getLogger(__name__)
 _VERIFIED_SAMPLES = 5
@@ -40,13 +38,48 @@ _VERIFIED_SAMPLES = 5
 
 @takes_options(Keywords)
 def generate(model: Model, *, runner: Runner | None = None, **options: Any) -> Surrogate:
-    """A validated surrogate of `model`.
+    """Return a validated surrogate of a model, with self-optimizing controlled variables.
 
-    By default c = H y comes from the exact local method, its setpoints stay at nominal, and a
-    cubic B-spline interpolates a grid of the disturbances. A c that proves poor is put right. With
-    ``tolerance=1e-5``, c, the samples and the fit are chosen so that no output's error against the
-    optimal surface exceeds that share of its range, across kinks too. Where part of the box has no
-    solution, its border becomes a limit of the surrogate. `runner` sets where and how solves run.
+    By default c = H y comes from the exact local method, the setpoints stay at their nominal
+    values, and a cubic B-spline interpolates a grid of the disturbances. If c has a large loss or
+    cannot be held, c is corrected. With ``tolerance=1e-5``, c, the samples and the fit are chosen
+    so that no output's error against the optimal surface exceeds that fraction of its range, across
+    kinks too. If part of the domain has no solution, the feasibility boundary becomes a limit of
+    the surrogate.
+
+    Parameters
+    ----------
+    model
+        A `Submodel`, a `BlackBox` or the result of `from_pyomo`.
+    runner
+        Where solves run and are recorded. By default all local cores, with no journal.
+    **options
+        See the list below.
+
+    Returns
+    -------
+    Surrogate
+        The fit, with its errors and warnings in `validation`. A tolerance that is not met gives a
+        `SurrogateWarning` and the best result, not an exception.
+
+    Raises
+    ------
+    InputError
+        If the model or an option is invalid, or `max_solves` is too small to start.
+    SolveError
+        If there is no nominal optimum, or too few runs are allowed to find it. Its subclass
+        `SamplingError` is raised if failed samples prevent a fit.
+
+    Examples
+    --------
+    >>> from surrogate import Submodel
+    >>> model = Submodel("mixer")
+    >>> u = model.input("u", guess=0)
+    >>> d = model.disturbance("d", nominal=1, bounds=(0, 2))
+    >>> model.minimize((u - 2 * d) ** 2 + u**2)
+    >>> surrogate = generate(model)
+    >>> round(float(surrogate.predict({"d": 1.5})["u"]), 3)  # the optimum is u = d
+    1.5
     """
     return build(model, runner=runner, **options).surrogate
 
@@ -54,20 +87,45 @@ def generate(model: Model, *, runner: Runner | None = None, **options: Any) -> S
 @takes_options(Keywords)
 @explained_algebra()
 def build(model: Model, *, runner: Runner | None = None, **options: Any) -> Build:
-    """Like `generate`, but also returns the samples and all that a report shows."""
+    """Generate a surrogate, and return it together with its samples and its history.
+
+    Parameters
+    ----------
+    model, runner, **options
+        As for `generate`.
+
+    Returns
+    -------
+    Build
+        The surrogate, its samples, the nominal optimum and the number of solves.
+
+    Raises
+    ------
+    InputError, SolveError
+        As for `generate`.
+
+    Examples
+    --------
+    >>> from flowsheets import cstr
+    >>> built = build(cstr.reactor(), points=4, validation=0)
+    >>> len(built.samples), set(built.samples.status)
+    (16, {'converged'})
+    >>> built.surrogate.description
+    'B-spline of 4 x 4 coefficients, degree 3'
+    """
     parsed = parse(Options, options)
     check(model, parsed)
     engine, runner = engine_of(model), runner or Runner()
     _log.info("Building a surrogate of %r", model.name)
-    with within_budget(engine, parsed.max_calls):
+    with limit_calls(engine, parsed.max_calls):
         prepare(runner, engine)
-        notes = ignored_disturbances(engine)
-        return _build(learnt_if_it_pays(engine, parsed, runner), parsed, runner, notes)
+        notes = describe_ignored_disturbances(engine)
+        return _build(choose_engine(engine, parsed, runner), parsed, runner, notes)
 
 
-def _build(engine: Engine, parsed: Options, runner: Runner, notes: list[str]) -> Build:
-    route = build_on_design if parsed.tolerance is None else build_to_tolerance
-    built = route(engine, parsed, runner)
+def _build(engine: Engine, options: Options, runner: Runner, notes: list[str]) -> Build:
+    route = build_on_design if options.tolerance is None else build_to_tolerance
+    built = route(engine, options, runner)
     solutions = contents_of(built.samples).solutions
     solved = solutions.values[solutions.solved]
     for values in np.random.default_rng(0).permutation(solved)[:_VERIFIED_SAMPLES]:
@@ -84,11 +142,11 @@ def _build(engine: Engine, parsed: Options, runner: Runner, notes: list[str]) ->
 
 
 def check(model: Model, options: Options) -> None:
-    """Everything that can be refused without solving anything."""
+    """Raise an InputError for every mistake that can be found without solving the model."""
     require_ranges(unit_engine_of(model).layout)
     layout = engine_of(model).layout
-    controls.check_names(layout, options)
-    log_transforms.check_names(layout, options)
+    check_names(layout, options)
+    check_logarithmic_names(layout, options)
     if not layout.responses:
         raise InputError(f"{layout.name!r} has nothing to predict. Call output(...).")
     ranged = [name for name, given in options.setpoints.items() if not isinstance(given, float)]
@@ -102,4 +160,4 @@ def check(model: Model, options: Options) -> None:
             raise unknown(f"output of {layout.name!r}:", name, layout.responses)
     if options.tolerance is None and options.active_set == "hold":
         axes = (*layout.disturbances, *(Variable(name, 0, 0, 1) for name in ranged))
-        plan(engine_of(model), Domain(axes), options)
+        plan_sampling(engine_of(model), Domain(axes), options)

@@ -1,4 +1,4 @@
-"""Everything that was found while building one surrogate."""
+"""The record of one surrogate's build: its samples, refinement rounds and solve counts."""
 
 from dataclasses import dataclass, field
 
@@ -10,7 +10,19 @@ from surrogate.sampling.samples import Samples, contents_of
 
 @dataclass(frozen=True)
 class Round:
-    """One step towards a tolerance: the errors on fresh points, as multiples of the tolerance."""
+    """One round of adaptive sampling.
+
+    Attributes
+    ----------
+    solves
+        The number of solves so far.
+    error
+        The largest error on the round's new points, as a multiple of the tolerance.
+    loss
+        The largest estimated loss from holding c, as a multiple of the tolerance.
+    action
+        What was done next, such as "more samples" or "H refitted".
+    """
 
     solves: int
     error: float
@@ -20,9 +32,24 @@ class Round:
 
 @dataclass(frozen=True, repr=False)
 class Build:
-    """`solves` counts the points solved or optimized for building, validation aside.
+    """A surrogate together with the data from which it was built.
 
-    `corrections` says what the default route changed, if its first attempt was poor.
+    Attributes
+    ----------
+    surrogate
+        The result, as `generate` returns it.
+    samples
+        The training set.
+    optimum
+        The model's nominal optimum.
+    solves
+        The number of points that were solved or optimized, not counting validation.
+    history
+        The rounds of adaptive sampling. It is empty for a fixed design.
+    setup_calls
+        The runs of a black box before sampling, such as those for its nominal optimum.
+    corrections
+        What the default route changed, if its first c or design was poor.
     """
 
     surrogate: Surrogate
@@ -39,7 +66,7 @@ class Build:
 
     @property
     def calls_per_point(self) -> float | None:
-        """A black box's runs for each sample, apart from the `setup_calls` at nominal."""
+        """A black box's mean runs for a sample, without `setup_calls`; None for other models."""
         calls = contents_of(self.samples).solutions.calls
         return sum(calls) / len(calls) if calls else None
 
@@ -47,10 +74,10 @@ class Build:
 def unit_build(
     surrogate: Surrogate, samples: Samples, optimum: Optimum, comparisons: dict[str, Comparison]
 ) -> Build:
-    """For a unit that its flowsheet has built, whose only solves of its own are its samples."""
+    """Return the record of a unit that a flowsheet built. Only its samples count as solves."""
     return Build(surrogate, samples, optimum, len(samples), _comparisons=comparisons)
 
 
 def comparisons_of(built: Build) -> dict[str, Comparison]:
-    """The points behind the error figures, for the report's plots."""
+    """Return the validation points behind the error figures, for the report's plots."""
     return built._comparisons

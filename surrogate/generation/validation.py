@@ -1,4 +1,4 @@
-"""Comparing a surrogate with its rigorous model on points that it was not fitted to."""
+"""Hold-out validation of a surrogate against its rigorous model, on random points and corners."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._moved import renamed_attributes
 from surrogate.engines.solutions import Solutions
 from surrogate.errors import explained_algebra, listing
 from surrogate.fitting.accuracy import ErrorSet, Pair, Region, Validation, spans
@@ -18,16 +19,33 @@ from surrogate.sampling.runner import Runner
 from surrogate.sampling.samples import locate
 from surrogate.sampling.surface import Surface
 
-USUAL_CORNERS, _MOST_CORNERS = 32, 256  # between these, as many as there are random points
+DEFAULT_CORNERS, _MAX_CORNERS = 32, 256  # between these, as many corners as random points
 
 
+@renamed_attributes(violated="violated", failed_points="failed_points")
 @dataclass(frozen=True)
 class Comparison:
-    """What an ErrorSet is computed from. `optima` includes the points that failed.
+    """The predictions and rigorous values on one validation set, from which an ErrorSet is made.
 
-    `broken` says of each of the model's limits whether a point breaks it with c held. `missed`
-    has the points at which the sampled surface failed. Those that the surrogate refuses take no
-    part in all that: `refused` says of each whether the model could be solved there.
+    Points that the surrogate refuses as infeasible appear only in `refused`.
+
+    Attributes
+    ----------
+    total, fit, loss
+        The surrogate against the optima, the surrogate against the model with c held, and the model
+        with c held against the optima.
+    cost_loss
+        The increase in cost from holding c, at each optimum.
+    optima
+        The rigorous optima, including the points that failed.
+    failed
+        The number of points that could not be solved.
+    violated
+        For each limit of the model, True if some point violates it with c held.
+    failed_points
+        The points at which the sampled surface has no solution.
+    refused
+        For each refused point, True if the model could be solved there.
     """
 
     total: Pair
@@ -36,8 +54,8 @@ class Comparison:
     cost_loss: Array
     optima: Solutions
     failed: int
-    broken: Array
-    missed: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    violated: Array
+    failed_points: Array = field(default_factory=lambda: np.zeros((0, 0)))
     refused: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
 
@@ -50,7 +68,35 @@ def validate(
     seed: int = 0,
     runner: Runner | None = None,
 ) -> Validation:
-    """Measure the errors on `points` seeded random points, and on the corners of the domain."""
+    """Measure a surrogate's errors on random points and on the corners of its domain.
+
+    Parameters
+    ----------
+    model
+        The model from which the surrogate was generated.
+    surrogate
+        The surrogate to validate. It is not changed.
+    points
+        The number of random points.
+    seed
+        The seed of the random points.
+    runner
+        Where solves run and are recorded.
+
+    Returns
+    -------
+    Validation
+        The errors of each output on each set of points. For a surrogate that a flowsheet built,
+        only the fit error is measured.
+
+    Raises
+    ------
+    InputError
+        If `points` is out of range, the surrogate was fitted to a table, or it does not belong to
+        the model.
+    SolveError
+        If the model's nominal point cannot be found.
+    """
     designs.check_size(points)
     surface = surface_of(unit_engine_of(model), surrogate, runner)
     if surrogate.prices is not None:
@@ -58,11 +104,14 @@ def validate(
     return summarize(surface, compare(surface, surrogate, points, seed))
 
 
-def against(surrogate: Surrogate, surface: Surface, points: Array, truth: Solutions) -> Pair:
+def pair_with_reference(
+    surrogate: Surrogate, surface: Surface, points: Array, reference: Solutions
+) -> Pair:
+    """Pair the predictions with the rigorous values, at the points that are solved and feasible."""
     function, columns = function_of(surrogate), surface.responses
-    solved = truth.solved & ~function.is_beyond(points)
+    solved = reference.solved & ~function.is_beyond(points)
     predicted = function.evaluate(points[solved])[:, : len(columns)]
-    return Pair(points[solved], predicted, truth.values[solved][:, columns])
+    return Pair(points[solved], predicted, reference.values[solved][:, columns])
 
 
 def _validation_points(surrogate: Surrogate, count: int, seed: int) -> dict[str, Array]:
@@ -70,54 +119,55 @@ def _validation_points(surrogate: Surrogate, count: int, seed: int) -> dict[str,
     cube = designs.unit_axes(len(domain.axes))
     sets = {
         "random": designs.uniform(cube, count, random),
-        "corners": designs.corners(cube, min(_MOST_CORNERS, max(count, USUAL_CORNERS)), random),
+        "corners": designs.corners(cube, min(_MAX_CORNERS, max(count, DEFAULT_CORNERS)), random),
     }
-    found = {name: domain.from_cube(points) for name, points in sets.items()}
-    if domain.logarithmic and surrogate.prices is None:  # users spread their points either way
-        found["random"][::2] = Domain(domain.axes).from_cube(sets["random"][::2])
-    return found
+    scaled = {name: domain.from_cube(points) for name, points in sets.items()}
+    if domain.logarithmic and surrogate.prices is None:  # users may sample either scale
+        scaled["random"][::2] = Domain(domain.axes).from_cube(sets["random"][::2])
+    return scaled
 
 
 def compare(
     surface: Surface, surrogate: Surrogate, count: int, seed: int, borders: Array | None = None
 ) -> dict[str, Comparison]:
-    """On random points, on the corners, and on any points near the `borders` of its pieces."""
-    sets, found = _validation_points(surrogate, count, seed), {}
+    """Compare with the model on random points, on the corners, and on any points near `borders`."""
+    sets, comparisons = _validation_points(surrogate, count, seed), {}
     if borders is not None:
         sets["borders"] = borders[~function_of(surrogate).is_beyond(borders)]
     for name, points in sets.items():
         beyond = function_of(surrogate).is_beyond(points)
         if not beyond.all():
-            found[name] = _compare(surface, surrogate, points[~beyond], name)
-        if name in found and beyond.any():
+            comparisons[name] = _compare(surface, surrogate, points[~beyond], name)
+        if name in comparisons and beyond.any():
             refused = surface.solve(points[beyond], f"validating, refused {name} points").solved
-            found[name] = replace(found[name], refused=refused)
-    return found
+            comparisons[name] = replace(comparisons[name], refused=refused)
+    return comparisons
 
 
 def compare_fit(
     surface: Surface, surrogate: Surrogate, count: int, seed: int
 ) -> dict[str, Comparison]:
-    """For a unit that has no optimum of its own: its flowsheet answers for the loss."""
-    found = {}
+    """Compare only the fit, for a unit without its own optimum. Its flowsheet measures the loss."""
+    comparisons = {}
     for name, points in _validation_points(surrogate, count, seed).items():
         held = surface.solve(points, f"validating, {name} points")
-        fit, none = against(surrogate, surface, points, held), held.take([])
-        empty = against(surrogate, surface, points[:0], none)
-        broken = np.asarray(surface.engine.violations(held.values).any(axis=0))
-        found[name] = Comparison(
+        fit, none = pair_with_reference(surrogate, surface, points, held), held.take([])
+        empty = pair_with_reference(surrogate, surface, points[:0], none)
+        violated = np.asarray(surface.engine.violations(held.values).any(axis=0))
+        comparisons[name] = Comparison(
             total=empty,
             fit=fit,
             loss=empty,
             cost_loss=np.zeros(0),
             optima=none,
             failed=int((~held.solved).sum()),
-            broken=broken,
+            violated=violated,
         )
-    return found
+    return comparisons
 
 
 def summarize_fit(surface: Surface, comparisons: dict[str, Comparison]) -> Validation:
+    """Return the error figures for the result of `compare_fit`."""
     names, fits = list(surface.layout.responses), [c.fit for c in comparisons.values()]
     ranges = spans(
         np.vstack([pair.reference for pair in fits]),
@@ -137,16 +187,16 @@ def summarize_fit(surface: Surface, comparisons: dict[str, Comparison]) -> Valid
     return Validation(sets)
 
 
-def uncarried_limits(
+def newly_violated_limits(
     surface: Surface, surrogate: Surrogate, comparisons: dict[str, Comparison]
 ) -> list[str]:
-    """The limits that a validation point breaks, although no sample did."""
+    """Return the limits that a validation point violates, although no sample did."""
     if surface.optimal or not comparisons:
         return []
-    broken = np.any([comparison.broken for comparison in comparisons.values()], axis=0)
+    violated = np.any([comparison.violated for comparison in comparisons.values()], axis=0)
     known = {limit.name for limit in surrogate.limits} | set(surface.controlled.held)
     return [
-        n for n in surface.layout.limit_names(np.flatnonzero(broken).tolist()) if n not in known
+        n for n in surface.layout.limit_names(np.flatnonzero(violated).tolist()) if n not in known
     ]
 
 
@@ -157,45 +207,53 @@ def _compare(surface: Surface, surrogate: Surrogate, points: Array, name: str) -
     held = optima
     if layout.inputs and not surface.optimal:
         held = surface.solve(points, f"validating, {name} points")
-    good = surface.comparable(optima)
+    comparable_optima = surface.comparable_optima(optima)
     if surface.gridded:
-        beside = surface.solve(surface.beside(good), f"validating, {name} losses")
+        at_optima = surface.solve(
+            surface.matching_points(comparable_optima), f"validating, {name} losses"
+        )
     else:
-        beside = held.take(optima.solved)
-    both = beside.solved
-    ours, best = beside.values[both], good.values[both]
-    cost_loss = np.zeros(0) if layout.cost is None else (ours - best)[:, layout.cost]
-    needed = (optima, held, beside) if surface.follows_local_cost else (held,)
-    failed = max((~found.solved).sum() for found in needed)
+        at_optima = held.take(optima.solved)
+    both = at_optima.solved
+    held_values, optimal_values = at_optima.values[both], comparable_optima.values[both]
+    cost_loss = (
+        np.zeros(0) if layout.cost is None else (held_values - optimal_values)[:, layout.cost]
+    )
+    needed = (optima, held, at_optima) if surface.follows_local_cost else (held,)
+    failed = max((~solutions.solved).sum() for solutions in needed)
     return Comparison(
-        total=against(surrogate, surface, surface.beside(good), good),
-        fit=against(surrogate, surface, held.points, held),
-        loss=Pair(beside.points[both], ours[:, columns], best[:, columns]),
+        total=pair_with_reference(
+            surrogate, surface, surface.matching_points(comparable_optima), comparable_optima
+        ),
+        fit=pair_with_reference(surrogate, surface, held.points, held),
+        loss=Pair(at_optima.points[both], held_values[:, columns], optimal_values[:, columns]),
         cost_loss=cost_loss,
         optima=optima,
         failed=int(failed),
-        broken=np.asarray(engine.violations(held.values).any(axis=0)),
-        missed=held.points[~held.solved],
+        violated=np.asarray(engine.violations(held.values).any(axis=0)),
+        failed_points=held.points[~held.solved],
     )
 
 
 def _distinct_rows(rows: Array) -> Array:
-    """In the order of their first appearance."""
+    """Return the distinct rows, in the order of their first appearance."""
     if not rows.shape[1]:
         return rows[:1]
     return rows[np.sort(np.unique(rows, axis=0, return_index=True)[1])]
 
 
 def summarize(surface: Surface, comparisons: dict[str, Comparison]) -> Validation:
+    """Return the error figures and the active-set regions for the result of `compare`."""
     layout = surface.layout
     names, resolution = list(layout.responses), surface.engine.resolution[surface.responses]
     totals, fits = [c.total for c in comparisons.values()], [c.fit for c in comparisons.values()]
     errors = np.max([pair.largest for pair in totals + fits], axis=0)
     optimal = spans(np.vstack([pair.reference for pair in totals]), resolution, errors)
     held = spans(np.vstack([pair.reference for pair in fits]), resolution, errors)
-    # One output has one kind of figure. What is constant only where it is optimal has a range
-    # along its setpoints, and what is constant only while c is held has one over the optima.
-    if surface.is_ranged:
+    # All error figures of one output use the same kind of scale. An output that is constant over
+    # the optima takes its range along the setpoints. One that is constant while c is held takes
+    # its range over the optima.
+    if surface.has_user_ranges:
         optimal = held
     elif surface.gridded:
         held = np.where(held > 0, held, optimal)
@@ -217,45 +275,45 @@ def summarize(surface: Surface, comparisons: dict[str, Comparison]) -> Validatio
         for name, c in comparisons.items()
     }
     return Validation(
-        sets, regions(surface, Solutions.join([c.optima for c in comparisons.values()]))
+        sets, active_set_regions(surface, Solutions.join([c.optima for c in comparisons.values()]))
     )
 
 
-def regions(surface: Surface, optima: Solutions) -> tuple[Region, ...]:
-    """The active sets among the optima, the commonest first."""
-    layout, good = surface.layout, surface.within_ranges(optima)
-    counts = Counter(good.active)
-    found = []
+def active_set_regions(surface: Surface, optima: Solutions) -> tuple[Region, ...]:
+    """Return the active-set regions of the optima, the most frequent first."""
+    layout, solved = surface.layout, surface.optima_within_ranges(optima)
+    counts = Counter(solved.active)
+    regions = []
     for active, count in counts.most_common():
-        marked = np.array([other == active for other in good.active])
+        marked = np.array([other == active for other in solved.active])
         where = (
-            locate(layout.disturbances, good.points, marked) if len(counts) > 1 else "everywhere"
+            locate(layout.disturbances, solved.points, marked) if len(counts) > 1 else "everywhere"
         )
-        found.append(Region(layout.limit_names(active), count, where))
-    return tuple(found)
+        regions.append(Region(layout.limit_names(active), count, where))
+    return tuple(regions)
 
 
-def describe_kink(surface: Surface, found: tuple[Region, ...]) -> str | None:
-    """A warning if some optima have limits active, or not, in a way that c does not allow for."""
+def describe_kink(surface: Surface, regions: tuple[Region, ...]) -> str | None:
+    """Return a warning if some optima have an active set that c was not designed for."""
     controlled, layout = surface.controlled, surface.layout
     held = set(controlled.held)
-    if controlled.method == "gridded inputs" or surface.is_ranged:
+    if controlled.method == "gridded inputs" or surface.has_user_ranges:
         optional = {limit.name for limit in layout.limits}
     elif controlled.chosen:
         columns = layout.columns(controlled.measurements[: len(controlled.chosen)])
         optional = {limit.name for limit in layout.limits if limit.column in columns}
     else:
         held, optional = set(layout.limit_names(surface.engine.nominal.active)), set()
-    odd = [r for r in found if not held <= set(r.active) <= held | optional]
-    if not odd:
+    unexpected = [r for r in regions if not held <= set(r.active) <= held | optional]
+    if not unexpected:
         return None
     advice = "ask for a tolerance with c left open, set active_set='setpoints'"
     if controlled.chosen:
         advice = "add scenarios there"
     return (
         f"The active constraints of {layout.name!r} change inside the domain, so the optimal "
-        f"surface has a kink. At nominal they are "
+        f"surface has a kink. At nominal the active set is "
         f"{listing(layout.limit_names(surface.engine.nominal.active))}, but "
-        f"{listing(odd[0].active)} {odd[0].where}. The surrogate is not optimal there: {advice}, "
-        "or narrow the ranges."
+        f"{listing(unexpected[0].active)} {unexpected[0].where}. The surrogate is not optimal "
+        f"there: {advice}, or narrow the ranges."
     )

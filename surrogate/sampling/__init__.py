@@ -1,4 +1,4 @@
-"""Designs, and solving a model on them."""
+"""Design of experiments, and the parallel, journaled solution of a model at the design points."""
 
 from surrogate.sampling.designs import grid, latin_hypercube, sobol
 from surrogate.sampling.runner import Runner

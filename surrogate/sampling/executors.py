@@ -1,4 +1,4 @@
-"""Where chunks of points are solved: on this machine's cores, or on a Dask cluster."""
+"""Executors that solve chunks of points in parallel: a local thread pool, or a Dask cluster."""
 
 import hashlib
 import itertools
@@ -23,44 +23,49 @@ from surrogate.sampling.worker_imports import match_imports
 
 _CONNECT_SECONDS = 10
 _SAME_OPTIMUM = 1e-6  # of each signal's size, between the driver and a worker
-_MOST_ENGINES = 4  # that a worker keeps set up
+_MAX_ENGINES = 4  # in a worker's cache
 
-Task = tuple[Array | None, Array, bool]  # the held rows or None to optimize, points, gradients
-Finished = Generator[tuple[int, Solutions], None, None]
+ChunkTask = tuple[Array | None, Array, bool]  # rows of c or None, points, gradients
+ChunkResults = Generator[tuple[int, Solutions], None, None]
 
 
 def solve_task(engine: Engine, rows: Array | None, points: Array, gradients: bool) -> Solutions:
+    """Solve one chunk with `rows` of signals at their setpoints, or optimize if `rows` is None."""
     if rows is None:
         return engine.optimize(points, gradients=gradients)
     return engine.hold(rows, points, gradients=gradients)
 
 
-def _runs_side_by_side(engine: Engine) -> bool:
+def _can_run_in_parallel(engine: Engine) -> bool:
     return engine.runs_side_by_side() if isinstance(engine, BlackBoxEngine) else engine.parallel
 
 
-class Threads:
+class ThreadExecutor:
+    """An executor on a pool of local threads."""
+
     def __init__(self, workers: int) -> None:
         self._workers = workers
 
-    def run(self, engine: Engine, tasks: Sequence[Task]) -> Finished:
-        """Each task's number and result, as they finish."""
-        if self._workers == 1 or len(tasks) == 1 or not _runs_side_by_side(engine):
+    def run(self, engine: Engine, tasks: Sequence[ChunkTask]) -> ChunkResults:
+        """Yield each task's index and result, in the order of completion."""
+        if self._workers == 1 or len(tasks) == 1 or not _can_run_in_parallel(engine):
             yield from ((k, solve_task(engine, *task)) for k, task in enumerate(tasks))
             return
         with futures.ThreadPoolExecutor(self._workers) as pool:
-            numbers = {pool.submit(solve_task, engine, *task): k for k, task in enumerate(tasks)}
+            indices = {pool.submit(solve_task, engine, *task): k for k, task in enumerate(tasks)}
             try:
-                for future in futures.as_completed(numbers):
-                    yield numbers[future], future.result()
+                for future in futures.as_completed(indices):
+                    yield indices[future], future.result()
             finally:
-                finish_or_stop(numbers)
+                finish_or_stop(indices)
 
     def close(self) -> None:
         pass
 
 
-class Cluster:
+class DaskExecutor:
+    """An executor on the workers of a Dask scheduler."""
+
     def __init__(self, address: str) -> None:
         try:
             from distributed import Client
@@ -76,60 +81,61 @@ class Cluster:
                 "scheduler`, and give the address that it prints."
             ) from None
 
-    def run(self, engine: Engine, tasks: Sequence[Task]) -> Finished:
+    def run(self, engine: Engine, tasks: Sequence[ChunkTask]) -> ChunkResults:
+        """Yield each task's index and result, in the order of completion."""
         from distributed import KilledWorker, as_completed
 
         client = self._client
         if not client.nthreads():
             warn("The Dask scheduler has no workers yet. Waiting for one to join.")
-        parcel = _pack(engine)
+        payload = _serialize(engine)
         # A task, not scattered data, so that the scheduler can send it again if a worker is lost.
-        shipped = client.submit(bytes, parcel, pure=False)
+        shipped = client.submit(bytes, payload, pure=False)
         sources = own_sources(Contents(engine).modules)
-        token = hashlib.sha256(parcel + b"".join(s.digest for s in sources.values())).hexdigest()
+        token = hashlib.sha256(payload + b"".join(s.digest for s in sources.values())).hexdigest()
         waiting = enumerate(tasks)
-        pending, numbers = as_completed(loop=client.loop), dict[Any, int]()
+        pending, indices = as_completed(loop=client.loop), dict[Any, int]()
 
         def submit(count: int) -> None:
             for k, task in itertools.islice(waiting, count):
                 future = client.submit(_solve_remotely, token, shipped, sources, *task, pure=False)
-                numbers[future] = k
+                indices[future] = k
                 pending.add(future)
 
         try:
             submit(len(tasks) if engine.parallel else 1)
             for future in pending:
                 result = future.result()
-                yield numbers.pop(future), result
+                yield indices.pop(future), result
                 submit(1)
         except (KilledWorker, futures.CancelledError, OSError, ImportError) as error:
             raise SolveError(
-                f"The Dask cluster gave up ({type(error).__name__}: {error}). Check that its "
+                f"The Dask cluster failed ({type(error).__name__}: {error}). Check that its "
                 "workers have this package, the model's imports and enough memory, then run again."
             ) from None
         finally:
-            if numbers and client.status == "running":
-                client.cancel(list(numbers))
+            if indices and client.status == "running":
+                client.cancel(list(indices))
 
     def close(self) -> None:
         self._client.close()
 
 
-def _pack(engine: Engine) -> bytes:
+def _serialize(engine: Engine) -> bytes:
     nominal = engine.nominal.values
     try:
         return cloudpickle.dumps((engine, nominal))
     except Exception as error:  # the user's own pickling methods may raise anything
         raise InputError(
-            f"{engine.layout.name!r} cannot be sent to Dask's workers ({_reason(error)}). Open "
-            "files, locks and connections inside the simulator's function, or run without a "
-            "scheduler."
+            f"{engine.layout.name!r} cannot be sent to Dask's workers "
+            f"({_describe_exception(error)}). Open files, locks and connections inside the "
+            "simulator's function, or run without a scheduler."
         ) from None
 
 
-def _unpack(parcel: bytes) -> tuple[Engine, Array]:
+def _deserialize(payload: bytes) -> tuple[Engine, Array]:
     try:
-        return pickle.loads(parcel)
+        return pickle.loads(payload)
     except ImportError:
         raise  # the driver explains it, as a fault of the cluster
     except Exception as error:
@@ -139,36 +145,36 @@ def _unpack(parcel: bytes) -> tuple[Engine, Array]:
                 "scheduler, or declare what it calls as a BlackBox."
             ) from None
         raise InputError(
-            f"The model cannot be loaded on Dask's workers ({_reason(error)}). Give them the same "
-            "files and package versions, or run without a scheduler."
+            f"The model cannot be loaded on Dask's workers ({_describe_exception(error)}). Give "
+            "them the same files and package versions, or run without a scheduler."
         ) from None
 
 
-def _reason(error: Exception) -> str:
-    """CasADi puts the cause last, below the places in its own source."""
+def _describe_exception(error: Exception) -> str:
+    """Return an exception's type and last line, which is where CasADi puts the cause."""
     last_line = str(error).strip().rpartition("\n")[2]
     return f"{type(error).__name__}: {last_line}"
 
 
 _ENGINES: dict[str, Engine] = {}
-_UNPACKING = threading.Lock()
+_ENGINES_LOCK = threading.Lock()
 
 
 def _solve_remotely(
-    token: str, parcel: bytes, sources: dict[str, ModuleSource], *task: Any
+    token: str, payload: bytes, sources: dict[str, ModuleSource], *task: Any
 ) -> Solutions:
-    """On a worker, which sets each model up once."""
-    with _UNPACKING, exclusive():
+    """Solve a task on a Dask worker, which sets each model up only once."""
+    with _ENGINES_LOCK, exclusive():
         match_imports(sources)
         if token not in _ENGINES:
-            engine, nominal = _unpack(parcel)
+            engine, nominal = _deserialize(payload)
             distances = np.abs(engine.nominal.values - nominal)
             if (distances > _SAME_OPTIMUM * engine.nominal.scales).any():
                 raise SolveError(
                     f"A worker found another nominal optimum of {engine.layout.name!r}. Install "
                     "the same versions everywhere, and give guesses nearer to the optimum."
                 )
-            if len(_ENGINES) >= _MOST_ENGINES:
+            if len(_ENGINES) >= _MAX_ENGINES:
                 del _ENGINES[next(iter(_ENGINES))]
             _ENGINES[token] = engine
         engine = _ENGINES[token]

@@ -1,4 +1,4 @@
-"""The durable record of finished solves: an SQLite file with one transaction for each chunk."""
+"""The journal: a checkpoint file of finished solves in SQLite, with one transaction a chunk."""
 
 import json
 import sqlite3
@@ -34,7 +34,7 @@ PRAGMA application_id = {_APPLICATION};
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
-# Made when it is first needed: a journal of this version is whole without it.
+# Made when it is first needed: a journal of this version is valid without it.
 _FAMILIES = "CREATE TABLE IF NOT EXISTS families (problem BLOB PRIMARY KEY, family BLOB NOT NULL)"
 
 
@@ -54,48 +54,50 @@ def _set_family(database: sqlite3.Connection, problem: bytes, family: bytes) -> 
 
 
 class Journal:
-    """A `problem` digests the model and what is held. Arrays are little-endian doubles.
+    """A file of solved chunks, keyed by `problem`: a hash of the model and of its rows of c.
 
-    Problems of one `family` have the same model, but for round-off in its nominal optimum. The
-    first release recorded no families.
+    Problems of one `family` have the same model, apart from round-off in its nominal optimum. The
+    first release recorded no families. Arrays are stored as little-endian doubles.
     """
 
     def __init__(self, path: PathLike) -> None:
-        self.path, self._checked = Path(path), False
-        self._places: dict[tuple[bytes, bool], dict[bytes, tuple[int, int]]] = defaultdict(dict)
-        self._read: dict[bytes, int] = defaultdict(int)
+        self.path, self._is_checked = Path(path), False
+        self._locations: dict[tuple[bytes, bool], dict[bytes, tuple[int, int]]] = defaultdict(dict)
+        self._last_chunk: dict[bytes, int] = defaultdict(int)
 
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
+        """Open the database for one transaction, and create the file if it does not exist."""
         make_folder(self.path.parent)
         try:
             with closing(sqlite3.connect(self.path, timeout=_WAIT_SECONDS)) as database, database:
-                if not self._checked:
+                if not self._is_checked:
                     self._check(database)
                 yield database
         except sqlite3.OperationalError as error:
             raise SurrogateError(
-                f"Cannot use the journal {self.path} ({error}). What it holds is intact: free some "
+                f"Cannot use the journal {self.path} ({error}). Its contents are intact: free some "
                 "space or check the permissions, and run again."
             ) from None
         except sqlite3.DatabaseError as error:
-            raise self._damaged(str(error)) from None
+            raise self._damage_error(str(error)) from None
 
-    def _damaged(self, reason: str) -> InputError:
+    def _damage_error(self, reason: str) -> InputError:
         return InputError(
-            f"{self.path} is no sound journal ({reason}). Move it away to start anew."
+            f"{self.path} is not a valid journal ({reason}). Move the file away to start anew."
         )
 
     def _check(self, database: sqlite3.Connection) -> None:
         if not database.execute("SELECT 1 FROM sqlite_master").fetchone():
             database.executescript(_SCHEMA)
         if database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION:
-            raise self._damaged("it is another program's database")
+            raise self._damage_error("it is another program's database")
         require_version(self.path, database.execute("PRAGMA user_version").fetchone()[0], VERSION)
-        self._checked = True
+        self._is_checked = True
 
     def record(self, problem: bytes, chunk: Solutions, family: bytes | None = None) -> None:
-        exact = chunk.gradients is not None
+        """Store a solved chunk, with a checksum."""
+        has_gradients = chunk.gradients is not None
         results = chunk.values[:, :, None]
         if chunk.gradients is not None:
             results = np.concatenate([results, chunk.gradients], axis=2)
@@ -105,19 +107,19 @@ class Journal:
         with self.transaction() as database:
             if family:
                 _set_family(database, problem, family)
-            row = (problem, len(chunk), points, exact, notes, checksum, numbers)
+            row = (problem, len(chunk), points, has_gradients, notes, checksum, numbers)
             database.execute("INSERT INTO chunks VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row)
 
     def recall(
         self, problem: bytes, points: Array, gradients: bool
     ) -> Iterator[tuple[Array, Solutions]]:
-        """The recorded ones among `points`, in pieces: their rows, and their solutions."""
+        """Yield the recorded `points` chunk by chunk: their row indices and their solutions."""
         with self.transaction() as database:
-            self._catch_up(database, problem)
-        places, wanted = self._places[problem, gradients], defaultdict(list)
-        for row, point in enumerate((points + 0.0).astype("<f8") if places else ()):
-            if place := places.get(point.tobytes()):
-                wanted[place[0]].append((row, place[1]))
+            self._index_new_chunks(database, problem)
+        locations, wanted = self._locations[problem, gradients], defaultdict(list)
+        for row, point in enumerate((points + 0.0).astype("<f8") if locations else ()):
+            if location := locations.get(point.tobytes()):
+                wanted[location[0]].append((row, location[1]))
         for chunk, pairs in wanted.items():
             rows, within = np.array(pairs).T
             yield rows, self.load(chunk, gradients=gradients).take(within)
@@ -125,7 +127,7 @@ class Journal:
     def candidates(
         self, family: bytes, shape: tuple[int, int], gradients: bool
     ) -> list[tuple[bytes, int, Array]]:
-        """The problem, number and points of each chunk that is of `family`, or of none.
+        """Return the problem, id and points of each chunk that is of `family`, or has no family.
 
         `shape` has the number of coordinates of a point, and the number of its values.
         """
@@ -145,7 +147,7 @@ class Journal:
             ]
 
     def without_family(self, problem: bytes) -> list[Solutions]:
-        """All the chunks of a problem, if it has no family."""
+        """Return all chunks of a problem if it has no family, and otherwise none."""
         with self.transaction() as database:
             if problem in _families(database):
                 return []
@@ -155,47 +157,52 @@ class Journal:
         return [self.load(chunk, gradients=False) for (chunk,) in rows]
 
     def adopt(self, problem: bytes, family: bytes) -> None:
+        """Assign a problem to a family, unless it already has one."""
         with self.transaction() as database:
             _set_family(database, problem, family)
 
     def forget(self, problem: bytes) -> None:
+        """Delete all chunks of a problem."""
         with self.transaction() as database:
             database.execute("DELETE FROM chunks WHERE problem = ?", (problem,))
-        self._read.pop(problem, None)
+        self._last_chunk.pop(problem, None)
         for gradients in (False, True):
-            self._places.pop((problem, gradients), None)
+            self._locations.pop((problem, gradients), None)
 
-    def _catch_up(self, database: sqlite3.Connection, problem: bytes) -> None:
+    def _index_new_chunks(self, database: sqlite3.Connection, problem: bytes) -> None:
         query = "SELECT id, count, points, has_gradients FROM chunks WHERE problem = ? AND id > ?"
-        for chunk, count, points, exact in database.execute(query, (problem, self._read[problem])):
+        for chunk, count, points, has_gradients in database.execute(
+            query, (problem, self._last_chunk[problem])
+        ):
             size = len(points) // count
-            self._read[problem] = max(chunk, self._read[problem])
-            for gradients in {False, bool(exact)}:
-                places = self._places[problem, gradients]
+            self._last_chunk[problem] = max(chunk, self._last_chunk[problem])
+            for gradients in {False, bool(has_gradients)}:
+                locations = self._locations[problem, gradients]
                 for row in range(count):
-                    places.setdefault(points[row * size : (row + 1) * size], (chunk, row))
+                    locations.setdefault(points[row * size : (row + 1) * size], (chunk, row))
 
     def load(self, chunk: int, *, gradients: bool) -> Solutions:
+        """Return the solutions of one chunk, after verifying its checksum."""
         query = (
             "SELECT count, points, has_gradients, notes, checksum, results FROM chunks WHERE id = ?"
         )
         with self.transaction() as database:
-            count, points, exact, notes, checksum, numbers = database.execute(
+            count, points, has_gradients, notes, checksum, numbers = database.execute(
                 query, (chunk,)
             ).fetchone()
         if zlib.crc32(points + notes.encode() + numbers) != checksum:
-            raise self._damaged("a record fails its checksum")
+            raise self._damage_error("a record fails its checksum")
         x = np.frombuffer(points, "<f8").reshape(count, -1)
-        results = np.frombuffer(numbers, "<f8").reshape(count, -1, 1 + exact * x.shape[1])
+        results = np.frombuffer(numbers, "<f8").reshape(count, -1, 1 + has_gradients * x.shape[1])
         failures, active, calls = json.loads(notes)
-        slopes = results[:, :, 1:] if gradients else None
+        jacobians = results[:, :, 1:] if gradients else None
         return Solutions(
-            x, results[:, :, 0], tuple(failures), tuple(map(tuple, active)), slopes, tuple(calls)
+            x, results[:, :, 0], tuple(failures), tuple(map(tuple, active)), jacobians, tuple(calls)
         )
 
 
-class Runs(MutableMapping[bytes, Array]):
-    """A simulator's single runs, written through to the journal."""
+class JournaledRuns(MutableMapping[bytes, Array]):
+    """A write-through cache of a simulator's single runs, stored in the journal."""
 
     def __init__(self, journal: Journal, model: bytes) -> None:
         self._journal, self._model = journal, model
@@ -218,7 +225,10 @@ class Runs(MutableMapping[bytes, Array]):
             database.execute("DELETE FROM runs WHERE model = ? AND point = ?", (self._model, point))
 
     def clear(self) -> None:
-        """In one transaction, so that no stale run outlives the two that reveal a change."""
+        """Delete all runs in one transaction, so that no stale run survives an interruption.
+
+        The runs that reveal a changed simulator must not be deleted before the others.
+        """
         self._known.clear()
         with self._journal.transaction() as database:
             database.execute("DELETE FROM runs WHERE model = ?", (self._model,))

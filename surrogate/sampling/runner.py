@@ -1,4 +1,4 @@
-"""Solving many points in bounded chunks, each recorded as it finishes."""
+"""The Runner: parallel solution of many points in chunks, each journaled as it finishes."""
 
 import logging
 import os
@@ -15,22 +15,62 @@ from surrogate.engines.engine import Engine
 from surrogate.engines.solutions import Solutions
 from surrogate.engines.unit_solver import UnitSolver
 from surrogate.errors import InputError
-from surrogate.sampling.executors import Cluster, Threads, solve_task
+from surrogate.sampling.executors import DaskExecutor, ThreadExecutor, solve_task
 from surrogate.sampling.journal import Journal
-from surrogate.sampling.reuse import Records, memory_of, records_of
+from surrogate.sampling.solution_cache import SolutionCache, cache_of, memory_of
 
 _log = logging.getLogger(__name__)
 
-Progress = Callable[[str, int, int], None]
+ProgressCallback = Callable[[str, int, int], None]
 
 
 class Runner:
-    """Where solves run, and where they are kept. Results do not depend on it.
+    """The settings for where solves run and where they are recorded. Results do not depend on it.
 
-    `workers` is the number of local cores, by default all; `scheduler` is the address of a Dask
-    cluster to use instead. With a `journal` file, every finished solve is recorded and never
-    repeated. `progress(label, done, total)` is called as solves finish. Afterwards, `solved` and
-    `reused` count the points. Use it in a ``with`` block to disconnect from a cluster.
+    Batches of a model's solves go through the runner: samples, scenarios and validation points. Two
+    kinds of work do not: a unit's single solves in a flowsheet's search, and the optimizations of a
+    sweep. These are not sent to the workers or the cluster, and are not counted in `solved` or
+    `reused`. They still report their progress, and the journal keeps a simulator's runs from a
+    search.
+
+    Use a runner in a ``with`` block to disconnect from a cluster at the end.
+
+    Parameters
+    ----------
+    workers
+        The number of local threads; by default one for each core.
+    scheduler
+        The address of a Dask scheduler to use instead.
+    journal
+        A file in which finished solves are recorded, so that they are not repeated.
+    progress
+        A function `progress(label, done, total)` that is called as solves finish.
+
+    Attributes
+    ----------
+    solved
+        The number of points solved so far.
+    reused
+        The number of points taken from the journal so far.
+
+    Raises
+    ------
+    InputError
+        If `workers` is not a positive integer or is given together with `scheduler`, if Dask is not
+        installed, or if the scheduler cannot be reached.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from flowsheets import cstr
+    >>> from surrogate import generate
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for _ in range(2):
+    ...         with Runner(journal=f"{folder}/journal.sqlite") as runner:
+    ...             _ = generate(cstr.reactor(), points=4, validation=0, runner=runner)
+    ...         print(runner.solved, runner.reused)
+    16 0
+    0 16
     """
 
     _solves = 0
@@ -41,15 +81,17 @@ class Runner:
         workers: int | None = None,
         scheduler: str | None = None,
         journal: PathLike | None = None,
-        progress: Progress | None = None,
+        progress: ProgressCallback | None = None,
     ) -> None:
         if workers is not None and (scheduler or not isinstance(workers, int) or workers < 1):
             raise InputError("Give a positive number of workers or a scheduler, but not both.")
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        self._executor = Cluster(scheduler) if scheduler else Threads(workers or cores or 1)
+        self._executor = (
+            DaskExecutor(scheduler) if scheduler else ThreadExecutor(workers or cores or 1)
+        )
         self._journal = None if journal is None else Journal(journal)
         self._progress = progress or (lambda label, done, total: None)
-        self._records: WeakKeyDictionary[Engine, Records] = WeakKeyDictionary()
+        self._caches: WeakKeyDictionary[Engine, SolutionCache] = WeakKeyDictionary()
         self.solved = self.reused = 0
 
     def __enter__(self) -> Self:
@@ -59,20 +101,20 @@ class Runner:
         self._executor.close()
 
     def _prepare(self, engine: Engine) -> None:
-        """Find the nominal optimum before any thread needs it, with the journal's help."""
-        if self._journal and engine not in self._records:
-            self._records[engine] = records_of(self._journal, engine)
+        """Open the model's cache, and find its nominal optimum before any thread needs it."""
+        if self._journal and engine not in self._caches:
+            self._caches[engine] = cache_of(self._journal, engine)
         _ = engine.nominal
 
     def _solve(
         self, engine: Engine, rows: Array | None, points: Array, *, label: str, gradients: bool
     ) -> Solutions:
-        """Hold `rows` of signals at each point's targets, or without rows, optimize."""
+        """Solve with `rows` of signals at each point's setpoints, or optimize if `rows` is None."""
         self._prepare(engine)
         if not len(points):
             return solve_task(engine, rows, points, gradients)
-        label, records = f"{engine.layout.name}: {label}", self._records.get(engine)
-        pieces = records.find(engine, rows, points, gradients) if records else []
+        label, cache = f"{engine.layout.name}: {label}", self._caches.get(engine)
+        pieces = cache.find(engine, rows, points, gradients) if cache else []
         missing = np.ones(len(points), dtype=bool)
         for known, _ in pieces:
             missing[known] = False
@@ -84,45 +126,47 @@ class Runner:
         chunks = [new[first : first + engine.chunk] for first in range(0, len(new), engine.chunk)]
         tasks = [(rows, points[chunk], gradients) for chunk in chunks]
         with closing(self._executor.run(engine, tasks)) as finished:
-            for k, found in finished if tasks else ():
-                # A simulator's failure may be a passing one, so it is tried again next time.
-                lasting = found.take(found.solved) if engine.fallible else found
-                if records and len(lasting):
-                    records.keep(rows, lasting)
-                pieces.append((chunks[k], found))
-                self.solved, done = self.solved + len(found), done + len(found)
+            for k, solutions in finished if tasks else ():
+                # A simulator's failure may be sporadic, so it is tried again next time.
+                permanent = solutions.take(solutions.solved) if engine.fallible else solutions
+                if cache and len(permanent):
+                    cache.store(rows, permanent)
+                pieces.append((chunks[k], solutions))
+                self.solved, done = self.solved + len(solutions), done + len(solutions)
                 self._progress(label, done, len(points))
         order, parts = zip(*sorted(pieces, key=lambda piece: piece[0].min(initial=len(points))))
-        joined, places = Solutions.join(parts), np.concatenate(order)
+        joined, indices = Solutions.join(parts), np.concatenate(order)
         self._solves += sum(joined.calls) if joined.calls else len(joined)
-        return joined if (np.diff(places) > 0).all() else joined.take(np.argsort(places))
+        return joined if (np.diff(indices) > 0).all() else joined.take(np.argsort(indices))
 
 
 # What the library's other folders may ask of a Runner. `label` names the work in progress bars.
 
 
 def prepare(runner: Runner, engine: Engine) -> None:
-    """Find the nominal optimum now, so that the journal can spare a simulator that work."""
+    """Find the nominal optimum now, so that a simulator can reuse the runs in the journal."""
     runner._prepare(engine)
 
 
 def unit_solver_of(runner: Runner, engine: Engine) -> UnitSolver:
-    """For solving one point at a time, with a simulator's runs kept in the journal."""
+    """Return a solver for single points, which records a simulator's runs in the journal."""
     return engine.explorer(None if runner._journal is None else memory_of(runner._journal))
 
 
 def count_solves(runner: Runner) -> int:
-    """Return the steady states, or a simulator's runs, behind all its results so far."""
+    """Return the number of steady states, or simulator runs, behind all results so far."""
     return runner._solves
 
 
 def report_progress(runner: Runner, label: str, done: int, total: int) -> None:
+    """Call the runner's progress function, for work that does not go through the runner."""
     runner._progress(label, done, total)
 
 
 def solve_optima(
     runner: Runner, engine: Engine, disturbances: Array, *, label: str, gradients: bool = False
 ) -> Solutions:
+    """Return the model's optimum for each row of `disturbances`."""
     return runner._solve(engine, None, disturbances, label=label, gradients=gradients)
 
 
@@ -135,5 +179,8 @@ def solve_held(
     label: str,
     gradients: bool = False,
 ) -> Solutions:
-    """Hold `rows` of signals. A point has the disturbances, and then a target for each row."""
+    """Return steady states with `rows` of signals kept at their setpoints.
+
+    Each point has the disturbances, and then a setpoint for each row.
+    """
     return runner._solve(engine, rows, points, label=label, gradients=gradients)

@@ -1,4 +1,4 @@
-"""Solved design points, each with a status."""
+"""Samples: a model's solutions at design points, and the descriptions of those that failed."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -16,18 +16,26 @@ from surrogate.sampling.runner import Runner
 from surrogate.sampling.surface import Surface
 from surrogate.soc.controlled import ControlledVariables
 
-# Saying where some points lie, in shares of an axis's range.
-_CLEAR_OF_END = 0.25  # points so far from one end keep to the other side
-_LEANING = 0.1  # from the middle to their mean
-_MOST_SIDES = 6  # that one message names
+# Thresholds for describing where points lie, as fractions of an axis's range.
+_MIN_END_DISTANCE = 0.25  # points this far from one end count as on the other side
+_MIN_MEAN_OFFSET = 0.1  # from the middle to their mean
+_MAX_SIDES = 6  # that one message names
 
 
 @dataclass(frozen=True, repr=False)
 class Samples:
-    """The rigorous model's answers at `points`, whose columns are `axes`.
+    """The rigorous model's solutions at the points of a design.
 
-    For a model with derivatives, `growth_rates` has the largest real part of each point's
-    eigenvalues with the inputs fixed, which is positive where the point is open-loop unstable.
+    Attributes
+    ----------
+    axes
+        The variables in the columns of `points`.
+    controlled
+        The controlled variables that were kept at their setpoints.
+    growth_rates
+        The largest real part of each point's eigenvalues with the inputs fixed, which is positive
+        where the point is open-loop unstable. Only `build` computes it, for a model with time
+        derivatives; otherwise it is None.
     """
 
     axes: tuple[Variable, ...]
@@ -45,41 +53,55 @@ class Samples:
 
     @property
     def points(self) -> Array:
+        """The design, with a row for each point and a column for each axis."""
         return self._solutions.points
 
     @property
     def outputs(self) -> dict[str, Array]:
-        """Each output and real input; NaN at failed points."""
+        """The values of each output and manipulated input, by name; NaN at failed points."""
         values = self._solutions.values
         return {name: values[:, signal.column] for name, signal in self._layout.responses.items()}
 
     @property
     def status(self) -> list[str]:
-        """For each point, "converged", "infeasible" or "failed"."""
+        """The status of each point: "converged", "infeasible" or "failed"."""
         solved = np.where(self._violated.any(axis=1), "infeasible", "converged")
         return list(np.where(self._solutions.solved, solved, "failed").tolist())
 
     @property
     def reasons(self) -> list[str]:
-        """Why a point failed, or the limits that an infeasible one breaks."""
+        """The cause of each point's failure, or the limits that it violates; otherwise empty."""
         return [
-            failure or "; ".join(self._layout.limit_names(np.flatnonzero(broken).tolist()))
-            for failure, broken in zip(self._solutions.failures, self._violated)
+            failure or "; ".join(self._layout.limit_names(np.flatnonzero(violated).tolist()))
+            for failure, violated in zip(self._solutions.failures, self._violated)
         ]
 
     def table(self) -> dict[str, Any]:
-        """Columns by name, as `pandas.DataFrame` takes them. A repeated name gets a suffix."""
-        verdicts: dict[str, Any] = {"status": self.status, "reason": self.reasons}
+        """Return the samples as columns, in the form that `pandas.DataFrame` takes.
+
+        Returns
+        -------
+        dict
+            The axes, the outputs, "status", "reason" and any "growth rate". A repeated name gets
+            the suffix " (result)".
+        """
+        diagnostics: dict[str, Any] = {"status": self.status, "reason": self.reasons}
         if self.growth_rates is not None:
-            verdicts["growth rate"] = self.growth_rates
+            diagnostics["growth rate"] = self.growth_rates
         columns: dict[str, Any] = {a.name: x for a, x in zip(self.axes, self.points.T)}
-        for name, values in [*self.outputs.items(), *verdicts.items()]:
+        for name, values in [*self.outputs.items(), *diagnostics.items()]:
             columns[f"{name} (result)" if name in columns else name] = values
         return columns
 
 
 class SamplingError(SolveError):
-    """Some points could not be solved. `samples` holds all of them, the good ones too."""
+    """The error raised when failed samples prevent a fit.
+
+    Attributes
+    ----------
+    samples
+        All samples, including the solved ones.
+    """
 
     def __init__(self, message: str, samples: Samples) -> None:
         super().__init__(message)
@@ -95,7 +117,45 @@ def sample(
     gradients: bool = False,
     runner: Runner | None = None,
 ) -> Samples:
-    """Solve the model at `points`, whose columns are `axes(model, controlled)`."""
+    """Solve a model at the points of a design, with c kept at its setpoints.
+
+    Parameters
+    ----------
+    model
+        A `Submodel`, a `BlackBox` or the result of `from_pyomo`.
+    controlled
+        The result of `controlled_variables`.
+    points
+        A row for each point. The columns are `axes(model, controlled)`.
+    gradients
+        If True, also compute the derivatives along the axes, which a polynomial fit can use.
+    runner
+        Where solves run and are recorded.
+
+    Returns
+    -------
+    Samples
+        The solution and status of every point. A point that fails raises no exception.
+
+    Raises
+    ------
+    InputError
+        If `points` is not an array of numbers with one column for each axis, or `controlled` names
+        a signal that the model does not have.
+    SolveError
+        If the model has no nominal optimum.
+
+    Examples
+    --------
+    >>> from flowsheets import cstr
+    >>> from surrogate.generation import controlled_variables
+    >>> from surrogate.sampling import grid
+    >>> model = cstr.reactor()
+    >>> c = controlled_variables(model)
+    >>> samples = sample(model, c, grid(axes(model, c), 3))
+    >>> samples.points.shape, set(samples.status)
+    ((9, 2), {'converged'})
+    """
     surface = Surface(engine_of(model), controlled, runner)
     points = numbers(points, "The points")
     if points.ndim != 2 or points.shape[1] != len(surface.axes):
@@ -105,55 +165,78 @@ def sample(
 
 
 def axes(model: Model, controlled: ControlledVariables) -> tuple[Variable, ...]:
-    """The surrogate's inputs: the disturbances, then the gridded setpoints."""
+    """Return a surrogate's inputs: the disturbances, and then the setpoints that have a range.
+
+    Parameters
+    ----------
+    model
+        A `Submodel`, a `BlackBox` or the result of `from_pyomo`.
+    controlled
+        The result of `controlled_variables`.
+
+    Returns
+    -------
+    tuple
+        One variable for each column of a design, with its name, nominal value and bounds.
+
+    Raises
+    ------
+    InputError
+        If the model's declarations are incomplete.
+    """
     return engine_of(model).layout.disturbances + controlled.gridded
 
 
 @dataclass(frozen=True)
-class Solved:
-    """All that is known of some samples. `violated` is (points, limits)."""
+class SampleContents:
+    """The private contents of Samples. `violated` has the shape (points, limits)."""
 
     layout: Layout
     solutions: Solutions
     violated: Array
 
 
-def contents_of(samples: Samples) -> Solved:
-    """For the library's other folders, without making it public."""
-    return Solved(samples._layout, samples._solutions, samples._violated)
+def contents_of(samples: Samples) -> SampleContents:
+    """Return the private contents of samples, for the library's other folders."""
+    return SampleContents(samples._layout, samples._solutions, samples._violated)
 
 
 def label(surface: Surface, solutions: Solutions) -> Samples:
+    """Return the solutions as Samples, marked with the limits that each point violates."""
     violated = surface.engine.violations(solutions.values)
     return Samples(surface.axes, surface.controlled, surface.layout, solutions, violated)
 
 
 def subset(samples: Samples, rows: Array) -> Samples:
+    """Return the samples in these rows, without their growth rates."""
     solutions, violated = samples._solutions.take(rows), samples._violated[rows]
     return Samples(samples.axes, samples.controlled, samples._layout, solutions, violated)
 
 
 def locate(axes: Sequence[Variable], points: Array, marked: Array) -> str:
-    """Where the marked points lie, by the axes on which they keep to one side."""
+    """Describe where the marked points lie, by the axes on which they are all on one side."""
     _, lower, upper = box(axes)
-    unit = (points[marked] - lower) / (upper - lower)
+    scaled = (points[marked] - lower) / (upper - lower)
     sides = []
-    for axis, column, values in zip(axes, unit.T, points[marked].T):
-        if column.min() > _CLEAR_OF_END and column.min() >= 1 - column.max():
+    for axis, column, values in zip(axes, scaled.T, points[marked].T):
+        if column.min() > _MIN_END_DISTANCE and column.min() >= 1 - column.max():
             sides.append((column.min(), f"{axis.name} >= {values.min():.6g}"))
-        elif column.max() < 1 - _CLEAR_OF_END:
+        elif column.max() < 1 - _MIN_END_DISTANCE:
             sides.append((1 - column.max(), f"{axis.name} <= {values.max():.6g}"))
     if sides:
-        return "at " + ", ".join(text for _, text in sorted(sides, reverse=True)[:_MOST_SIDES])
-    lean = unit.mean(axis=0) - 0.5
+        return "at " + ", ".join(text for _, text in sorted(sides, reverse=True)[:_MAX_SIDES])
+    offsets = scaled.mean(axis=0) - 0.5
     trends = [
-        f"{'high' if x > 0 else 'low'} {a.name}" for a, x in zip(axes, lean) if abs(x) > _LEANING
+        f"{'high' if x > 0 else 'low'} {a.name}"
+        for a, x in zip(axes, offsets)
+        if abs(x) > _MIN_MEAN_OFFSET
     ]
     first = ", ".join(f"{a.name} = {x:.6g}" for a, x in zip(axes, points[marked][0]))
     return (f"mostly at {', '.join(trends)}" if trends else "all over") + f", such as at {first}"
 
 
 def describe_failures(samples: Samples) -> str:
+    """Describe how many samples failed, where they lie, and why the first one failed."""
     failed = ~samples._solutions.solved
     return (
         f"{failed.sum()} of {len(samples)} samples of {samples._layout.name!r} failed. They lie "
@@ -163,6 +246,7 @@ def describe_failures(samples: Samples) -> str:
 
 
 def describe_unstable(samples: Samples) -> str | None:
+    """Describe the samples that are open-loop unstable, or return None if there are none."""
     if samples.growth_rates is None or not (unstable := samples.growth_rates > 0).any():
         return None
     return (
@@ -174,11 +258,12 @@ def describe_unstable(samples: Samples) -> str | None:
 
 
 def describe_infeasible(samples: Samples) -> str:
-    broken = samples._violated
-    names = samples._layout.limit_names(np.flatnonzero(broken.any(axis=0)).tolist())
+    """Describe the samples that violate a limit."""
+    violated = samples._violated
+    names = samples._layout.limit_names(np.flatnonzero(violated.any(axis=0)).tolist())
     return (
-        f"{broken.any(axis=1).sum()} of {len(samples)} samples of {samples._layout.name!r} are "
-        f"infeasible: they break {listing(names)}. They lie "
-        f"{locate(samples.axes, samples.points, np.any(broken, axis=1))}. They are fitted, and the "
-        "Pyomo block carries these limits, so an optimizer stays out of that region."
+        f"{violated.any(axis=1).sum()} of {len(samples)} samples of {samples._layout.name!r} are "
+        f"infeasible: they violate {listing(names)}. They lie "
+        f"{locate(samples.axes, samples.points, np.any(violated, axis=1))}. They are fitted, and "
+        "the Pyomo block carries these limits, so an optimizer stays out of that region."
     )

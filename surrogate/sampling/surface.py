@@ -1,4 +1,4 @@
-"""A model seen from the surrogate's inputs: its disturbances and its gridded setpoints."""
+"""The response surface of a model over its disturbances and its gridded setpoints."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -16,7 +16,11 @@ _ON_THE_EDGE = 1e-7  # of a range
 
 
 class Surface:
-    """The response that a surrogate approximates (Straus and Skogestad, eq. 8 or 34)."""
+    """The response that a surrogate approximates (Straus and Skogestad, eq. 8 or 34).
+
+    Each of the `rows` combines signals, and is kept at its value in `targets`: first the rows of H,
+    then the active constraints in `held`. If `optimal` is True, every point is optimized instead.
+    """
 
     def __init__(
         self,
@@ -26,7 +30,7 @@ class Surface:
         *,
         constants: Collection[str] = (),
     ) -> None:
-        """The disturbances named in `constants` stay at nominal, and are no axes."""
+        """Define the surface. Disturbances named in `constants` stay nominal and are not axes."""
         self.engine, self.controlled, self.runner = engine, controlled, runner or Runner()
         layout = self.layout = engine.layout
         varied = [i for i, v in enumerate(layout.disturbances) if v.name not in constants]
@@ -43,19 +47,19 @@ class Surface:
         self._axis_columns = [*varied, *(count + i for i in self.gridded)]
 
     def point_of(self, values: Array) -> Array:
-        """The point on the axes of a steady state with these signals."""
+        """Return the coordinates on the axes of a steady state with these signal values."""
         first = len(self.layout.inputs) + len(self.layout.states)
         disturbances = values[first : first + len(self.layout.disturbances)]
         return np.r_[disturbances, self.rows @ values][self._axis_columns]
 
-    def widen(self, points: Array) -> Array:
-        """Points on the axes as (disturbances, targets of all rows)."""
-        wide = np.tile(np.r_[box(self.layout.disturbances)[0], self.targets], (len(points), 1))
-        wide[:, self._axis_columns] = points
-        return wide
+    def expand_points(self, points: Array) -> Array:
+        """Expand points on the axes to all disturbances and the targets of all rows."""
+        expanded = np.tile(np.r_[box(self.layout.disturbances)[0], self.targets], (len(points), 1))
+        expanded[:, self._axis_columns] = points
+        return expanded
 
-    def narrow(self, solutions: Solutions) -> Solutions:
-        """Solutions at widened points, restricted to the axes."""
+    def restrict_to_axes(self, solutions: Solutions) -> Solutions:
+        """Restrict the points and gradients of expanded solutions to the axes."""
         gradients = solutions.gradients
         return replace(
             solutions,
@@ -64,62 +68,71 @@ class Surface:
         )
 
     def solve(self, points: Array, label: str, *, gradients: bool = False) -> Solutions:
+        """Solve the model at points on the axes. `label` names the work in progress reports."""
         if self.optimal:
             return self.optima(points, label, gradients=gradients)
-        return self.narrow(self.solve_wide(self.widen(points), label, gradients=gradients))
+        return self.restrict_to_axes(
+            self.solve_expanded(self.expand_points(points), label, gradients=gradients)
+        )
 
-    def solve_wide(self, points: Array, label: str, *, gradients: bool = False) -> Solutions:
-        """At widened points, so that the gradients cover the fixed targets too."""
+    def solve_expanded(self, points: Array, label: str, *, gradients: bool = False) -> Solutions:
+        """Solve at expanded points, so that the gradients cover the fixed targets too."""
         return solve_held(
             self.runner, self.engine, self.rows, points, label=label, gradients=gradients
         )
 
     def optima(self, disturbances: Array, label: str, *, gradients: bool = False) -> Solutions:
-        """The model's own optima, which the surface stands in for."""
+        """Return the model's own optima, which the surface approximates."""
         return solve_optima(
             self.runner, self.engine, disturbances, label=label, gradients=gradients
         )
 
-    def endings(self, failed: Array) -> list[BranchEnd | None]:
-        """Where and why the surface ends on the way from its nominal point to each of these."""
+    def branch_ends(self, failed: Array) -> list[BranchEnd | None]:
+        """Return where and why the branch from the nominal point to each failed point ends."""
         origin = box(self.axes)[0]
         if self.optimal:
             return self.engine.endings(None, origin, failed)
-        return self.engine.endings(self.rows, self.widen(origin[None])[0], self.widen(failed))
+        return self.engine.endings(
+            self.rows, self.expand_points(origin[None])[0], self.expand_points(failed)
+        )
 
     @property
-    def is_ranged(self) -> bool:
-        """Whether the user gave a setpoint a range, which the local optimum need not keep to."""
+    def has_user_ranges(self) -> bool:
+        """True if the user gave a setpoint a range, which the model's optimum may lie outside."""
         return any(v.name not in self.controlled.chosen for v in self.controlled.gridded)
 
     @property
     def follows_local_cost(self) -> bool:
-        """False if the user's ranges leave nothing for the model's own optimum to decide."""
-        return not self.is_ranged or len(self.gridded) < len(self.rows)
+        """True unless the user's ranges leave no degree of freedom to the model's own cost."""
+        return not self.has_user_ranges or len(self.gridded) < len(self.rows)
 
-    def within_ranges(self, optima: Solutions) -> Solutions:
-        """Those that were found, less any that the user's ranges have left out on purpose."""
-        found = optima.take(optima.solved)
-        if not self.is_ranged:
-            return found
+    def optima_within_ranges(self, optima: Solutions) -> Solutions:
+        """Return the converged optima whose values of c lie within the user's setpoint ranges."""
+        solved = optima.take(optima.solved)
+        if not self.has_user_ranges:
+            return solved
         _, lower, upper = box(self.controlled.gridded)
-        setpoints, slack = found.values @ self.rows[self.gridded].T, _ON_THE_EDGE * (upper - lower)
+        setpoints, slack = solved.values @ self.rows[self.gridded].T, _ON_THE_EDGE * (upper - lower)
         inside = ((setpoints >= lower - slack) & (setpoints <= upper + slack)).all(axis=1)
-        return found.take(inside)
+        return solved.take(inside)
 
-    def comparable(self, optima: Solutions) -> Solutions:
-        """Those that the surface should reproduce. Where one more limit binds, a fixed c says
-        nothing of them, and an optimizer meets that limit with the ranged setpoints."""
-        found = self.within_ranges(optima)
-        if not self.is_ranged or len(self.gridded) == len(self.controlled.setpoints):
-            return found
-        return found.take(np.array([set(a) <= set(self.held) for a in found.active], dtype=bool))
+    def comparable_optima(self, optima: Solutions) -> Solutions:
+        """Return the optima that the surface should reproduce.
 
-    def beside(self, optima: Solutions) -> Array:
-        """The point of the surface that stands for each optimum.
+        If there are both fixed setpoints and user ranges, optima with an additional active
+        constraint are left out. A fixed c says nothing about them, and an optimizer satisfies that
+        constraint with the ranged setpoints.
+        """
+        solved = self.optima_within_ranges(optima)
+        if not self.has_user_ranges or len(self.gridded) == len(self.controlled.setpoints):
+            return solved
+        return solved.take(np.array([set(a) <= set(self.held) for a in solved.active], dtype=bool))
 
-        A gridded setpoint is there to be optimized, so it takes the optimum's own value of c, as
-        far as its range allows.
+    def matching_points(self, optima: Solutions) -> Array:
+        """Return the point of the surface that corresponds to each optimum.
+
+        A gridded setpoint is meant to be optimized, so it takes the optimum's own value of c,
+        clipped to its range.
         """
         _, lower, upper = box(self.controlled.gridded)
         setpoints = np.clip(optima.values @ self.rows[self.gridded].T, lower, upper)

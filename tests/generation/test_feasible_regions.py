@@ -151,7 +151,7 @@ def test_a_c_of_ones_own_that_cannot_be_held_is_kept_where_it_can():
     assert np.mean(is_accepted(surrogate) == (POINTS.sum(axis=1) < 1.6)) > 0.995
 
 
-def test_two_walls_that_meet_at_an_angle():
+def test_two_boundaries_that_meet_at_an_angle():
     m, a, b = square("corner")
     m.output("y", ca.sqrt(0.8 - a) + ca.sqrt(0.7 - b))
     with quiet():

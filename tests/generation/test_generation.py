@@ -149,7 +149,7 @@ def smooth_model(seed):
 
 
 @pytest.mark.parametrize("seed", range(16))
-def test_a_claimed_tolerance_holds_on_fresh_points(seed):
+def test_a_claimed_tolerance_is_met_on_new_points(seed):
     (m, nd, truth), tolerance = smooth_model(seed), 10.0 ** -(2 + seed % 3)
     s = generate(m, tolerance=tolerance, validation=200)
     d = np.random.default_rng(99).uniform(-1, 1, (5000, nd))
@@ -175,7 +175,7 @@ def corner():
         (corner, {"tolerance": 1e-5}, "reached its largest size"),
     ],
 )
-def test_a_missed_tolerance_is_explained(model, options, message):
+def test_an_unmet_tolerance_is_explained(model, options, message):
     with pytest.warns(SurrogateWarning) as notes:
         built = build(model(), validation=50, **options)
     assert re.search(f"not confirmed.*{message}", str(notes[0].message))

@@ -10,8 +10,8 @@ from surrogate.generation import validate
 
 
 def largest_error(model, surrogate, points):
-    fresh = validate(model, surrogate, points=points, seed=77)
-    return max(fresh.largest(output.name) for output in surrogate.outputs)
+    validation = validate(model, surrogate, points=points, seed=77)
+    return max(validation.largest(output.name) for output in surrogate.outputs)
 
 
 def test_the_default_on_the_saponification_reactor():
@@ -80,7 +80,7 @@ def test_hda_has_a_limit_where_its_purity_cannot_be_met():
     model = import_hda()
     with pytest.warns(SurrogateWarning, match=r"leaves out.*purity"):
         surrogate = generate(model, validation=100)
-    fresh = validate(model, surrogate, points=300, seed=77).sets["random"]
-    assert fresh.refused > 10
-    assert fresh.failed + fresh.wrongly_refused <= 3
-    assert np.max([errors.max_of_range for errors in fresh.total.values()]) <= 2e-3
+    validation = validate(model, surrogate, points=300, seed=77).sets["random"]
+    assert validation.refused > 10
+    assert validation.failed + validation.wrongly_refused <= 3
+    assert np.max([errors.max_of_range for errors in validation.total.values()]) <= 2e-3

@@ -36,7 +36,7 @@ def kinked():
     return generate(parabola(upper=1.5), tolerance=1e-5, validation=100)
 
 
-def test_both_sides_of_a_change_of_active_limits_are_optimal(kinked):
+def test_both_sides_of_a_change_of_active_set_are_optimal(kinked):
     assert kinked.validation.tolerance_met
     assert [v.name for v in kinked.inputs] == ["a", "b"]
     assert "2 regions" in kinked.description
@@ -143,7 +143,7 @@ def test_a_kink_at_the_nominal_point():
     assert largest_error(generate(m, tolerance=1e-5), x[:, None], {"y": np.exp(abs(x))}) <= 1e-5
 
 
-def test_a_switch_that_bends_nothing_leaves_one_polynomial():
+def test_a_switch_without_a_kink_leaves_one_polynomial():
     m = Submodel("m")
     d = m.disturbance("d", nominal=0.5, bounds=(-1, 1))
     m.output("y", ca.fmax(d, 0) + ca.fmin(d, 0))
@@ -173,12 +173,12 @@ def check_a_claim(make, seed):
 @pytest.mark.parametrize(
     ("make", "seed"), [(rugged_models.kinked, 1), (rugged_models.quadratic_program, 2)]
 )
-def test_a_claimed_tolerance_holds_across_random_kinks(make, seed):
+def test_a_claimed_tolerance_is_met_across_random_kinks(make, seed):
     check_a_claim(make, seed)
 
 
 @pytest.mark.acceptance
 @pytest.mark.parametrize("make", [rugged_models.kinked, rugged_models.quadratic_program])
 @pytest.mark.parametrize("seed", range(12))
-def test_a_claimed_tolerance_holds_across_many_random_kinks(make, seed):
+def test_a_claimed_tolerance_is_met_across_many_random_kinks(make, seed):
     check_a_claim(make, seed)

@@ -12,8 +12,8 @@ def test_unscaled_models_reach_a_tolerance_with_no_other_option(make):
     model = make()
     surrogate = generate(model, tolerance=1e-4)
     assert surrogate.validation.tolerance_met
-    fresh = validate(model, surrogate, points=60, seed=77)
-    assert max(fresh.largest(output.name) for output in surrogate.outputs) <= 1e-4
+    validation = validate(model, surrogate, points=60, seed=77)
+    assert max(validation.largest(output.name) for output in surrogate.outputs) <= 1e-4
 
 
 def test_a_trace_from_a_bound_is_not_mistaken_for_being_on_it():

@@ -9,16 +9,16 @@ import pytest
 
 from surrogate import BlackBox, InputError, Runner, Submodel, generate
 from surrogate.engines.simulators.execution.simulator import InProcess
-from surrogate.engines.simulators.keys import journal_key
-from surrogate.engines.simulators.snapshots import snapshot_of
+from surrogate.engines.simulators.fingerprint.journal_key import journal_key
+from surrogate.engines.simulators.fingerprint.object_snapshot import snapshot_of
 from surrogate.sampling.journal import Journal
-from surrogate.sampling.reuse import memory_of
+from surrogate.sampling.solution_cache import memory_of
 
 AWKWARD = """
 import abc, collections, dataclasses, enum, functools, hashlib, logging, pathlib, random, sqlite3
 import subprocess, sys, tempfile, threading, time, typing
 import casadi, numpy
-from surrogate.engines.simulators.snapshots import snapshot_of
+from surrogate.engines.simulators.fingerprint.object_snapshot import snapshot_of
 
 class Phase(enum.Enum):
     GAS, LIQUID, SOLID = 1, 2, 3

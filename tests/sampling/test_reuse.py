@@ -119,29 +119,29 @@ def test_a_point_that_failed_is_solved_once_the_callback_is_mended(tmp_path):
     assert (runner.solved, runner.reused, set(built.samples.status)) == (1, 8, {"converged"})
 
 
-def test_the_audit_refuses_each_kind_of_wrong_solution():
+def test_the_solution_check_refuses_each_kind_of_wrong_solution():
     engine = engine_of(heater())
-    audit, d = SolutionCheck(engine), np.array([[0.5], [2.0]])
+    check, d = SolutionCheck(engine), np.array([[0.5], [2.0]])
     optima = engine.optimize(d, gradients=True)
     assert optima.active == ((1,), ())
-    assert audit.confirms(None, optima)
-    assert not audit.confirms(None, replace(optima, values=optima.values * (1 + 1e-6)))
-    assert not audit.confirms(None, replace(optima, gradients=optima.gradients * 1.001))
+    assert check.confirms(None, optima)
+    assert not check.confirms(None, replace(optima, values=optima.values * (1 + 1e-6)))
+    assert not check.confirms(None, replace(optima, gradients=optima.gradients * 1.001))
 
     # Steady states with u held: feasible, with true gradients, and yet not optima.
     rows = np.eye(1, engine.layout.width)
 
     def held_at(u, active):
         found = engine.hold(rows, np.array([[2.0, u]]), gradients=True)
-        assert audit.confirms(rows, found)
-        assert not audit.confirms(2 * rows, found)
+        assert check.confirms(rows, found)
+        assert not check.confirms(2 * rows, found)
         return replace(found, points=d[1:], gradients=found.gradients[:, :, :1], active=(active,))
 
     best = held_at(optima.values[1, 0], ())
-    assert audit.confirms(None, replace(best, gradients=None))
-    assert not audit.confirms(None, best)  # the optimal u moves with d
-    assert not audit.confirms(None, replace(held_at(0.9, ()), gradients=None))
-    assert not audit.confirms(None, replace(held_at(1.1, (1,)), gradients=None))  # a wrong sign
+    assert check.confirms(None, replace(best, gradients=None))
+    assert not check.confirms(None, best)  # the optimal u moves with d
+    assert not check.confirms(None, replace(held_at(0.9, ()), gradients=None))
+    assert not check.confirms(None, replace(held_at(1.1, (1,)), gradients=None))  # a wrong sign
 
 
 @pytest.fixture

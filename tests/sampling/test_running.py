@@ -17,7 +17,7 @@ from flowsheets import isothermal
 from surrogate import BlackBox, InputError, Runner, SurrogateError, build, generate
 from surrogate.engines.solutions import Solutions
 from surrogate.model.declarations import engine_of
-from surrogate.sampling.journal import Journal, Runs
+from surrogate.sampling.journal import Journal, JournaledRuns
 
 STUDY = """
 [submodels.cstr]
@@ -99,7 +99,7 @@ def test_a_journal_of_version_1_opens_whole(tmp_path):
     assert (rows.tolist(), found.failures, found.active) == ([1, 2], ("stuck", ""), ((), (0, 2)))
     assert (found.values[1].tolist(), found.calls) == ([5, 6, 7], (8, 3))
     assert found.gradients[1].tolist() == [[0, 1], [2, 3], [4, 5]]
-    assert Runs(journal, b"model")[b"point"].tolist() == [1.5, 2.5]
+    assert JournaledRuns(journal, b"model")[b"point"].tolist() == [1.5, 2.5]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""H for a loss model whose measurements have names, as the options ask for it."""
+"""The measurement combination H: exact local or null-space method, with subset selection."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.errors import InputError, listing, unknown
 from surrogate.generation.options import ControlOptions
-from surrogate.soc import block_diagonal as blocks
+from surrogate.soc import block_diagonal
 from surrogate.soc.controlled import Alternative
 from surrogate.soc.losses import (
     LossModel,
@@ -23,7 +23,7 @@ from surrogate.soc.selection import Selection, select
 
 @dataclass(frozen=True)
 class Combination:
-    """H over all of the model's measurements, and what the search for it found."""
+    """A matrix H over all candidate measurements, with the results of the subset selection."""
 
     H: Array
     proven: bool | None = None
@@ -31,18 +31,20 @@ class Combination:
 
 
 def positions(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
-    place = {name: index for index, name in enumerate(names)}
+    """Return the index of each wanted measurement among the candidates `names`."""
+    index_of = {name: index for index, name in enumerate(names)}
     for name in wanted:
-        if name not in place:
+        if name not in index_of:
             raise unknown("candidate measurement", name, names)
-    return [place[name] for name in wanted]
+    return [index_of[name] for name in wanted]
 
 
 def combine(
     model: LossModel, names: Sequence[str], inputs: Sequence[str], options: ControlOptions
 ) -> Combination:
+    """Return the H that the options ask for: full, on a selected subset, or block diagonal."""
     if options.blocks:
-        return _block_diagonal(model, names, inputs, options)
+        return _combine_blocks(model, names, inputs, options)
     solve = null_space if options.method == "null-space" else exact_local
     if not isinstance(options.size, int):
         return Combination(solve(model))
@@ -67,7 +69,7 @@ def combine(
 
 
 def _prices(options: ControlOptions, names: Sequence[str]) -> list[float] | None:
-    """A price for every measurement, if any has one."""
+    """Return a price for every measurement, or None if no price is given."""
     if options.prices is None:
         return None
     prices = np.zeros(len(names))
@@ -75,10 +77,10 @@ def _prices(options: ControlOptions, names: Sequence[str]) -> list[float] | None
     return prices.tolist()
 
 
-def _block_diagonal(
+def _combine_blocks(
     model: LossModel, names: Sequence[str], inputs: Sequence[str], options: ControlOptions
 ) -> Combination:
-    """Each input's row of H uses only that input's own candidates."""
+    """Return an H in which each input's row uses only that input's candidates."""
     given = options.blocks or {}
     sizes = options.size if isinstance(options.size, dict) else dict.fromkeys(given, options.size)
     if missing := [name for name in inputs if name not in given or name not in sizes]:
@@ -87,7 +89,7 @@ def _block_diagonal(
     counts = [sizes[name] or len(given[name]) for name in inputs]
     forced = positions(options.forced, names)
     forbidden = positions(options.forbidden, names)
-    rankings = blocks.block_rankings(
+    rankings = block_diagonal.block_rankings(
         model,
         candidates,
         counts,
@@ -102,10 +104,10 @@ def _block_diagonal(
     for name, ranked in zip(inputs, rankings):
         alternatives += _alternatives(name, ranked, names)
     if not options.joint:
-        winners = [ranked[0] for ranked in rankings]
-        return Combination(_from_winners(model, winners, options), ranking=alternatives)
+        best_subsets = [ranked[0] for ranked in rankings]
+        return Combination(_assemble_blocks(model, best_subsets, options), ranking=alternatives)
 
-    found = blocks.select_blocks(
+    selection = block_diagonal.select_blocks(
         model,
         candidates,
         counts,
@@ -115,20 +117,22 @@ def _block_diagonal(
         time_limit=options.time_limit,
     )
     H = np.zeros(model.Gy.T.shape)
-    H[:, list(found.indices)] = found.H
-    return Combination(H, found.proven, alternatives)
+    H[:, list(selection.indices)] = selection.H
+    return Combination(H, selection.proven, alternatives)
 
 
-def _from_winners(model: LossModel, winners: Sequence[Selection], options: ControlOptions) -> Array:
-    """H from the best subset of each block, chosen as if the other blocks were not there."""
-    H = blocks.assemble(model, list(winners))
+def _assemble_blocks(
+    model: LossModel, best_subsets: Sequence[Selection], options: ControlOptions
+) -> Array:
+    """Assemble H from the best subset of each block, chosen independently of the other blocks."""
+    H = block_diagonal.assemble(model, list(best_subsets))
     if options.method == "null-space":
-        for row, winner in enumerate(winners):
-            used = list(winner.indices)
+        for row, subset in enumerate(best_subsets):
+            used = list(subset.indices)
             alone = SpreadModel(model.Gy[:, [row]], np.eye(1), model.spread, model.Wn)
             H[row, used] = null_space(restrict(alone, used))[0]
     require_control(H, model.Gy)
-    return blocks.unit_rows(H)
+    return block_diagonal.unit_rows(H)
 
 
 def _alternatives(

@@ -1,8 +1,8 @@
-"""From a model and options to its controlled variables.
+"""Self-optimizing control (SOC): the choice of controlled variables c = H y for a model.
 
-Limits that bind at the optimum are held at their bounds, and c = H y takes up the freedom that is
-left (Straus and Skogestad, section 3). A limit that binds only in places cannot be held, so on
-request its value becomes a setpoint instead.
+Constraints that are active at the optimum are kept active, and c = H y takes the remaining degrees
+of freedom (Straus and Skogestad, section 3). A constraint that is active in only part of the domain
+cannot be kept active, so on request its value becomes a setpoint instead.
 """
 
 from collections.abc import Sequence
@@ -20,10 +20,10 @@ from surrogate.generation.control_structure.combination import Combination, comb
 from surrogate.generation.control_structure.loss_models import loss_model
 from surrogate.generation.control_structure.scenarios import solve_scenarios
 from surrogate.generation.control_structure.setpoints import (
-    Candidates,
-    Draft,
-    draft_from,
-    with_given_setpoints,
+    CandidateMeasurements,
+    ControlDraft,
+    apply_given_setpoints,
+    draft_controlled_variables,
     with_real_ends,
 )
 from surrogate.generation.options import ControlKeywords, ControlOptions
@@ -32,8 +32,8 @@ from surrogate.sampling.runner import Runner
 from surrogate.soc.controlled import ControlledVariables
 from surrogate.soc.losses import GlobalModel, require_control
 
-_RANGE_PADDING = 0.05  # of the optima's range, on either side
-_LEAST_PADDING = 1e-3  # of a signal's size
+_RANGE_PADDING = 0.05  # fraction of the optima's range, on either side
+_MIN_PADDING = 1e-3  # fraction of a signal's scale
 
 
 @takes_options(ControlKeywords)
@@ -41,7 +41,38 @@ _LEAST_PADDING = 1e-3  # of a signal's size
 def controlled_variables(
     model: Model, *, runner: Runner | None = None, **options: Any
 ) -> ControlledVariables:
-    """Choose c for a model. The options are those of `generate` that concern c."""
+    """Choose the controlled variables c = H y of a model, without building a surrogate.
+
+    Parameters
+    ----------
+    model
+        A `Submodel`, a `BlackBox` or the result of `from_pyomo`.
+    runner
+        Where the optima of global SOC are solved and recorded.
+    **options
+        The options of `generate` that concern c. See the list below.
+
+    Returns
+    -------
+    ControlledVariables
+        H, the setpoints, the active constraints and the estimated loss.
+
+    Raises
+    ------
+    InputError
+        If the model or an option is invalid, or the measurements cannot control the inputs.
+    SolveError
+        If there is no optimum at the nominal point, or in a scenario that is needed.
+
+    Examples
+    --------
+    >>> from flowsheets import cstr
+    >>> c = controlled_variables(cstr.reactor(), size=2)
+    >>> c.method, c.H.shape
+    ('exact-local', (1, 2))
+    >>> [setpoint.name for setpoint in c.setpoints]
+    ['c1_sp']
+    """
     engine, parsed = engine_of(model), parse(ControlOptions, options)
     require_ranges(engine.layout)
     check_names(engine.layout, parsed)
@@ -49,7 +80,7 @@ def controlled_variables(
 
 
 def check_names(layout: Layout, options: ControlOptions) -> None:
-    """Catch misspelt names before anything is solved."""
+    """Raise an InputError for unknown or repeated names in the options, before any solve."""
     names = candidate_names(layout, options)
     layout.columns(names)
     if len(set(names)) < len(names):
@@ -66,6 +97,7 @@ def check_names(layout: Layout, options: ControlOptions) -> None:
 
 
 def candidate_names(layout: Layout, options: ControlOptions) -> list[str]:
+    """Return the names of the measurements that H may use."""
     if options.blocks:
         return list(dict.fromkeys(name for block in options.blocks.values() for name in block))
     if options.controlled == "inputs":
@@ -76,103 +108,115 @@ def candidate_names(layout: Layout, options: ControlOptions) -> list[str]:
 def design(
     engine: Engine, options: ControlOptions, optima: Solutions | None
 ) -> ControlledVariables:
-    """By global SOC if there are `optima`, and otherwise from the nominal derivatives."""
+    """Choose c by global SOC if there are `optima`, and otherwise from the nominal derivatives."""
     layout = engine.layout
     if options.method == "optimal":
         return ControlledVariables("optimal", held=layout.limit_names(engine.nominal.active))
     if options.active_set == "setpoints" and optima is not None:
-        draft = _across_active_sets(engine, options, optima)
+        draft = _design_across_active_sets(engine, options, optima)
     else:
-        draft = _with_limits_held(engine, options, optima, engine.nominal.active)
+        draft = _design_for_active_set(engine, options, optima, engine.nominal.active)
     taken = {v.name for v in layout.disturbances}
     if clash := [v.name for v in draft.controlled.setpoints if v.name in taken]:
         raise InputError(f"The disturbance {listing(clash)} has a setpoint's name. Rename it.")
-    return with_real_ends(layout, with_given_setpoints(draft, options.setpoints))
+    return with_real_ends(layout, apply_given_setpoints(draft, options.setpoints))
 
 
-def _with_limits_held(
+def _design_for_active_set(
     engine: Engine,
     options: ControlOptions,
     optima: Solutions | None,
-    held: ActiveSet,
+    active: ActiveSet,
     *,
-    also_offered: Sequence[str] = (),
-) -> Draft:
-    """c for the freedom that `held` leaves."""
+    extra_candidates: Sequence[str] = (),
+) -> ControlDraft:
+    """Choose c for the degrees of freedom that the `active` constraints leave."""
     layout = engine.layout
-    if _takes_all_freedom(layout, options):
-        held = ()
+    if _uses_all_inputs(layout, options):
+        active = ()
     prefer = [i for i, v in enumerate(layout.inputs) if v.name in (options.blocks or ())]
-    local = engine.expand(held, prefer)
-    inputs = [layout.inputs[i].name for i in local.free]
-    if _own_rows(options) not in (0, len(inputs)):
+    derivatives = engine.expand(active, prefer)
+    inputs = [layout.inputs[i].name for i in derivatives.free]
+    if _count_given_rows(options) not in (0, len(inputs)):
         raise InputError(
-            f"c has {_own_rows(options)} rows, but {layout.name!r} has {len(inputs)} free inputs "
-            f"(active limits: {listing(layout.limit_names(held))}). Give one row for each."
+            f"c has {_count_given_rows(options)} rows, but {layout.name!r} has {len(inputs)} free "
+            f"inputs (active constraints: {listing(layout.limit_names(active))}). Give one row "
+            "for each."
         )
     if not inputs:
-        return Draft(ControlledVariables("no freedom", held=layout.limit_names(held)), {})
+        return ControlDraft(ControlledVariables("no freedom", held=layout.limit_names(active)), {})
 
-    names = list(dict.fromkeys([*candidate_names(layout, options), *also_offered]))
+    names = list(dict.fromkeys([*candidate_names(layout, options), *extra_candidates]))
     if options.controlled == "inputs":
         names = inputs
-    require_finite_gains(layout, local, names)
+    require_finite_gains(layout, derivatives, names)
     model = None
-    if held == engine.nominal.active or optima is not None:
-        model = loss_model(engine, options, optima, local, names)
+    if active == engine.nominal.active or optima is not None:
+        model = loss_model(engine, options, optima, derivatives, names)
     nominal = engine.nominal.values[layout.columns(names)]
     centre = model.centre if isinstance(model, GlobalModel) else nominal
-    candidates = Candidates(layout, names, centre, held, local, model)
+    candidates = CandidateMeasurements(layout, names, centre, active, derivatives, model)
     if options.H or options.controlled:
-        return draft_from(_given_combination(options, candidates), candidates, "given")
+        return draft_controlled_variables(
+            _given_combination(options, candidates), candidates, "given"
+        )
     assert model is not None
     method = "global" if optima is not None else options.method or "exact-local"
-    return draft_from(combine(model, names, inputs, options), candidates, method)
+    return draft_controlled_variables(combine(model, names, inputs, options), candidates, method)
 
 
-def _own_rows(options: ControlOptions) -> int:
-    """How many c the user has listed."""
+def _count_given_rows(options: ControlOptions) -> int:
+    """Return the number of controlled variables that the user has given."""
     if options.H:
         return len(options.H)
     return len(options.controlled) if isinstance(options.controlled, list) else 0
 
 
-def _takes_all_freedom(layout: Layout, options: ControlOptions) -> bool:
-    """Whether the user's own c leaves no input over to hold a limit with."""
+def _uses_all_inputs(layout: Layout, options: ControlOptions) -> bool:
+    """Return True if the user's own c leaves no input to keep a constraint active."""
     if options.controlled == "inputs":
         return all(f"{v.name}_sp" in options.setpoints for v in layout.inputs)
-    return _own_rows(options) == len(layout.inputs)
+    return _count_given_rows(options) == len(layout.inputs)
 
 
-def _given_combination(options: ControlOptions, candidates: Candidates) -> Combination:
+def _given_combination(options: ControlOptions, candidates: CandidateMeasurements) -> Combination:
     names = candidates.names
     if options.H and {len(row) for row in options.H} != {len(names)}:
         raise InputError(f"Each row of H needs a coefficient for each of {listing(names)}.")
     H = np.array(options.H) if options.H else np.eye(len(names))
-    require_control(H, candidates.local.Gs[candidates.layout.columns(names)])
+    require_control(H, candidates.derivatives.Gs[candidates.layout.columns(names)])
     return Combination(H)
 
 
-def _across_active_sets(engine: Engine, options: ControlOptions, optima: Solutions) -> Draft:
-    """Make each limit that binds only in places a setpoint, ranging up to its bound.
+def _design_across_active_sets(
+    engine: Engine, options: ControlOptions, optima: Solutions
+) -> ControlDraft:
+    """Make a setpoint, ranging up to its bound, of each constraint that is not always active.
 
-    The response is then smooth on both sides of the change, and no setpoint in range is infeasible.
-    If the limits outnumber the inputs they cannot all be set, and the inputs are gridded instead.
+    The response is then smooth on both sides of the active-set change, and no setpoint in range is
+    infeasible. If the constraints outnumber the inputs, they cannot all be set, and the inputs are
+    gridded instead.
     """
     layout = engine.layout
     sets = [set(active) for active in (*optima.active, engine.nominal.active)]
-    always, ever = tuple(sorted(set.intersection(*sets))), tuple(sorted(set.union(*sets)))
-    limited_signals = set(layout.limit_columns[list(ever)])
-    if len(ever) > len(layout.inputs) or len(limited_signals) < len(ever):
-        names = [layout.inputs[i].name for i in engine.expand(always).free]
-        draft = Draft(ControlledVariables("gridded inputs"), {})
+    always_active, ever_active = (
+        tuple(sorted(set.intersection(*sets))),
+        tuple(sorted(set.union(*sets))),
+    )
+    limited_signals = set(layout.limit_columns[list(ever_active)])
+    if len(ever_active) > len(layout.inputs) or len(limited_signals) < len(ever_active):
+        names = [layout.inputs[i].name for i in engine.expand(always_active).free]
+        draft = ControlDraft(ControlledVariables("gridded inputs"), {})
         method = "gridded inputs"
     else:
-        names = [layout.limit_signal(j) for j in ever if j not in always]
-        draft = _with_limits_held(engine, options, optima, ever, also_offered=names)
+        names = [layout.limit_signal(j) for j in ever_active if j not in always_active]
+        draft = _design_for_active_set(engine, options, optima, ever_active, extra_candidates=names)
         method = "global" if draft.controlled.setpoints else "limits as setpoints"
 
-    rest, chosen = draft.controlled, [_range_of_optima(engine, optima, name) for name in names]
+    rest, chosen = (
+        draft.controlled,
+        [_setpoint_covering_optima(engine, optima, name) for name in names],
+    )
     measurements = list(dict.fromkeys([*names, *rest.measurements]))
     H = np.zeros((len(chosen) + len(rest.setpoints), len(measurements)))
     H[: len(chosen), : len(chosen)] = np.eye(len(chosen))
@@ -183,18 +227,18 @@ def _across_active_sets(engine: Engine, options: ControlOptions, optima: Solutio
         measurements=tuple(measurements),
         coefficients=tuple(map(tuple, H.tolist())),
         setpoints=(*chosen, *rest.setpoints),
-        held=layout.limit_names(always),
+        held=layout.limit_names(always_active),
         chosen=tuple(v.name for v in chosen),
     )
-    return Draft(controlled, draft.curvature)
+    return ControlDraft(controlled, draft.second_derivatives)
 
 
-def _range_of_optima(engine: Engine, optima: Solutions, name: str) -> Variable:
-    """A setpoint for the signal `name` that covers its optimal values, within its limits."""
+def _setpoint_covering_optima(engine: Engine, optima: Solutions, name: str) -> Variable:
+    """Return a setpoint for the signal `name` that covers its optimal values, within its limits."""
     (column,) = engine.layout.columns([name])
     nominal = engine.nominal.values[column]
     values = np.append(optima.values[:, column], nominal)
-    padding = _RANGE_PADDING * np.ptp(values) or _LEAST_PADDING * engine.nominal.scales[column]
+    padding = _RANGE_PADDING * np.ptp(values) or _MIN_PADDING * engine.nominal.scales[column]
     limits = [limit for limit in engine.layout.limits if limit.column == column]
     lower = max([values.min() - padding, *(limit.bound for limit in limits if limit.sign < 0)])
     upper = min([values.max() + padding, *(limit.bound for limit in limits if limit.sign > 0)])

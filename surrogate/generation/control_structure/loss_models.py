@@ -1,4 +1,4 @@
-"""The matrices by which H is judged, from a model's derivatives, its optima and its noise."""
+"""The local and global loss models of SOC, from a model's derivatives, optima and noise."""
 
 from collections.abc import Mapping, Sequence
 
@@ -13,9 +13,10 @@ from surrogate.generation.options import ControlOptions
 from surrogate.model.analysis import reoptimized_gains
 from surrogate.soc.losses import GlobalModel, LossModel, SpreadModel
 
-# Optima over scenarios show what is not linear themselves, so less noise has to stand in for it.
-_QUIETER_IF_GLOBAL = 100
-_LEAST_INPUT_MOVE = 0.01  # of its size, for an input whose optimal value does not move with d
+# Default noise stands in for nonlinearity. Optima over scenarios show that directly, and need less.
+_GLOBAL_NOISE_DIVISOR = 100
+# Fraction of its scale, for an input whose optimum does not depend on d.
+_MIN_INPUT_CHANGE = 0.01
 _ROUND_OFF = 1e-9  # of a signal's size
 
 
@@ -23,50 +24,63 @@ def loss_model(
     engine: Engine,
     options: ControlOptions,
     optima: Solutions | None,
-    local: ReducedDerivatives,
+    derivatives: ReducedDerivatives,
     names: Sequence[str],
 ) -> LossModel:
-    """Global if there are `optima`, else local (Straus and Skogestad, eqs. 17 and A.5)."""
+    """Return the global loss model if there are `optima`, and otherwise the local one.
+
+    See Straus and Skogestad, eqs. 17 and A.5.
+    """
     layout, columns = engine.layout, engine.layout.columns(names)
-    share = engine.relative_noise if optima is None else engine.relative_noise / _QUIETER_IF_GLOBAL
-    Wn = noise_levels(engine, local, names, given=options.noise, share=share)
+    fraction = (
+        engine.relative_noise if optima is None else engine.relative_noise / _GLOBAL_NOISE_DIVISOR
+    )
+    Wn = noise_levels(engine, derivatives, names, given=options.noise, fraction=fraction)
     if optima is not None:
         weights = np.array(options.weights or 1.0)
         Y = optima.values[:, columns]
-        return GlobalModel(Gy=local.Gs[columns], Juu=local.Juu, optima=Y, Wn=Wn, weights=weights)
-    F = reoptimized_gains(engine) if options.reoptimize else local.Fs
+        return GlobalModel(
+            Gy=derivatives.Gs[columns], Juu=derivatives.Juu, optima=Y, Wn=Wn, weights=weights
+        )
+    F = reoptimized_gains(engine) if options.reoptimize else derivatives.Fs
     Wd = layout.Wd * np.sqrt(len(layout.Wd)) if options.scale_disturbances else layout.Wd
-    return SpreadModel(local.Gs[columns], local.Juu, F[columns] * Wd, Wn)
+    return SpreadModel(derivatives.Gs[columns], derivatives.Juu, F[columns] * Wd, Wn)
 
 
-def solves_for_gains(layout: Layout, options: ControlOptions) -> int:
-    """What F costs, beyond the nominal optimum."""
+def count_gain_solves(layout: Layout, options: ControlOptions) -> int:
+    """Return the number of solves that the optimal sensitivity F needs, beyond the nominal one."""
     return 2 * len(layout.disturbances) if options.reoptimize else 0
 
 
-def typical_changes(engine: Engine, local: ReducedDerivatives) -> Array:
-    """How far each signal moves when the disturbances and the inputs do."""
-    optimal, free, scales = local.Fs * engine.layout.Wd, list(local.free), engine.nominal.scales
-    moves = np.maximum(np.linalg.norm(optimal[free], axis=1), _LEAST_INPUT_MOVE * scales[free])
-    changes = np.linalg.norm(np.hstack([optimal, local.Gs * moves]), axis=1)
-    # A signal that moves by round-off only must not pass for a noise-free measurement.
+def typical_signal_changes(engine: Engine, derivatives: ReducedDerivatives) -> Array:
+    """Return each signal's typical change under the disturbances and typical input changes."""
+    optimal, free, scales = (
+        derivatives.Fs * engine.layout.Wd,
+        list(derivatives.free),
+        engine.nominal.scales,
+    )
+    input_changes = np.maximum(
+        np.linalg.norm(optimal[free], axis=1), _MIN_INPUT_CHANGE * scales[free]
+    )
+    changes = np.linalg.norm(np.hstack([optimal, derivatives.Gs * input_changes]), axis=1)
+    # A signal that changes only by round-off must not count as a noise-free measurement.
     return positive_or(np.where(changes > _ROUND_OFF * scales, changes, scales))
 
 
 def noise_levels(
     engine: Engine,
-    local: ReducedDerivatives,
+    derivatives: ReducedDerivatives,
     names: Sequence[str],
     *,
     given: float | Mapping[str, float] | None,
-    share: float,
+    fraction: float,
 ) -> Array:
-    """Wn: as `given`, else as declared, else a `share` of each signal's typical change."""
+    """Return Wn: as `given`, else as declared, else a `fraction` of each typical change."""
     layout, columns = engine.layout, engine.layout.columns(names)
     floor = engine.noise[columns]
     if isinstance(given, int | float):
         return np.maximum(given, floor)
     declared = {name: s.noise for name, s in layout.measurements.items() if s.noise is not None}
     known = {**declared, **(given or {})}
-    usual = share * typical_changes(engine, local)[columns]
-    return np.maximum([known.get(name, level) for name, level in zip(names, usual)], floor)
+    defaults = fraction * typical_signal_changes(engine, derivatives)[columns]
+    return np.maximum([known.get(name, level) for name, level in zip(names, defaults)], floor)

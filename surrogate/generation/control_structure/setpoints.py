@@ -1,4 +1,4 @@
-"""The setpoints of c = H y: their names, their values and their ranges."""
+"""The setpoints of c = H y: their names, nominal values and ranges."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,37 +19,39 @@ GivenSetpoint = float | tuple[float, float] | Span
 
 
 @dataclass(frozen=True)
-class Candidates:
-    """The measurements on offer to H while the limits `held` are, and what is known of them.
+class CandidateMeasurements:
+    """The candidate measurements for H, while the constraints in `held` are kept active.
 
-    `centre` has the values that they should keep. There is no `model` of the loss where the held
-    limits are not those of the optimum.
+    `centre` has the measurement values from which the setpoints are computed. The loss `model` is
+    None if `held` is not the active set of the optimum.
     """
 
     layout: Layout
     names: Sequence[str]
     centre: Array
     held: ActiveSet
-    local: ReducedDerivatives
+    derivatives: ReducedDerivatives
     model: LossModel | None
 
 
 @dataclass(frozen=True)
-class Draft:
-    """c before the user's setpoints are applied, with the cost's `curvature` along each."""
+class ControlDraft:
+    """Controlled variables before the user's setpoints apply, with d2J/dc2 for each setpoint."""
 
     controlled: ControlledVariables
-    curvature: Mapping[str, float]
+    second_derivatives: Mapping[str, float]
 
 
-def draft_from(found: Combination, candidates: Candidates, method: str) -> Draft:
-    """Name the rows of H, and fix each setpoint where the candidates' centre puts it."""
+def draft_controlled_variables(
+    combination: Combination, candidates: CandidateMeasurements, method: str
+) -> ControlDraft:
+    """Name the rows of H, and fix each setpoint at H times the candidates' centre."""
     layout, names, model = candidates.layout, candidates.names, candidates.model
-    H = found.H if method == "given" else _simplest(found.H)
+    H = combination.H if method == "given" else _simplify(combination.H)
     used = np.flatnonzero(H.any(axis=0))
     setpoints = [_setpoint(number, row, candidates) for number, row in enumerate(H, 1)]
-    moves = np.linalg.inv(H @ candidates.local.Gs[layout.columns(names)])
-    curvature = np.diag(moves.T @ candidates.local.Juu @ moves)
+    du_dc = np.linalg.inv(H @ candidates.derivatives.Gs[layout.columns(names)])
+    second_derivatives = np.diag(du_dc.T @ candidates.derivatives.Juu @ du_dc)
     controlled = ControlledVariables(
         method=method,
         measurements=tuple(names[k] for k in used.tolist()),
@@ -58,23 +60,25 @@ def draft_from(found: Combination, candidates: Candidates, method: str) -> Draft
         held=layout.limit_names(candidates.held),
         average_loss=None if model is None else loss(model, H),
         worst_loss=None if model is None else loss(model, H, criterion="worst"),
-        proven=found.proven,
-        ranking=found.ranking,
+        proven=combination.proven,
+        ranking=combination.ranking,
     )
-    return Draft(controlled, {v.name: float(value) for v, value in zip(setpoints, curvature)})
+    return ControlDraft(
+        controlled, {v.name: float(value) for v, value in zip(setpoints, second_derivatives)}
+    )
 
 
-def _simplest(H: Array) -> Array:
-    """An H that holds the same, with plain measurements in place of combinations if it can."""
+def _simplify(H: Array) -> Array:
+    """Return an equivalent H, with single measurements in place of combinations if possible."""
     used = np.flatnonzero(H.any(axis=0))
     if len(used) == len(H) and np.count_nonzero(H) > len(H):
-        return np.eye(H.shape[1])[used]  # as many measurements as rows: hold them one by one
+        return np.eye(H.shape[1])[used]  # H is square, so each measurement is a c
     single = np.count_nonzero(H, axis=1) == 1
     return H / np.where(single, H.sum(axis=1), 1.0)[:, None]
 
 
-def _setpoint(number: int, row: Array, candidates: Candidates) -> Variable:
-    """Named after its measurement if it is just that one."""
+def _setpoint(number: int, row: Array, candidates: CandidateMeasurements) -> Variable:
+    """Return the setpoint of one row of H. A row of one measurement takes that name."""
     terms, signals = np.flatnonzero(row), candidates.layout.signals
     name, unit = f"c{number}", ""
     if len(terms) == 1 and row[terms[0]] == 1:
@@ -84,26 +88,31 @@ def _setpoint(number: int, row: Array, candidates: Candidates) -> Variable:
     return Variable(f"{name}_sp", value, value, value, unit)
 
 
-def with_given_setpoints(draft: Draft, given: Mapping[str, GivenSetpoint]) -> ControlledVariables:
+def apply_given_setpoints(
+    draft: ControlDraft, given: Mapping[str, GivenSetpoint]
+) -> ControlledVariables:
+    """Return the controlled variables with the user's setpoint values and ranges."""
     controlled = draft.controlled
     setpoints = {v.name: v for v in controlled.setpoints}
     for name, wanted in given.items():
         if name not in setpoints:
             kind = "setpoint"
             if controlled.held:
-                kind += f" (the limits {listing(controlled.held)} are held)"
+                kind += f" (the constraints {listing(controlled.held)} are kept active)"
             raise unknown(kind, name, setpoints)
-        lower, upper = _range(setpoints[name], wanted, draft.curvature.get(name, 0.0))
+        lower, upper = _setpoint_range(
+            setpoints[name], wanted, draft.second_derivatives.get(name, 0.0)
+        )
         value = min(max(setpoints[name].value, lower), upper)
         setpoints[name] = replace(setpoints[name], value=value, lower=lower, upper=upper)
     return replace(controlled, setpoints=tuple(setpoints.values()))
 
 
-def _range(setpoint: Variable, wanted: GivenSetpoint, curvature: float) -> tuple[float, float]:
+def _setpoint_range(setpoint: Variable, wanted: GivenSetpoint, Jcc: float) -> tuple[float, float]:
     if isinstance(wanted, Span):
-        if wanted.loss and not curvature > 0:
+        if wanted.loss and not Jcc > 0:
             raise InputError(f"The cost has no minimum along {setpoint.name!r}. Give it a range.")
-        delta = wanted.delta or float(np.sqrt(2 * (wanted.loss or 0) / curvature))
+        delta = wanted.delta or float(np.sqrt(2 * (wanted.loss or 0) / Jcc))
         return setpoint.value - delta, setpoint.value + delta
     if not isinstance(wanted, tuple):
         return wanted, wanted
@@ -113,7 +122,7 @@ def _range(setpoint: Variable, wanted: GivenSetpoint, curvature: float) -> tuple
 
 
 def with_real_ends(layout: Layout, controlled: ControlledVariables) -> ControlledVariables:
-    """Note where a setpoint's range ends at a limit of the model, and not of the sampling."""
+    """Record which ends of the setpoint ranges are limits of the model, not of the sampling."""
     ends = []
     rows = layout.combine(controlled.H, controlled.measurements)
     for v, row in zip(controlled.setpoints, rows):

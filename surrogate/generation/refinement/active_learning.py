@@ -1,8 +1,9 @@
-"""Learning a simulator's responses from few runs, before its surrogate is built.
+"""Active learning of a simulator by Gaussian-process regression, with uncertainty sampling.
 
-Only a thin tube around the optimal surface matters. Each round takes candidates in that tube, as
-the model so far sees it, and runs those at which the cost and the constraints are least certain. It
-ends when a round's runs were all foretold well, or when the runs set aside for it are spent.
+Only a thin region around the optimal surface matters. Each round draws candidates in that region,
+as the regression so far predicts it, and runs those at which the cost and the constraints are most
+uncertain. Learning ends when all runs of a round were predicted well, or when its budget is spent.
+The surrogate is then built on the regression.
 """
 
 from collections.abc import Iterator
@@ -24,28 +25,32 @@ from surrogate.engines.simulators.solvers.nominal_optimum import (
 from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError
 from surrogate.generation.options import Options
-from surrogate.generation.validation import USUAL_CORNERS
+from surrogate.generation.validation import DEFAULT_CORNERS
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner, solve_held
 
 _MANY_VARIABLES, _TOO_MANY_VARIABLES = 5, 12
 _FINEST_TOLERANCE = 1e-4  # below it, the simulator itself is the better model
-_BATCH, _MOST_RUNS = 6, 24  # for each variable
-_SURFACE_POINTS, _SURFACE_CORNERS, _OFFSETS_EACH = 48, 16, 6
-_SETTLED_BATCHES = 3  # with more runs than these, a fit may start from the last one's lengths
-_ROUGHLY = 1e-7  # of the cost's change: enough for an optimum that only places further runs
-_WELL_FORETOLD = 1e-4  # of a result's range over the runs
-_NEGLIGIBLE = 0.01  # of a tolerance: a smaller doubt is not worth a run
-_MOST_FAILED = 0.2  # of a round's runs; beyond that, a smooth model would paper over a hole
+_BATCH_SIZE, _MAX_RUNS = 6, 24  # for each variable
+_SURFACE_POINTS, _SURFACE_CORNERS, _CANDIDATES_PER_POINT = 48, 16, 6
+_WARM_START_BATCHES = 3  # after these, a fit starts from the previous length scales
+# Fraction of the cost's change: enough for an optimum that only places further runs.
+_ROUGH_OPTIMUM_TOLERANCE = 1e-7
+_PREDICTION_TOLERANCE = 1e-4  # fraction of a result's range over the runs
+# Fraction of the tolerance: a smaller uncertainty does not justify a run.
+_NEGLIGIBLE_UNCERTAINTY = 0.01
+# Of a round's runs; above it, a smooth regression would hide an infeasible region.
+_MAX_FAILED_FRACTION = 0.2
 
-# Sharing out a budget.
-_RUNS_AN_OPTIMUM = 1.1  # some have to be tried again
-_VALIDATION_SHARE = 0.35  # the most that is kept for confirming optima
-_LEARNING_SHARE = 0.9  # of the rest, which leaves some runs for retries
+# The division of a budget of runs.
+_RUNS_PER_OPTIMUM = 1.1  # some have to be tried again
+_VALIDATION_FRACTION = 0.35  # the most that is kept for confirming optima
+_LEARNING_FRACTION = 0.9  # of the rest, which leaves some runs for retries
 
 
 @contextmanager
-def within_budget(engine: Engine, max_calls: int | None) -> Iterator[None]:
+def limit_calls(engine: Engine, max_calls: int | None) -> Iterator[None]:
+    """Limit a black box to `max_calls` runs inside this context."""
     if isinstance(engine, BlackBoxEngine):
         with engine.probe.tally.limited_to(max_calls):
             yield
@@ -59,10 +64,12 @@ def within_budget(engine: Engine, max_calls: int | None) -> Iterator[None]:
 
 
 def is_noisy(engine: Engine) -> bool:
+    """Return True for a simulator whose noise is too large to ignore."""
     return isinstance(engine, BlackBoxEngine) and engine.accuracy > NOISY
 
 
 def runs_left(engine: Engine) -> float:
+    """Return the runs that remain in a simulator's budget, or infinity for other models."""
     return engine.probe.tally.left if isinstance(engine, BlackBoxEngine) else np.inf
 
 
@@ -70,8 +77,8 @@ def has_no_runs_left(engine: Engine) -> bool:
     return runs_left(engine) < 1
 
 
-def ignored_disturbances(engine: Engine) -> list[str]:
-    """A note on those that a simulator seems not to read, if there are any."""
+def describe_ignored_disturbances(engine: Engine) -> list[str]:
+    """Return a warning about any disturbances that a simulator seems not to read."""
     if not isinstance(engine, BlackBoxEngine):
         return []
     disturbances = [v.name for v in engine.layout.disturbances]
@@ -79,25 +86,28 @@ def ignored_disturbances(engine: Engine) -> list[str]:
     return [describe_ignored(engine.layout.name, names)] if names else []
 
 
-def learnt_if_it_pays(engine: Engine, options: Options, runner: Runner) -> Engine:
-    """A small simulator without noise is cheap and exact as it is."""
-    if not isinstance(engine, BlackBoxEngine) or not _pays(engine, options):
+def choose_engine(engine: Engine, options: Options, runner: Runner) -> Engine:
+    """Return an engine on a learnt regression if that saves runs, and otherwise `engine`.
+
+    A small simulator without noise is cheap and exact as it is.
+    """
+    if not isinstance(engine, BlackBoxEngine) or not _is_learning_worthwhile(engine, options):
         return engine
     left = engine.probe.tally.left
     count = len(engine.probe.scale)
     reserve = int(
-        min(_RUNS_AN_OPTIMUM * _optima_to_confirm(engine, options), _VALIDATION_SHARE * left)
+        min(_RUNS_PER_OPTIMUM * _optima_to_confirm(engine, options), _VALIDATION_FRACTION * left)
     )
-    allowed = int(min(_MOST_RUNS * count, _LEARNING_SHARE * (left - reserve)))
+    allowed = int(min(_MAX_RUNS * count, _LEARNING_FRACTION * (left - reserve)))
     if allowed <= count:
         return engine
-    tube = SamplingRegion(engine)
-    responses = _learn(engine, tube, allowed, runner, options.seed)
+    region = SamplingRegion(engine)
+    responses = _learn(engine, region, allowed, runner, options.seed)
     if responses is None:
         return engine
-    negligible = min(_WELL_FORETOLD, _NEGLIGIBLE * _tightest(options))
-    learnt = RegressionEngine(engine, tube, responses, reserve=reserve, negligible=negligible)
-    learnt.setup_calls += len(responses.processes[0].points) - len(tube.earlier_runs())
+    negligible = min(_PREDICTION_TOLERANCE, _NEGLIGIBLE_UNCERTAINTY * _tightest_tolerance(options))
+    learnt = RegressionEngine(engine, region, responses, reserve=reserve, negligible=negligible)
+    learnt.setup_calls += len(responses.processes[0].points) - len(region.earlier_runs())
     return learnt
 
 
@@ -105,10 +115,10 @@ def _optima_to_confirm(engine: BlackBoxEngine, options: Options) -> int:
     count = engine.validation_points if options.validation is None else options.validation
     if not count:
         return 0
-    return count + min(1 << len(engine.layout.disturbances), USUAL_CORNERS)
+    return count + min(1 << len(engine.layout.disturbances), DEFAULT_CORNERS)
 
 
-def _pays(engine: BlackBoxEngine, options: Options) -> bool:
+def _is_learning_worthwhile(engine: BlackBoxEngine, options: Options) -> bool:
     count, layout = len(engine.probe.scale), engine.layout
     if not layout.inputs or not layout.disturbances or count > _TOO_MANY_VARIABLES:
         return False
@@ -116,60 +126,67 @@ def _pays(engine: BlackBoxEngine, options: Options) -> bool:
         return False
     if engine.probe.tally.ceiling is not None or is_noisy(engine):
         return True
-    return count >= _MANY_VARIABLES and _tightest(options) >= _FINEST_TOLERANCE
+    return count >= _MANY_VARIABLES and _tightest_tolerance(options) >= _FINEST_TOLERANCE
 
 
-def _tightest(options: Options) -> float:
+def _tightest_tolerance(options: Options) -> float:
     given = options.tolerance
     return min(given.values()) if isinstance(given, dict) else given or 1.0
 
 
 def _learn(
-    engine: BlackBoxEngine, tube: SamplingRegion, allowed: int, runner: Runner, seed: int
+    engine: BlackBoxEngine, region: SamplingRegion, allowed: int, runner: Runner, seed: int
 ) -> ResponseSurface | None:
-    """None if many runs fail."""
+    """Run the active-learning loop, and return the regression, or None if many runs fail."""
     layout, scale = engine.layout, engine.probe.scale
     random = np.random.default_rng([seed, 2])
     limited = (signal.column for signal in layout.constraints.values())
-    watched = [k for k in (layout.cost, *limited) if k is not None and k >= len(scale)]
+    target_columns = [k for k in (layout.cost, *limited) if k is not None and k >= len(scale)]
     corners = designs.corners(layout.disturbances, _SURFACE_CORNERS, random)
-    places = np.vstack([corners, designs.sobol(layout.disturbances, _SURFACE_POINTS, seed=seed)])
-    surface = np.array([engine.first_guess(d) for d in places])
-    runs, responses = tube.earlier_runs(), None
+    disturbances = np.vstack(
+        [corners, designs.sobol(layout.disturbances, _SURFACE_POINTS, seed=seed)]
+    )
+    surface = np.array([engine.first_guess(d) for d in disturbances])
+    runs, responses = region.earlier_runs(), None
     while allowed > 0:
-        count = min(_BATCH * len(scale), allowed)
+        count = min(_BATCH_SIZE * len(scale), allowed)
         allowed -= count
         if responses is None:
-            points = tube.scatter(surface[np.arange(count) % len(surface)], random)
+            points = region.scatter(surface[np.arange(count) % len(surface)], random)
         else:
-            so_far = RegressionEngine(engine, tube, responses)
-            surface = np.array([so_far.model_optimum(x, settled=_ROUGHLY) for x in surface])
-            candidates = tube.scatter(np.repeat(surface, _OFFSETS_EACH, axis=0), random)
-            points = responses.least_known(candidates, watched, count)
-        found = _run_at(engine, points, runner)
-        if (~found.solved).mean() > _MOST_FAILED:
+            regression = RegressionEngine(engine, region, responses)
+            surface = np.array(
+                [regression.model_optimum(x, settled=_ROUGH_OPTIMUM_TOLERANCE) for x in surface]
+            )
+            candidates = region.scatter(np.repeat(surface, _CANDIDATES_PER_POINT, axis=0), random)
+            points = responses.least_known(candidates, target_columns, count)
+        solutions = _run_at(engine, points, runner)
+        if (~solutions.solved).mean() > _MAX_FAILED_FRACTION:
             return None
-        new = found.values[found.solved]
+        new = solutions.values[solutions.solved]
         runs = np.vstack([runs, new])
-        is_known = responses is not None and _foretells(responses, new, runs, engine.noise)
-        earlier = responses if len(runs) > _SETTLED_BATCHES * count else None
-        responses = ResponseSurface.fit(runs, scale, earlier=earlier, turn=tube.turn)
+        is_known = responses is not None and _predicts_well(responses, new, runs, engine.noise)
+        earlier = responses if len(runs) > _WARM_START_BATCHES * count else None
+        responses = ResponseSurface.fit(runs, scale, earlier=earlier, turn=region.turn)
         if is_known:
             break
     return responses
 
 
 def _run_at(engine: BlackBoxEngine, points: Array, runner: Runner) -> Solutions:
-    """As samples with c = u, so that they run side by side and the journal keeps them."""
+    """Run the points as samples with c = u, so that they run in parallel and are journaled."""
     layout = engine.layout
     u, d = np.hsplit(points, [len(layout.inputs)])
     rows = np.eye(len(layout.inputs), layout.width)
     return solve_held(runner, engine, rows, np.hstack([d, u]), label="learning")
 
 
-def _foretells(responses: ResponseSurface, new: Array, runs: Array, noise: Array) -> bool:
-    """With noise no run can show that the model is better than it, so all runs are spent."""
+def _predicts_well(responses: ResponseSurface, new: Array, runs: Array, noise: Array) -> bool:
+    """Return True if the regression predicted the `new` runs within its tolerance.
+
+    No run can show an error below the noise, so a noisy simulator uses its whole budget.
+    """
     count = responses.processes[0].points.shape[1]
     errors = np.array([responses.linearize(run[:count])[0] for run in new]) - new
     largest = np.maximum(np.abs(errors).max(axis=0), noise)
-    return bool((largest <= _WELL_FORETOLD * np.ptp(runs, axis=0)).all())
+    return bool((largest <= _PREDICTION_TOLERANCE * np.ptp(runs, axis=0)).all())

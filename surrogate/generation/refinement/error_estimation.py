@@ -1,4 +1,4 @@
-"""Measuring a fit on fresh points, which then join the evidence.
+"""A posteriori error estimation on new points, which then join the training set.
 
 Errors and losses are multiples of the tolerance.
 """
@@ -11,90 +11,109 @@ from surrogate._arrays import Array
 from surrogate.engines.solutions import Solutions
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.generation.refinement import loss_estimation
-from surrogate.generation.refinement.state import LOSS_SHARE, Attempt
-from surrogate.generation.regions.piecewise_fitter import Fitted
-from surrogate.generation.validation import against
+from surrogate.generation.refinement.state import LOSS_FRACTION, RefinementState
+from surrogate.generation.regions.piecewise_fitter import SurfaceFit
+from surrogate.generation.validation import pair_with_reference
 from surrogate.sampling.surface import Surface
 
-JUST_TOO_LARGE = 1.0 + 1e-9  # an error that only lacked the margin still needs a small round
-_GROWTH = 0.3  # a round's new solves, as a share of all so far
-_TELLING_SHARE = 0.6  # of a round's solves go near the borders, if there are any
-_OPTIMUM_IN = 3  # of so many points, one is still an optimum once c is settled
+# Marks an error that lacked only the margin, so that the next round is small.
+JUST_ABOVE_TOLERANCE = 1.0 + 1e-9
+_GROWTH = 0.3  # a round's new solves, as a fraction of all so far
+_BORDER_FRACTION = 0.6  # of a round's solves go near the borders, if there are any
+_POINTS_PER_OPTIMUM = 3  # once c is settled; the other points are solved with c held
 
 
-def measure_on_fresh_points(attempt: Attempt, fitted: Fitted) -> tuple[float, float]:
-    """The largest error and the largest loss."""
-    surface, evidence, count = attempt.surface, attempt.evidence, _round_size(attempt)
-    rivals = [fitted.surrogate, *filter(None, [fitted.rival])]
+def estimate_errors(state: RefinementState, fitted: SurfaceFit) -> tuple[float, float]:
+    """Solve one round of new points, and return the largest error and the largest loss."""
+    surface, training_set, count = state.surface, state.training_set, _round_size(state)
+    surrogates = [fitted.surrogate, *filter(None, [fitted.alternative])]
     is_beyond = function_of(fitted.surrogate).is_beyond
-    errors, loss = [np.zeros(len(rivals))], 0.0
+    errors, loss = [np.zeros(len(surrogates))], 0.0
 
-    telling = fitted.telling_points(int(_TELLING_SHARE * count), attempt.random)
-    if len(telling):
-        errors.append(_errors_at(attempt, telling, rivals))
-        count -= len(telling)
-    if optima := _optima_among(attempt, count):
-        found = evidence.add_fresh_optima(optima, None if surface.gridded else is_beyond)
-        found = surface.comparable(found)
-        errors.append(_errors(attempt, rivals, surface.beside(found), found, attempt.yardstick))
-        loss = loss_at(attempt, surface, found)
-    if count > optima:
-        held = evidence.add_fresh_held(surface, count - optima, is_beyond)
-        errors.append(_errors(attempt, rivals, held.points, held, attempt.yardstick_of_held))
+    infill = fitted.border_infill_points(int(_BORDER_FRACTION * count), state.random)
+    if len(infill):
+        errors.append(_solve_and_measure(state, infill, surrogates))
+        count -= len(infill)
+    if optima_count := _count_optima(state, count):
+        optima = training_set.add_new_optima(optima_count, None if surface.gridded else is_beyond)
+        optima = surface.comparable_optima(optima)
+        errors.append(
+            _largest_errors(
+                state, surrogates, surface.matching_points(optima), optima, state.range_reference
+            )
+        )
+        loss = estimate_loss(state, surface, optima)
+    if count > optima_count:
+        held = training_set.add_new_held(surface, count - optima_count, is_beyond)
+        errors.append(
+            _largest_errors(state, surrogates, held.points, held, state.held_range_reference)
+        )
     largest = np.max(errors, axis=0).tolist()
-    if fitted.rival:
-        attempt.terrain.note_race(fitted, *largest)
+    if fitted.alternative:
+        state.fitter.record_comparison(fitted, *largest)
     return min(largest), loss
 
 
-def scouts_find_error(attempt: Attempt, fitted: Fitted) -> bool:
-    """Before a claim, look for a region that is too small to be met by chance."""
-    points = attempt.terrain.scouts(fitted)[: max(attempt.solves_left, 0)]
-    return len(points) > 0 and bool(_errors_at(attempt, points, [fitted.surrogate])[0] > 1)
+def has_error_at_predicted_switches(state: RefinementState, fitted: SurfaceFit) -> bool:
+    """Return True if the error is too large where a switch is predicted to change sign.
+
+    This looks, before validation, for a region that is too small to be sampled by chance.
+    """
+    points = state.fitter.predicted_switch_points(fitted)[: max(state.solves_left, 0)]
+    return len(points) > 0 and bool(_solve_and_measure(state, points, [fitted.surrogate])[0] > 1)
 
 
-def loss_at(attempt: Attempt, surface: Surface, optima: Solutions) -> float:
-    """The most that holding the surface's c would move an output from these optima."""
-    local = attempt.local
-    if surface.optimal or local is None or not local.free or not len(optima):
+def estimate_loss(state: RefinementState, surface: Surface, optima: Solutions) -> float:
+    """Estimate the largest change in any output if c is held, relative to these optima."""
+    derivatives = state.derivatives
+    if surface.optimal or derivatives is None or not derivatives.free or not len(optima):
         return 0.0
-    shifts = loss_estimation.output_shifts(surface, local, optima)
-    return attempt.tolerance.largest(shifts, attempt.yardstick)
+    losses = loss_estimation.output_losses(surface, derivatives, optima)
+    return state.tolerance.largest(losses, state.range_reference)
 
 
-def _round_size(attempt: Attempt) -> int:
-    rounds = attempt.progress.rounds
-    growth = _GROWTH / 2 if rounds and rounds[-1].error == JUST_TOO_LARGE else _GROWTH
-    wanted = max(attempt.least_batch, int(growth * attempt.evidence.solves))
-    return min(attempt.solves_left, wanted)
+def _round_size(state: RefinementState) -> int:
+    rounds = state.history.rounds
+    growth = _GROWTH / 2 if rounds and rounds[-1].error == JUST_ABOVE_TOLERANCE else _GROWTH
+    wanted = max(state.min_batch, int(growth * state.training_set.solves))
+    return min(state.solves_left, wanted)
 
 
-def _optima_among(attempt: Attempt, count: int) -> int:
-    """Optima show the loss and can improve c. Once c is settled, held points are cheaper."""
-    if not attempt.needs_optima:
+def _count_optima(state: RefinementState, count: int) -> int:
+    """Return how many of a round's points are optima.
+
+    Optima show the loss and can improve c. Once c is settled, points with c held are cheaper.
+    """
+    if not state.needs_optima:
         return 0
-    rounds = attempt.progress.rounds
-    c_is_unsettled = attempt.may_change_c and (not rounds or rounds[-1].loss > LOSS_SHARE)
-    if attempt.surface.optimal or c_is_unsettled:
+    rounds = state.history.rounds
+    c_is_unsettled = state.may_change_c and (not rounds or rounds[-1].loss > LOSS_FRACTION)
+    if state.surface.optimal or c_is_unsettled:
         return count
-    return max(1, count // _OPTIMUM_IN)
+    return max(1, count // _POINTS_PER_OPTIMUM)
 
 
-def _errors_at(attempt: Attempt, points: Array, surrogates: Sequence[Surrogate]) -> Array:
-    """Solve these points of the surface, and measure each surrogate on them."""
-    if attempt.surface.optimal:
-        found = attempt.evidence.add_optima(points)
-        return _errors(attempt, surrogates, found.points, found, attempt.yardstick)
-    held = attempt.evidence.add_held(attempt.surface, points)
-    return _errors(attempt, surrogates, points, held, attempt.yardstick_of_held)
+def _solve_and_measure(
+    state: RefinementState, points: Array, surrogates: Sequence[Surrogate]
+) -> Array:
+    """Solve these points of the surface, and return each surrogate's largest error on them."""
+    if state.surface.optimal:
+        optima = state.training_set.add_optima(points)
+        return _largest_errors(state, surrogates, optima.points, optima, state.range_reference)
+    held = state.training_set.add_held(state.surface, points)
+    return _largest_errors(state, surrogates, points, held, state.held_range_reference)
 
 
-def _errors(
-    attempt: Attempt,
+def _largest_errors(
+    state: RefinementState,
     surrogates: Sequence[Surrogate],
     points: Array,
-    truth: Solutions,
-    yardstick: Solutions,
+    reference: Solutions,
+    range_reference: Solutions,
 ) -> Array:
-    pairs = (against(surrogate, attempt.surface, points, truth) for surrogate in surrogates)
-    return np.array([attempt.tolerance.largest(p.values - p.reference, yardstick) for p in pairs])
+    pairs = (
+        pair_with_reference(surrogate, state.surface, points, reference) for surrogate in surrogates
+    )
+    return np.array(
+        [state.tolerance.largest(p.values - p.reference, range_reference) for p in pairs]
+    )

@@ -1,4 +1,4 @@
-"""Building a surrogate from a fixed design, such as the default grid."""
+"""One-shot sampling and fitting on a fixed design: a grid, a Latin hypercube or Sobol points."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,38 +14,42 @@ from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation.options import SAMPLING, Options
 from surrogate.generation.record import Build
-from surrogate.generation.refinement.log_transforms import fit_in_best_scales
-from surrogate.generation.regions.border_sampling import telling_points
-from surrogate.generation.regions.feasibility_learning import PRECISE, Failures
-from surrogate.generation.validation import compare, describe_kink, summarize, uncarried_limits
+from surrogate.generation.refinement.log_transforms import fit_with_log_transforms
+from surrogate.generation.regions.border_infill import border_infill_points
+from surrogate.generation.regions.feasibility_learning import BOUNDARY_ACCURACY, FeasibilityLearner
+from surrogate.generation.validation import compare, describe_kink, newly_violated_limits, summarize
 from surrogate.model.analysis import nominal_optimum
 from surrogate.sampling import designs
 from surrogate.sampling.domain import Domain
 from surrogate.sampling.samples import label
 from surrogate.sampling.surface import Surface
 
-_USUAL_GRID, _POINTS_AN_AXIS = 256, (4, 9)  # a cubic needs four
-_MOST_GRID_AXES = 7  # which have 16,384 points
-_WALL_ROUNDS, _WALL_POINTS = 5, 4  # to sharpen a wall: rounds, and points in each for an axis
+_DEFAULT_GRID_POINTS, _POINTS_PER_AXIS = 256, (4, 9)  # a cubic needs four
+_MAX_GRID_AXES = 7  # which have 16,384 points
+# To refine a feasibility boundary: the rounds, and each round's points per axis.
+_BOUNDARY_ROUNDS, _BOUNDARY_POINTS = 5, 4
 
 
 @dataclass(frozen=True)
 class SamplingPlan:
-    """`note` tells the user of a design that they did not ask for."""
+    """A design and the form to fit to it. `note` warns of a design that was not asked for."""
 
     points: Array
     form: Form
     note: str | None = None
 
 
-def plan(engine: Engine, domain: Domain, options: Options) -> SamplingPlan:
+def plan_sampling(engine: Engine, domain: Domain, options: Options) -> SamplingPlan:
+    """Return the design and the form of fit that the options ask for, without solving."""
     axes, note = domain.axes, None
-    if len(axes) > _MOST_GRID_AXES and not options.changed(*SAMPLING):
-        count = max(_USUAL_GRID, 2 * math.comb(len(axes) + 2, 2))  # twice a full quadratic's terms
+    if len(axes) > _MAX_GRID_AXES and not options.changed(*SAMPLING):
+        count = max(
+            _DEFAULT_GRID_POINTS, 2 * math.comb(len(axes) + 2, 2)
+        )  # twice a full quadratic's terms
         options = options.model_copy(update={"design": "sobol", "points": count})
         note = (
             f"A grid on the {len(axes)} axes of {engine.layout.name!r} would have "
-            f"{_POINTS_AN_AXIS[0] ** len(axes):,} points, so a sparse polynomial is fitted to "
+            f"{_POINTS_PER_AXIS[0] ** len(axes):,} points, so a sparse polynomial is fitted to "
             f"{count} scattered ones instead. Ask for a tolerance to set its accuracy."
         )
     kind = options.fit or ("spline" if options.design == "grid" else "polynomial")
@@ -58,9 +62,11 @@ def plan(engine: Engine, domain: Domain, options: Options) -> SamplingPlan:
         may_turn=note is not None,
     )
     if options.design == "grid":
-        root = round(_USUAL_GRID ** (1 / len(axes)), 9)  # so that a whole root is not cut short
-        usual = int(np.clip(root, *_POINTS_AN_AXIS))
-        counts = designs.per_axis(axes, options.points or usual, usual)
+        root = round(
+            _DEFAULT_GRID_POINTS ** (1 / len(axes)), 9
+        )  # so that a whole root is not cut short
+        default = int(np.clip(root, *_POINTS_PER_AXIS))
+        counts = designs.per_axis(axes, options.points or default, default)
         points = designs.grid(
             axes, dict(zip([a.name for a in axes], counts)), spacing=options.spacing
         )
@@ -75,43 +81,54 @@ def plan(engine: Engine, domain: Domain, options: Options) -> SamplingPlan:
     return SamplingPlan(points, form, note)
 
 
-def sample_plan(surface: Surface, planned: SamplingPlan) -> Solutions:
-    gradients = planned.form.kind == "polynomial" and surface.engine.exact_gradients
-    return surface.solve(planned.points, "sampling", gradients=gradients)
+def solve_plan(surface: Surface, sampling_plan: SamplingPlan) -> Solutions:
+    """Solve the design's points, with gradients if the fit can use them."""
+    gradients = sampling_plan.form.kind == "polynomial" and surface.engine.exact_gradients
+    return surface.solve(sampling_plan.points, "sampling", gradients=gradients)
 
 
 def fit_and_validate(
-    surface: Surface, planned: SamplingPlan, solutions: Solutions, options: Options, *, seed: int
+    surface: Surface,
+    sampling_plan: SamplingPlan,
+    solutions: Solutions,
+    options: Options,
+    *,
+    seed: int,
 ) -> Build:
-    """Its `solves` are those of the design, and any that were spent on walls."""
+    """Fit a surrogate to a solved design, and validate it.
+
+    The result's `solves` counts the design, and the points spent on feasibility boundaries.
+    """
     engine, samples = surface.engine, label(surface, solutions)
-    walls, solves = None, 0
+    region, solves = None, 0
     if options.skip_failed is None and not solutions.solved.all():
-        walls, solves = _learn_walls(surface, planned.form.domain, solutions, options.seed)
+        region, solves = _learn_feasible_region(
+            surface, sampling_plan.form.domain, solutions, options.seed
+        )
     skip_failed = options.skip_failed
     if skip_failed is None:
-        failed = planned.form.domain.to_cube(solutions.points[~solutions.solved])
-        is_explained = walls is not None and bool(walls.is_beyond(failed).all())
+        failed = sampling_plan.form.domain.to_cube(solutions.points[~solutions.solved])
+        is_explained = region is not None and bool(region.is_beyond(failed).all())
         skip_failed = engine.fallible or is_explained
 
-    def fit(broken: list[str]) -> Surrogate:
-        def in_scales(logs: list[str]) -> Surrogate:
+    def fit(violated: list[str]) -> Surrogate:
+        def fit_with_logs(logs: list[str]) -> Surrogate:
             return fit_form(
                 samples,
-                planned.form,
+                sampling_plan.form,
                 skip_failed=skip_failed,
                 log_outputs=logs,
-                broken_elsewhere=broken,
-                walls=walls,
+                broken_elsewhere=violated,
+                walls=region,
             )
 
-        return fit_in_best_scales(in_scales, samples, planned.form.domain, options)
+        return fit_with_log_transforms(fit_with_logs, samples, sampling_plan.form.domain, options)
 
     surrogate = fit([])
     count = engine.validation_points if options.validation is None else options.validation
     comparisons = compare(surface, surrogate, count, seed) if count else {}
-    if broken := uncarried_limits(surface, surrogate, comparisons):
-        surrogate = fit(broken)
+    if violated := newly_violated_limits(surface, surrogate, comparisons):
+        surrogate = fit(violated)
         comparisons = compare(surface, surrogate, count, seed)
     if comparisons:
         validation = summarize(surface, comparisons)
@@ -123,22 +140,24 @@ def fit_and_validate(
     return Build(surrogate, samples, nominal_optimum(engine), solves, _comparisons=comparisons)
 
 
-def _learn_walls(
+def _learn_feasible_region(
     surface: Surface, domain: Domain, solutions: Solutions, seed: int
 ) -> tuple[FeasibleRegion | None, int]:
-    """From the design and from some more points near them, with the solves that this took."""
-    failures, before = Failures(surface, domain), len(solutions)
+    """Learn the feasible region from the design and infill points; also return the extra solves."""
+    learner, before = FeasibilityLearner(surface, domain), len(solutions)
     random = np.random.default_rng(seed)
-    walls = failures.walls(solutions)
-    for _ in range(_WALL_ROUNDS):
-        if walls is None or failures.error <= PRECISE:
+    region = learner.learn_region(solutions)
+    for _ in range(_BOUNDARY_ROUNDS):
+        if region is None or learner.error <= BOUNDARY_ACCURACY:
             break
-        outline = FittedFunction(walls.fit, domain, walls=walls)  # only its walls matter
-        count = _WALL_POINTS * (len(domain.axes) + 1)
-        points = telling_points(outline, solutions.points[solutions.solved], count, random)
+        region_only = FittedFunction(region.fit, domain, walls=region)
+        count = _BOUNDARY_POINTS * (len(domain.axes) + 1)
+        points = border_infill_points(
+            region_only, solutions.points[solutions.solved], count, random
+        )
         if not len(points):
             break
         more = surface.solve(points, "finding the feasible region")
         solutions = Solutions.join([solutions, more])
-        walls = failures.walls(solutions)
-    return walls, len(solutions) - before + failures.solves
+        region = learner.learn_region(solutions)
+    return region, len(solutions) - before + learner.solves

@@ -1,19 +1,19 @@
-"""Deciding after each round whether c stays, is refitted, or gives way to the optimal surface."""
+"""Update of the control structure after a round: keep c, refit H, or use the optimal surface."""
 
 from dataclasses import dataclass
 
 from surrogate.engines.solutions import Solutions
 from surrogate.generation.record import Round
 from surrogate.generation.refinement import loss_estimation
-from surrogate.generation.refinement.error_estimation import loss_at
-from surrogate.generation.refinement.state import LOSS_SHARE, Attempt
+from surrogate.generation.refinement.error_estimation import estimate_loss
+from surrogate.generation.refinement.state import LOSS_FRACTION, RefinementState
 from surrogate.generation.regions.piecewise_fitter import PiecewiseFitter
 from surrogate.sampling.surface import Surface
 
 
 @dataclass(frozen=True)
-class _Change:
-    """A decision on c: the surface to go on with, and the held samples that lie on it."""
+class _StructureUpdate:
+    """A decision on c: the next surface, and the samples with c held that lie on it."""
 
     action: str
     surface: Surface
@@ -21,55 +21,55 @@ class _Change:
 
 
 def close_round(
-    attempt: Attempt, error: float, loss: float, *, failed_to_hold: bool = False
+    state: RefinementState, error: float, loss: float, *, failed_to_hold: bool = False
 ) -> None:
-    """Act on what was measured, and record that."""
+    """Update c according to a round's error and loss, and add the round to the history."""
     action = "validated" if error <= 1 else "more samples"
-    if attempt.may_drop_c:
-        if loss > LOSS_SHARE or attempt.kink():
-            action = improve_c(attempt)
-        if failed_to_hold or (_samples_failed_to_hold(attempt) and not attempt.surface.optimal):
-            action = _apply(attempt, _no_c(attempt))
-    attempt.progress.rounds.append(Round(attempt.evidence.solves, error, loss, action))
+    if state.may_drop_c:
+        if loss > LOSS_FRACTION or state.describe_kink():
+            action = improve_c(state)
+        if failed_to_hold or (_samples_failed_to_hold(state) and not state.surface.optimal):
+            action = _apply(state, _optimal_surface_update(state))
+    state.history.rounds.append(Round(state.training_set.solves, error, loss, action))
 
 
-def improve_c(attempt: Attempt) -> str:
-    """Change c if that may be done and would help, and say what was done."""
-    change = _better_c(attempt)
-    return "more samples" if change is None else _apply(attempt, change)
+def improve_c(state: RefinementState) -> str:
+    """Change c if that is allowed and would help. Return the action, for the history."""
+    update = _propose_update(state)
+    return "more samples" if update is None else _apply(state, update)
 
 
-def _samples_failed_to_hold(attempt: Attempt) -> bool:
-    """A simulator's failures may be accidents, and say nothing of c."""
-    batches = [attempt.evidence.optima, *attempt.evidence.held]
-    return not attempt.engine.fallible and any(not batch.solved.all() for batch in batches)
+def _samples_failed_to_hold(state: RefinementState) -> bool:
+    """Return True if a sample failed. A simulator's failures may be sporadic, and do not count."""
+    batches = [state.training_set.optima, *state.training_set.held]
+    return not state.engine.fallible and any(not batch.solved.all() for batch in batches)
 
 
-def _better_c(attempt: Attempt) -> _Change | None:
-    """H refitted to all optima, or no c at all if no linear one can be good enough."""
-    local, evidence = attempt.local, attempt.evidence
-    if not attempt.may_drop_c or local is None:
+def _propose_update(state: RefinementState) -> _StructureUpdate | None:
+    """Propose H refitted to all optima, or the optimal surface if no linear c is good enough."""
+    derivatives, training_set = state.derivatives, state.training_set
+    if not state.may_drop_c or derivatives is None:
         return None
-    if attempt.kink() or _samples_failed_to_hold(attempt):
-        return _no_c(attempt)
-    if not local.free:
+    if state.describe_kink() or _samples_failed_to_hold(state):
+        return _optimal_surface_update(state)
+    if not derivatives.free:
         return None
-    optima = evidence.optima.take(evidence.optima.solved)
-    surface = loss_estimation.refit(attempt.surface, local, optima, attempt.options)
-    can_move_samples = attempt.engine.exact_gradients or not evidence.held
-    if loss_at(attempt, surface, optima) > LOSS_SHARE or not can_move_samples:
-        return _no_c(attempt)
-    moved = [loss_estimation.move_onto(surface, batch) for batch in evidence.held]
-    return _Change("H refitted", surface, moved)
+    optima = training_set.optima.take(training_set.optima.solved)
+    surface = loss_estimation.refit_H(state.surface, derivatives, optima, state.options)
+    can_project = state.engine.exact_gradients or not training_set.held
+    if estimate_loss(state, surface, optima) > LOSS_FRACTION or not can_project:
+        return _optimal_surface_update(state)
+    projected = [loss_estimation.project_samples(surface, batch) for batch in training_set.held]
+    return _StructureUpdate("H refitted", surface, projected)
 
 
-def _no_c(attempt: Attempt) -> _Change:
-    return _Change(
-        "switched to the optimal surface", loss_estimation.without_c(attempt.surface), []
+def _optimal_surface_update(state: RefinementState) -> _StructureUpdate:
+    return _StructureUpdate(
+        "switched to the optimal surface", loss_estimation.optimal_surface(state.surface), []
     )
 
 
-def _apply(attempt: Attempt, change: _Change) -> str:
-    attempt.terrain = PiecewiseFitter(change.surface, attempt.terrain.domain, attempt.options)
-    attempt.evidence.held = change.held
-    return change.action
+def _apply(state: RefinementState, update: _StructureUpdate) -> str:
+    state.fitter = PiecewiseFitter(update.surface, state.fitter.domain, state.options)
+    state.training_set.held = update.held
+    return update.action

@@ -1,4 +1,4 @@
-"""A tolerance as the error that each output may have."""
+"""Conversion of a relative tolerance into the absolute error allowed for each output."""
 
 from collections.abc import Mapping
 
@@ -11,38 +11,43 @@ from surrogate.fitting.accuracy import Validation, spans
 
 
 class Tolerance:
-    """`shares` has, for each output that matters, the share of its range that it may be off by."""
+    """The allowed error of each output. `fractions` gives it relative to the output's range."""
 
     def __init__(self, engine: Engine, given: float | Mapping[str, float]) -> None:
         responses = engine.layout.responses
-        self.shares = dict(given) if isinstance(given, Mapping) else dict.fromkeys(responses, given)
+        self.fractions = (
+            dict(given) if isinstance(given, Mapping) else dict.fromkeys(responses, given)
+        )
         self._names = list(responses)
         self._columns = [signal.column for signal in responses.values()]
-        self._shares = np.array([self.shares.get(name, np.inf) for name in responses])
+        self._fractions = np.array([self.fractions.get(name, np.inf) for name in responses])
         self._resolution = engine.resolution[self._columns]
-        # An output that has no range is judged by its size, but never below its noise.
-        sizes = engine.nominal.scales[self._columns]
-        self._if_constant = np.maximum(self._shares * sizes, self._resolution)
+        # An output that has no range is measured against its scale, but never below its noise.
+        scales = engine.nominal.scales[self._columns]
+        self._allowed_if_constant = np.maximum(self._fractions * scales, self._resolution)
 
-    def allowed(self, over: Solutions) -> dict[str, float]:
-        """The error that each output may have, by its range `over` these points."""
-        ranges = spans(over.values[over.solved][:, self._columns], self._resolution)
-        allowed = np.where(ranges > 0, positive_or(ranges) * self._shares, self._if_constant)
+    def allowed(self, reference: Solutions) -> dict[str, float]:
+        """Return each output's allowed absolute error, from its range over `reference`."""
+        ranges = spans(reference.values[reference.solved][:, self._columns], self._resolution)
+        allowed = np.where(
+            ranges > 0, positive_or(ranges) * self._fractions, self._allowed_if_constant
+        )
         return dict(zip(self._names, allowed.tolist()))
 
-    def multiples(self, errors: Array, over: Solutions) -> Array:
-        """Errors (points, outputs) as multiples of what is allowed."""
-        return np.abs(errors) / np.array(list(self.allowed(over).values()))
+    def multiples(self, errors: Array, reference: Solutions) -> Array:
+        """Return errors of shape (points, outputs) as multiples of the allowed errors."""
+        return np.abs(errors) / np.array(list(self.allowed(reference).values()))
 
-    def largest(self, errors: Array, over: Solutions) -> float:
-        return float(self.multiples(errors, over).max(initial=0.0))
+    def largest(self, errors: Array, reference: Solutions) -> float:
+        """Return the largest of the errors, as a multiple of the allowed error."""
+        return float(self.multiples(errors, reference).max(initial=0.0))
 
     def worst(self, validation: Validation) -> tuple[str, float]:
-        """The output whose validated error is the largest multiple of what is allowed, and that."""
-        found = {}
-        for name, allowed in self.shares.items():
+        """Return the output with the largest validated error, and its multiple of the allowed."""
+        multiples = {}
+        for name, allowed in self.fractions.items():
             if validation.is_constant(name):
-                allowed = self._if_constant[self._names.index(name)]
+                allowed = self._allowed_if_constant[self._names.index(name)]
             error = validation.largest(name)
-            found[name] = np.inf if error is None else error / allowed
-        return max(found.items(), key=lambda item: item[1])
+            multiples[name] = np.inf if error is None else error / allowed
+        return max(multiples.items(), key=lambda item: item[1])

@@ -1,4 +1,4 @@
-"""Fitting one surface to a tolerance, with whatever kinks and holes its samples have shown."""
+"""Piecewise polynomial fitting of one surface, across its kinks and within its feasible region."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -12,50 +12,54 @@ from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.fitting.training_data import Switching
 from surrogate.generation.options import Options
-from surrogate.generation.refinement.log_transforms import fit_in_best_scales
-from surrogate.generation.regions.border_sampling import telling_points
-from surrogate.generation.regions.feasibility_learning import Failures
+from surrogate.generation.refinement.log_transforms import fit_with_log_transforms
+from surrogate.generation.regions.border_infill import border_infill_points
+from surrogate.generation.regions.feasibility_learning import FeasibilityLearner
 from surrogate.generation.regions.switching_functions import SwitchingFunctions
 from surrogate.sampling.domain import Domain
 from surrogate.sampling.samples import Samples, contents_of, label
 from surrogate.sampling.surface import Surface
 
-MOST_REGIONS = 48
-# A switch in a formula need not bend the outputs. So one polynomial stays in the race until the
-# pieces have beaten it by this factor, so many times in a row.
-_CLEAR_WIN, _WINS_NEEDED = 3.0, 3
+MAX_REGIONS = 48
+# A switch in a formula need not put a kink in the outputs. So a single polynomial is fitted too,
+# until the piecewise fit has been more accurate by this factor in so many consecutive rounds.
+_DECISIVE_RATIO, _DECISIVE_ROUNDS = 3.0, 3
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """`rival` is the other of one polynomial and pieces, while it is open which is better."""
+class SurfaceFit:
+    """A fitted surrogate, with its samples and the fitter that made it.
+
+    While it is undecided whether a single polynomial or a piecewise fit is better, `alternative` is
+    the one that is not `surrogate`.
+    """
 
     surrogate: Surrogate
-    rival: Surrogate | None
+    alternative: Surrogate | None
     samples: Samples
-    terrain: "PiecewiseFitter"
+    fitter: "PiecewiseFitter"
 
-    def telling_points(self, count: int, random: np.random.Generator, *, sweeps: int = 2) -> Array:
-        """Points near its borders, if it has any."""
-        for surrogate in filter(None, (self.surrogate, self.rival)):
+    def border_infill_points(
+        self, count: int, random: np.random.Generator, *, sweeps: int = 2
+    ) -> Array:
+        """Return infill points near the fit's borders, or none if it has no borders."""
+        for surrogate in filter(None, (self.surrogate, self.alternative)):
             if (function := function_of(surrogate)).is_assembled:
                 solutions = contents_of(self.samples).solutions
-                return telling_points(
+                return border_infill_points(
                     function, solutions.points[solutions.solved], count, random, sweeps=sweeps
                 )
         return self.samples.points[:0]
 
 
 class PiecewiseFitter:
-    """`regions` counts those that the last fit's samples lay in."""
+    """A fitter that splits a surface at its kinks. `regions` counts those of the last fit."""
 
     def __init__(self, surface: Surface, domain: Domain, options: Options) -> None:
         self.surface, self.domain, self._options = surface, domain, options
-        self.failures, self.switchboard = (
-            Failures(surface, domain),
-            SwitchingFunctions(surface, domain),
-        )
-        self.regions, self._wins, self._prefers_pieces = 1, 0, False
+        self.feasibility = FeasibilityLearner(surface, domain)
+        self.switching_functions = SwitchingFunctions(surface, domain)
+        self.regions, self._decisive_rounds, self._prefers_pieces = 1, 0, False
 
     def fit(
         self,
@@ -64,11 +68,12 @@ class PiecewiseFitter:
         *,
         broken_elsewhere: Collection[str],
         spare_solves: int,
-    ) -> Fitted:
-        walls = None
+    ) -> SurfaceFit:
+        """Learn the feasible region and the kinks, and fit each output to its `allowed` error."""
+        region = None
         if self._options.skip_failed is None:
-            walls = self.failures.walls(solutions, most_solves=spare_solves)
-        kept = solutions.take(self._are_usable(solutions, walls))
+            region = self.feasibility.learn_region(solutions, max_solves=spare_solves)
+        kept = solutions.take(self._are_usable(solutions, region))
 
         def fit(kept: Solutions, switching: Switching | None) -> Surrogate:
             samples = label(self.surface, kept)
@@ -76,7 +81,7 @@ class PiecewiseFitter:
                 samples.axes, "polynomial", logarithmic=self.domain.logarithmic, may_turn=True
             )
 
-            def in_scales(logs: list[str]) -> Surrogate:
+            def fit_with_logs(logs: list[str]) -> Surrogate:
                 return fit_form(
                     samples,
                     form,
@@ -84,49 +89,55 @@ class PiecewiseFitter:
                     log_outputs=logs,
                     broken_elsewhere=broken_elsewhere,
                     allowed=allowed,
-                    walls=walls,
+                    walls=region,
                     switching=switching,
                 )
 
-            return fit_in_best_scales(in_scales, samples, self.domain, self._options)
+            return fit_with_log_transforms(fit_with_logs, samples, self.domain, self._options)
 
         samples = label(self.surface, solutions)
-        if not kept.solved.all() or not len(kept):  # which is refused, with the reason
-            return Fitted(fit(solutions, None), None, samples, self)
-        every = self.switchboard.read(kept)
-        chosen = self.switchboard.in_play(every)
-        self.regions = len(np.unique(every.is_on[:, chosen], axis=0)) if chosen.size else 1
-        if self.regions > MOST_REGIONS:
+        if not kept.solved.all() or not len(kept):  # the fit raises the error, with its reason
+            return SurfaceFit(fit(solutions, None), None, samples, self)
+        all_switches = self.switching_functions.evaluate(kept)
+        chosen = self.switching_functions.kinked_switches(all_switches)
+        self.regions = len(np.unique(all_switches.is_on[:, chosen], axis=0)) if chosen.size else 1
+        if self.regions > MAX_REGIONS:
             chosen = chosen[:0]
-        if not chosen.size and walls is None:
-            return Fitted(fit(kept, None), None, samples, self)
+        if not chosen.size and region is None:
+            return SurfaceFit(fit(kept, None), None, samples, self)
 
-        rows = ~self.switchboard.is_on_a_kink(every, chosen)
-        pieces = fit(kept.take(rows), every.of(chosen).take(rows))
-        is_settled = self._wins >= _WINS_NEEDED or (chosen < self.switchboard.limits).any()
-        if walls is not None or is_settled:
-            return Fitted(pieces, None, samples, self)
-        whole = fit(kept, None)
-        first, second = (pieces, whole) if self._prefers_pieces else (whole, pieces)
-        return Fitted(first, second, samples, self)
+        rows = ~self.switching_functions.is_on_a_kink(all_switches, chosen)
+        pieces = fit(kept.take(rows), all_switches.of(chosen).take(rows))
+        is_settled = (
+            self._decisive_rounds >= _DECISIVE_ROUNDS
+            or (chosen < self.switching_functions.limit_count).any()
+        )
+        if region is not None or is_settled:
+            return SurfaceFit(pieces, None, samples, self)
+        single = fit(kept, None)
+        first, second = (pieces, single) if self._prefers_pieces else (single, pieces)
+        return SurfaceFit(first, second, samples, self)
 
-    def _are_usable(self, solutions: Solutions, walls: FeasibleRegion | None) -> Array:
+    def _are_usable(self, solutions: Solutions, region: FeasibleRegion | None) -> Array:
         solved = solutions.solved
         usable = solved.copy()
-        if solutions.gradients is not None:  # a root has no slope at zero
+        if solutions.gradients is not None:  # a square root has no derivative at zero
             usable &= np.isfinite(solutions.gradients[:, self.surface.responses]).all(axis=(1, 2))
-        if walls is not None:
-            usable &= ~walls.is_beyond(self.domain.to_cube(solutions.points))
+        if region is not None:
+            usable &= ~region.is_beyond(self.domain.to_cube(solutions.points))
         return usable | ~solved if self._options.skip_failed is False else usable
 
-    def note_race(self, fitted: Fitted, error: float, rivals_error: float) -> None:
-        """The two errors are on the same fresh points."""
+    def record_comparison(self, fitted: SurfaceFit, error: float, alternative_error: float) -> None:
+        """Record the errors of a fit and of its alternative, measured on the same new points."""
         had_pieces = function_of(fitted.surrogate).pieces is not None
-        pieces, whole = (error, rivals_error) if had_pieces else (rivals_error, error)
-        self._prefers_pieces = pieces < whole
-        self._wins = self._wins + 1 if _CLEAR_WIN * pieces < whole else 0
+        pieces, single = (error, alternative_error) if had_pieces else (alternative_error, error)
+        self._prefers_pieces = pieces < single
+        self._decisive_rounds = (
+            self._decisive_rounds + 1 if _DECISIVE_RATIO * pieces < single else 0
+        )
 
-    def scouts(self, fitted: Fitted) -> Array:
+    def predicted_switch_points(self, fitted: SurfaceFit) -> Array:
+        """Return feasible points at which a switch may change sign for the first time."""
         solutions = contents_of(fitted.samples).solutions
-        points = self.switchboard.scouts(solutions.take(solutions.solved))
+        points = self.switching_functions.predicted_switch_points(solutions.take(solutions.solved))
         return points[~function_of(fitted.surrogate).is_beyond(points)]

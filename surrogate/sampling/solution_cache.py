@@ -1,4 +1,4 @@
-"""Which of a journal's solves may stand in for solving a model again."""
+"""Memoization of solves in a journal, with the checks that reject a changed model's solutions."""
 
 import hashlib
 from dataclasses import replace
@@ -10,23 +10,23 @@ from surrogate._arrays import Array, positive_or
 from surrogate.engines.engine import Engine, Memory
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.equations.solution_check import SolutionCheck, calls_outside, family_of
-from surrogate.engines.simulators.dependencies import indirect_digest
 from surrogate.engines.simulators.derivatives.noise_estimation import SAME_WITHIN
 from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.execution.outcomes import RunError
+from surrogate.engines.simulators.fingerprint.imported_modules import indirect_digest
 from surrogate.engines.solutions import Solutions
-from surrogate.sampling.journal import Journal, Runs
+from surrogate.sampling.journal import Journal, JournaledRuns
 
-Piece = tuple[Array, Solutions]  # rows of the wanted points, and their solutions
+SolvedRows = tuple[Array, Solutions]  # rows of the wanted points, and their solutions
 
 _SAME_POINT = 1e-9  # of a coordinate's size: setpoints inherit the round-off of the nominal optimum
 
 
-class Records:
-    """One model's part of a journal, found by its fingerprint alone.
+class SolutionCache:
+    """One model's solves in a journal, looked up by the model's fingerprint alone.
 
-    `rows` are the signals held, or None for optima. The engine is passed to each call and never
-    kept, so that a Runner does not keep its models alive.
+    `rows` are the signals kept at setpoints, or None for optima. The engine is passed to each call
+    and never stored, so that a Runner does not keep its models alive.
     """
 
     def __init__(self, journal: Journal, engine: Engine) -> None:
@@ -36,68 +36,74 @@ class Records:
 
     def find(
         self, engine: Engine, rows: Array | None, points: Array, gradients: bool
-    ) -> list[Piece]:
+    ) -> list[SolvedRows]:
+        """Return the recorded solutions among `points`, with their row indices."""
         return list(self._journal.recall(self._problem(rows), points, gradients))
 
-    def keep(self, rows: Array | None, found: Solutions) -> None:
-        self._journal.record(self._problem(rows), found, self._family)
+    def store(self, rows: Array | None, solutions: Solutions) -> None:
+        """Record new solutions in the journal."""
+        self._journal.record(self._problem(rows), solutions, self._family)
 
     def _problem(self, rows: Array | None) -> bytes:
         return _digest(self._model + (b"optimum" if rows is None else rows.tobytes()))
 
 
-class _EquationRecords(Records):
-    """A solution can be put back into the equations, which says more than its key does.
+class _EquationCache(SolutionCache):
+    """A cache that verifies recorded solutions by substituting them into the model's equations.
 
-    Solves under another key are taken if they pass, because the key holds the last bits of the
-    nominal optimum. Those under the model's own key must pass too if it can change unseen.
+    Solutions under another key are reused if they pass, because the key depends on the last bits of
+    the nominal optimum. Solutions under the model's own key must pass too, if the model calls
+    external code that can change unnoticed.
     """
 
     def __init__(self, journal: Journal, engine: EquationEngine) -> None:
         super().__init__(journal, engine)
         self._family = _digest(family_of(engine.equations))
         self._calls_outside = calls_outside(engine.equations)
-        self._asked: set[bytes] = set()
+        self._requested: set[bytes] = set()
 
     def find(
         self, engine: Engine, rows: Array | None, points: Array, gradients: bool
-    ) -> list[Piece]:
+    ) -> list[SolvedRows]:
         assert isinstance(engine, EquationEngine)
         own = self._problem(rows)
-        self._asked.add(own)
+        self._requested.add(own)
         pieces = [] if self._calls_outside else super().find(engine, rows, points, gradients)
         missing = np.ones(len(points), dtype=bool)
         for known, _ in pieces:
             missing[known] = False
         if not missing.any() or not points.size:
             return pieces
-        # A run's problems do not borrow from each other, or results would depend on their order.
-        skipped = self._asked - {own} if self._calls_outside else self._asked
-        audit, sizes = SolutionCheck(engine), _point_sizes(engine, rows)
+        # A run's problems do not reuse each other's solves, or results would depend on their order.
+        skipped = self._requested - {own} if self._calls_outside else self._requested
+        check, point_scales = SolutionCheck(engine), _coordinate_scales(engine, rows)
         shape = points.shape[1], engine.layout.width
         for problem, chunk, stored in self._journal.candidates(self._family, shape, gradients):
-            if problem in skipped or not len(_match(points, missing, stored, sizes)[0]):
+            if problem in skipped or not len(_match(points, missing, stored, point_scales)[0]):
                 continue
-            found = self._journal.load(chunk, gradients=gradients)
-            found = found.take(found.solved)  # a failure cannot be checked, so it is tried again
-            wanted, within = _match(points, missing, found.points, sizes)
+            solutions = self._journal.load(chunk, gradients=gradients)
+            solutions = solutions.take(
+                solutions.solved
+            )  # a failure cannot be checked, so it is tried again
+            wanted, within = _match(points, missing, solutions.points, point_scales)
             # One wrong row shows that another model solved the chunk, so all of it must pass.
-            if not len(wanted) or not audit.confirms(rows, found):
+            if not len(wanted) or not check.confirms(rows, solutions):
                 continue
-            taken = replace(found.take(within), points=points[wanted])
+            taken = replace(solutions.take(within), points=points[wanted])
             if problem != own:
-                if not audit.is_on_branch(rows, found):
+                if not check.is_on_branch(rows, solutions):
                     continue
-                self.keep(rows, taken)
+                self.store(rows, taken)
             pieces.append((wanted, taken))
             missing[wanted] = False
         return pieces
 
 
-class _SimulatorRecords(Records):
-    """Solves recorded without a family have a key that ignored the simulator's imports.
+class _SimulatorCache(SolutionCache):
+    """A cache for a simulator, which spot-checks the solves of the first release.
 
-    If it has any, such solves are spot-checked once before they are taken.
+    Solves recorded without a family have a key that ignored the simulator's imports. If the
+    simulator has any imports, such solves are checked once before they are reused.
     """
 
     def __init__(self, journal: Journal, engine: BlackBoxEngine) -> None:
@@ -106,7 +112,7 @@ class _SimulatorRecords(Records):
 
     def find(
         self, engine: Engine, rows: Array | None, points: Array, gradients: bool
-    ) -> list[Piece]:
+    ) -> list[SolvedRows]:
         assert isinstance(engine, BlackBoxEngine)
         problem = self._problem(rows)
         if self._has_imports and (earlier := self._journal.without_family(problem)):
@@ -117,37 +123,41 @@ class _SimulatorRecords(Records):
 
 
 def memory_of(journal: Journal) -> Memory:
-    return lambda key: Runs(journal, _digest(key))
+    """Return a function that opens the journal's cache of single runs for a simulator's key."""
+    return lambda key: JournaledRuns(journal, _digest(key))
 
 
-def records_of(journal: Journal, engine: Engine) -> Records:
+def cache_of(journal: Journal, engine: Engine) -> SolutionCache:
+    """Return the kind of cache that suits this engine."""
     if isinstance(engine, EquationEngine):
-        return _EquationRecords(journal, engine)
+        return _EquationCache(journal, engine)
     if isinstance(engine, BlackBoxEngine):
-        return _SimulatorRecords(journal, engine)
-    return Records(journal, engine)
+        return _SimulatorCache(journal, engine)
+    return SolutionCache(journal, engine)
 
 
-def _point_sizes(engine: Engine, rows: Array | None) -> Array:
-    """The typical size of each disturbance, then of each held combination."""
+def _coordinate_scales(engine: Engine, rows: Array | None) -> Array:
+    """Return the scale of each disturbance, and then of each controlled variable."""
     layout, scales = engine.layout, engine.nominal.scales
     first = len(layout.inputs) + len(layout.states)
     held = np.zeros(0) if rows is None else np.abs(rows) @ scales
     return positive_or(np.r_[scales[first : first + len(layout.disturbances)], held])
 
 
-def _match(points: Array, missing: Array, stored: Array, sizes: Array) -> tuple[Array, Array]:
-    """The rows of the missing points that are among `stored` to round-off, and their rows there."""
+def _match(
+    points: Array, missing: Array, stored: Array, point_scales: Array
+) -> tuple[Array, Array]:
+    """Return the indices of missing points that are in `stored` to round-off, and those there."""
     rows = np.flatnonzero(missing)
-    distances, nearest = KDTree(stored / sizes).query(
-        points[rows] / sizes, p=np.inf, distance_upper_bound=_SAME_POINT
+    distances, nearest = KDTree(stored / point_scales).query(
+        points[rows] / point_scales, p=np.inf, distance_upper_bound=_SAME_POINT
     )
     close = np.isfinite(distances)
     return rows[close], nearest[close]
 
 
 def _runs_agree(engine: BlackBoxEngine, values: Array) -> bool:
-    """Whether the simulator still gives `values`, where any one of them is lowest or highest."""
+    """Return True if the simulator reproduces the rows in which any value is lowest or highest."""
     variables = len(engine.probe.start)
     # The last of the highest, so that a grid's far corner is among them.
     extremes = {*values.argmin(axis=0), *(len(values) - 1 - values[::-1].argmax(axis=0))}
@@ -156,7 +166,7 @@ def _runs_agree(engine: BlackBoxEngine, values: Array) -> bool:
         try:
             if (np.abs(engine.probe.run(row[:variables]) - row) > allowed).any():
                 return False
-        except RunError:  # perhaps a passing failure, which shows no change
+        except RunError:  # perhaps a sporadic failure, which shows no change
             continue
     return True
 

@@ -1,0 +1,231 @@
+"""Fixed-design sampling with a posteriori correction of the control structure: the default route.
+
+The first c comes from the nominal derivatives. If the user left c open, and c cannot be held or
+validation shows a large loss, H is refitted to optima from the whole domain and the design is
+sampled again. If that fails too, the optimal surface is sampled. A grid cannot follow a kink or end
+at a feasibility boundary. In those cases adaptive sampling takes over, if the user left the design
+open.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from surrogate.engines.engine import Engine
+from surrogate.engines.solutions import FailureKind, Solutions, kind_of
+from surrogate.fitting.accuracy import Validation
+from surrogate.fitting.surrogate import main_outputs
+from surrogate.generation.control_structure.controlled_variables import design
+from surrogate.generation.control_structure.loss_models import count_gain_solves
+from surrogate.generation.control_structure.scenarios import solve_scenarios
+from surrogate.generation.options import SAMPLING, ControlOptions, Options
+from surrogate.generation.record import Build, comparisons_of
+from surrogate.generation.refinement import loss_estimation
+from surrogate.generation.refinement.acceptance import validation_of
+from surrogate.generation.refinement.adaptive_sampling import build_to_tolerance
+from surrogate.generation.refinement.fixed_design import fit_and_validate, plan_sampling, solve_plan
+from surrogate.generation.refinement.log_transforms import choose_domain
+from surrogate.generation.validation import active_set_regions, describe_kink
+from surrogate.sampling import designs
+from surrogate.sampling.runner import Runner
+from surrogate.sampling.surface import Surface
+
+_log = logging.getLogger(__name__)
+
+# Fractions of an output's range. A simulator's optima are too noisy to show a small loss.
+_POOR_LOSS, _POOR_SIMULATOR_LOSS, _ACCEPTED_LOSS = 0.01, 0.05, 0.015
+_FALLBACK_TOLERANCE, _FALLBACK_SOLVES, _FALLBACK_VALIDATION = 1e-3, 1000, 100
+_NEW_OPTIMA, _MAX_OPTIMA = 32, 128  # to solve if there are none yet, and to refit H to
+_OPTIONS_FOR_C = tuple(key for key in ControlOptions.model_fields if key != "seed")
+
+
+def build_on_design(engine: Engine, options: Options, runner: Runner) -> Build:
+    """Build a surrogate on a fixed design, and correct c if it was left open and proves poor."""
+    return _StructureCorrection(engine, options, runner).run()
+
+
+class _StructureCorrection:
+    """The state of one build on a fixed design: its solves, and the corrections so far."""
+
+    def __init__(self, engine: Engine, options: Options, runner: Runner) -> None:
+        self.engine, self.options = engine, options
+        scenarios = solve_scenarios(engine, options, runner)
+        self.initial = Surface(engine, design(engine, options, scenarios), runner)
+        domain, scanned = choose_domain(self.initial, options)
+        self.plan = plan_sampling(engine, domain, options)
+        self.solves = 1 + len(scenarios or ()) + count_gain_solves(engine.layout, options) + scanned
+        self.corrections: list[str] = []
+        self._validations = 0
+
+    def run(self) -> Build:
+        may_change_c = self.engine.layout.inputs and not self.options.changed(*_OPTIONS_FOR_C)
+        built = self._build_with_corrected_c() if may_change_c else self._build_with_given_c()
+        validation = validation_of(built)
+        if self.plan.note:
+            validation = replace(validation, warnings=(*validation.warnings, self.plan.note))
+            built = replace(built, surrogate=replace(built.surrogate, validation=validation))
+        return replace(built, solves=self.solves, corrections=tuple(self.corrections))
+
+    @property
+    def _may_leave_the_design(self) -> bool:
+        is_open = not self.options.changed(*SAMPLING) and self.options.skip_failed is None
+        return is_open and not self.engine.fallible
+
+    def _build_with_given_c(self) -> Build:
+        solutions = solve_plan(self.initial, self.plan)
+        has_a_loss = self.engine.layout.inputs and not self.initial.optimal  # no fit removes a loss
+        if solutions.solved.all() or has_a_loss or not self._may_leave_the_design:
+            return self._finish(self.initial, solutions)
+        self.solves += len(solutions)
+        return self._build_adaptively("Part of the grid has no solution", self.options)
+
+    def _build_with_corrected_c(self) -> Build:
+        engine, best = self.engine, self._try_surface(self.initial)
+        if best and not self._is_poor(best):
+            return best
+        defect, optima = _describe_defect("The first", best), self._optima(best)
+        is_all_feasible = engine.fallible or optima.solved.all()
+
+        derivatives = engine.expand(self.initial.held)
+        if is_all_feasible and derivatives.free:
+            solutions = optima.take(np.flatnonzero(optima.solved)[-_MAX_OPTIMA:])
+            self._record_correction(f"{defect}, so H was refitted to {len(solutions)} optima.")
+            second = self._try_surface(
+                loss_estimation.refit_H(self.initial, derivatives, solutions, self.options)
+            )
+            best = _better_build(best, second)
+            if best and not _has_failures(best) and _largest_loss(best) <= _ACCEPTED_LOSS:
+                return best
+            defect = _describe_defect("That", second)
+        if best and engine.fallible:  # each optimum of a simulator takes many runs
+            return best
+
+        if not is_all_feasible:
+            defect = "Part of the box has no optimum"
+        is_nonsmooth = not is_all_feasible or describe_kink(
+            self.initial, active_set_regions(self.initial, optima)
+        )
+        if is_nonsmooth and self._may_leave_the_design:
+            return self._build_adaptively(
+                defect, self.options.model_copy(update={"method": "optimal"})
+            )
+        self._record_correction(f"{defect}, so the optimal surface itself was sampled.")
+        surface = loss_estimation.optimal_surface(self.initial)
+        return self._finish(surface, solve_plan(surface, self.plan))
+
+    def _is_poor(self, built: Build) -> bool:
+        """Return True if c cannot be held, or has a large loss that another H could reduce.
+
+        Under another active set no H would help, and the user is warned of the kink instead.
+        """
+        if _has_failures(built) and not self.engine.fallible:
+            return True
+        if self.options.changed(*SAMPLING):  # the user's own design is not sampled again for a loss
+            return False
+        poor = _POOR_SIMULATOR_LOSS if self.engine.fallible else _POOR_LOSS
+        validation = validation_of(built)
+        if _largest_loss(built) <= poor:
+            return False
+        return len(validation.regions) <= 1 or _loss_in_nominal_region(built, self.initial) > poor
+
+    def _try_surface(self, surface: Surface) -> Build | None:
+        """Build on this surface, or return None if c cannot be held.
+
+        A simulator's own failures do not count against c.
+        """
+        solutions = solve_plan(surface, self.plan)
+        is_sporadic = self.engine.fallible and FailureKind.SETPOINT not in map(
+            kind_of, solutions.failures
+        )
+        if solutions.solved.all() or (is_sporadic and solutions.solved.any()):
+            return self._finish(surface, solutions)
+        self.solves += len(solutions)
+        return None
+
+    def _finish(self, surface: Surface, solutions: Solutions) -> Build:
+        """Fit, and validate on new points: the last validation set may have served to refit H."""
+        seed = self.options.seed + self._validations
+        self._validations += 1
+        built = fit_and_validate(surface, self.plan, solutions, self.options, seed=seed)
+        self.solves += built.solves
+        return built
+
+    def _optima(self, built: Build | None) -> Solutions:
+        """Return the optima of a validation, with the corners last, or else solve new ones."""
+        if built and comparisons_of(built):
+            solutions = Solutions.join([c.optima for c in comparisons_of(built).values()])
+            self.solves += min(len(solutions), _MAX_OPTIMA)
+            return solutions
+        axes, seed = self.initial.axes, self.options.seed
+        corners = designs.corners(axes, _NEW_OPTIMA, np.random.default_rng(seed))
+        points = np.vstack([designs.sobol(axes, _NEW_OPTIMA, seed=seed), corners])
+        self.solves += len(points)
+        return self.initial.optima(self.plan.form.domain.respace(points), "optima")
+
+    def _build_adaptively(self, defect: str, options: Options) -> Build:
+        """Fall back on adaptive sampling. The user gave no tolerance, so none is reported."""
+        self._record_correction(
+            f"{defect}, so scattered points were fitted, to an error of about "
+            f"{_FALLBACK_TOLERANCE:g} of each range."
+        )
+        count = options.validation
+        if count is not None:
+            count = max(count, _FALLBACK_VALIDATION)
+        fallback = {
+            "tolerance": _FALLBACK_TOLERANCE,
+            "max_solves": _FALLBACK_SOLVES,
+            "validation": count,
+        }
+        built = build_to_tolerance(
+            self.engine, options.model_copy(update=fallback), self.initial.runner
+        )
+        self.solves += built.solves
+        self.plan = replace(self.plan, note=None)
+        measured = Validation(validation_of(built).sets, validation_of(built).regions)
+        return replace(built, surrogate=replace(built.surrogate, validation=measured))
+
+    def _record_correction(self, correction: str) -> None:
+        _log.info("%s: %s", self.engine.layout.name, correction)
+        self.corrections.append(correction)
+
+
+def _describe_defect(which: str, built: Build | None) -> str:
+    if built is None or _has_failures(built):
+        return f"{which} c could not be held everywhere"
+    return f"{which} c had a loss of {100 * _largest_loss(built):.3g} % of an output's range"
+
+
+def _has_failures(built: Build) -> bool:
+    return any(errors.failed for errors in validation_of(built).sets.values())
+
+
+def _largest_loss(built: Build) -> float:
+    """Return the largest loss in any main output, as a fraction of its range."""
+    names = [output.name for output in main_outputs(built.surrogate)]
+    losses = [s.loss[name] for s in validation_of(built).sets.values() for name in names if s.loss]
+    return max((errors.max_of_range for errors in losses if not errors.constant), default=0.0)
+
+
+def _loss_in_nominal_region(built: Build, surface: Surface) -> float:
+    """Return the largest loss among the optima that have the nominal active set."""
+    validation, outputs = validation_of(built), built.surrogate.outputs
+    is_main = [
+        o in main_outputs(built.surrogate) and not validation.is_constant(o.name) for o in outputs
+    ]
+    comparisons = comparisons_of(built).values()
+    ranges = np.ptp(np.vstack([c.loss.reference for c in comparisons]), axis=0)[is_main]
+    worst = 0.0
+    for c in comparisons:
+        in_region = {
+            p.tobytes() for p, a in zip(c.optima.points, c.optima.active) if a == surface.held
+        }
+        rows = [point.tobytes() in in_region for point in c.loss.points]
+        losses = np.abs(c.loss.values - c.loss.reference)[rows][:, is_main]
+        worst = max(worst, (losses / ranges).max(initial=0.0))
+    return worst
+
+
+def _better_build(one: Build | None, other: Build | None) -> Build | None:
+    builds = [built for built in (one, other) if built]
+    return min(builds, key=lambda built: (_has_failures(built), _largest_loss(built)), default=None)
