@@ -12,6 +12,7 @@ import cloudpickle
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import SAME_POINT
 from surrogate.engines.engine import Engine
 from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.execution.processes import finish_or_stop
@@ -22,7 +23,6 @@ from surrogate.numerics.evaluation import exclusive
 from surrogate.sampling.worker_imports import match_imports
 
 _CONNECT_SECONDS = 10
-_SAME_OPTIMUM = 1e-6  # of each signal's size, between the driver and a worker
 _MAX_ENGINES = 4  # in a worker's cache
 
 ChunkTask = tuple[Array | None, Array, bool]  # rows of c or None, points, gradients
@@ -169,7 +169,7 @@ def _solve_remotely(
         if token not in _ENGINES:
             engine, nominal = _deserialize(payload)
             distances = np.abs(engine.nominal.values - nominal)
-            if (distances > _SAME_OPTIMUM * engine.nominal.scales).any():
+            if (distances > SAME_POINT * engine.nominal.scales).any():
                 raise SolveError(
                     f"A worker found another nominal optimum of {engine.layout.name!r}. Install "
                     "the same versions everywhere, and give guesses nearer to the optimum."

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.engines.engine import Engine, Memory
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.equations.solution_check import SolutionCheck, calls_outside, family_of
@@ -18,8 +19,6 @@ from surrogate.engines.solutions import Solutions
 from surrogate.sampling.journal import Journal, JournaledRuns
 
 SolvedRows = tuple[Array, Solutions]  # rows of the wanted points, and their solutions
-
-_SAME_POINT = 1e-9  # of a coordinate's size: setpoints inherit the round-off of the nominal optimum
 
 
 class SolutionCache:
@@ -147,10 +146,13 @@ def _coordinate_scales(engine: Engine, rows: Array | None) -> Array:
 def _match(
     points: Array, missing: Array, stored: Array, point_scales: Array
 ) -> tuple[Array, Array]:
-    """Return the indices of missing points that are in `stored` to round-off, and those there."""
+    """Return the indices of the missing points that are in `stored`, and their indices there.
+
+    The match is not exact, because setpoints inherit the round-off of the nominal optimum.
+    """
     rows = np.flatnonzero(missing)
     distances, nearest = KDTree(stored / point_scales).query(
-        points[rows] / point_scales, p=np.inf, distance_upper_bound=_SAME_POINT
+        points[rows] / point_scales, p=np.inf, distance_upper_bound=SOLVE_ACCURACY
     )
     close = np.isfinite(distances)
     return rows[close], nearest[close]

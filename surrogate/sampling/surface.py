@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import OPTIMUM_ACCURACY
 from surrogate.engines.engine import Engine
 from surrogate.engines.layout import box
 from surrogate.engines.solutions import BranchEnd, Solutions
 from surrogate.sampling.runner import Runner, solve_held, solve_optima
 from surrogate.soc.controlled import ControlledVariables
-
-_ON_THE_EDGE = 1e-7  # of a range
 
 
 class Surface:
@@ -112,7 +111,10 @@ class Surface:
         if not self.has_user_ranges:
             return solved
         _, lower, upper = box(self.controlled.gridded)
-        setpoints, slack = solved.values @ self.rows[self.gridded].T, _ON_THE_EDGE * (upper - lower)
+        setpoints, slack = (
+            solved.values @ self.rows[self.gridded].T,
+            OPTIMUM_ACCURACY * (upper - lower),
+        )
         inside = ((setpoints >= lower - slack) & (setpoints <= upper + slack)).all(axis=1)
         return solved.take(inside)
 

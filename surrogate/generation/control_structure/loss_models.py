@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.engines.engine import Engine
 from surrogate.engines.layout import Layout
 from surrogate.engines.reduced_hessian import ReducedDerivatives
@@ -17,7 +18,6 @@ from surrogate.soc.losses import GlobalModel, LossModel, SpreadModel
 _GLOBAL_NOISE_DIVISOR = 100
 # Fraction of its scale, for an input whose optimum does not depend on d.
 _MIN_INPUT_CHANGE = 0.01
-_ROUND_OFF = 1e-9  # of a signal's size
 
 
 def loss_model(
@@ -64,7 +64,7 @@ def typical_signal_changes(engine: Engine, derivatives: ReducedDerivatives) -> A
     )
     changes = np.linalg.norm(np.hstack([optimal, derivatives.Gs * input_changes]), axis=1)
     # A signal that changes only by round-off must not count as a noise-free measurement.
-    return positive_or(np.where(changes > _ROUND_OFF * scales, changes, scales))
+    return positive_or(np.where(changes > SOLVE_ACCURACY * scales, changes, scales))
 
 
 def noise_levels(
