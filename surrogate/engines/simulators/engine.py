@@ -18,7 +18,7 @@ from surrogate.engines.simulators.execution.budget import BudgetError
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 from surrogate.engines.simulators.execution.concurrency_check import can_run_side_by_side
 from surrogate.engines.simulators.execution.outcomes import RunError
-from surrogate.engines.simulators.keys import journal_key
+from surrogate.engines.simulators.fingerprint.journal_key import journal_key
 from surrogate.engines.simulators.solvers import broyden
 from surrogate.engines.simulators.solvers.nominal_optimum import (
     NominalOptimum,

@@ -29,7 +29,7 @@ from surrogate.engines.simulators.execution.outcomes import (
 )
 from surrogate.engines.simulators.execution.output_parsing import last_object
 from surrogate.engines.simulators.execution.worker_process import Helper
-from surrogate.engines.simulators.state import WorkingState
+from surrogate.engines.simulators.fingerprint.working_state import WorkingState
 from surrogate.errors import InputError
 
 _START_SECONDS = 120.0  # for the helper's imports, which do not count against a run's timeout

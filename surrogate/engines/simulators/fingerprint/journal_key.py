@@ -5,9 +5,9 @@ import hashlib
 import numpy as np
 
 from surrogate.engines.engine import Memory
-from surrogate.engines.simulators.dependencies import imports_digest
 from surrogate.engines.simulators.execution.simulator import InProcess, Simulator
-from surrogate.engines.simulators.snapshots import DIGEST_BYTES, Entry, Snapshot
+from surrogate.engines.simulators.fingerprint.imported_modules import imports_digest
+from surrogate.engines.simulators.fingerprint.object_snapshot import DIGEST_BYTES, Entry, Snapshot
 
 
 def journal_key(declarations: bytes, simulator: Simulator, memory: Memory) -> bytes:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.simulators.snapshots import Snapshot, snapshot_of
+from surrogate.engines.simulators.fingerprint.object_snapshot import Snapshot, snapshot_of
 
 # Runs are watched while that has cost no more than this, plus a share of their own time.
 _FREE_SECONDS = 0.3
