@@ -37,6 +37,7 @@ from surrogate.optimization.pyomo_import.plant import (
     require_unchanged,
     take_apart,
 )
+from surrogate.optimization.results.decisions import describe_unchecked_units
 from surrogate.optimization.results.result import FlowsheetResult
 from surrogate.optimization.solvers import dispatch
 from surrogate.optimization.solvers.request import Request
@@ -301,7 +302,7 @@ class Flowsheet:
         self._latest = None  # if this solve fails, an earlier optimum must not pass for its own
         result = self._latest = dispatch.solve(self._frames, request)
         notes = [*beyond_the_envelope(self._wiring, self._tolerance), *result.warnings]
-        notes += far_from_rows(self._wiring)
+        notes += [*describe_unchecked_units(result), *far_from_rows(self._wiring)]
         for note in notes:
             warn(note)
         return replace(

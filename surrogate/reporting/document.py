@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import singledispatch
@@ -200,16 +200,6 @@ def error_share(share: float) -> str:
     if not math.isfinite(share):
         return "unknown"
     return f"< {100 * _TINY_SHARE:.4f} %" if share < _TINY_SHARE else f"{show(100 * share, 2)} %"
-
-
-def is_setpoint_of(name: str, inputs: Container[str]) -> bool:
-    """Whether it is the setpoint of one of these real inputs, and so only repeats its value."""
-    return name.endswith("_sp") and name.removesuffix("_sp") in inputs
-
-
-def is_binary_of(name: str, choices: Iterable[str]) -> bool:
-    """Whether it belongs to one of these choices, which are shown by their options' names."""
-    return any(name.startswith(f"{choice}.") for choice in choices)
 
 
 def labelled(name: str, unit: str | None) -> str:

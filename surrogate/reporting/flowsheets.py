@@ -22,8 +22,6 @@ from surrogate.reporting.document import (
     caveats,
     chapter,
     error_share,
-    is_binary_of,
-    is_setpoint_of,
     labelled,
     show,
     with_unit,
@@ -118,16 +116,19 @@ def _tiles(result: FlowsheetResult, outline: Outline) -> list[Tile]:
 def _settings(result: FlowsheetResult, outline: Outline) -> list[Part]:
     """Left out are the decisions that repeat a choice, a real input or a constraint's value."""
     compared = {} if result.objective_surrogate is None else result.values_at_optimum
+    setpoints, left_out = (
+        dict(outline.setpoints),
+        {*result.inputs, *outline.stand_ins, *outline.binaries},
+    )
     decisions = {
         key: x
         for key, x in result.decisions.items()
-        if key not in (*result.inputs, *outline.stand_ins)
-        and not (is_setpoint_of(key, result.inputs) or is_binary_of(key, result.choices))
+        if key not in left_out and setpoints.get(key) not in result.inputs
     }
     tables = {
-        "Decision": {key: x for key, x in decisions.items() if not key.endswith("_sp")},
+        "Decision": {key: x for key, x in decisions.items() if key not in setpoints},
         "Real input": result.inputs,
-        "Setpoint": {key: x for key, x in decisions.items() if key.endswith("_sp")},
+        "Setpoint": {key: x for key, x in decisions.items() if key in setpoints},
     }
     parts: list[Part] = []
     if result.choices:
@@ -172,7 +173,7 @@ def _given_values(result: FlowsheetResult, scene: Scene) -> list[Part]:
     given = [
         (quantity.name, scene.value(quantity), quantity.unit, result.slopes.get(quantity.name))
         for quantity in scene.outline.given
-        if quantity.name not in result.decisions and not is_binary_of(quantity.name, result.choices)
+        if quantity.name not in (*result.decisions, *scene.outline.binaries)
     ]
     source = "" if _has_true_prices(result, scene.outline) else ", on the surrogates"
     header = "", "Value", "Unit", f"Slope of the objective{source}"

@@ -52,8 +52,10 @@ def _chapters_on(result: object) -> list[Chapter]:
         from surrogate.optimization.sweeps.table import read_sweep
 
         result = read_sweep(result) or result
-    package = type(result).__module__.rpartition(".")[0]
-    if package in _CHAPTERS:
+    package = type(result).__module__
+    while package and package not in _CHAPTERS:
+        package = package.rpartition(".")[0]
+    if package:
         import_module(f"surrogate.reporting.{_CHAPTERS[package]}")
     own = chapter(result)
     return [own, *(part for other in own.details for part in _chapters_on(other))]

@@ -9,9 +9,8 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError
-from surrogate.optimization.structure.units import SAMPLED_RANGE
 from surrogate.optimization.sweeps.columns import OPTIMAL
-from surrogate.optimization.sweeps.table import LIMIT_SEPARATOR, Sweep
+from surrogate.optimization.sweeps.table import Sweep
 from surrogate.reporting.document import (
     Chapter,
     Collapsible,
@@ -22,8 +21,6 @@ from surrogate.reporting.document import (
     Rank,
     TablePart,
     chapter,
-    is_binary_of,
-    is_setpoint_of,
     labelled,
     show,
     with_unit,
@@ -99,7 +96,7 @@ def _course(sweep: Sweep, varied: Sequence[str], rows: Array) -> list[Part]:
     parts += [Heading("Limits that bind"), *_regime_table(sweep, varied, regimes)]
     if varied and is_path:
         parts += _changes(sweep, varied[0], rows, regimes)
-    if count := sum(SAMPLED_RANGE in str(binding) for binding in columns["binding"][rows]):
+    if count := sum(sweep.active_set(row)[1] for row in rows.tolist()):
         text = (
             f"Rows that touch the edge of a sampled range, which is no limit of the plant: {count}."
         )
@@ -111,9 +108,7 @@ def _regimes(sweep: Sweep, rows: Array, *, in_order: bool) -> _Regimes:
     """They are numbered `in_order` of the rows, or else from the commonest."""
     columns, sets = sweep.columns, {}
     for row in rows.tolist():
-        binding = columns["binding"][row]  # pandas reads an empty cell back as NaN
-        limits = binding.split(LIMIT_SEPARATOR) if binding and isinstance(binding, str) else []
-        limits = [limit for limit in limits if not limit.startswith(SAMPLED_RANGE)]
+        limits = sweep.active_set(row)[0]
         sets[row] = (*limits, *(f"{key} = {columns[key][row]}" for key in sweep.choices))
     counts = Counter(sets.values())
     ranked = counts if in_order else dict(counts.most_common())
@@ -179,12 +174,7 @@ def _plots(
         axes.set(xlabel=_title(sweep, pair[1]), ylabel=_title(sweep, pair[0]))
 
     pairs = [("objective", key) for key in across]
-    settings = [
-        name
-        for name in sweep.settings
-        if not (is_setpoint_of(name, sweep.settings) or is_binary_of(name, sweep.choices))
-    ]
-    pairs += [(name, _strongest(sweep, name, across, rows)) for name in settings]
+    pairs += [(name, _strongest(sweep, name, across, rows)) for name in sweep.distinct_settings]
     caption = "The optimum in each scenario."
     if len(across) > 1:
         caption += " Each setting is plotted against the given value that it follows most closely."

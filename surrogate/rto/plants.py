@@ -169,7 +169,7 @@ class FlowsheetPlant:
         nlp, named = self._nlp, self._flowsheet.model.constraints
         g, (lower, upper) = nlp.row_values(self._x), nlp.program.g_range
         return {
-            row.label: float(max(lower[k] - g[k], g[k] - upper[k]))
+            str(row.identifier): float(max(lower[k] - g[k], g[k] - upper[k]))
             for k, row in enumerate(nlp.rows)
-            if row.label in named and lower[k] < upper[k]
+            if str(row.identifier) in named and lower[k] < upper[k]
         }

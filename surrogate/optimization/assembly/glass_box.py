@@ -15,18 +15,16 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 
 from surrogate._arrays import Array, positive_or
 from surrogate.algebraic.formulation.block import Pyomo
-from surrogate.algebraic.formulation.derivatives import CASADI, call_of
 from surrogate.algebraic.solvers.results import set_values
 from surrogate.algebraic.translation.change_detection import Snapshot
 from surrogate.algebraic.translation.model import translate
-from surrogate.algebraic.translation.program import Program, join_ranges
+from surrogate.algebraic.translation.program import Program
 from surrogate.algebraic.translation.verification import Verifier
-from surrogate.fitting.function import CLEARANCE
-from surrogate.fitting.surrogate import function_of
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.problem import Range
 from surrogate.numerics.scaling import GUESS_FRACTION
-from surrogate.optimization.structure.units import SAMPLED_RANGE, Unit, bound_label
+from surrogate.optimization.structure.identifiers import Bound, ConstraintId, ConstraintKind
+from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.structure.wiring import Wiring
 
 Made = TypeVar("Made")
@@ -34,15 +32,14 @@ Made = TypeVar("Made")
 
 @dataclass(frozen=True)
 class Row:
-    """What a row of a program stands for. `range_of` names the input whose range it confines.
+    """What a row of a program stands for, with its Pyomo `constraint` if it has one.
 
-    A change of one in the row is `unit` in the quantity that it limits.
+    A change of one in the row is `scale` in the quantity that it restricts.
     """
 
-    label: str
+    identifier: ConstraintId
     constraint: Pyomo | None = None
-    range_of: str = ""
-    unit: float = 1.0
+    scale: float = 1.0
 
 
 class GlassBoxNLP:
@@ -63,7 +60,9 @@ class GlassBoxNLP:
         self.program, self.variables = translated.program, translated.variables
         self.integers: Array = np.flatnonzero([not v.is_continuous() for v in self.variables])
         self._kept: dict[str, tuple[object, Any]] = {}
-        self.rows = [Row(self._label(c), c) for c in translated.constraints]
+        self.rows = [
+            Row(ConstraintId.of_flowsheet(self._label(c)), c) for c in translated.constraints
+        ]
         self._symbols = translated.symbols
         leaves = [*translated.variables, *translated.parameters]
         self._place = ComponentMap((leaf, k) for k, leaf in enumerate(leaves))
@@ -184,13 +183,14 @@ class GlassBoxNLP:
         variable = self.variables[place]
         return str(self.names.get(variable) or self.wiring.path_of(variable))
 
-    def describe_bound(self, place: int, side: float) -> str:
-        """That of a variable. A positive `side` stands for the upper one."""
-        bound = self.program.x_range[int(side > 0)][place]
+    def bound_id(self, place: int, side: int) -> ConstraintId:
+        """Return the identifier of a variable's upper (`side` 1) or lower bound."""
+        variable, value = self.variables[place], self.program.x_range[side > 0][place]
         for member in self.members:
-            if label := member.describe_bound(self.variables[place], bound):
-                return label
-        return bound_label(self.name_of(place), bound, side)
+            if identifier := member.range_end_id(variable, value):
+                return identifier
+        port = self.wiring.port_id(variable, self.name_of(place))
+        return ConstraintId.of_bound(ConstraintKind.FLOWSHEET, Bound(port, float(value), side))
 
     def least_sizes(self) -> Array:
         """A share of each variable's guess. The outputs of units have none."""
@@ -217,48 +217,6 @@ class GlassBoxNLP:
 
     def _evaluate(self, x: Array) -> list[Array]:
         return evaluate(self._function, x[None], self.program.parameters[None])
-
-    # Putting members back
-
-    def with_surrogates(self, members: Sequence[Unit]) -> tuple[Program, list[Row]]:
-        """The program with these members' surrogates, and what each of its rows stands for."""
-        program, rows = self.program, list(self.rows)
-        for member in members:
-            assert member.surrogate is not None
-            call = call_of(function_of(member.surrogate), self.symbols(member.axes))
-            g, g_range, added = self._surrogate_rows(member, call.results)
-            program = replace(
-                program,
-                g=ca.vertcat(program.g, g),
-                g_range=join_ranges(program.g_range, g_range),
-                calls=(*program.calls, call),
-            )
-            rows += added
-        return program, rows
-
-    def _surrogate_rows(self, member: Unit, columns: ca.SX) -> tuple[ca.SX, Range, list[Row]]:
-        assert member.surrogate is not None
-        function, inputs = function_of(member.surrogate), self.symbols(member.axes)
-        spans = function.typical[1]
-        entries: list[tuple[ca.SX, float, float, Row]] = []
-        for k, (name, output) in enumerate(member.block.outputs.items()):
-            tie = (self._symbols[output] - columns[k]) / spans[k]
-            entries.append((tie, 0.0, 0.0, Row(f"the surrogate of {member.name}.{name}")))
-        limits = member.block.component("limits")
-        for limit in member.surrogate.limits:
-            if member.is_enforced(limit.name):
-                margin = limit.sign * (columns[limit.column] - limit.bound) / spans[limit.column]
-                constraint = None if limits is None else limits[limit.name]
-                row = Row(f"{member.name}: {limit.name}", constraint, unit=spans[limit.column])
-                entries.append((margin, -np.inf, 0.0, row))
-        for name, coordinate in function.region(ca.vertsplit(inputs), CASADI).items():
-            key = f"{member.name}.{name}"
-            row = Row(f"{SAMPLED_RANGE} of {key}", range_of=key)
-            if name == CLEARANCE:
-                row = Row(f"{member.name}: {name}")
-            entries.append((coordinate, 0.0, 1.0, row))
-        g, lower, upper, rows = zip(*entries)
-        return ca.vertcat(*g), (np.array(lower), np.array(upper)), list(rows)
 
     def unsampled_range(self, members: Sequence[Unit], *, of_decisions: bool = False) -> Range:
         """The variables' bounds, less those that only say where these members were sampled.

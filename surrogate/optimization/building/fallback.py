@@ -86,7 +86,7 @@ class Fallback:
 
     def _is_accurate(self, scenario: Scenario, found: RigorousOptimum) -> bool:
         """Return whether the decisions meet the tolerance on the rigorous models."""
-        frame, x = found.frame, found.point.x
+        frame, x = found.frame, found.x
         surfaces = {m: m.surface_for(self._runner) for m in frame.members if m.surface}
         for member, site in found.sites.items():
             assert member.engine is not None

@@ -7,6 +7,7 @@ from surrogate._arrays import Array
 from surrogate.optimization.building.acceptance import AcceptanceCriterion
 from surrogate.optimization.building.plans import UnitPlan
 from surrogate.optimization.building.validation import ScenarioCheck
+from surrogate.optimization.structure.identifiers import PortId
 from surrogate.optimization.structure.units import Unit
 
 _NOTABLE = 0.2  # of the error that is allowed
@@ -49,7 +50,7 @@ def diagnose(
     remedies = Remedies()
     for trial in failed:
         if trial.failure:
-            if not _widen(remedies, plans, [blocker.port for blocker in trial.blocking]):
+            if not _widen(remedies, plans, [each.sampled_port for each in trial.blocking]):
                 if trial.blocking:
                     remedies.release |= set(plans)
                 _refine(remedies, trial, list(plans))
@@ -78,12 +79,13 @@ def _refine(remedies: Remedies, trial: ScenarioCheck, members: Sequence[Unit]) -
             remedies.refine[member].append(trial.points[member])
 
 
-def _widen(remedies: Remedies, plans: Mapping[Unit, UnitPlan], ports: Sequence[str]) -> bool:
+def _widen(
+    remedies: Remedies, plans: Mapping[Unit, UnitPlan], ports: Sequence[PortId | None]
+) -> bool:
     """True if any of the `ports` is an input of a unit that is being built."""
     found = False
     for member in plans:
-        prefix = f"{member.name}."
-        if own := {port.removeprefix(prefix) for port in ports if port.startswith(prefix)}:
+        if own := {port.name for port in ports if port and port.unit == member.name}:
             remedies.widen.setdefault(member, set()).update(own)
             found = True
     return found

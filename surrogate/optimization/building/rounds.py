@@ -194,7 +194,7 @@ class _Rounds:
 
     def _adopt(self, surrogates: dict[Unit, Surrogate]) -> None:
         nominal = self.optima.nominal.optimum
-        nominal.frame.load(nominal.point.x)
+        nominal.frame.load(nominal.x)
         for member, surrogate in surrogates.items():
             member.adopt(surrogate, self.planner.fits[member].surface)
             self.wiring.refresh(member)

@@ -13,9 +13,9 @@ from surrogate.optimization.building.envelope import Envelope, Scenario
 from surrogate.optimization.checks.recycles import ConvergedState, Recycles, Violation
 from surrogate.optimization.checks.rigorous_check import decisions_of
 from surrogate.optimization.solvers.surrogate_nlp import NoOptimumError, SurrogateNLP
+from surrogate.optimization.structure.identifiers import ConstraintId, PortId
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.structure.wiring import Wiring
-from surrogate.optimization.trust_region.infeasibility import ConflictingConstraint
 from surrogate.optimization.trust_region.search import RigorousOptimum
 from surrogate.sampling.runner import Runner
 
@@ -39,11 +39,11 @@ class ScenarioCheck:
     error: float
     breach: Violation | None = None
     fit_errors: dict[Unit, float] = field(default_factory=dict)
-    pressed: dict[str, float] = field(default_factory=dict)
+    pressed: dict[PortId, float] = field(default_factory=dict)
     handicap: float = 0.0
     points: dict[Unit, Array] = field(default_factory=dict)
     failure: str = ""
-    blocking: list[ConflictingConstraint] = field(default_factory=list)
+    blocking: list[ConstraintId] = field(default_factory=list)
     solves: int = 0
     limit_noise: float = 0.0
 

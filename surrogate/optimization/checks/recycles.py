@@ -26,7 +26,9 @@ from surrogate.numerics.linalg.factorization import (
 )
 from surrogate.numerics.newton import newton
 from surrogate.numerics.scaling import largest_terms, row_scales, variable_scales
+from surrogate.optimization.assembly.assembly import assemble
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.assembly.representations import TangentPlane
 from surrogate.optimization.structure.units import Unit
 from surrogate.sampling.surface import Surface
 
@@ -75,21 +77,15 @@ class Recycles:
     """The members in `surfaces` are rigorous, and the others stay surrogates."""
 
     def __init__(self, frame: GlassBoxNLP, surfaces: dict[Unit, Surface]) -> None:
-        self._surfaces, self._members, program = surfaces, frame.members, frame.program
+        self._surfaces, self._members = surfaces, frame.members
         self._inputs = {m: m.held_inputs if m in surfaces else m.axes for m in frame.members}
-        self._computed = {m: _computed_outputs(m, inputs) for m, inputs in self._inputs.items()}
-        equal = np.flatnonzero(np.equal(*program.g_range))
-        rows, planes = [program.g[equal.tolist(), 0] - program.g_range[0][equal]], []
-        for member in frame.members:
-            inputs = frame.symbols(self._inputs[member])
-            outputs = frame.symbols(list(member.block.outputs.values()))[self._computed[member], 0]
-            plane = ca.SX.sym("plane", outputs.numel(), 1 + inputs.numel())
-            rows.append(outputs - plane @ ca.vertcat(1, inputs))
-            planes.append(ca.vec(plane.T))
-        residual = ca.densify(ca.vertcat(*rows))
-        arguments = [program.x, program.p, ca.vertcat(ca.SX(0, 1), *planes)]
+        planes = {member: TangentPlane(inputs) for member, inputs in self._inputs.items()}
+        self._computed = {member: plane.outputs(member) for member, plane in planes.items()}
+        whole, program = assemble(frame, planes).program, frame.program
+        equal = np.flatnonzero(np.equal(*whole.g_range))
+        residual = ca.densify(whole.g[equal.tolist(), 0] - whole.g_range[0][equal])
         self._linear = ca.Function(
-            "linear", arguments, [residual, ca.jacobian(residual, program.x)]
+            "linear", [whole.x, whole.p], [residual, ca.jacobian(residual, whole.x)]
         )
         self._slopes = ca.Function(
             "g_x", [program.x, program.p], [ca.jacobian(program.g, program.x)]
@@ -160,7 +156,7 @@ class Recycles:
         equations = self._linearize(frame, x, state.solutions)[1]
         sizes = variable_scales(sizes, equations, sizes > np.abs(x))
         terms = largest_terms(jacobian, sizes)
-        found = _outside([row.label for row in frame.rows], g, program.g_range, terms)
+        found = _outside([str(row.identifier) for row in frame.rows], g, program.g_range, terms)
         own = frame.unsampled_range([m for m in self._members if m.engine], of_decisions=True)
         found += _outside([frame.name_of(k) for k in range(len(x))], x, own, sizes)
         for member, solution in state.solutions.items():
@@ -169,20 +165,19 @@ class Recycles:
             for j in member.enforced():
                 share = margins[j] / scales[layout.limit_columns[j]]
                 if share > 10 * engine.accuracy:
-                    name = f"{member.name}: {layout.limits[j].name}"
+                    name = str(member.limit_id(layout.limits[j]))
                     found.append(Violation(name, float(margins[j]), float(share), member))
         return found
 
     def _linearize(
         self, frame: GlassBoxNLP, x: Array, found: dict[Unit, Solutions]
     ) -> tuple[Array, sparse.csc_array]:
-        planes = [np.zeros(0)]
+        planes = [frame.program.parameters]
         for member in self._members:
             point = frame.values(self._inputs[member], x)
             values, slopes = self._plane(member, point, found.get(member))
             planes.append(np.c_[values - slopes @ point, slopes][self._computed[member]].ravel())
-        arguments = x, frame.program.parameters, np.concatenate(planes)
-        residual, jacobian = evaluate_sparse(self._linear, *arguments)
+        residual, jacobian = evaluate_sparse(self._linear, x, np.concatenate(planes))
         return residual.toarray().ravel(), jacobian
 
     def _plane(self, member: Unit, point: Array, found: Solutions | None) -> tuple[Array, Array]:
@@ -205,12 +200,6 @@ class Recycles:
         slopes = np.zeros((count, len(point)))
         slopes[:, is_axis] = function.derivatives(point[None, is_axis], 1)[0, :count]
         return function.evaluate(point[None, is_axis])[0, :count], slopes
-
-
-def _computed_outputs(member: Unit, inputs: Sequence[Pyomo]) -> list[int]:
-    """Return the places of the outputs that have an equation, unlike a real input that is held."""
-    held = ComponentSet(inputs)
-    return [k for k, output in enumerate(member.block.outputs.values()) if output not in held]
 
 
 def _outside(

@@ -6,23 +6,27 @@ all equations are optimized at once from there. Each answer can be traced to the
 their fits, and the second to the setpoints that they hold.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.errors import InputError, SolveError, listing
-from surrogate.optimization.assembly.full_space import FullSpaceNLP, FullSpaceSolution
+from surrogate.errors import InputError, SolveError
+from surrogate.optimization.assembly.full_space import FullSpaceError, FullSpaceNLP
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.assembly.solution import FlowsheetSolution
 from surrogate.optimization.checks.recycles import Recycles
-from surrogate.optimization.results.decisions import at_rigorous_point
-from surrogate.optimization.results.result import FlowsheetResult, UnitGap, warned
-from surrogate.optimization.results.shadow_prices import worth_of_joint
+from surrogate.optimization.results.decisions import (
+    at_rigorous_point,
+    with_rigorous_reference,
+    with_sensitivities,
+    with_unchecked_units,
+)
+from surrogate.optimization.results.result import FlowsheetResult, UnitGap, is_optimum_known, warned
 from surrogate.optimization.structure.units import Unit
 from surrogate.sampling.surface import Surface
 
-PARTLY_CHECKED = "The rigorous checks still use the surrogates of"
-_ONLY_INSIDE = "The rigorous optimum was only found inside the sampled ranges."
 _NOTABLE_GAP = 0.01
 _NO_GAP = 1e-8  # of the objective: about the accuracy of Ipopt's optimum
 _NOTABLE_VIOLATION = 1e-5  # of the limited value's size
@@ -52,8 +56,7 @@ def checked(
 
     Finding the gaps `by_unit` may take one more optimization for each.
     """
-    if others := [member.name for member in frame.members if member not in surfaces]:
-        result = warned(result, f"{PARTLY_CHECKED} {listing(others)}.")
+    result = with_unchecked_units(result, (m for m in frame.members if m not in surfaces))
     try:
         key = [(member, surface.engine, surface.runner) for member, surface in surfaces.items()]
         recycles = frame.kept("recycles", key, lambda: Recycles(frame, surfaces))
@@ -88,25 +91,24 @@ def checked(
 
 
 def with_rigorous_optimum(
-    result: FlowsheetResult, frame: GlassBoxNLP, x: Array, solved: dict[Unit, Array]
+    result: FlowsheetResult, frame: GlassBoxNLP, x: Array, solved: Mapping[Unit, Array]
 ) -> FlowsheetResult:
     """It is sought from x and from the members' signals there, to stay on their branches."""
     if not FullSpaceNLP.is_possible(solved):
         return result
-    best, caveat = _rigorous_optimum(frame, x, solved)
-    if caveat:
-        result = warned(result, caveat)
+    best = _nearby_optimum(frame, x, solved)
     if best is None:
-        return result
-    result = replace(
-        result,
-        objective_rigorous_optimum=frame.objective(best.x),
-        values_at_optimum=frame.named(best.x),
-        _is_optimum_known=caveat is None,
-    )
+        try:
+            best = FullSpaceNLP(frame, solved, frame.program.x_range).solve(frame, x, solved)
+        except FullSpaceError as error:
+            note = f"The rigorous flowsheet's own optimum was not found (Ipopt: {error})."
+            return warned(result, note)
+        note = "The rigorous optimum was only found inside the sampled ranges."
+        result = with_rigorous_reference(warned(result, note), best, is_known=False)
+    else:
+        result = with_rigorous_reference(result, best, is_known=True)
     if not result.refinement:  # which has rigorous prices already
-        worth = worth_of_joint(frame, best)
-        result = replace(result, prices=worth.prices, slopes=worth.slopes)
+        result = with_sensitivities(result, best)
     if result.gap is not None and result.gap > _NOTABLE_GAP:
         return warned(
             result,
@@ -116,44 +118,38 @@ def with_rigorous_optimum(
     return result
 
 
-def _monolith(frame: GlassBoxNLP, solved: dict[Unit, Array]) -> FullSpaceNLP:
-    """With the sampled ranges lifted."""
+def _nearby_optimum(
+    frame: GlassBoxNLP, x: Array, solved: Mapping[Unit, Array], holding: Unit | None = None
+) -> FlowsheetSolution | None:
+    """Return the full-space optimum with the sampled ranges lifted, unless it is far from x."""
     free = frame.unsampled_range(list(solved), of_decisions=True)
     key = frame.limits_key, list(solved)
-    return frame.kept("monolith", key, lambda: FullSpaceNLP(frame, solved, free))
-
-
-def _is_near(found: FullSpaceSolution, frame: GlassBoxNLP, x: Array) -> bool:
-    """A variable that is zero at x, such as a duty that is off, has no size to be judged by."""
+    full_space = frame.kept("full space", key, lambda: FullSpaceNLP(frame, solved, free))
+    try:
+        optimum = full_space.solve(frame, x, solved, holding=holding)
+    except FullSpaceError:
+        return None
+    # A variable that is zero at x, such as a duty that is off, has no scale to be judged by.
     scale = frame.program.scale
-    jumps = np.abs(found.x - x) / np.maximum(scale, np.abs(x))
-    return found.ok and bool(jumps[np.abs(x) > _ZERO * scale].max(initial=0.0) < _RUNAWAY)
-
-
-def _rigorous_optimum(
-    frame: GlassBoxNLP, x: Array, solved: dict[Unit, Array]
-) -> tuple[FullSpaceSolution | None, str | None]:
-    found = _monolith(frame, solved).solve(frame, x, solved)
-    if _is_near(found, frame, x):
-        return found, None
-    found = FullSpaceNLP(frame, solved, frame.program.x_range).solve(frame, x, solved)
-    if found.ok:
-        return found, _ONLY_INSIDE
-    return None, f"The rigorous flowsheet's own optimum was not found (Ipopt: {found.status})."
+    jumps = np.abs(optimum.x - x) / np.maximum(scale, np.abs(x))
+    return optimum if jumps[np.abs(x) > _ZERO * scale].max(initial=0.0) < _RUNAWAY else None
 
 
 def _loss_of(
-    member: Unit, result: FlowsheetResult, frame: GlassBoxNLP, x: Array, solved: dict[Unit, Array]
+    member: Unit,
+    result: FlowsheetResult,
+    frame: GlassBoxNLP,
+    x: Array,
+    solved: Mapping[Unit, Array],
 ) -> float | None:
     """What the rigorous optimum loses if this member alone holds what its surrogate holds."""
     best, surface = result.objective_rigorous_optimum, member.surface
-    if best is None or surface is None or surface.optimal or _ONLY_INSIDE in result.warnings:
+    if best is None or surface is None or surface.optimal or not is_optimum_known(result):
         return None
     holds_nothing = len(surface.rows) == len(surface.gridded)
     if holds_nothing or abs(result.objective - best) <= _NO_GAP * abs(best):
         return 0.0
-    held = _monolith(frame, solved).solve(frame, x, solved, holding=member)
-    if not _is_near(held, frame, x):
+    if (held := _nearby_optimum(frame, x, solved, member)) is None:
         return None
-    loss = frame.program.sense * (frame.objective(held.x) - best)
+    loss = frame.program.sense * (held.objective - best)
     return loss if abs(loss) > _NO_GAP * abs(best) else 0.0

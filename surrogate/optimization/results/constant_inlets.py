@@ -12,8 +12,9 @@ from surrogate._arrays import Array, positive_or
 from surrogate.numerics.linalg.factorization import SingularError, null_basis
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
-from surrogate.optimization.results.shadow_prices import limit_label, limit_prices
+from surrogate.optimization.assembly.sensitivities import active_in, shadow_prices
 from surrogate.optimization.solvers.surrogate_nlp import SurrogateNLP
+from surrogate.optimization.structure.identifiers import ConstraintId
 
 _RELAXED = 0.01  # of its size: by so much, a limit must be able to move with no constant following
 _LEAST_BAND = 1e-6  # of an inlet's size, so that round-off is not taken for a move
@@ -21,12 +22,12 @@ _LEAST_BAND = 1e-6  # of an inlet's size, so that round-off is not taken for a m
 
 def prices_on_surrogates(
     frame: GlassBoxNLP, problem: SurrogateNLP, found: KKTPoints, p: Array
-) -> dict[str, Array]:
+) -> dict[ConstraintId, Array]:
     """At the optima for the rows of parameters `p`, with NaN where such a limit binds."""
-    prices = limit_prices(frame, problem.rows, found.multipliers, found.sides)
+    prices = shadow_prices(active_in(problem.assembly, frame, found))
     if not prices or not _constants(frame):
         return prices
-    known: dict[bytes, list[str]] = frame.kept("blind spots", frame.limits_key, dict)
+    known: dict[bytes, list[ConstraintId]] = frame.kept("blind spots", frame.limits_key, dict)
     for k, sides in enumerate(found.sides):
         if sides.tobytes() not in known:
             known[sides.tobytes()] = _blind_limits(frame, problem, found.x[k], p[k], sides)
@@ -47,10 +48,10 @@ def _constants(frame: GlassBoxNLP) -> dict[int, float]:
 
 def _blind_limits(
     frame: GlassBoxNLP, problem: SurrogateNLP, x: Array, p: Array, sides: Array
-) -> list[str]:
+) -> list[ConstraintId]:
     """Each binding limit is relaxed in turn, by the shortest move that keeps the others binding."""
     binding, scale = np.flatnonzero(sides), frame.program.scale
-    labels = [limit_label(frame, problem.rows, k, sides[k]) for k in binding.tolist()]
+    labels = [problem.assembly.row_at(frame, k, int(sides[k])).identifier for k in binding.tolist()]
     jacobian = sparse.csr_array(problem.functions.linearize(x, p).jacobian)
     equations = jacobian[np.flatnonzero(np.equal(*problem.instance(frame).g_range))]
     if equations.shape[0] >= len(x):

@@ -1,19 +1,21 @@
 """From a point of a flowsheet's program to the names and values in its result."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from surrogate._arrays import Array
+from surrogate._tolerances import SAME_POINT
 from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.errors import listing
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.assembly.solution import FlowsheetSolution
 from surrogate.optimization.results.result import FlowsheetResult
 from surrogate.optimization.results.streams import scene_at
-from surrogate.optimization.structure.units import Unit, bound_label, bounds_of
+from surrogate.optimization.structure.choices import is_idle
+from surrogate.optimization.structure.identifiers import PortId, by_label
+from surrogate.optimization.structure.units import Unit, bounds_of
 from surrogate.optimization.structure.wiring import Wiring
-
-_BARRIER_GAP = 1e-5  # of a variable's range
 
 
 def free_variables(frame: GlassBoxNLP, rigorous: Sequence[Unit]) -> dict[str, Pyomo]:
@@ -43,17 +45,46 @@ def at_rigorous_point(
     )
 
 
+def with_sensitivities(result: FlowsheetResult, solution: FlowsheetSolution) -> FlowsheetResult:
+    """Return the result with the solution's derivatives and shadow prices, less idle units'."""
+    sensitivities, wiring = solution.sensitivities(), solution.frame.wiring
+    active = [each for each in sensitivities.shadow_prices if not is_idle(wiring, each.unit)]
+    prices = by_label({each: sensitivities.shadow_prices[each] for each in active})
+    slopes = dict(sensitivities.derivatives)
+    return replace(result, slopes=slopes, prices=prices, _active=tuple(active))
+
+
+def with_rigorous_reference(
+    result: FlowsheetResult, optimum: FlowsheetSolution, *, is_known: bool
+) -> FlowsheetResult:
+    """Return the result with the rigorous `optimum`. It has a gap only if that `is_known`."""
+    return replace(
+        result,
+        objective_rigorous_optimum=optimum.objective,
+        values_at_optimum=optimum.frame.named(optimum.x),
+        _is_optimum_known=is_known,
+    )
+
+
+def with_unchecked_units(result: FlowsheetResult, units: Iterable[Unit]) -> FlowsheetResult:
+    """Return the result with a note of the units whose surrogates stood in for rigorous models."""
+    return replace(result, _unchecked_units=tuple(unit.name for unit in units))
+
+
+def describe_unchecked_units(result: FlowsheetResult) -> list[str]:
+    """Return the warning on those units, if there are any."""
+    names = result._unchecked_units
+    return [f"The rigorous checks still use the surrogates of {listing(names)}."] if names else []
+
+
 def on_their_bounds(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResult:
-    """Ipopt stops just inside a bound that binds, and nobody would set a valve to 6e-13."""
-    if not result.prices:
-        return result
+    """Put each setting with an active bound exactly on it. Ipopt stops just inside."""
     settings, exact = result.decisions | result.inputs, {}
-    for key, label, lower, upper in _bounded_settings(wiring, settings):
-        size = upper - lower if upper - lower < math.inf else max(abs(settings[key]), 1.0)
-        for bound, side in ((lower, -1), (upper, 1)):
-            is_near = abs(settings[key] - bound) <= _BARRIER_GAP * size
-            if is_near and bound_label(label, bound, side) in result.prices:
-                exact[key] = float(bound)
+    for constraint in result._active:
+        if constraint.bound is not None and (key := str(constraint.port)) in settings:
+            scale = max(abs(settings[key]), 1.0)
+            if abs(settings[key] - constraint.bound) <= SAME_POINT * _span(wiring, key, scale):
+                exact[key] = float(constraint.bound)
     decisions, inputs = (
         {key: exact.get(key, x) for key, x in values.items()}
         for values in (result.decisions, result.inputs)
@@ -61,32 +92,30 @@ def on_their_bounds(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResult:
     return replace(result, decisions=decisions, inputs=inputs)
 
 
-def _bounded_settings(
-    wiring: Wiring, keys: Collection[str]
-) -> Iterator[tuple[str, str, float, float]]:
-    """Each with the name that it has in the label of a limit, and its bounds."""
-    for key in keys:
-        if key in wiring.ports:
-            yield key, key, *bounds_of(wiring.ports[key])
-    for member in wiring.members:
-        for v in member.layout.inputs if member.engine else ():
-            if (key := f"{member.name}.{v.name}") in keys:
-                yield key, f"{member.name}: {v.name}", v.lower, v.upper
+def _span(wiring: Wiring, key: str, otherwise: float) -> float:
+    """Return the width of a setting's bounds, in its unit's model or in the flowsheet."""
+    ranges = [bounds_of(wiring.ports[key])] if key in wiring.ports else []
+    for member in (m for m in wiring.members if m.engine):
+        ranges += [
+            (v.lower, v.upper) for v in member.layout.inputs if f"{member.name}.{v.name}" == key
+        ]
+    return next((upper - lower for lower, upper in ranges if upper - lower < math.inf), otherwise)
 
 
-def edges_at(frame: GlassBoxNLP, x: Array) -> list[str]:
+def edges_at(frame: GlassBoxNLP, x: Array) -> list[PortId]:
     """The inputs that sit at an end of their sampled ranges."""
     return [
         key for m in frame.members for key in m.edges(lambda variable: frame.value(variable, x))
     ]
 
 
-def with_edges(result: FlowsheetResult, edges: Sequence[str]) -> FlowsheetResult:
+def with_edges(result: FlowsheetResult, edges: Sequence[PortId]) -> FlowsheetResult:
     """This warning comes first, since it is the likely cause of any others."""
     if not edges:
         return result
+    ports = listing(map(str, edges))
     note = (
-        f"The optimum rests on the edge of the sampled range of {listing(edges)}. Unless that "
+        f"The optimum rests on the edge of the sampled range of {ports}. Unless that "
         "edge is a real limit, the true optimum lies beyond it: sample a wider range."
     )
     return replace(result, warnings=(note, *result.warnings))

@@ -34,7 +34,8 @@ class Outline:
 
     `held` are the limits that the surrogates themselves hold, which therefore always bind. If it
     `is_exact`, all its units are plain equations, and there is nothing to check. The decisions in
-    `stand_ins` are no more than the values of constraints.
+    `stand_ins` are no more than the values of constraints. `setpoints` pairs each setpoint with the
+    one variable that it fixes, or with "". `binaries` are those of the choices' options.
     """
 
     name: str
@@ -46,6 +47,8 @@ class Outline:
     held: tuple[str, ...]
     is_exact: bool
     stand_ins: tuple[str, ...] = ()
+    setpoints: tuple[tuple[str, str], ...] = ()
+    binaries: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

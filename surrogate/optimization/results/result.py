@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from surrogate.optimization.results.outline import Scene
+from surrogate.optimization.structure.identifiers import ConstraintId
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,8 @@ class FlowsheetResult:
     gaps: dict[str, UnitGap] = field(default_factory=dict)
     _scene: Scene | None = field(default=None, compare=False)
     _is_optimum_known: bool = field(default=True, compare=False)
+    _active: tuple[ConstraintId, ...] = field(default=(), compare=False)
+    _unchecked_units: tuple[str, ...] = field(default=(), compare=False)
 
     def __repr__(self) -> str:
         unit = self._scene.outline.objective_unit if self._scene else ""
@@ -123,6 +126,11 @@ class FlowsheetResult:
 
 def warned(result: FlowsheetResult, note: str) -> FlowsheetResult:
     return replace(result, warnings=(*result.warnings, note))
+
+
+def is_optimum_known(result: FlowsheetResult) -> bool:
+    """Return False if the rigorous optimum is a simulator's, or was confined to sampled ranges."""
+    return result._is_optimum_known
 
 
 def scene_of(result: FlowsheetResult) -> Scene | None:

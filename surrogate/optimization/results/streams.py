@@ -15,6 +15,7 @@ from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.results.outline import OUTSIDE, Kind, Outline, Quantity, Scene, Stream
 from surrogate.optimization.structure.choices import is_idle
+from surrogate.optimization.structure.identifiers import ConstraintId
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.structure.wiring import Wiring
 
@@ -77,11 +78,11 @@ def scene_at(frame: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]) -> Sce
 def _room(frame: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]) -> dict[str, float]:
     (lower, upper), values = frame.program.g_range, frame.row_values(x)
     left = np.minimum(upper - values, values - lower).tolist()
-    room = {frame.rows[k].label: left[k] for k in np.flatnonzero(lower < upper).tolist()}
+    room = {str(frame.rows[k].identifier): left[k] for k in np.flatnonzero(lower < upper).tolist()}
     for member, own in signals.items():
         for name, signal in member.layout.constraints.items():
-            if member.is_enforced(name) and not is_idle(frame.wiring, f"{member.name}: {name}"):
-                room[f"{member.name}: {name}"] = -float(own[signal.column])
+            if member.is_enforced(name) and not is_idle(frame.wiring, member.name):
+                room[str(ConstraintId.of_unit(member.name, name))] = -float(own[signal.column])
     return room
 
 
@@ -89,7 +90,7 @@ def held_limits(wiring: Wiring) -> list[str]:
     """Those that the surrogates hold themselves, but for the units that may be idle."""
     options = {option for choice in wiring.choices.values() for option in choice}
     return [
-        f"{member.name}: {limit}"
+        str(ConstraintId.of_unit(member.name, limit))
         for member in wiring.members
         if member.surrogate and member.surrogate.controlled and member.name not in options
         for limit in member.surrogate.controlled.held
@@ -118,6 +119,12 @@ def _outline(frame: GlassBoxNLP, figures: _Figures) -> Outline:
         stand_ins=tuple(
             f"{m.name}.{key}" for m in wiring.members for key in m.constraint_setpoints
         ),
+        setpoints=tuple(
+            (f"{m.name}.{key}", measured and f"{m.name}.{measured}")
+            for m in wiring.members
+            for key, measured in m.setpoints.items()
+        ),
+        binaries=tuple(f"{name}.{key}" for name, ys in wiring.choices.items() for key in ys),
     )
 
 
@@ -186,12 +193,7 @@ def _origins(wiring: Wiring, choice_of: dict[str, str]) -> ComponentMap:
 
 def _what_enters(wiring: Wiring) -> Iterator[tuple[str, Pyomo]]:
     """Each unit with each variable that it is fed from. An open inlet stands for itself."""
-    setpoints = {
-        f"{member.name}.{v.name}"
-        for member in wiring.members
-        if member.surrogate and member.surrogate.controlled
-        for v in member.surrogate.controlled.setpoints
-    }
+    setpoints = {f"{member.name}.{key}" for member in wiring.members for key in member.setpoints}
     for unit, block in wiring.parts.items():
         fed = {key: v for key, v in block.outputs.items() if f"{unit}.{key}" in wiring.sources}
         for key, inlet in (fed | dict(block.inputs.items())).items():

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from surrogate.numerics.nlp.parametric_sqp import as_kkt_points
 from surrogate.optimization.assembly.cache import GlassBoxCache
 from surrogate.optimization.assembly.full_space import FullSpaceNLP
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.assembly.sensitivities import OptimumSensitivities
+from surrogate.optimization.assembly.solution import FlowsheetSolution
 from surrogate.optimization.checks.rigorous_check import checked
 from surrogate.optimization.results.constant_inlets import prices_on_surrogates
 from surrogate.optimization.results.decisions import (
@@ -21,9 +24,10 @@ from surrogate.optimization.results.decisions import (
     edges_at,
     on_their_bounds,
     with_edges,
+    with_rigorous_reference,
+    with_sensitivities,
 )
 from surrogate.optimization.results.result import FlowsheetResult, warned
-from surrogate.optimization.results.shadow_prices import OptimumSensitivities, worth_of_search
 from surrogate.optimization.results.streams import scene_at
 from surrogate.optimization.solvers.minlp import best_by_trials, best_on_surrogates, integers_fixed
 from surrogate.optimization.solvers.multistart import go_to_best
@@ -33,23 +37,13 @@ from surrogate.optimization.solvers.request import Request
 from surrogate.optimization.solvers.starts import pass_through
 from surrogate.optimization.solvers.surrogate_nlp import NoOptimumError, SurrogateNLP
 from surrogate.optimization.structure.choices import is_idle, without_idle_units
+from surrogate.optimization.structure.identifiers import PortId
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.search import RigorousOptimum, TrustRegionSearch
 
 _log = logging.getLogger(__name__)
 _OWN_SOLVERS = (OWN_SOLVER, "casadi_bonmin")
 _HARMLESS = 5.0  # times the tolerance of a build
-
-
-@dataclass(frozen=True)
-class _Solved:
-    """An optimum with every surrogate in place, and the sampled ranges that it presses on."""
-
-    frame: GlassBoxNLP
-    x: Array
-    edges: Sequence[str]
-    worth: OptimumSensitivities = field(default_factory=lambda: OptimumSensitivities({}, {}))
-    searched: RigorousOptimum | None = None
 
 
 def solve(frames: GlassBoxCache, request: Request) -> FlowsheetResult:
@@ -95,7 +89,7 @@ def at_present_optimum(frames: GlassBoxCache, request: Request) -> FlowsheetResu
 def _solve_continuous(frame: GlassBoxNLP, request: Request) -> FlowsheetResult:
     known = [member for member in frame.members if member.engine]
     try:
-        solved = _solve(frame, request)
+        solved, edges = _solve(frame, request)
     except NoOptimumError as error:
         if not request.refine:
             raise
@@ -106,23 +100,23 @@ def _solve_continuous(frame: GlassBoxNLP, request: Request) -> FlowsheetResult:
         )
         return refined(warned(FlowsheetResult(None), note), frame, error.x, request)
     x = solved.x
-    if solved.searched is None and (frame.verifier.is_due() or _will_check(frame, request)):
+    if not solved.signals and (frame.verifier.is_due() or _will_check(frame, request)):
         frame.verify(x, is_loose=request.is_loose)
     load_point(frame, x)
     result = _described(solved)
-    if solved.searched and solved.searched.caveat:
-        result = warned(result, solved.searched.caveat)
+    if solved.caveat:
+        result = warned(result, solved.caveat)
     unchecked = [member for member in known if member.surrogate]
     if unchecked and request.refine:
         return refined(result, frame, x, request)
     if unchecked and request.check:
         surfaces = {m: m.surface_for(request.runner) for m in unchecked if m.surface}
-        for member, site in solved.searched.sites.items() if solved.searched else ():
+        for member, site in solved.sites.items() if isinstance(solved, RigorousOptimum) else ():
             assert member.engine is not None
             surfaces[member] = surface_of_inputs(member.engine, site, request.runner)
         result = checked(result, frame, x, surfaces, request.tolerance, by_unit=True)
     is_vouched_for = result.gap is not None and result.gap < request.tolerance
-    edges = [key for key in solved.edges if not is_idle(frame.wiring, key)]
+    edges = [port for port in edges if not is_idle(frame.wiring, port.unit)]
     return with_edges(result, [] if is_vouched_for else edges)
 
 
@@ -130,14 +124,16 @@ def _will_check(frame: GlassBoxNLP, request: Request) -> bool:
     return request.check and any(member.engine for member in frame.members)
 
 
-def _solve(frame: GlassBoxNLP, request: Request) -> _Solved:
+def _solve(frame: GlassBoxNLP, request: Request) -> tuple[FlowsheetSolution, list[PortId]]:
+    """Return the optimum with every surrogate in place, and the sampled ranges that restrict it."""
     if rigorous := [member for member in frame.members if member.surrogate is None]:
-        return _solve_rigorously(frame, rigorous, request)
+        optimum = _solve_rigorously(frame, rigorous, request)
+        return optimum, edges_at(frame, optimum.x)
     if request.solver not in _OWN_SOLVERS:
         _solve_in_pyomo(frame, request)
-        return _Solved(frame, frame.present(), edges_at(frame, frame.present()))
+        return FlowsheetSolution(frame=frame, x=frame.present()), edges_at(frame, frame.present())
     if not frame.variables:
-        return _Solved(frame, np.zeros(0), [])
+        return FlowsheetSolution(frame=frame, x=np.zeros(0)), []
     _log.info("Optimizing %r on its surrogates", frame.wiring.name)
     problem = SurrogateNLP.of(frame, request.options)
     if (result := problem.follow(frame)) is None:
@@ -145,24 +141,24 @@ def _solve(frame: GlassBoxNLP, request: Request) -> _Solved:
         result = problem.solve(frame, frame.present())
     problem.load_duals(frame, result)
     edges = harmful_edges(problem, frame, result, request.tolerance)
-    return _Solved(frame, result.x, edges, _worth_on_surrogates(problem, frame, result))
+    sensitivities = partial(_surrogate_sensitivities, problem, frame, result)
+    return FlowsheetSolution(frame=frame, x=result.x, sensitivities=sensitivities), edges
 
 
-def _worth_on_surrogates(
+def _surrogate_sensitivities(
     problem: SurrogateNLP, frame: GlassBoxNLP, result: NLPSolution
 ) -> OptimumSensitivities:
     found, p = (
         as_kkt_points(result, problem.instance(frame).g_range),
         frame.program.parameters[None],
     )
-    tables = problem.slopes(frame, found, p), prices_on_surrogates(frame, problem, found, p)
-    slopes, prices = ({key: float(row[0]) for key, row in table.items()} for table in tables)
-    return OptimumSensitivities(slopes, prices)
+    prices = prices_on_surrogates(frame, problem, found, p)
+    return OptimumSensitivities.of_first(problem.slopes(frame, found, p), prices)
 
 
 def harmful_edges(
     problem: SurrogateNLP, frame: GlassBoxNLP, result: NLPSolution, tolerance: float
-) -> list[str]:
+) -> list[PortId]:
     """Along a flat optimum, the errors that a build allows are enough to press on an edge."""
     harmless = _HARMLESS * tolerance * abs(result.objective)
     return [
@@ -170,7 +166,9 @@ def harmful_edges(
     ]
 
 
-def _solve_rigorously(frame: GlassBoxNLP, rigorous: Sequence[Unit], request: Request) -> _Solved:
+def _solve_rigorously(
+    frame: GlassBoxNLP, rigorous: Sequence[Unit], request: Request
+) -> RigorousOptimum:
     if request.solver not in _OWN_SOLVERS:
         raise InputError(
             f"{request.solver} cannot solve {listing(m.name for m in rigorous)}, which have no "
@@ -182,9 +180,7 @@ def _solve_rigorously(frame: GlassBoxNLP, rigorous: Sequence[Unit], request: Req
     search = frame.kept(
         "search", key, lambda: TrustRegionSearch(frame, rigorous, request.runner, request.options)
     )
-    found = search_from_guesses(search, frame, is_loose=request.is_loose)
-    x = found.point.x
-    return _Solved(frame, x, edges_at(frame, x), worth_of_search(search, found), found)
+    return search_from_guesses(search, frame, is_loose=request.is_loose)
 
 
 def search_from_guesses(
@@ -194,7 +190,7 @@ def search_from_guesses(
     _log.info("Optimizing %r on its rigorous models", frame.wiring.name)
     x = frame.present()
     found = search.solve(frame, x, {m: guesses_of(m, frame, x) for m in search.members})
-    frame.verify(found.point.x, found.signals, is_loose=is_loose)
+    frame.verify(found.x, found.signals, is_loose=is_loose)
     for member, site in found.sites.items():
         member.last = site.values
     return found
@@ -216,27 +212,24 @@ def load_point(frame: GlassBoxNLP, x: Array) -> None:
             member.block.formulation.written.propagate(outputs=False)
 
 
-def _described(solved: _Solved) -> FlowsheetResult:
+def _described(solved: FlowsheetSolution) -> FlowsheetResult:
     frame, x = solved.frame, solved.x
     values, objective = frame.named(x), frame.objective(x)
-    rigorous = solved.searched.signals if solved.searched else {}
+    rigorous = solved.signals
     result = FlowsheetResult(
         objective_surrogate=objective,
         decisions=decisions_at(frame, x, list(rigorous)),
         inputs={key: values[key] for key in frame.wiring.real_inputs},
         values=values,
-        slopes=solved.worth.slopes,
-        prices=solved.worth.prices,
         _scene=scene_at(frame, x, rigorous),
     )
+    result = with_sensitivities(result, solved)
     if not rigorous or len(rigorous) < len(frame.members):
         return result
+    result = with_rigorous_reference(result, solved, is_known=FullSpaceNLP.is_possible(rigorous))
     return replace(
         result,
         objective_surrogate=None,
         objective_rigorous_at_point=objective,
-        objective_rigorous_optimum=objective,
         values_at_point=values,
-        values_at_optimum=values,
-        _is_optimum_known=FullSpaceNLP.is_possible(rigorous),
     )

@@ -10,14 +10,16 @@ from surrogate._arrays import Array
 from surrogate.errors import SolveError, listing, warn
 from surrogate.numerics.nlp.bonmin import Termination
 from surrogate.numerics.nlp.minlp import Assignment, Assignments, MixedProgram
+from surrogate.optimization.assembly.assembly import assemble
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.assembly.representations import surrogates_of
 
 
 def best_on_surrogates(frame: GlassBoxNLP, options: Mapping[str, Any]) -> Array:
     def prepare() -> MixedProgram:
         return MixedProgram(program.functions(), frame.integers, options)
 
-    program = frame.with_surrogates(frame.members)[0]
+    program = assemble(frame, surrogates_of(frame.members)).program
     mixed = frame.kept("mixed program", repr(options), prepare)
     found, termination = mixed.solve(program.instance, frame.present_start(), program.scale)
     ending = f"The search for the integers of {frame.wiring.name!r} {termination.value}"

@@ -7,22 +7,19 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.layout import box
-from surrogate.errors import listing
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
-from surrogate.optimization.checks.rigorous_check import (
-    PARTLY_CHECKED,
-    checked,
-    with_rigorous_optimum,
-)
+from surrogate.optimization.checks.rigorous_check import checked, with_rigorous_optimum
 from surrogate.optimization.results.decisions import (
     at_rigorous_point,
     decisions_at,
     edges_at,
     with_edges,
+    with_sensitivities,
+    with_unchecked_units,
 )
 from surrogate.optimization.results.result import FlowsheetResult, Refinement, warned
-from surrogate.optimization.results.shadow_prices import worth_of_search
 from surrogate.optimization.solvers.request import Request
+from surrogate.optimization.structure.choices import is_idle
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.funnel import Iteration
 from surrogate.optimization.trust_region.search import (
@@ -38,8 +35,7 @@ def refined(
 ) -> FlowsheetResult:
     """`result` belongs to the surrogates, which ended at x."""
     known = [member for member in frame.members if member.engine]
-    if others := [member.name for member in frame.members if member not in known]:
-        result = warned(result, f"{PARTLY_CHECKED} {listing(others)}.")
+    result = with_unchecked_units(result, (m for m in frame.members if m not in known))
     near = {member: _state_at(member, frame, x, request.runner) for member in known}
     search = TrustRegionSearch(frame, known, request.runner)
     try:
@@ -55,16 +51,13 @@ def refined(
             return result
         result = checked(result, frame, x, surfaces, request.tolerance, by_unit=True)
         return with_edges(result, edges_at(frame, x))
-    x = found.point.x
+    x = found.x
     frame.verify(x, found.signals)
     bare = [member for member in known if member.surrogate is None]
-    worth = worth_of_search(search, found)
     result = replace(
-        at_rigorous_point(result, frame, x, found.signals),
+        at_rigorous_point(with_sensitivities(result, found), frame, x, found.signals),
         decisions=decisions_at(frame, x, bare) | _released_setpoints(found),
         values=result.values or frame.named(x),
-        slopes=worth.slopes,
-        prices=worth.prices,
         refinement=tuple(_refinement(frame, step, bare) for step in found.iterations),
     )
     if found.caveat:
@@ -76,7 +69,7 @@ def refined(
     confined = {
         frame.name_of(k) for k in np.flatnonzero(np.isfinite(lower) | np.isfinite(upper)).tolist()
     }
-    return with_edges(result, [key for key in edges_at(frame, x) if key in confined])
+    return with_edges(result, [key for key in edges_at(frame, x) if str(key) in confined])
 
 
 def guesses_of(member: Unit, frame: GlassBoxNLP, x: Array) -> Array:
@@ -107,7 +100,7 @@ def _released_setpoints(found: RigorousOptimum) -> dict[str, float]:
     return {
         f"{member.name}.{v.name}": float(row @ site.values)
         for member, site in found.sites.items()
-        if member.surface
+        if member.surface and not is_idle(found.frame.wiring, member.name)
         for v, row in zip(member.surface.controlled.setpoints, member.surface.rows)
         if v.lower == v.upper
     }

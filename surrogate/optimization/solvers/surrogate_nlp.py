@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from surrogate._arrays import Array
+from surrogate._tolerances import SAME_POINT
 from surrogate.algebraic.solvers.results import duals_of
 from surrogate.algebraic.translation.program import join_ranges
 from surrogate.engines.layout import Variable
@@ -16,16 +17,18 @@ from surrogate.errors import InputError, SolveError, listing
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.ipopt import NLPSolution
+from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints
 from surrogate.numerics.nlp.problem import Instance
 from surrogate.numerics.nlp.warm_start import WarmStart
+from surrogate.optimization.assembly.assembly import assemble
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
-from surrogate.optimization.results.shadow_prices import sloped_parameters
+from surrogate.optimization.assembly.representations import surrogates_of
+from surrogate.optimization.assembly.sensitivities import objective_derivatives
 from surrogate.optimization.solvers.starts import consistent_start, guessed_start, varied_start
-from surrogate.optimization.structure.units import ON_THE_EDGE
+from surrogate.optimization.structure.identifiers import ConstraintId, PortId
 from surrogate.optimization.trust_region.infeasibility import (
-    ConflictingConstraint,
-    blocking_limits,
+    conflicting_constraints,
     describe_infeasibility,
 )
 from surrogate.optimization.trust_region.subproblem import (
@@ -36,6 +39,10 @@ from surrogate.optimization.trust_region.subproblem import (
 
 _VARIED_STARTS = 3
 _MET = 1e-6  # the slack below which an elastic solve has found a feasible point
+_LIMITING_OPTIONS = {
+    IpoptTermination.ITERATION_LIMIT: ("max_iter",),
+    IpoptTermination.TIME_LIMIT: ("max_wall_time", "max_cpu_time"),
+}
 _MAKE_AGAIN = "pass refine=True, or make the surrogates again for the flowsheet as it is now"
 
 
@@ -45,9 +52,7 @@ class NoOptimumError(SolveError):
     That is None if the flowsheet does not seem to be infeasible.
     """
 
-    def __init__(
-        self, message: str, x: Array, blocking: list[ConflictingConstraint] | None = None
-    ) -> None:
+    def __init__(self, message: str, x: Array, blocking: list[ConstraintId] | None = None) -> None:
         super().__init__(message)
         self.x, self.blocking = x, blocking
 
@@ -58,6 +63,7 @@ class NoOptimumError(SolveError):
 
 @dataclass(frozen=True)
 class _Elastic:
+    subproblem: Subproblem
     setting: SubproblemData
     step: SubproblemStep
 
@@ -67,7 +73,8 @@ class SurrogateNLP:
 
     def __init__(self, frame: GlassBoxNLP, options: Mapping[str, Any] | None = None) -> None:
         self._options = dict(options or {})
-        self._program, self.rows = frame.with_surrogates(frame.members)
+        self.assembly = assemble(frame, surrogates_of(frame.members))
+        self._program = self.assembly.program
         try:
             self._nlp = self._program.prepare(self._options)
         except RuntimeError:
@@ -111,29 +118,30 @@ class SurrogateNLP:
                 return found
         raise self._explain(frame, found, closest)
 
-    def pressed_ranges(self, frame: GlassBoxNLP, found: NLPSolution) -> dict[str, float]:
+    def pressed_ranges(self, frame: GlassBoxNLP, found: NLPSolution) -> dict[PortId, float]:
         """By input: about what the objective would gain if its range were twice as wide."""
-        worth: dict[str, float] = {}
+        worth: dict[PortId, float] = {}
         for key, place, v, end in frame.kept("range ends", None, lambda: range_ends(frame)):
-            if abs(found.x[place] - end) <= ON_THE_EDGE * (v.upper - v.lower):
+            if abs(found.x[place] - end) <= SAME_POINT * (v.upper - v.lower):
                 worth[key] = float(abs(found.bound_multipliers[place]) * (v.upper - v.lower))
-        for row, pressure, multiplier in zip(self.rows, found.pressure_g, found.multipliers):
-            if row.range_of and pressure:
-                worth[row.range_of] = worth.get(row.range_of, 0.0) + abs(float(multiplier))
+        for row, pressure, multiplier in zip(
+            self.assembly.rows, found.pressure_g, found.multipliers
+        ):
+            if pressure and (port := row.identifier.sampled_port):
+                worth[port] = worth.get(port, 0.0) + abs(float(multiplier))
         return worth
 
     def slopes(self, frame: GlassBoxNLP, found: KKTPoints, parameters: Array) -> dict[str, Array]:
         """Of the objective in the given values, at optima for the rows of `parameters`."""
         multipliers = found.multipliers[:, len(frame.variables) :]
         (slopes,) = evaluate(self.functions.sensitivity, found.x, parameters, multipliers)
-        places = frame.kept("sloped", None, lambda: sloped_parameters(frame))
-        return {key: frame.program.sense * slopes[:, place] for key, place in places.items()}
+        return objective_derivatives(frame, slopes)
 
     def load_duals(self, frame: GlassBoxNLP, found: NLPSolution) -> None:
         suffix = frame.wiring.model.component("dual")
         if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
             suffix.clear()
-            constraints = (row.constraint for row in self.rows)
+            constraints = (row.constraint for row in self.assembly.rows)
             suffix.update(duals_of(constraints, -frame.program.sense * found.multipliers))
 
     def _optimize(self, frame: GlassBoxNLP, x: Array) -> NLPSolution:
@@ -146,8 +154,9 @@ class SurrogateNLP:
 
     def _is_cut_short(self, found: NLPSolution) -> bool:
         """Whether the user's own limit on iterations or time ended it."""
-        is_limited = any(option.startswith("max_") for option in self._options)
-        return is_limited and found.status.startswith("Maximum")
+        return any(
+            option in self._options for option in _LIMITING_OPTIONS.get(found.termination, ())
+        )
 
     def _other_starts(self, frame: GlassBoxNLP, x: Array) -> Iterator[Array]:
         guessed = guessed_start(frame, x)
@@ -162,20 +171,17 @@ class SurrogateNLP:
     def _least_infeasible(self, frame: GlassBoxNLP, x: Array) -> _Elastic:
         given = self.instance(frame)
         program = replace(self._program, x_range=given.x_range, g_range=given.g_range)
-        elastic = frame.kept(
-            "elastic",
-            frame.limits_key,
-            lambda: Subproblem(program, [], frame.least_sizes(), frame.is_chosen()),
-        )
-        setting = elastic.setting_at([], [], np.clip(x, *given.x_range), given.parameters)
-        return _Elastic(setting, elastic.restore(setting, persist=True))
+        assembly = replace(self.assembly, glass_box=frame, program=program)
+        elastic = frame.kept("elastic", frame.limits_key, lambda: Subproblem(assembly, []))
+        setting = elastic.setting_at([], np.clip(x, *given.x_range), given.parameters)
+        return _Elastic(elastic, setting, elastic.restore(setting, persist=True))
 
     def _explain(
         self, frame: GlassBoxNLP, found: NLPSolution, closest: _Elastic | None
     ) -> NoOptimumError:
         head = f"No optimum of {frame.wiring.name!r} was found on its surrogates"
         x = found.x if closest is None else closest.step.x
-        if found.status == "Not_Enough_Degrees_Of_Freedom":
+        if found.termination is IpoptTermination.TOO_FEW_DEGREES_OF_FREEDOM:
             cause = "they leave fewer decisions than it has equations and fixed values"
             advice = _likely_cause(frame, []) or f" Drop one of those, or {_MAKE_AGAIN}."
             return NoOptimumError(f"{head}: {cause}.{advice}", x, [])
@@ -186,22 +192,22 @@ class SurrogateNLP:
                     " A spline of degree 1 has kinks, which solvers stall on: raise the degree."
                 )
             return NoOptimumError(f"{head} (Ipopt: {found.status}). {advice}", x)
-        is_limit = np.not_equal(*self.instance(frame).g_range)
-        blocking = blocking_limits(frame, self.rows, is_limit, [], closest.setting, closest.step)
+        active = closest.subproblem.active_constraints(frame, closest.setting, closest.step)
+        blocking = conflicting_constraints(active)
         message = f"{head}: {describe_infeasibility(blocking)}.{_likely_cause(frame, blocking)}"
         return NoOptimumError(message, x, blocking)
 
 
-def range_ends(frame: GlassBoxNLP) -> list[tuple[str, int, Variable, float]]:
+def range_ends(frame: GlassBoxNLP) -> list[tuple[PortId, int, Variable, float]]:
     """Where the sampled ranges of free inputs end: the port, its place, its range, and the end."""
     return [
-        (f"{member.name}.{v.name}", int(frame.places([variable])[0]), v, end)
+        (PortId(member.name, v.name), int(frame.places([variable])[0]), v, end)
         for member in frame.members
         for v, variable, end in member.range_ends()
     ]
 
 
-def _likely_cause(frame: GlassBoxNLP, blocking: list[ConflictingConstraint]) -> str:
+def _likely_cause(frame: GlassBoxNLP, blocking: list[ConstraintId]) -> str:
     """A sentence on why the surrogates may be infeasible where the plant is not, or nothing."""
     fixed = [
         f"{member.name}.{name}"
@@ -220,7 +226,7 @@ def _likely_cause(frame: GlassBoxNLP, blocking: list[ConflictingConstraint]) -> 
             "give their setpoints a range, pass refine=True, or add their models alone and let the "
             "flowsheet build them."
         )
-    if any(blocker.port for blocker in blocking):
+    if any(blocker.sampled_port for blocker in blocking):
         return f" A sampled range is no limit of the plant: {_MAKE_AGAIN}."
     return ""
 

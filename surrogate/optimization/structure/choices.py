@@ -102,13 +102,9 @@ def settled_choices(wiring: Wiring) -> Iterator[None]:
             y.unfix()
 
 
-def is_idle(wiring: Wiring, port: str) -> bool:
-    """Whether a port, or a limit named "unit: limit", belongs to a unit that is not chosen."""
-    return any(
-        y.value < 0.5 and port.startswith((f"{option}.", f"{option}: "))
-        for binaries in wiring.choices.values()
-        for option, y in binaries.items()
-    )
+def is_idle(wiring: Wiring, unit: str) -> bool:
+    """Return whether a unit is an option of a choice, and is not chosen."""
+    return any(unit in ys and ys[unit].value < 0.5 for ys in wiring.choices.values())
 
 
 def without_idle_units(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResult:
@@ -121,13 +117,13 @@ def without_idle_units(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResu
     }
 
     def active(table: dict[str, float]) -> dict[str, float]:
-        return {key: value for key, value in table.items() if not is_idle(wiring, key)}
+        idle = {key for key in table if key in wiring.ports and is_idle(wiring, wiring.owner(key))}
+        return {key: value for key, value in table.items() if key not in idle}
 
     return replace(
         result,
         choices=_chosen(wiring),
         decisions=active(result.decisions),
         inputs=active(result.inputs),
-        prices=active(result.prices),
         slopes={key: slope for key, slope in result.slopes.items() if key not in binaries},
     )

@@ -3,6 +3,7 @@
 import difflib
 import re
 from collections.abc import Callable
+from dataclasses import astuple
 from functools import cache, lru_cache
 
 import pyomo.environ as pyo
@@ -63,8 +64,7 @@ def _port(key: str) -> str:
 
 
 def _look_alike(wiring: Wiring, inlet: str, used: Callable[[], ComponentSet]) -> str | None:
-    unit = wiring.owner(inlet)
-    port = inlet.removeprefix(f"{unit}.")
+    unit, port = astuple(wiring.port_id(wiring.inlets[inlet], inlet))
     for source, variable in _sources_on_offer(wiring, unit).items():
         name = _port(source)
         if are_similar(port, name):
@@ -81,8 +81,7 @@ def _namesake(wiring: Wiring, inlet: str, used: Callable[[], ComponentSet]) -> s
     a real input of this name which other units share already, such as a loop's pressure.
     """
     members = [member for member in wiring.members if member.engine]
-    unit = wiring.owner(inlet)
-    port = inlet.removeprefix(f"{unit}.")
+    unit, port = astuple(wiring.port_id(wiring.inlets[inlet], inlet))
     if not any(member.name == unit and port in member.layout.inlets for member in members):
         return None
     shared = ComponentSet(x for key, x in wiring.sources.items() if _port(key) == _port(inlet))

@@ -1,22 +1,22 @@
 """A unit of a flowsheet that has a surrogate, a rigorous model, or both."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyomo.environ as pyo
 
 from surrogate._arrays import Array
+from surrogate._tolerances import SAME_POINT
 from surrogate.algebraic.formulation.block import Pyomo, formulate
 from surrogate.engines.engine import Engine
-from surrogate.engines.layout import Layout, Variable
+from surrogate.engines.layout import Layout, Limit, Variable
 from surrogate.fitting.surrogate import Surrogate, algebraic_form
 from surrogate.generation.options import ControlOptions
+from surrogate.optimization.structure.identifiers import Bound, ConstraintId, ConstraintKind, PortId
 from surrogate.sampling.runner import Runner
 from surrogate.sampling.surface import Surface
 
-ON_THE_EDGE = 1e-5  # of a sampled range
-SAMPLED_RANGE = "the sampled range"  # begins the label of a limit that is none of the plant's
 _FORMULATED = ("formulation", "limits", "region")
 
 
@@ -119,39 +119,82 @@ class Unit:
             if not variable.fixed and (v.name, end) not in real
         ]
 
-    def describe_bound(self, variable: Pyomo, bound: float) -> str:
-        """If it is an end of one of the surrogate's ranges: as that, or as the model's own limit
-        where a setpoint ranges up to one. Otherwise empty."""
-        if self.surrogate is None:
-            return ""
-        for v, axis in zip(self.surrogate.inputs, self.axes):
+    def limit_id(self, limit: Limit) -> ConstraintId:
+        """Return the identifier of one of the model's or the surrogate's limits."""
+        identifier = ConstraintId.of_unit(self.name, limit.name)
+        own = self._input_bounds().get(limit.name)
+        return identifier if own is None else replace(identifier, port=own, bound=limit.bound)
+
+    def _input_bounds(self) -> dict[str, PortId]:
+        """Return the input that each of the model's limits bounds, for those that bound one."""
+        if self.engine is None:
+            return {}
+        inputs, limits = self.layout.inputs, self.layout.limits
+        first = len(self.layout.constraints)
+        return {
+            limit.name: PortId(self.name, inputs[limit.column].name)
+            for limit in limits[first : first + 2 * len(inputs)]
+            if limit.column < len(inputs)
+        }
+
+    def bound_id(self, v: Variable, side: int) -> ConstraintId:
+        """Return the identifier of the model's own upper (`side` 1) or lower bound on `v`."""
+        bound = Bound(PortId(self.name, v.name), v.upper if side > 0 else v.lower, side)
+        return ConstraintId.of_bound(ConstraintKind.UNIT, bound)
+
+    def range_end_id(self, variable: Pyomo, bound: float) -> ConstraintId | None:
+        """Return the identifier of a variable's bound, if that ends one of the surrogate's ranges.
+
+        Where a setpoint ranges up to one of the model's own limits, it is that limit.
+        """
+        for v, axis in zip(self.surrogate.inputs if self.surrogate else (), self.axes):
             if axis is variable and bound in (v.lower, v.upper):
                 side = -1 if bound == v.lower else 1
                 if any(other is v and end == bound for other, _, end in self.range_ends()):
-                    return bound_label(f"{SAMPLED_RANGE} {self.name}.{v.name}", bound, side)
-                limited = f"{self.name}: {v.name.removesuffix('_sp')}"
-                is_constraint = v.name in self.constraint_setpoints
-                return limited if is_constraint else bound_label(limited, bound, side)
-        return ""
+                    end = Bound(PortId(self.name, v.name), bound, side)
+                    return ConstraintId.of_bound(ConstraintKind.SAMPLED_RANGE, end)
+                name = self.setpoints.get(v.name) or v.name
+                if v.name in self.constraint_setpoints:
+                    return ConstraintId.of_unit(self.name, name)
+                return self.bound_id(replace(v, name=name), side)
+        return None
+
+    @property
+    def setpoints(self) -> dict[str, str]:
+        """For each setpoint, the one measurement that it fixes, or "" for a combination."""
+        if self.surrogate is None or (controlled := self.surrogate.controlled) is None:
+            return {}
+        used = [np.flatnonzero(row).tolist() for row in controlled.H]
+        return {
+            v.name: controlled.measurements[columns[0]] if len(columns) == 1 else ""
+            for v, columns in zip(controlled.setpoints, used)
+        }
 
     @property
     def constraint_setpoints(self) -> list[str]:
-        """Those that are the value of one of the model's constraints, and so end at zero."""
+        """The setpoints that are the value of a constraint of the model, and so end at zero."""
         if self.surrogate is None or self.surrogate.controlled is None:
             return []
         ends, outputs = self.surrogate.controlled.real_ends, self.block.outputs
         return [
             v.name
             for v in self.surrogate.inputs
-            if v.upper == 0 and (v.name, 0) in ends and v.name.removesuffix("_sp") not in outputs
+            if v.upper == 0 and (v.name, 0) in ends and self.setpoints.get(v.name) not in outputs
         ]
 
-    def edges(self, value: Callable[[Pyomo], float]) -> list[str]:
-        """Free inputs that sit at one of those ends."""
+    def fixed_setpoints(self) -> tuple[Array, Array]:
+        """Return the rows of signals that the surrogate holds at fixed values, and those values."""
+        if (surface := self.surface) is None:
+            return np.zeros((0, self.layout.width)), np.zeros(0)
+        fixed = [k for k in range(len(surface.controlled.setpoints)) if k not in surface.gridded]
+        return surface.rows[fixed], surface.targets[fixed]
+
+    def edges(self, value: Callable[[Pyomo], float]) -> list[PortId]:
+        """Return the free inputs that sit at one of the `range_ends`."""
         return [
-            f"{self.name}.{v.name}"
+            PortId(self.name, v.name)
             for v, variable, end in self.range_ends()
-            if abs(value(variable) - end) <= ON_THE_EDGE * (v.upper - v.lower)
+            if abs(value(variable) - end) <= SAME_POINT * (v.upper - v.lower)
         ]
 
     def adopt(self, surrogate: Surrogate | None, surface: Surface | None) -> None:
@@ -175,11 +218,6 @@ class Unit:
         assert self.surrogate is not None
         outputs = list(self.block.outputs.values())
         formulate(self.block, algebraic_form(self.surrogate), self.axes, outputs)
-
-
-def bound_label(name: str, bound: float, side: float) -> str:
-    """A positive `side`, such as a multiplier, stands for an upper bound."""
-    return f"{name} {'<=' if side > 0 else '>='} {bound:.6g}"
 
 
 def bounds_of(variable: Pyomo) -> tuple[float, float]:

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
 
 from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, listing, unknown
 from surrogate.model.declarations import check_name, vector_name
 from surrogate.optimization.structure.equation_units import EquationUnit, is_vector, vector_of
+from surrogate.optimization.structure.identifiers import PortId
 from surrogate.optimization.structure.units import Unit, bounds_of
 
 
@@ -136,8 +137,17 @@ class Wiring:
 
     def owner(self, port: str) -> str:
         """The unit of a port; empty for a variable of the flowsheet."""
-        block = self.ports[port].parent_block()
-        return next((name for name, part in self.parts.items() if part is block), "")
+        return self.port_id(self.ports[port], port).unit
+
+    def port_id(self, variable: Pyomo, name: str) -> PortId:
+        """Return a variable's identifier. If it is no port of a unit, it goes by this `name`."""
+        block = variable.parent_block()
+        for unit, part in self.parts.items():
+            if part is block and variable.parent_component() in ComponentSet(
+                [part.inputs, part.outputs]
+            ):
+                return PortId(unit, variable.index())
+        return PortId("", name)
 
     # What is free
 

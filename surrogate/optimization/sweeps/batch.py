@@ -36,7 +36,7 @@ class Batch:
         moving = (spans > 0) | (np.arange(len(spans)) == spans.argmax())
         self._positions = (self._parameters / positive_or(spans))[:, moving]
         count, size = len(self._parameters), len(frame.variables)
-        limits = (count, size + len(problem.rows))
+        limits = (count, size + len(problem.assembly.rows))
         self._found = KKTPoints(
             np.zeros(count, dtype=bool),
             np.zeros((count, size)),

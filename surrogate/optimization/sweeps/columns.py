@@ -46,7 +46,7 @@ class SweepColumns:
             status = INFEASIBLE
         blocking = error.blocking if isinstance(error, NoOptimumError) else None
         is_beyond_the_envelope = row in self._notes  # the only doubt before a row is solved
-        if is_beyond_the_envelope and any(blocker.port for blocker in blocking or ()):
+        if is_beyond_the_envelope and any(blocker.sampled_port for blocker in blocking or ()):
             status = INVALID
         self.fail(row, status, str(error))
 

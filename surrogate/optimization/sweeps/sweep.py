@@ -8,6 +8,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate._claims import CLAIM_MARGIN, objective_size
+from surrogate._tolerances import SAME_POINT
 from surrogate.algebraic.translation.verification import VerificationError
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.fitting.surrogate import is_far_from_rows
@@ -16,7 +17,7 @@ from surrogate.numerics.nlp.parametric_sqp import KKTPoints
 from surrogate.numerics.nlp.warm_start import as_result
 from surrogate.optimization.assembly.cache import GlassBoxCache
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
-from surrogate.optimization.checks.rigorous_check import PARTLY_CHECKED, checked
+from surrogate.optimization.checks.rigorous_check import checked
 from surrogate.optimization.checks.sampled_ranges import far_from_rows
 from surrogate.optimization.results.constant_inlets import prices_on_surrogates
 from surrogate.optimization.results.decisions import free_variables
@@ -25,7 +26,7 @@ from surrogate.optimization.results.streams import held_limits
 from surrogate.optimization.solvers import dispatch
 from surrogate.optimization.solvers.request import Request
 from surrogate.optimization.solvers.surrogate_nlp import SurrogateNLP, range_ends
-from surrogate.optimization.structure.units import ON_THE_EDGE
+from surrogate.optimization.structure.identifiers import by_label
 from surrogate.optimization.sweeps.batch import Batch
 from surrogate.optimization.sweeps.columns import INFEASIBLE, SweepColumns
 from surrogate.optimization.sweeps.scenarios import Scenarios, screen
@@ -93,12 +94,14 @@ def _in_a_batch(
     ledger.enter(rows, "settings", dict(zip(settings, values.T)))
     slopes = problem.slopes(frame, found, parameters)
     ledger.enter(rows, "slopes", {key: slopes[key] for key in scenarios.names if key in slopes})
-    ledger.enter(rows, "prices", prices_on_surrogates(frame, problem, found, parameters))
+    ledger.enter(rows, "prices", by_label(prices_on_surrogates(frame, problem, found, parameters)))
 
     for k in _at_an_edge(frame, problem, found):
         optimum = as_result(found, k, float(costs[k, 0]))
         if edges := dispatch.harmful_edges(problem, frame, optimum, request.tolerance):
-            ledger.doubt(rows[k], f"It rests on the edge of the sampled range of {listing(edges)}.")
+            ledger.doubt(
+                rows[k], f"It rests on the edge of the sampled range of {listing(map(str, edges))}."
+            )
     _doubt_gaps_in_tables(frame, everything, rows, ledger)
     surfaces = {m: m.surface_for(request.runner) for m in frame.members if m.surface}
     for k in _sample(len(rows), checks, request, frame):
@@ -141,10 +144,11 @@ def _doubt_gaps_in_tables(
 
 
 def _at_an_edge(frame: GlassBoxNLP, problem: SurrogateNLP, found: KKTPoints) -> list[int]:
-    ranges = [len(frame.variables) + k for k, row in enumerate(problem.rows) if row.range_of]
+    rows = enumerate(problem.assembly.rows, len(frame.variables))
+    ranges = [k for k, row in rows if row.identifier.sampled_port]
     is_at_edge = found.sides[:, ranges].any(axis=1)
     for _, place, v, end in range_ends(frame):
-        is_at_edge |= np.abs(found.x[:, place] - end) <= ON_THE_EDGE * (v.upper - v.lower)
+        is_at_edge |= np.abs(found.x[:, place] - end) <= SAME_POINT * (v.upper - v.lower)
     return list(np.flatnonzero(is_at_edge))
 
 
@@ -217,5 +221,4 @@ def _enter_check(ledger: SweepColumns, row: int, result: FlowsheetResult, tolera
             ledger.doubt(row, f"The {name} is {value:.6g}, and other rows may be as far off.")
             break
     for note in result.warnings:
-        if not note.startswith(PARTLY_CHECKED):
-            ledger.doubt(row, note)
+        ledger.doubt(row, note)

@@ -1,4 +1,7 @@
-"""The table that a sweep returns, and how a report reads it back."""
+"""The table that a sweep returns, and its reader.
+
+Users may save the table and load it again, so its roles are parsed from its text, here alone.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -7,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array, is_frame, like
+from surrogate.optimization.structure.identifiers import SAMPLED_RANGE
 
 LIMIT_SEPARATOR = "; "
 _ALWAYS = ("status", "objective", "binding", "message")
@@ -36,6 +40,20 @@ class Sweep:
     given: list[str]
     settings: list[str]
     choices: list[str]
+
+    def active_set(self, row: int) -> tuple[list[str], bool]:
+        """Return the plant's active constraints in a row, and whether a sampled range is active."""
+        cell = self.columns["binding"][row]  # pandas reads an empty cell back as NaN
+        labels = cell.split(LIMIT_SEPARATOR) if cell and isinstance(cell, str) else []
+        of_plant = [label for label in labels if not label.startswith(SAMPLED_RANGE)]
+        return of_plant, len(of_plant) < len(labels)
+
+    @property
+    def distinct_settings(self) -> list[str]:
+        """The settings, less the setpoints of real inputs and the binaries of choices."""
+        repeated = {f"{name}_sp" for name in self.settings}
+        binaries = tuple(f"{choice}." for choice in self.choices)
+        return [n for n in self.settings if n not in repeated and not n.startswith(binaries)]
 
 
 def read_sweep(table: object) -> Sweep | None:

@@ -13,8 +13,9 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.engines.unit_solver import TaylorModel, UnitError, variable_sizes
 from surrogate.numerics.nlp.problem import Range
-from surrogate.optimization.assembly.full_space import FullSpaceNLP, FullSpaceSolution
+from surrogate.optimization.assembly.full_space import FullSpaceError, FullSpaceNLP
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.assembly.solution import FlowsheetSolution
 from surrogate.optimization.trust_region.funnel import Point
 from surrogate.optimization.trust_region.local_models import TrustRegionUnit
 
@@ -27,7 +28,7 @@ _SHORT_OF_THE_END = 0.8  # of the way that a failed leg covered
 class VerifiedStep:
     """`point` is None if some unit, on its own branch, does not arrive at the `joint` optimum."""
 
-    joint: FullSpaceSolution
+    joint: FlowsheetSolution
     point: Point | None
 
 
@@ -48,13 +49,14 @@ class FullSpaceStep:
             return None
         solved = {unit.member: site.values for unit, site in zip(self._units, point.sites)}
         self._monolith = self._monolith or FullSpaceNLP(self._frame, solved, self._x_range)
-        joint = self._monolith.solve(frame, point.x, solved, pull=pull)
         self.solves += len(solved)
-        if not joint.ok:
+        try:
+            joint = self._monolith.solve(frame, point.x, solved, proximal_weight=pull)
+        except FullSpaceError:
             return None
         try:
             sites = [
-                _lead(unit, site, joint.variables[unit.member])
+                _lead(unit, site, joint.signals[unit.member][: len(unit.layout.variables)].copy())
                 for unit, site in zip(self._units, point.sites)
             ]
         except UnitError:

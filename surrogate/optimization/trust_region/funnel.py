@@ -18,6 +18,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.unit_solver import TaylorModel, UnitError
+from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 from surrogate.optimization.trust_region.local_models import QuadraticModel, TrustRegionUnit
 from surrogate.optimization.trust_region.subproblem import (
     Subproblem,
@@ -119,14 +120,12 @@ class Funnel:
         failures = 0
         for _ in range(proposals):
             self._progress(len(self._iterations))
-            setting = self._subproblem.setting_at(
-                self._units, point.sites, point.x, self._parameters
-            )
+            setting = self._subproblem.setting_at(point.sites, point.x, self._parameters)
             step = self._propose(setting)
             failures = 0 if step.found.ok else failures + 1
             if failures:
-                status = step.found.status
-                self._trouble = Trouble(f"Ipopt: {status}", diverged="Diverging" in status)
+                diverged = step.found.termination is IpoptTermination.DIVERGING
+                self._trouble = Trouble(f"Ipopt: {step.found.status}", diverged=diverged)
                 for unit in self._units:
                     unit.shrink(np.array([unit.radius]))
             elif self._is_infeasible(setting, step):

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.layout import Variable, box
+from surrogate.engines.layout import box
 from surrogate.engines.simulators.solvers.stalling import NOISE_MARGIN
 from surrogate.engines.unit_solver import TaylorModel, UnitSolver, signal_sizes, variable_sizes
 from surrogate.numerics.scaling import NOTICEABLE
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.structure.identifiers import ConstraintId
 from surrogate.optimization.structure.units import Unit
 
 FIRST_RADIUS = 0.5
@@ -54,7 +55,7 @@ class QuadraticModel:
     sizes: Array
     lower: Array
     upper: Array
-    labels: tuple[str, ...]
+    labels: tuple[ConstraintId, ...]
     reach: tuple[Array, Array]
     physical: tuple[Array, Array]
     cuts: Array
@@ -164,7 +165,7 @@ class TrustRegionUnit:
             sizes=row_sizes,
             lower=lower / row_sizes[ties:],
             upper=upper / row_sizes[ties:],
-            labels=tuple(f"{self.member.name}: {layout.limits[j].name}" for j in limits),
+            labels=tuple(self.member.limit_id(layout.limits[j]) for j in limits),
             reach=reach,
             physical=(low, high),
             cuts=np.array(self._cuts).reshape(len(self._cuts), len(widths) + 1),
@@ -246,8 +247,12 @@ class TrustRegionUnit:
         self._watched_inlets |= new
         return bool(new)
 
-    def variable_at(self, column: int) -> Variable:
-        return self._declared[column]
+    def bound_id(self, column: int, side: int) -> ConstraintId:
+        """Return the identifier of a variable's upper (`side` 1) or lower bound."""
+        for limit in self.layout.limits:
+            if (limit.column, limit.sign) == (column, side):
+                return self.member.limit_id(limit)
+        return self.member.bound_id(self._declared[column], side)
 
     def declared_guesses(self) -> Array:
         return box(self._declared)[0]

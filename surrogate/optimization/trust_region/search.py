@@ -12,9 +12,17 @@ from surrogate.engines.simulators.solvers.stalling import describe_stall
 from surrogate.engines.unit_solver import TaylorModel, UnitError
 from surrogate.errors import SolveError
 from surrogate.numerics.scaling import typical_changes
-from surrogate.optimization.assembly.full_space import FullSpaceSolution
+from surrogate.optimization.assembly.assembly import assemble
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.assembly.representations import surrogates_of
+from surrogate.optimization.assembly.sensitivities import (
+    OptimumSensitivities,
+    objective_derivatives,
+    shadow_prices,
+)
+from surrogate.optimization.assembly.solution import FlowsheetSolution
 from surrogate.optimization.solvers.starts import consistent_start, varied, varied_start
+from surrogate.optimization.structure.identifiers import ConstraintId
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.full_space_step import FullSpaceStep
 from surrogate.optimization.trust_region.funnel import (
@@ -26,8 +34,7 @@ from surrogate.optimization.trust_region.funnel import (
     stretch,
 )
 from surrogate.optimization.trust_region.infeasibility import (
-    ConflictingConstraint,
-    blocking_limits,
+    conflicting_constraints,
     describe_infeasibility,
 )
 from surrogate.optimization.trust_region.local_models import (
@@ -56,27 +63,16 @@ _PULL = 1e-5  # of the objective; what it costs is about the square of that
 _LEGS = (15, 25, 40, 120)
 
 
-@dataclass(frozen=True)
-class RigorousOptimum:
-    """`prices` has, for each member, the objective's slope in each of its outputs.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RigorousOptimum(FlowsheetSolution):
+    """The end of a search, with each rigorous unit's Taylor model there and the steps to it."""
 
-    A `caveat` is for the user to read.
-    """
-
-    frame: GlassBoxNLP
-    point: Point
     sites: dict[Unit, TaylorModel]
-    prices: dict[Unit, Array]
     iterations: Sequence[Iteration]
-    caveat: str = ""
 
     @property
-    def objective(self) -> float:
-        return self.frame.objective(self.point.x)
-
-    @property
-    def signals(self) -> dict[Unit, Array]:
-        return {member: site.values for member, site in self.sites.items()}
+    def point(self) -> Point:
+        return Point(self.x, list(self.sites.values()))
 
 
 class SearchError(SolveError):
@@ -103,17 +99,11 @@ class TrustRegionSearch:
         self._explorers = list(explorers.values())
         self._solves_before = sum(explorer.solves for explorer in self._explorers)
         self.units = [TrustRegionUnit(m, explorers[m.engine], frame) for m in members if m.engine]
-        base, self.rows = frame.with_surrogates([m for m in frame.members if m not in members])
-        self._base = replace(base, x_range=frame.unsampled_range(members))
-        self._subproblem = Subproblem(
-            self._base,
-            [unit.places for unit in self.units],
-            frame.least_sizes(),
-            frame.is_chosen(),
-            options,
-        )
+        others = surrogates_of(m for m in frame.members if m not in members)
+        assembly = assemble(frame, others, frame.unsampled_range(members))
+        self._base, self._subproblem = assembly.program, Subproblem(assembly, self.units, options)
         self._shortcut = FullSpaceStep(frame, self.units, self._base.x_range)
-        self._off_branch: FullSpaceSolution | None = None
+        self._off_branch: FlowsheetSolution | None = None
 
     @property
     def solves(self) -> int:
@@ -167,7 +157,7 @@ class TrustRegionSearch:
             for unit in self.units:
                 unit.reset(radius)
             setting = self._subproblem.setting_at(
-                self.units, point.sites, point.x, frame.program.parameters, held
+                point.sites, point.x, frame.program.parameters, held
             )
             return setting, self._subproblem.optimize(setting)
 
@@ -184,14 +174,36 @@ class TrustRegionSearch:
                 break
         return setting, step
 
-    def parameter_slopes(self, setting: SubproblemData, step: SubproblemStep) -> Array:
-        """Of the minimum that `holding` found."""
-        return self._subproblem.parameter_slopes(setting, step)
+    def _sensitivities(self, optimum: RigorousOptimum) -> OptimumSensitivities:
+        """Return them from the subproblem at an optimum, which has the same multipliers."""
+        frame, (setting, step) = optimum.frame, self.holding(optimum, {})
+        if not step.found.ok:
+            return OptimumSensitivities()
+        of_lagrangian = self._subproblem.parameter_slopes(setting, step)
+        active = self._subproblem.active_constraints(frame, setting, step)
+        return OptimumSensitivities.of_first(
+            objective_derivatives(frame, of_lagrangian, self.members),
+            shadow_prices(active, setting.yardsticks.cost),
+        )
 
-    @property
-    def is_limit(self) -> Array:
-        """For each of the `rows`, whether it is an inequality."""
-        return np.not_equal(*self._base.g_range)
+    def _solution(
+        self,
+        frame: GlassBoxNLP,
+        point: Point,
+        prices: Mapping[Unit, Array],
+        iterations: Sequence[Iteration],
+    ) -> RigorousOptimum:
+        sites = dict(zip(self.members, point.sites))
+        optimum: RigorousOptimum = RigorousOptimum(
+            frame=frame,
+            x=point.x,
+            signals={member: site.values for member, site in sites.items()},
+            prices=prices,
+            sensitivities=lambda: self._sensitivities(optimum),
+            sites=sites,
+            iterations=iterations,
+        )
+        return optimum
 
     # Starts
 
@@ -260,17 +272,14 @@ class TrustRegionSearch:
             return None
         move = np.abs(arrival.point.x - point.x) / np.maximum(np.abs(point.x), self._base.scale)
         last = Iteration(arrival.point, float(move.max(initial=0.0)), 0.0)
-        sites = dict(zip(self.members, arrival.point.sites))
-        return RigorousOptimum(
-            frame, arrival.point, sites, arrival.joint.prices, [*iterations, last]
-        )
+        return self._solution(frame, arrival.point, arrival.joint.prices, [*iterations, last])
 
     def _on_another_branch(
-        self, frame: GlassBoxNLP, joint: FullSpaceSolution
+        self, frame: GlassBoxNLP, joint: FlowsheetSolution
     ) -> RigorousOptimum | None:
         """The last resort: an optimum of all equations that the units did not arrive at alone."""
         try:
-            found = self._descend(frame, self._first_point(frame, joint.x, joint.variables))
+            found = self._descend(frame, self._first_point(frame, joint.x, joint.signals))
         except UnitError:
             return None
         caveat = (
@@ -289,10 +298,8 @@ class TrustRegionSearch:
             first = len(unit.layout.disturbances)
             outputs = slice(first, first + len(unit.layout.responses))
             prices[unit.member] = (run.setting.yardsticks.cost * multipliers / model.sizes)[outputs]
-        sites = dict(zip(self.members, run.point.sites))
-        return RigorousOptimum(
-            frame, run.point, sites, prices, run.iterations, self._stall(frame, run)
-        )
+        optimum = self._solution(frame, run.point, prices, run.iterations)
+        return replace(optimum, caveat=self._stall(frame, run))
 
     def _stall(self, frame: GlassBoxNLP, run: Run) -> str:
         """The warning for a run that has settled only as far as its units' noise can show."""
@@ -316,8 +323,10 @@ class TrustRegionSearch:
         misses = subproblem.misses(setting, setting.x, [m.site.values for m in setting.models])
         return float(subproblem.weights(setting) @ misses)
 
-    def _blocking(self, frame: GlassBoxNLP, run: Run) -> list[ConflictingConstraint]:
-        return blocking_limits(frame, self.rows, self.is_limit, self.units, run.setting, run.step)
+    def _blocking(self, frame: GlassBoxNLP, run: Run) -> list[ConstraintId]:
+        return conflicting_constraints(
+            self._subproblem.active_constraints(frame, run.setting, run.step)
+        )
 
     def _failure(self, frame: GlassBoxNLP, run: Run) -> SearchError:
         name = frame.wiring.name

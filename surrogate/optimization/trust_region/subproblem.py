@@ -14,13 +14,18 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.algebraic.translation.program import Program, join_ranges
+from surrogate.algebraic.translation.program import join_ranges
 from surrogate.engines.unit_solver import TaylorModel
+from surrogate.numerics.active_set import is_significant
 from surrogate.numerics.evaluation import evaluate, evaluate_sparse
 from surrogate.numerics.nlp.composite import compose
 from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
 from surrogate.numerics.nlp.problem import Functions, Range
 from surrogate.numerics.scaling import NOTICEABLE, balancing_changes, largest_terms
+from surrogate.optimization.assembly.assembly import Assembly
+from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.assembly.representations import QuadraticRows
+from surrogate.optimization.assembly.sensitivities import ActiveConstraint
 from surrogate.optimization.trust_region.local_models import (
     MOST_CUTS,
     FixedSetpoints,
@@ -83,7 +88,7 @@ class SubproblemStep:
 
 
 class Subproblem:
-    """`ports` has the places of each unit's ports among the base's variables and parameters.
+    """The `assembly`, to which the `units` are added as quadratic models.
 
     A variable that is below its `least_sizes` is a trace, whose relative changes do not matter.
     Only one that `is_chosen`, and follows from no others, is pulled towards its present value. An
@@ -92,18 +97,18 @@ class Subproblem:
 
     def __init__(
         self,
-        base: Program,
-        ports: Sequence[Array],
-        least_sizes: Array,
-        is_chosen: Array,
+        assembly: Assembly,
+        units: Sequence[TrustRegionUnit],
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._is_chosen = is_chosen
-        self._base, self._ports, self._least_sizes = base, ports, least_sizes
+        self._assembly, self._units, frame = assembly, units, assembly.glass_box
+        base = self._base = assembly.program
+        self._ports = [unit.places for unit in units]
+        self._least_sizes, self._is_chosen = frame.least_sizes(), frame.is_chosen()
         self._options = {"mu_init": 1e-4, "max_iter": 200, **(options or {})}
         self._both = compose(base.x, 0.0, ca.vertcat(base.f, base.g), p=base.p, calls=base.calls)
         self._is_equation = np.equal(*base.g_range)
-        self._capacities = [0] * len(ports)
+        self._capacities = [0] * len(units)
         self._nlp: ScaledIpopt | None = None
 
     # Measuring a point
@@ -139,20 +144,19 @@ class Subproblem:
 
     def setting_at(
         self,
-        units: Sequence[TrustRegionUnit],
         sites: Sequence[TaylorModel],
         x: Array,
         parameters: Array,
         holds: Sequence[FixedSetpoints | None] = (),
     ) -> SubproblemData:
         everything, port_sizes = np.r_[x, parameters], np.zeros(len(x) + len(parameters))
-        for unit, site in zip(units, sites):
+        for unit, site in zip(self._units, sites):
             port_sizes[unit.places] = unit.port_sizes(site)
         yardsticks = self._yardsticks(x, parameters, port_sizes[: len(x)])
         leverage = np.r_[yardsticks.leverage, np.zeros(len(parameters))]
         models = [
             unit.model_at(site, everything[unit.places], leverage[unit.places], held)
-            for unit, site, held in itertools.zip_longest(units, sites, holds)
+            for unit, site, held in itertools.zip_longest(self._units, sites, holds)
         ]
         return SubproblemData(x, parameters, models, yardsticks)
 
@@ -208,12 +212,13 @@ class Subproblem:
         pull = _PULL_IF_RESTORING if restoring else _PULL_IF_OPTIMIZING
         parameters = np.concatenate([
             setting.parameters,
+            *(_coefficients(model, room) for model, room in zip(models, self._capacities)),
             [0.0 if restoring else 1 / yardsticks.cost, pull],
             setting.x,
             yardsticks.x,
             yardsticks.rows,
             weights,
-            *(self._coefficients(model, room) for model, room in zip(models, self._capacities)),
+            *map(_cut_directions, models),
         ])  # fmt: skip
         guess = np.clip(guess, *x_range)
         if self._nlp is None:
@@ -226,11 +231,40 @@ class Subproblem:
         return self._step(found, setting, weights, parameters, restoring=restoring)
 
     def parameter_slopes(self, setting: SubproblemData, step: SubproblemStep) -> Array:
-        """Of the minimum that `optimize` found, in the base's parameters."""
+        """Return the Lagrangian's gradient in the glass box's parameters, as one row."""
         assert self._nlp is not None
         found, sensitivity = step.found, self._nlp.functions.sensitivity
         (slopes,) = evaluate(sensitivity, found.x[None], step.given[None], found.multipliers[None])
-        return np.asarray(setting.yardsticks.cost * slopes[0, : len(setting.parameters)])
+        return np.asarray(setting.yardsticks.cost * slopes[:, : len(setting.parameters)])
+
+    def active_constraints(
+        self, frame: GlassBoxNLP, setting: SubproblemData, step: SubproblemStep
+    ) -> list[ActiveConstraint]:
+        """Return those of a step, with scaled multipliers. A trust region is no constraint."""
+        size = len(setting.x)
+        multipliers = np.r_[step.bound_multipliers, step.row_multipliers]
+        # A variable that stays just inside its bound has a multiplier from the barrier alone.
+        is_inequality = np.r_[step.found.pressure_x[:size] != 0, ~self._is_equation]
+        if step.restoring:  # whose point need not pass the KKT check that would tell
+            is_inequality[:size] = True
+        scales, active = np.r_[setting.yardsticks.x, setting.yardsticks.rows], []
+        for index in np.flatnonzero(is_inequality & is_significant(multipliers)).tolist():
+            row = self._assembly.row_at(frame, index, int(np.sign(multipliers[index])))
+            active.append((row.identifier, multipliers[index], scales[index] * row.scale))
+        for k, (unit, model) in enumerate(zip(self._units, setting.models)):
+            active += zip(
+                model.labels, step.multipliers[k][model.ties :], model.sizes[model.ties :]
+            )
+            for axis, multiplier in enumerate(step.move_multipliers[k].tolist()):
+                end = int(multiplier > 0)
+                if multiplier and model.reach[end][axis] == model.physical[end][axis]:
+                    bound = unit.bound_id(model.site.coordinates[axis], 2 * end - 1)
+                    active.append((bound, multiplier, model.widths[axis]))
+        return [
+            ActiveConstraint(identifier, np.abs([multiplier]), float(scale))
+            for identifier, multiplier, scale in active
+            if is_significant(multiplier)
+        ]
 
     def _step(
         self,
@@ -285,25 +319,15 @@ class Subproblem:
             ranges.append((np.full(MOST_CUTS, -np.inf), distances))
         return join_ranges(*ranges)
 
-    def _coefficients(self, model: QuadraticModel, room: int) -> Array:
-        """In the order of the symbols in `_local_rows`."""
-        values, slopes, curvatures = model.coefficients()
-        first, second = np.triu_indices(len(model.widths))
-        bends = curvatures[:, first, second] * np.where(first == second, 0.5, 1.0)
-        table = np.pad(np.c_[values, slopes, bends], [(0, room - len(model.lower)), (0, 0)])
-        directions = np.pad(model.cuts[:, :-1], [(0, MOST_CUTS - len(model.cuts)), (0, 0)])
-        return np.r_[model.sizes[: model.ties], table.ravel(), directions.ravel()]
-
     def _functions(self, models: Sequence[QuadraticModel]) -> Functions:
-        base, leaves = self._base, ca.vertcat(self._base.x, self._base.p)
-        moves = [ca.SX.sym("move", len(model.widths)) for model in models]
-        rows, cuts, coefficients = [base.g], [], []
-        for move, places, room in zip(moves, self._ports, self._capacities):
-            own, cut, symbols = _local_rows(move, leaves[places.tolist(), 0], room)
-            rows.append(own)
-            cuts.append(cut)
-            coefficients.append(symbols)
-        g = ca.vertcat(*rows)
+        base, counts = self._base, [len(model.widths) for model in models]
+        quadratics = map(QuadraticRows, counts, self._capacities)
+        whole = self._assembly.with_units(
+            {unit.member: rows for unit, rows in zip(self._units, quadratics)}
+        ).program
+        _, *moves = ca.vertsplit(whole.x, np.cumsum([0, base.x.numel(), *counts]).tolist())
+        directions = [ca.SX.sym("direction", count, MOST_CUTS) for count in counts]
+        cuts, g = [ca.densify(way.T @ move) for way, move in zip(directions, moves)], whole.g
         above, below = ca.SX.sym("above", g.numel()), ca.SX.sym("below", g.numel())
         weights, row_sizes = ca.SX.sym("weight", g.numel()), ca.SX.sym("row", base.g.numel())
         centre, sizes = ca.SX.sym("centre", base.x.numel()), ca.SX.sym("size", base.x.numel())
@@ -312,10 +336,12 @@ class Subproblem:
         shifts = ((base.x - centre) / sizes)[np.flatnonzero(self._is_chosen).tolist(), 0]
         distance = ca.sumsqr(ca.vertcat(shifts, *moves))
         return compose(
-            ca.vertcat(base.x, *moves, above, below),
+            ca.vertcat(whole.x, above, below),
             share * base.f + ca.dot(weights, above + below) + pull * distance,
             ca.vertcat(g - slack_sizes * (above - below), *cuts),
-            p=ca.vertcat(base.p, share, pull, centre, sizes, row_sizes, weights, *coefficients),
+            p=ca.vertcat(
+                whole.p, share, pull, centre, sizes, row_sizes, weights, *map(ca.vec, directions)
+            ),
             calls=base.calls,
         )
 
@@ -326,13 +352,14 @@ def _without_idle_bounds(multipliers: Array, move: Array, model: QuadraticModel)
     return np.where(np.abs(move - ends) <= _REACHED, multipliers, 0.0)
 
 
-def _local_rows(move: ca.SX, ports: ca.SX, room: int) -> tuple[ca.SX, ca.SX, ca.SX]:
-    """A unit's ties and spare rows, its cuts, and the symbols of their coefficients."""
-    first, second = (index.tolist() for index in np.triu_indices(move.numel()))
-    terms = ca.vertcat(1, move, move[first, 0] * move[second, 0])
-    sizes = ca.SX.sym("size", ports.numel())
-    table = ca.SX.sym("coefficient", terms.numel(), ports.numel() + room)
-    directions = ca.SX.sym("direction", move.numel(), MOST_CUTS)
-    rows = table.T @ terms - ca.vertcat(ports / sizes, ca.SX(room, 1))
-    symbols = ca.vertcat(sizes, ca.vec(table), ca.vec(directions))
-    return rows, ca.densify(directions.T @ move), symbols
+def _cut_directions(model: QuadraticModel) -> Array:
+    return np.pad(model.cuts[:, :-1], [(0, MOST_CUTS - len(model.cuts)), (0, 0)]).ravel()
+
+
+def _coefficients(model: QuadraticModel, spare: int) -> Array:
+    """Return the parameters of the model's `QuadraticRows`."""
+    values, slopes, curvatures = model.coefficients()
+    first, second = np.triu_indices(len(model.widths))
+    products = curvatures[:, first, second] * np.where(first == second, 0.5, 1.0)
+    table = np.pad(np.c_[values, slopes, products], [(0, spare - len(model.lower)), (0, 0)])
+    return np.r_[model.sizes[: model.ties], table.ravel()]

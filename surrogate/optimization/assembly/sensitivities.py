@@ -1,0 +1,109 @@
+"""Shadow prices and the optimal objective's derivatives, from an optimum's multipliers.
+
+By the envelope theorem, the derivative in a parameter is that of the Lagrangian. A shadow price is
+a multiplier in the units of the quantity that its constraint restricts.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import casadi as ca
+import numpy as np
+
+from surrogate._arrays import Array
+from surrogate.numerics.nlp.parametric_sqp import KKTPoints
+from surrogate.optimization.assembly.assembly import Assembly
+from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.structure.identifiers import ConstraintId
+from surrogate.optimization.structure.units import Unit
+
+
+@dataclass(frozen=True)
+class ActiveConstraint:
+    """A constraint with the magnitude of its multiplier at each of some optima, 0 where inactive.
+
+    The multiplier is for a change of `scale` in the quantity that the constraint restricts.
+    """
+
+    identifier: ConstraintId
+    multipliers: Array
+    scale: float = 1.0
+
+
+@dataclass(frozen=True)
+class OptimumSensitivities:
+    """The objective's `derivatives` in the given values, and the active constraints' prices."""
+
+    derivatives: Mapping[str, float] = field(default_factory=dict)
+    shadow_prices: Mapping[ConstraintId, float] = field(default_factory=dict)
+
+    @classmethod
+    def of_first(
+        cls, derivatives: Mapping[str, Array], prices: Mapping[ConstraintId, Array]
+    ) -> "OptimumSensitivities":
+        """Return those of the first optimum of a batch."""
+        return cls(
+            {name: float(column[0]) for name, column in derivatives.items()},
+            {identifier: float(column[0]) for identifier, column in prices.items()},
+        )
+
+
+def active_in(
+    assembly: Assembly, glass_box: GlassBoxNLP, optima: KKTPoints
+) -> Iterator[ActiveConstraint]:
+    """Yield each bound and row of the assembly that is active at any of its `optima`."""
+    for side in (-1, 1):
+        is_active = optima.sides == side
+        for index in np.flatnonzero(is_active.any(axis=0)).tolist():
+            row = assembly.row_at(glass_box, index, side)
+            multipliers = np.abs(optima.multipliers[:, index]) * is_active[:, index]
+            yield ActiveConstraint(row.identifier, multipliers, row.scale)
+
+
+def shadow_prices(
+    active: Iterable[ActiveConstraint], factor: float = 1.0
+) -> dict[ConstraintId, Array]:
+    """Return what relaxing each constraint by one of its own units would gain, at each optimum.
+
+    `factor` is the objective's scale, if the multipliers are relative to that.
+    """
+    prices: dict[ConstraintId, Array] = {}
+    for constraint in active:
+        price = factor * constraint.multipliers / constraint.scale
+        prices[constraint.identifier] = prices.get(constraint.identifier, 0.0) + price
+    return prices
+
+
+def objective_derivatives(
+    glass_box: GlassBoxNLP, of_lagrangian: Array, rigorous: Collection[Unit] = ()
+) -> dict[str, Array]:
+    """Return the objective's derivative in each given value, from rows of the Lagrangian's in p.
+
+    The `rigorous` units were not represented by their surrogates.
+    """
+    indices = glass_box.kept(
+        "differentiable", frozenset(rigorous), lambda: _differentiable(glass_box, rigorous)
+    )
+    return {key: glass_box.program.sense * of_lagrangian[:, k] for key, k in indices.items()}
+
+
+def _differentiable(glass_box: GlassBoxNLP, rigorous: Collection[Unit]) -> dict[str, int]:
+    """Return the given values in which the derivative is known, with their indices in p.
+
+    A surrogate knows nothing of an inlet that it takes as constant. So where there is one, a value
+    that enters any row only counts if the surrogates were built for it to move.
+    """
+    wiring, size, program = glass_box.wiring, len(glass_box.variables), glass_box.program
+    indices = {key: int(glass_box.places([v])[0]) - size for key, v in wiring.given.items()}
+    units = [unit for unit in glass_box.members if unit not in rigorous]
+    surrogates = {unit.name: unit.surrogate for unit in units if unit.surrogate}
+    constants = {f"{name}.{v.name}" for name, s in surrogates.items() for v in s.constants}
+    if not constants or not indices:
+        return indices
+    axes = {f"{name}.{v.name}" for name, s in surrogates.items() for v in s.inputs}
+    in_rows = set(ca.jacobian_sparsity(program.g, program.p).get_col())
+    return {
+        key: index
+        for key, index in indices.items()
+        if key in wiring.envelope or key in axes or not (index in in_rows or key in constants)
+    }

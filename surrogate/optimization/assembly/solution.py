@@ -1,0 +1,29 @@
+"""The record of a flowsheet's optimum, which every solver returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from surrogate._arrays import Array
+from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.assembly.sensitivities import OptimumSensitivities
+from surrogate.optimization.structure.units import Unit
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FlowsheetSolution:
+    """An optimum x of the glass box `frame`.
+
+    For each rigorous unit it has the `signals`, and as `prices` the objective's derivative in each
+    output. The `sensitivities` are computed on request. A `caveat` is for the user to read.
+    """
+
+    frame: GlassBoxNLP
+    x: Array
+    signals: Mapping[Unit, Array] = field(default_factory=dict)
+    prices: Mapping[Unit, Array] = field(default_factory=dict)
+    sensitivities: Callable[[], OptimumSensitivities] = OptimumSensitivities
+    caveat: str = ""
+
+    @property
+    def objective(self) -> float:
+        return self.frame.objective(self.x)
