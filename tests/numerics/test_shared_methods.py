@@ -7,7 +7,7 @@ from scipy import sparse
 
 from surrogate import Flowsheet, SolveError, Submodel
 from surrogate.model import optimize
-from surrogate.model.declarations import unit_engine_of
+from surrogate.model.declarations import engine_of, unit_engine_of
 from surrogate.numerics.active_set import estimate_multipliers, independent_subset
 from surrogate.numerics.linalg.factorization import Projection, ScaledLU, SingularError
 from surrogate.numerics.newton import newton
@@ -89,6 +89,23 @@ def test_a_model_with_a_zero_guess_keeps_its_dynamics():
     Q, T = m.input("Q", guess=0), m.state("T", guess=310)
     m.derivative(T, Q - 4e4 * (T - 300))
     assert list(unit_engine_of(m).equations.in_time.rates) == [1]
+
+
+def test_the_tracker_steps_over_a_stretch_on_which_the_optimum_sits_on_a_kink():
+    m = Submodel("kink")
+    u, d = m.input("u", guess=1), m.disturbance("d", nominal=1.1, bounds=(0.9, 1.2))
+    m.minimize((u - d) ** 2 + 0.02 * ca.fabs(u - 1))  # u = 1 for d from 0.99 to 1.01
+    assert engine_of(m).optimize(np.array([[0.9]])).values[0, 0] == pytest.approx(0.91)
+
+
+def test_the_tracker_passes_many_changes_of_the_active_set():
+    m, offsets = Submodel("staircase"), np.linspace(0.02, 0.9, 30)
+    u = m.input("u", guess=1, size=30, bounds=(0, 2))
+    m.minimize(ca.sumsqr(u - 2 + offsets - m.disturbance("d", nominal=0, bounds=(0, 1))))
+    optima = engine_of(m).optimize(np.array([[0.3], [1.0]]), gradients=True)
+    free = 2 - offsets + optima.points
+    np.testing.assert_allclose(optima.values[:, :30], np.minimum(free, 2), atol=1e-9)
+    np.testing.assert_allclose(optima.gradients[:, :30, 0], free < 2, atol=1e-9)
 
 
 def test_guesses_that_are_a_steady_state_keep_any_model_on_their_branch():

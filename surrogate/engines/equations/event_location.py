@@ -7,6 +7,7 @@ It ends where a new limit can displace none of the others, and Ipopt is only ask
 stalls for another reason.
 """
 
+import itertools
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -28,13 +29,13 @@ if TYPE_CHECKING:
 # Lengths are shares of the way from the nominal disturbances.
 _BRACKET = 1e-6
 _PAST_AN_EVENT = 1e-5
-_HOP = 0.01
+_HOP, _HOP_GROWTH = 0.01, 3.0
 NEARLY_THERE = 2e-3  # a stall this near to the goal may only be the small end of a wide range
 SECOND_LOOK = 1e-3  # a stalled path is tried again over this much, where its steps can be shorter
 _BLOWS_UP = 3.0  # what is infinite at a fold grows by more than this during that second look
-LARGEST_IPOPT_MOVE = 0.2  # of a variable's size; a longer move may be a change of branch
+_LARGEST_IPOPT_MOVE = 0.2  # of a variable's size; a longer move may be a change of branch
 _LEAST_CUT = 0.02  # of a bracket, so that false position cannot creep
-_MOST_LEGS, _MOST_TRIALS, _MOST_HOPS = 24, 50, 3
+_MOST_LEGS, _MOST_TRIALS = 24, 50
 _LOOKS_AT_THE_END = 4
 _VANISHING = 1e-3  # of a multiplier's size
 _INFEASIBLE = (IpoptTermination.INFEASIBLE, IpoptTermination.RESTORATION_FAILED)
@@ -53,6 +54,7 @@ class Trace:
     hops: int = 0
     ending: BranchEnd | None = None
     is_sure: bool = False
+    tangent: Array | None = None  # dz/dd at the goal
 
 
 class _Leg:
@@ -95,16 +97,19 @@ class Tracer:
 
     def run(self, goals: Array) -> list[Trace]:
         traces = [Trace(goal, self._tracker.nominal) for goal in goals]
-        for _ in range(_MOST_LEGS):
+        for legs in itertools.count():
             groups: dict[ActiveSet, list[Trace]] = defaultdict(list)
             for trace in traces:
                 if trace.share < 1 and trace.ending is None:
                     groups[trace.optimum.active].append(trace)
+            if not groups:
+                break
             for active, members in groups.items():
-                self._run_leg(active, members)
-        for trace in traces:
-            if trace.share < 1 and trace.ending is None:
-                trace.ending = BranchEnd(trace.share, "jump")
+                if legs < _MOST_LEGS:
+                    self._run_leg(active, members)
+                else:
+                    for trace in members:
+                        self._hop(trace, ())
         return traces
 
     def _place(self, goals: Array, shares: Array | float) -> Array:
@@ -118,6 +123,10 @@ class Tracer:
             self._hop(first, ())
             return
         leg = self._to_first_events(system, active, traces)
+        arrived, crossing = np.flatnonzero(leg.t >= 1), []
+        goals = np.array([trace.goal for trace in traces])
+        for k, dz in zip(arrived, system.tangents(leg.points[arrived], goals[arrived])):
+            traces[k].tangent = dz[: system.primal]
         for k, trace in enumerate(traces):
             trace.optimum, trace.share = KKTPoint(leg.points[k], active), float(leg.t[k])
             if trace.share >= 1:
@@ -125,11 +134,14 @@ class Tracer:
             if idle := self._shutting_down(trace.optimum, leg.excess[k]):
                 trace.ending, trace.is_sure = BranchEnd(trace.share, "shutdown", idle), True
             elif leg.is_bracketed[k]:
-                self._switch(trace, system, leg.bad_points[k], leg.bad[k], leg.bad_excess[k])
+                crossing.append(k)
             else:
                 self._hop(
                     trace, _unbounded(active, leg.first_stall[k], leg.points[k], leg.stalls[k])
                 )
+        if crossing:
+            past = leg.bad_points[crossing], leg.bad[crossing], leg.bad_excess[crossing]
+            self._switch([traces[k] for k in crossing], system, *past)
 
     def _to_first_events(self, system: System, active: ActiveSet, traces: list[Trace]) -> _Leg:
         tracker, goals = self._tracker, np.array([trace.goal for trace in traces])
@@ -172,48 +184,70 @@ class Tracer:
         is_worthless = np.abs(excess[list(optimum.active)]) < _VANISHING
         return idle if is_worthless.any() and not set(idle) <= set(optimum.active) else ()
 
-    def _switch(self, trace: Trace, system: System, point: Array, at: float, excess: Array) -> None:
-        """Go on from a `point` just past an event, with the limits that it calls for."""
-        tracker, active = self._tracker, trace.optimum.active
-        here, share = self._place(trace.goal, at)[None], min(at + _PAST_AN_EVENT, 1.0)
-        start = tracker.switcher.switches(system, active, point[None], here).get(0)
-        blocking: tuple[int, ...] = ()
-        if start is not None and int(excess.argmax()) not in active:
-            blocking = (int(excess.argmax()), *active)
-        if start is not None and start.active != active:
-            if found := tracker.settle([start], here, self._place(trace.goal, share)[None])[0]:
-                trace.optimum, trace.share = found.optimum, share
-                return
-        elif start is not None and set(tracker.idle_inputs(point)) <= set(active):
-            trace.ending, trace.is_sure = BranchEnd(trace.share, "limit", blocking), True
-            return
-        self._hop(trace, blocking)
+    def _switch(
+        self, traces: list[Trace], system: System, points: Array, at: Array, excess: Array
+    ) -> None:
+        """Go on from `points` just past an event, with the limits that each calls for."""
+        tracker, active = self._tracker, traces[0].optimum.active
+        goals, shares = np.array([x.goal for x in traces]), np.minimum(at + _PAST_AN_EVENT, 1.0)
+        here, there = self._place(goals, at), self._place(goals, shares)
+        starts = tracker.switcher.switches(system, active, points, here)
+        rows = [k for k, start in starts.items() if start.active != active]
+        settled = dict(
+            zip(rows, tracker.settle([starts[k] for k in rows], here[rows], there[rows]))
+        )
+        for k, trace in enumerate(traces):
+            if found := settled.get(k):
+                trace.optimum, trace.tangent = found
+                trace.share = float(shares[k])
+                continue
+            blocking: tuple[int, ...] = ()
+            if k in starts and int(excess[k].argmax()) not in active:
+                blocking = (int(excess[k].argmax()), *active)
+            is_blocked = k in starts and k not in settled
+            if is_blocked and set(tracker.idle_inputs(points[k])) <= set(active):
+                trace.ending, trace.is_sure = BranchEnd(trace.share, "limit", blocking), True
+            else:
+                self._hop(trace, blocking)
 
     def _hop(self, trace: Trace, blocking: tuple[int, ...]) -> None:
-        """Let Ipopt take a short step, or else say why the path ends here."""
-        tracker, share = self._tracker, min(trace.share + _HOP, 1.0)
-        d = self._place(trace.goal, share)
+        """Let Ipopt take steps until the continuation can resume, or say why the path ends here.
+
+        Steps grow, but no answer may lie so far from the last that it could hide a change of
+        branch. A point at which Ipopt fails without a diagnosis, as on a kink, is stepped over.
+        """
+        tracker, reached = self._tracker, trace.share
         z = trace.optimum.point[: len(self._layout.inputs + self._layout.states)]
-        result = tracker.problem.solve(z, d)
-        if not result.ok:
+        ending = BranchEnd(trace.share, "jump")
+        while reached < 1:
+            share = min(reached + _HOP * _HOP_GROWTH**trace.hops, 1.0)
+            d = self._place(trace.goal, share)
+            result = tracker.problem.solve(z, d)
+            found = tracker.polish_answer(result, d) if result.ok else None
+            if found and tracker.is_shut_down(found.optimum):
+                found = None
+            # With no flow the states are open, so such an optimum is real but cannot be polished.
+            idle = tracker.idle_inputs(result.x) if result.ok and not found else ()
+            is_far = result.ok and tracker.move(z, result.x) > _LARGEST_IPOPT_MOVE
             is_infeasible = result.termination in _INFEASIBLE
-            if blocking:
-                trace.ending = BranchEnd(trace.share, "limit", blocking)
-            else:
-                trace.ending = BranchEnd(trace.share, "fold" if is_infeasible else "jump")
-            trace.is_sure = is_infeasible
-            return
-        is_near = tracker.move(z, result.x) <= LARGEST_IPOPT_MOVE
-        found = tracker.polish_answer(result, d)
-        if found and tracker.is_shut_down(found.optimum):
-            found = None
-        if found and is_near and trace.hops < _MOST_HOPS:
-            trace.optimum, trace.share, trace.hops = found.optimum, share, trace.hops + 1
-        elif not found and (idle := tracker.idle_inputs(result.x)):
-            # With no flow the states are open, so this optimum is real but cannot be polished.
-            trace.ending, trace.is_sure = BranchEnd(trace.share, "shutdown", idle), True
-        else:
-            trace.ending = BranchEnd(trace.share, "jump")
+            if not result.ok and blocking:
+                ending = BranchEnd(trace.share, "limit", blocking)
+            if idle or is_far or is_infeasible:
+                if trace.hops:
+                    trace.hops -= 1
+                    continue
+                if idle:
+                    ending = BranchEnd(trace.share, "shutdown", idle)
+                elif is_infeasible and not blocking:
+                    ending = BranchEnd(trace.share, "fold")
+                trace.is_sure = bool(idle) or is_infeasible
+                break
+            z, reached, trace.hops = result.x if result.ok else z, share, trace.hops + 1
+            if found:
+                trace.optimum, trace.tangent = found
+                trace.share = share
+                return
+        trace.ending = ending
 
 
 def _unbounded(active: ActiveSet, before: Array, after: Array, stalls: int) -> tuple[int, ...]:

@@ -14,14 +14,14 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.equations.active_set_update import ActiveSetUpdate
-from surrogate.engines.equations.event_location import LARGEST_IPOPT_MOVE, Trace, Tracer
+from surrogate.engines.equations.event_location import Tracer
 from surrogate.engines.equations.fixed_setpoints import collect
 from surrogate.engines.equations.kkt_system import Lagrangian
 from surrogate.engines.equations.local_nlp import KKTPoint, LocalProblem
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
 from surrogate.engines.reduced_hessian import require_positive_definite
-from surrogate.engines.solutions import ActiveSet, Readings, Solutions
+from surrogate.engines.solutions import ActiveSet, BranchEnd, Readings, Solutions
 from surrogate.errors import DEGENERATE, SolveError
 from surrogate.numerics.continuation.predictor_corrector import Paths, follow
 from surrogate.numerics.continuation.system import System
@@ -37,10 +37,6 @@ _LEAST_CURVATURE = 1e-10  # of the cost's scale; less is flat
 _IDLE = 1e-3  # of an input's nominal value
 _WORTHLESS = 1e-9  # of the cost's scale, for what a limit's whole size is worth
 _SCALE_PROBES = 6  # random directions in which a signal's terms are sized
-
-# The fallback's stages, as shares of the way from the nominal disturbances.
-_FIRST_STAGE, _SHORTEST_STAGE = 0.5, 0.01
-_STAGE_GROWTH, _STAGE_CUT = 1.5, 3
 
 
 class Found(NamedTuple):
@@ -118,8 +114,8 @@ class OptimumTracker:
         count, size = len(d), self._equations.size
         system = self._systems[self.nominal.active]
         paths = follow_by_waypoints(system, self.nominal.point, self._d, self._tangent, d)
-        stopped_at = self._d + paths.reached[:, None] * (d - self._d)
-        switches, done = self._judge(system, self.nominal.active, paths, stopped_at)
+        excess = self.switcher.excess(system, self.nominal.active, paths.z, d)
+        done = paths.arrived & self.is_minimum(paths.responses) & ~(excess > 0).any(axis=1)
 
         z = np.where(done[:, None], paths.z[:, :size], np.nan)
         dz = np.full((count, size, d.shape[1]), np.nan)
@@ -128,19 +124,12 @@ class OptimumTracker:
         failures = [""] * count
         active = [self.nominal.active] * count
 
-        rows = list(switches)
-        settled = dict(zip(rows, self.settle(list(switches.values()), stopped_at[rows], d[rows])))
-        settled = {i: x for i, x in settled.items() if x and not self.is_shut_down(x.optimum)}
-        left = [i for i in np.flatnonzero(~done).tolist() if i not in settled]
-        traces = dict(zip(left, Tracer(self, self._equations.layout, precise=False).run(d[left])))
-        for i in np.flatnonzero(~done).tolist():
-            found = settled.get(i) or self._finish(traces[i])
-            if found is None:
-                failures[i] = self._describe_failure(traces[i])
+        traces = Tracer(self, self._equations.layout, precise=False).run(d[~done])
+        for i, trace in zip(np.flatnonzero(~done).tolist(), traces):
+            if trace.ending is not None:
+                failures[i] = self._describe_failure(trace.ending, trace.is_sure)
                 continue
-            z[i] = found.optimum.point[:size]
-            dz[i] = found.tangent
-            active[i] = found.optimum.active
+            z[i], dz[i], active[i] = trace.optimum.point[:size], trace.tangent, trace.optimum.active
         self._put_on_bounds(active, z, dz)
         return collect(self._equations, d, z, dz if gradients else None, failures, active)
 
@@ -152,16 +141,11 @@ class OptimumTracker:
             for limit in (limits[j] for j in binding if limits[j].column < self._inputs):
                 z[rows, limit.column], dz[rows, limit.column] = limit.bound, 0.0
 
-    def _finish(self, trace: Trace) -> Found | None:
-        if trace.ending is None:
-            return self._polish(trace.optimum, trace.goal)
-        return None if trace.is_sure else self._walk(trace.goal)
-
-    def _describe_failure(self, trace: Trace) -> str:
+    def _describe_failure(self, ending: BranchEnd, is_sure: bool) -> str:
         text = "the nominal optimum cannot be followed to this point"
-        if trace.ending is None or not (trace.is_sure and trace.ending.limits):
+        if not (is_sure and ending.limits):
             return text
-        return f"{text}, since {trace.ending.describe(self._equations.layout)}"
+        return f"{text}, since {ending.describe(self._equations.layout)}"
 
     def idle_inputs(self, z: Array) -> tuple[int, ...]:
         """The bounds at zero that are as good as reached, by inputs which run at nominal."""
@@ -273,23 +257,6 @@ class OptimumTracker:
         spectrum = np.linalg.eigvalsh(np.nan_to_num(inverse))
         allowance = _CURVATURE_ROUND_OFF * np.maximum(spectrum.max(axis=1, initial=0.0), 1.0)
         return finite & (spectrum.min(axis=1, initial=0.0) >= -allowance)
-
-    def _walk(self, d: Array) -> Found | None:
-        """The fallback: Ipopt in stages, each too short to hide a change of branch."""
-        size = self._equations.size
-        z = self.nominal.point[:size]
-        reached, stride = 0.0, _FIRST_STAGE
-        while stride > _SHORTEST_STAGE:
-            t = min(reached + stride, 1.0)
-            result = self.problem.solve(z, self._d + t * (d - self._d))
-            if not result.ok or self.move(z, result.x) > LARGEST_IPOPT_MOVE:
-                stride /= _STAGE_CUT
-            elif t < 1:
-                z, reached = result.x, t
-                stride *= _STAGE_GROWTH
-            else:
-                return self.polish_answer(result, d)
-        return None
 
     def move(self, z: Array, other: Array) -> float:
         """The largest relative change of any variable."""
