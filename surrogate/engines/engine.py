@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import NOISE_RANGE, ROUND_OFF, SOLVE_ACCURACY
 from surrogate.engines.layout import Layout
 from surrogate.engines.reduced_hessian import ReducedDerivatives
 from surrogate.engines.solutions import ActiveSet, BranchEnd, Kink, Readings, Solutions
@@ -27,9 +28,6 @@ class Nominal:
     scales: Array
 
 
-_NOISE_LEVELS = 6  # the range that noise alone would span
-_ROUND_OFF = 1e-12  # of a size
-
 Memory = Callable[[bytes], MutableMapping[bytes, Array]]  # a lasting store for each key
 
 
@@ -38,7 +36,7 @@ class Engine(ABC):
 
     layout: Layout
     relative_noise = 1e-3  # the default Wn, as a share of each measurement's typical change
-    accuracy = 1e-9  # of a solved signal, relative to its size
+    accuracy = SOLVE_ACCURACY  # of a solved signal, relative to its size
     validation_points = 500
     exact_gradients = True
     chunk = 1  # how many points are solved together
@@ -114,7 +112,7 @@ class Engine(ABC):
     @property
     def resolution(self) -> Array:
         """The least range of each signal that is real, and not noise or round-off."""
-        return np.maximum(_NOISE_LEVELS * self.noise, _ROUND_OFF * self.nominal.scales)
+        return np.maximum(NOISE_RANGE * self.noise, ROUND_OFF * self.nominal.scales)
 
     def violations(self, values: Array) -> Array:
         """Which limits each row of signals breaks by more than the solver's accuracy."""

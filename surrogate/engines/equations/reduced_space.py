@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate._tolerances import ACTIVE_MARGIN
+from surrogate._tolerances import ACTIVE_MARGIN, OPTIMUM_ACCURACY, ROUND_OFF
 from surrogate.engines.active_constraints import active_constraints
 from surrogate.engines.equations.kkt_system import Lagrangian
 from surrogate.engines.equations.symbolic import Equations
@@ -33,10 +33,8 @@ _ACCEPTED, _ACCURATE = 0.1, 0.7  # the share of a promised gain that came true
 _SHRINKING, _GROWTH = 0.3, 2.0  # of the last move, for the next trust region
 _SHORT_OF_THE_END, _LEAST_RETREAT = 0.7, 0.1  # of the way covered before a failure, and of the move
 _OTHER_SIZES = 10.0  # sizes that have changed by this factor are taken anew
-_SETTLED_GAIN = 1e-12
 # Shares of a variable's size
 _FIRST_RADIUS, _LEAST_RADIUS = 0.2, 1e-5
-_SETTLED_MOVE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -103,7 +101,7 @@ def _walk_downhill(explorer: EquationUnitSolver, site: TaylorModel) -> TaylorMod
         move = np.r_[step, np.zeros(len(layout.disturbances))]
         length = float(np.abs(step / widths).max())
         promised = merit(site.values) - merit(site.predict(move))
-        if promised <= _SETTLED_GAIN or length <= _SETTLED_MOVE:
+        if promised <= ROUND_OFF or length <= OPTIMUM_ACCURACY:
             # The sizes at the start may be decades off, and the penalty with them.
             sizes = signal_sizes(layout, site)
             if (np.abs(np.log(sizes / merit.sizes)) < np.log(_OTHER_SIZES)).all():

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.numerics.evaluation import evaluate, evaluate_sparse
 from surrogate.numerics.linalg.batched_lu import BatchedLU, LUPlan
 from surrogate.numerics.linalg.factorization import ScaledLU
 from surrogate.numerics.scaling import row_scales
 
 _MOST_SEARCHED = 500  # unknowns: the search for common terms grows faster than the model
-_NEGLIGIBLE = 1e-9  # of a row's terms
 _AS_GOOD_AS_ZERO = 1e-7  # of what a push would move an unknown by
 # Steps of 1e-8 of a size count as converged, and must stay above round-off. A larger share of it
 # would let an ill-conditioned model pass for solved too early.
@@ -85,7 +85,7 @@ class System:
 
     def is_negligible(self, residuals: Array, z: Array) -> Array:
         growth = np.maximum(1.0, np.abs(z / self.scale).max(axis=1))
-        return np.abs(residuals / self._rows).max(axis=1) <= _NEGLIGIBLE * growth
+        return np.abs(residuals / self._rows).max(axis=1) <= SOLVE_ACCURACY * growth
 
     def length(self, steps: Array, z: Array) -> Array:
         """The largest relative change of any primal unknown."""

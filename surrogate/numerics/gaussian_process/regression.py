@@ -13,13 +13,13 @@ from typing import get_args
 import numpy as np
 
 from surrogate._arrays import Array, numbers, positive_or
+from surrogate._tolerances import EVALUATION_ERROR
 from surrogate.errors import InputError, unknown
 from surrogate.numerics.gaussian_process.kernels import Kernel, correlations
 from surrogate.numerics.gaussian_process.marginal_likelihood import CholeskyFactors, Likelihood
 from surrogate.numerics.linalg.factorization import independent_rows
 
 _SPARE_POINTS = 2  # beyond the trend's terms; with fewer, the trend loses a degree
-_ROUND_OFF = 1e-14  # of the values' size
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +105,7 @@ class GaussianProcess:
 
         The hyperparameters stay as they are, and the trend is fitted anew.
         """
-        precision = np.maximum(self._factors.precision.diagonal(), _ROUND_OFF)
+        precision = np.maximum(self._factors.precision.diagonal(), EVALUATION_ERROR)
         return -self.weights / precision, self.hyperparameters.amplitude**2 / precision
 
     def _mean(self, x: Array, axes: tuple[int, ...]) -> Array:
@@ -161,7 +161,7 @@ def fit_process(
 
     starts = likelihood.cold_starts()
     if start is not None:
-        share = max(start.noise / start.amplitude, _ROUND_OFF) ** 2
+        share = max(start.noise / start.amplitude, EVALUATION_ERROR) ** 2
         last = share if deviations is None else start.amplitude / spread
         starts = [np.log([*(start.lengths / terms.scales), last])]
     if optimize:
@@ -199,7 +199,7 @@ def _spread(y: Array, deviations: Array | None) -> float:
     """The size of the values' variation, which is never zero."""
     size = float(np.abs(y).max()) or 1.0
     noise = 0.0 if deviations is None else float(np.median(deviations))
-    return max(size * float(np.std(y / size)), noise, _ROUND_OFF * size)
+    return max(size * float(np.std(y / size)), noise, EVALUATION_ERROR * size)
 
 
 def _trend(x: Array, degree: int, scales: Array) -> Trend:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import OPTIMUM_ACCURACY
 from surrogate.numerics.nlp.ipopt_call import (
     UNCONFIRMED,
     IpoptCall,
@@ -36,7 +37,6 @@ _SCALED = {
     "bound_frac": 1e-4,
     "mu_init": 1e-3,
 }
-_TOLERANCE = 1e-7  # of the verdict, unless the caller's `tol` is looser
 _CLOSE = 10.0  # times the tolerance: a variable this near the exact answer needs no more work
 _CLOSER = 0.1  # of the last distance: a round that leaves more has not helped
 _SHARPENING = (1e-8, 1e-2)  # the least and the most of the objective's scale that a round keeps
@@ -123,7 +123,7 @@ class ScaledIpopt:
         self.functions, self._options = functions, dict(options or {})
         self._parameters = np.zeros(0) if parameters is None else parameters
         self._scales = scales_at_start(functions, start, scale, self._parameters)
-        self._tolerance = max(_TOLERANCE, 10 * float(self._options.get("tol", 0.0)))
+        self._tolerance = max(OPTIMUM_ACCURACY, 10 * float(self._options.get("tol", 0.0)))
         # A start that is too large must not make an answer near 1 pass for zero.
         self._unit = np.minimum(scale, 1.0)
         self._scaled_solver = IpoptCall(functions, _SCALED | self._options)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import ROUND_OFF
 from surrogate.numerics.linalg.factorization import SingularError, factorize
 from surrogate.numerics.nlp.problem import Functions, Instance, Iterate, Linearization, Range
 from surrogate.numerics.scaling import Scaling
@@ -24,7 +25,6 @@ _LEAST_SIZE_FOR_STEPS = 1e-2
 # A row of large terms is also held to an absolute limit, as far as round-off allows: otherwise two
 # equations that contradict each other would pass wherever their variables are large enough.
 _ABSOLUTE_RESIDUAL = 100.0  # times the tolerance
-_ROUND_OFF = 1e-12
 _MOST_LEVERAGE = 1e3  # of the rows' pull over the objective's own, in the yardstick for slopes
 _FLAT_DAMPING = 1e-8  # of a variable's own terms; keeps the step finite along a flat optimum
 _ROW_DAMPING = 1e-13  # keeps it defined when rows repeat each other
@@ -101,7 +101,7 @@ class _Examination:
 
     def verdict(self, tolerance: float) -> KKTCheck:
         point, row_sizes = self.point, positive_or(self.terms.rows)
-        absolute = np.maximum(_ABSOLUTE_RESIDUAL * tolerance, _ROUND_OFF * row_sizes)
+        absolute = np.maximum(_ABSOLUTE_RESIDUAL * tolerance, ROUND_OFF * row_sizes)
         allowed = np.minimum(tolerance * row_sizes, absolute)
         feasible = bool((np.abs(self.excess) <= allowed).all() and np.isfinite(self.here.f))
         stationary, distance, downhill = True, 0.0, None
@@ -169,7 +169,7 @@ class _Examination:
         gains = np.abs(self.slopes) * np.minimum(self.sizes, room)
         idle_rows = np.abs(self.point.multipliers) * self.g_gaps
         largest = np.r_[gains[self.free], idle_rows].max(initial=0.0)
-        return bool(largest <= max(tolerance * self.cost_size, _ROUND_OFF * abs(self.here.f)))
+        return bool(largest <= max(tolerance * self.cost_size, ROUND_OFF * abs(self.here.f)))
 
     def _newton(self) -> _Newton:
         """The primal-dual step to zero barrier, solved in the scales at the point."""

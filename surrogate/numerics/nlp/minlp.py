@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.bonmin import Bonmin, Termination
 from surrogate.numerics.nlp.ipopt import ScaledIpopt, scales_at_start, time_limit
@@ -24,7 +25,6 @@ Cost = Callable[[Assignment], float]  # -inf where it is unbounded, and inf for 
 _MOST_SCREENED, _MOST_ENUMERATED = 4096, 32
 _MOST_TRIALS = 300
 _BETTER = 1e-8  # of the cost
-_MET = 1e-9
 
 
 class Assignments:
@@ -32,8 +32,8 @@ class Assignments:
 
     def __init__(self, functions: Functions, instance: Instance, places: Array, x: Array) -> None:
         self._functions, self._instance, self._places, self._x = functions, instance, places, x
-        self._lower = np.ceil(instance.x_range[0][places] - _MET)
-        self._upper = np.floor(instance.x_range[1][places] + _MET)
+        self._lower = np.ceil(instance.x_range[0][places] - SOLVE_ACCURACY)
+        self._upper = np.floor(instance.x_range[1][places] + SOLVE_ACCURACY)
         rows, columns = map(np.array, functions.jacobian.sparsity_out(1).get_triplet())
         everything = np.arange(len(instance.g_range[0]))
         self.own_rows = np.setdiff1d(everything, rows[~np.isin(columns, places)])
@@ -91,7 +91,7 @@ class Assignments:
         parameters = np.tile(self._instance.parameters, (len(x), 1))
         g = evaluate(self._functions.rows, x, parameters)[0][:, self.own_rows]
         lower, upper = (ends[self.own_rows] for ends in self._instance.g_range)
-        is_allowed = ((lower - _MET <= g) & (g <= upper + _MET)).all(axis=1)
+        is_allowed = ((lower - SOLVE_ACCURACY <= g) & (g <= upper + SOLVE_ACCURACY)).all(axis=1)
         return list(itertools.compress(candidates, np.asarray(is_allowed)))
 
 
