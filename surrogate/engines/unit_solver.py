@@ -7,7 +7,7 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Layout
-from surrogate.numerics.scaling import GUESS_FRACTION, NOTICEABLE, value_scales
+from surrogate.numerics.scaling import NOTICEABLE, scales_at_point, value_scales
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,7 @@ class UnitSolver(ABC):
 
 def variable_sizes(layout: Layout, values: Array) -> Array:
     """Of the inputs, the states and the disturbances, where the signals have these `values`."""
-    guesses = layout.sizes
-    return np.maximum(np.abs(values[: len(guesses)]), GUESS_FRACTION * guesses)
+    return scales_at_point(values[: len(layout.sizes)], layout.sizes)
 
 
 def signal_sizes(layout: Layout, site: TaylorModel) -> Array:

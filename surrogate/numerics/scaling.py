@@ -17,6 +17,7 @@ Matrix: TypeAlias = Array | sparse.sparray
 
 NOTICEABLE = 0.1  # of a term: the fraction that gives a value at zero its scale
 GUESS_FRACTION = 0.3  # of its guess: the least scale of a variable on its way to zero
+_ZERO_FRACTION = 1e-3  # of a scale of at most 1: a smaller value counts as zero
 _MAX_LINKS = 4  # equations through which a scale is passed on from one zero to the next
 
 
@@ -32,6 +33,27 @@ class Scaling:
 def scales_from_guesses(values: Array, lower: Array, upper: Array) -> Array:
     """Return scales before anything is known of the equations. At zero it is the range, up to 1."""
     return positive_or(np.abs(values), np.minimum(upper - lower, 1.0))
+
+
+def scales_at_point(values: Array, guess_scales: Array) -> Array:
+    """Return the variables' scales at an iterate, none far below the scale of its guess."""
+    return np.maximum(np.abs(values), GUESS_FRACTION * guess_scales)
+
+
+def zero_thresholds(guess_scales: Array) -> Array:
+    """Return the magnitude below which each variable counts as zero."""
+    return _ZERO_FRACTION * np.minimum(guess_scales, 1.0)
+
+
+def scales_at_optimum(x: Array, lower: Array, upper: Array, guess_scales: Array) -> Array:
+    """Return the variables' scales at an optimum x.
+
+    The guesses may have been far too large, so `guess_scales` above 1 serve only where x is zero.
+    """
+    is_zero = np.abs(x) < zero_thresholds(guess_scales)
+    typical = np.where(is_zero, guess_scales, np.minimum(guess_scales, 1.0))
+    typical = np.minimum(positive_or(upper - lower, np.inf), typical)
+    return np.maximum(np.abs(x), NOTICEABLE * typical)
 
 
 def row_scales(jacobian: Matrix, scales: Array) -> Array:

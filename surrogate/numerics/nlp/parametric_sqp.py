@@ -19,7 +19,7 @@ from surrogate.numerics.linalg.sparsity import Pattern, Square
 from surrogate.numerics.nlp.batched_qp import SmallQps, convexified, solve_qps
 from surrogate.numerics.nlp.ipopt import NLPSolution
 from surrogate.numerics.nlp.problem import Functions, Instance, Range
-from surrogate.numerics.scaling import row_scales
+from surrogate.numerics.scaling import row_scales, scales_at_optimum, zero_thresholds
 
 _MOST_ITERATIONS = 15
 _LAST_STEP = 1e-5  # of each size; the error after such a step is about its square
@@ -27,7 +27,6 @@ _SHORT_STEP = 3e-3  # after one of these the Hessian is kept
 _SETTLED = 1e-11  # a slope of the objective, by size, that is only round-off
 _FEASIBLE = 1e-8  # of a row's terms
 _LONGEST_STEP = 0.5  # of a free variable's size
-_LEAST_SIZE = 1e-3  # of a variable's scale
 _NUMBERS_AT_ONCE = 300_000  # nonzeros of the Jacobians; this limits the memory
 
 
@@ -75,8 +74,8 @@ class ParametricSQP:
         self._equations = np.flatnonzero(self._is_equation)
         if len(self._equations) > size:
             raise SingularError
-        self._least_sizes = _LEAST_SIZE * np.minimum(scale, 1.0)
-        self._sizes = _sizes_at(x, instance.x_range, scale)
+        self._least_sizes = zero_thresholds(scale)
+        self._sizes = scales_at_optimum(x, *instance.x_range, scale)
         self._row_sizes = row_scales(local.jacobian, self._sizes)
         # Too large a size would make every slope look flat, so only real values count here.
         own = functions.curvature(x, instance.parameters, np.zeros(len(local.g)))
@@ -253,11 +252,3 @@ class _Limits:
     lower: Array
     upper: Array
     places: Array
-
-
-def _sizes_at(x: Array, x_range: Range, scale: Array) -> Array:
-    """`scale` comes from a start that may have been far off, so it only serves where x is zero."""
-    spans, units = x_range[1] - x_range[0], np.minimum(scale, 1.0)
-    is_zero = np.abs(x) < _LEAST_SIZE * units
-    usual = np.minimum(positive_or(spans, np.inf), np.where(is_zero, scale, units))
-    return np.maximum(np.abs(x), 0.1 * usual)
