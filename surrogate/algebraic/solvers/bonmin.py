@@ -18,6 +18,7 @@ from surrogate.algebraic.translation.model import translate
 from surrogate.errors import SolveError, warn
 from surrogate.numerics.nlp.bonmin import OPTIONS_FILE, Termination
 from surrogate.numerics.nlp.ipopt import time_limit
+from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 from surrogate.numerics.nlp.minlp import MixedProgram
 
 # Pyomo's termination condition, and advice.
@@ -68,7 +69,9 @@ class CasadiBonmin(CasadiIpopt):
             raise SolveError(message)
         if x is None or termination is Termination.UNBOUNDED:
             warn(f"{message} The variables are unchanged.")
-            failure = answers.SolverAnswer(False, message, 0, answers.NO_POINT, np.nan)
+            failure = answers.SolverAnswer(
+                False, IpoptTermination.OTHER, message, 0, answers.NO_POINT, np.nan
+            )
             results = answers.results_of(translated, failure, self.name)
         else:
             results = self._solve_from(x, model, variables, keywords)

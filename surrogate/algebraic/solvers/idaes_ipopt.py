@@ -13,7 +13,7 @@ from pyomo.common.collections import ComponentMap
 from surrogate.algebraic.solvers.ipopt import CasadiIpopt, SolverTask
 from surrogate.algebraic.solvers.results import SolverAnswer
 from surrogate.algebraic.translation.model import scaling_factors, sole_objective
-from surrogate.numerics.nlp.ipopt_call import CONVERGED, IpoptCall
+from surrogate.numerics.nlp.ipopt_call import IpoptCall, IpoptTermination
 from surrogate.numerics.nlp.problem import Functions, Instance
 from surrogate.numerics.scaling import Scaling
 
@@ -29,7 +29,7 @@ class StandInIpopt(CasadiIpopt):
     def run_ipopt(self, task: SolverTask) -> SolverAnswer:
         """Run plain Ipopt, and after a failure other than a time limit, the rescaled one."""
         answer = _run_plain_ipopt(task, self._scales(task))
-        if answer.ok or answer.status.endswith("Time_Exceeded"):
+        if answer.ok or answer.termination is IpoptTermination.TIME_LIMIT:
             return answer
         rescaled = super().run_ipopt(task)
         if not rescaled.ok:
@@ -58,7 +58,8 @@ def _run_plain_ipopt(task: SolverTask, scales: Scaling) -> SolverAnswer:
     ipopt_exit = ipopt(instance, program.start, scales, task.multipliers)
     objective = float(functions.objective(ipopt_exit.point.x, program.parameters))
     return SolverAnswer(
-        ipopt_exit.status in CONVERGED,
+        ipopt_exit.termination is IpoptTermination.CONVERGED,
+        ipopt_exit.termination,
         ipopt_exit.status,
         ipopt_exit.iterations,
         ipopt_exit.point,

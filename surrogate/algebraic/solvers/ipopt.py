@@ -28,7 +28,7 @@ from surrogate.algebraic.translation.model import Translation, translate
 from surrogate.algebraic.translation.program import Program
 from surrogate.algebraic.translation.verification import VerificationError, Verifier
 from surrogate.errors import SolveError, unknown, warn
-from surrogate.numerics.nlp.ipopt_call import Multipliers
+from surrogate.numerics.nlp.ipopt_call import IpoptTermination, Multipliers
 
 # Keywords of Pyomo's solvers that concern their files, of which there are none here.
 _WITHOUT_EFFECT = (
@@ -206,8 +206,9 @@ class CasadiIpopt:
     def _presolve_and_solve(self, task: SolverTask) -> SolverAnswer:
         program = task.translated.program
         if not task.translated.variables:
+            objective = float(ca.evalf(program.f))
             return SolverAnswer(
-                True, "Solve_Succeeded", 0, answers.NO_POINT, float(ca.evalf(program.f))
+                True, IpoptTermination.CONVERGED, "Solve_Succeeded", 0, answers.NO_POINT, objective
             )
         presolved = presolve(program)
         translated = replace(task.translated, program=presolved.program)
@@ -228,7 +229,9 @@ def _verify_answer(answer: SolverAnswer, verifier: Verifier, program: Program) -
     try:
         verifier.verify(program, answer.point.x, program.sense * answer.objective, is_loose=True)
     except VerificationError as error:
-        return replace(answer, ok=False, status=str(error))
+        return replace(
+            answer, ok=False, termination=IpoptTermination.UNCONFIRMED, status=str(error)
+        )
     return answer
 
 

@@ -17,16 +17,15 @@ from surrogate._arrays import Array
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.algebraic.translation.model import Translation
 from surrogate.numerics.nlp.ipopt import NLPSolution
-from surrogate.numerics.nlp.ipopt_call import Multipliers
+from surrogate.numerics.nlp.ipopt_call import IpoptTermination, Multipliers
 from surrogate.numerics.nlp.problem import Iterate
 
 NO_POINT = Iterate(np.zeros(0), np.zeros(0), np.zeros(0))
 _CONDITIONS = {
-    "Infeasible_Problem_Detected": "infeasible",
-    "Diverging_Iterates": "unbounded",
-    "Maximum_Iterations_Exceeded": "maxIterations",
-    "Maximum_CpuTime_Exceeded": "maxTimeLimit",
-    "Maximum_WallTime_Exceeded": "maxTimeLimit",
+    IpoptTermination.INFEASIBLE: "infeasible",
+    IpoptTermination.DIVERGING: "unbounded",
+    IpoptTermination.ITERATION_LIMIT: "maxIterations",
+    IpoptTermination.TIME_LIMIT: "maxTimeLimit",
 }
 
 
@@ -34,10 +33,12 @@ _CONDITIONS = {
 class SolverAnswer:
     """The outcome of one solve, in the form that all the plug-ins share.
 
-    `status` is the message for the user. `objective` is that of the program, which minimizes.
+    Code reads `termination`, and `status` is the message for the user. `objective` is that of the
+    program, which minimizes.
     """
 
     ok: bool
+    termination: IpoptTermination
     status: str
     iterations: int
     point: Iterate
@@ -47,7 +48,14 @@ class SolverAnswer:
     def of(cls, solution: NLPSolution) -> Self:
         """Return the outcome of a solve by the rescaled Ipopt."""
         point = Iterate(solution.x, solution.multipliers, solution.bound_multipliers)
-        return cls(solution.ok, solution.status, solution.iterations, point, solution.objective)
+        return cls(
+            solution.ok,
+            solution.termination,
+            solution.status,
+            solution.iterations,
+            point,
+            solution.objective,
+        )
 
 
 def results_of(translated: Translation, answer: SolverAnswer, solver: str) -> SolverResults:
@@ -56,7 +64,7 @@ def results_of(translated: Translation, answer: SolverAnswer, solver: str) -> So
     results.solver.name, results.solver.message = solver, answer.status
     results.solver.iterations = answer.iterations
     results.solver.status = pyo.SolverStatus.ok if answer.ok else pyo.SolverStatus.warning
-    condition = "optimal" if answer.ok else _CONDITIONS.get(answer.status, "error")
+    condition = "optimal" if answer.ok else _CONDITIONS.get(answer.termination, "error")
     results.solver.termination_condition = pyo.TerminationCondition(condition)
     results.problem.number_of_variables = len(translated.variables)
     results.problem.number_of_constraints = len(translated.constraints)

@@ -17,7 +17,7 @@ from surrogate.algebraic.subsystems.subsystem import Subsystem
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.numerics.linalg.factorization import ScaledLU, SingularError
 from surrogate.numerics.newton import newton
-from surrogate.numerics.nlp.ipopt_call import CONVERGED, IpoptCall
+from surrogate.numerics.nlp.ipopt_call import IpoptCall, IpoptTermination
 from surrogate.numerics.nlp.problem import Functions, Instance, Range
 from surrogate.numerics.scaling import Scaling
 
@@ -170,7 +170,7 @@ def _solve_by_ipopt(system: Subsystem, values: Array, free: Array) -> Array | No
     )
     solution = values.copy()
     solution[free] = ipopt_exit.point.x
-    return solution if ipopt_exit.status in CONVERGED else None
+    return solution if ipopt_exit.termination is IpoptTermination.CONVERGED else None
 
 
 Footing = Initialization  # its name in earlier pickles
