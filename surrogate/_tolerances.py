@@ -9,9 +9,9 @@ EVALUATION_ERROR = 1e-14
 ROUND_OFF = 1e-12
 # A steady state from Newton's method, whose last step is below 1e-8 and converges quadratically.
 SOLVE_ACCURACY = 1e-9
-# An optimum, whose KKT conditions hold to this. It may lie this far beyond a bound.
+# An optimum, whose KKT conditions are met to this. It may lie this far beyond a bound.
 OPTIMUM_ACCURACY = 1e-7
-# An interior-point method stops inside an active constraint. One with a smaller margin is reached.
+# An interior-point method stops inside an active constraint. A smaller margin counts as active.
 ACTIVE_MARGIN = 1e-6
 # Two answers that were found in different ways, each to the accuracy of an optimum, are the same.
 SAME_POINT = 1e-5
