@@ -7,8 +7,11 @@ import pytest
 from conftest import quiet
 
 from surrogate import BlackBox, Flowsheet, SurrogateWarning, generate
-from surrogate.engines.simulators.derivatives.finite_differences import Steps, expand
-from surrogate.engines.simulators.derivatives.noise_estimation import noise_at
+from surrogate.engines.simulators.derivatives.finite_differences import (
+    DifferenceSteps,
+    differentiate,
+)
+from surrogate.engines.simulators.derivatives.noise_estimation import estimate_noise
 from surrogate.model import optimize
 from surrogate.model.declarations import engine_of
 
@@ -16,7 +19,7 @@ CORNERS = {"a": np.array([0.5, 0.5, 1.5, 1.5]), "b": np.array([3.5, 4.5, 3.5, 4.
 
 
 def valley(digits=None, *, third=False, **options):
-    """Its wall is exponential, and grows with a. The floor is u - v = a^2, lowest at u + v = 2b."""
+    """Its sides are exponential, and grow with a. It follows u - v = a^2, lowest at u + v = 2b."""
 
     def simulate(x):
         across, along = 1.5 * (x["u"] - x["v"] - x["a"] ** 2), x["u"] + x["v"] - 2 * x["b"]
@@ -43,14 +46,14 @@ def input_error(s, **others):
 
 
 @pytest.mark.parametrize("digits", [3, 4])
-def test_a_rounded_valley_is_learnt_from_few_runs(digits):
+def test_a_rounded_valley_is_fitted_from_few_runs(digits):
     box = valley(digits)
     with quiet():
         s = generate(box)
     assert input_error(s) < 0.05 and box.calls < 800
 
 
-def test_a_quiet_valley_is_learnt_too():
+def test_a_quiet_valley_is_fitted_too():
     box = valley(third=True)
     with quiet():
         s = generate(box)
@@ -73,17 +76,17 @@ def one_input(function, guess=1.0):
     return box
 
 
-@pytest.mark.parametrize("stair", np.geomspace(1e-5, 0.1, 25).tolist())
-def test_rounding_is_seen_as_noise_whatever_its_step(stair):
-    probe = engine_of(one_input(lambda u: 0.3 * u + stair * round(u / stair))).probe
-    assert 0.3 < noise_at(probe, probe.start)[1] / (stair / math.sqrt(12)) < 2
+@pytest.mark.parametrize("interval", np.geomspace(1e-5, 0.1, 25).tolist())
+def test_rounding_is_seen_as_noise_whatever_its_interval(interval):
+    simulator = engine_of(one_input(lambda u: 0.3 * u + interval * round(u / interval))).probe
+    assert 0.3 < estimate_noise(simulator, simulator.start)[1] / (interval / math.sqrt(12)) < 2
 
 
 @pytest.mark.parametrize("at", [1.03, 1.1, 1.17])
 @pytest.mark.parametrize("shape", [abs, lambda t: max(t, 0), lambda t: t**6, lambda t: t > 0])
 def test_a_kink_or_a_jump_nearby_is_no_noise(shape, at):
-    probe = engine_of(one_input(lambda u: 1 + shape(u - at))).probe
-    assert noise_at(probe, probe.start)[1] < 1e-10
+    simulator = engine_of(one_input(lambda u: 1 + shape(u - at))).probe
+    assert estimate_noise(simulator, simulator.start)[1] < 1e-10
 
 
 def test_a_rounded_term_does_not_hide_behind_a_smooth_price():
@@ -93,7 +96,7 @@ def test_a_rounded_term_does_not_hide_behind_a_smooth_price():
 
 
 @pytest.mark.parametrize("x", [(5, 3.5), (1.4, 7.7), (1, 8)])
-def test_turned_differences_are_exact_for_a_quadratic_and_keep_to_the_bounds(x):
+def test_rotated_differences_are_exact_for_a_quadratic_and_keep_to_the_bounds(x):
     hessian = np.array([[2.0, -1, 0.5], [-1, 3, 0.2], [0.5, 0.2, 1]])
 
     def simulate(v):
@@ -106,14 +109,17 @@ def test_turned_differences_are_exact_for_a_quadratic_and_keep_to_the_bounds(x):
         box.input(name, guess=2, bounds=(1, 8))
     box.disturbance("d", nominal=2, bounds=(1, 8))
     box.minimize("y")
-    point, steps = np.array([*x, 2.0]), Steps(np.full(3, 0.2), np.array([[0.7, 0.5], [-0.1, 0.2]]))
-    found = expand(engine_of(box).probe, point, steps, range(3), 2)
-    assert found.slopes[3] == pytest.approx(hessian @ point) and not box.failed_runs
-    assert found.curvatures[3] == pytest.approx(hessian)
+    point, steps = (
+        np.array([*x, 2.0]),
+        DifferenceSteps(np.full(3, 0.2), np.array([[0.7, 0.5], [-0.1, 0.2]])),
+    )
+    found = differentiate(engine_of(box).probe, point, steps, range(3), 2)
+    assert found.jacobian[3] == pytest.approx(hessian @ point) and not box.failed_runs
+    assert found.hessians[3] == pytest.approx(hessian)
 
 
-def test_a_rounded_unit_with_a_steep_limit_is_optimized_in_a_recycle():
-    """The recycle is r = s (u + r) / 4, and the limit u + r >= 5. So r = 1.25 s, and the cost
+def test_a_rounded_unit_with_a_steep_constraint_is_optimized_in_a_recycle():
+    """The recycle is r = s (u + r) / 4, and the constraint u + r >= 5. So r = 1.25 s, and the cost
     5 - 1.25 s + s^2 is least at s = 0.625."""
 
     def simulate(v):
@@ -127,18 +133,18 @@ def test_a_rounded_unit_with_a_steep_limit_is_optimized_in_a_recycle():
     box.constraint("fumes", upper=5)
     sheet = Flowsheet()
     sheet.add("unit", box)
-    share = sheet.variable("share", guess=0.3, bounds=(0, 1))
-    sheet.connect(share * sheet["unit.flow"] / 4, "unit.r")
-    sheet.minimize(sheet["unit.u"] + share**2)
+    fraction = sheet.variable("fraction", guess=0.3, bounds=(0, 1))
+    sheet.connect(fraction * sheet["unit.flow"] / 4, "unit.r")
+    sheet.minimize(sheet["unit.u"] + fraction**2)
     result = sheet.solve()
-    assert result.decisions["share"] == pytest.approx(0.625, abs=0.02)
+    assert result.decisions["fraction"] == pytest.approx(0.625, abs=0.02)
     assert result.objective == pytest.approx(4.609375, abs=2e-3)
 
 
 def test_a_tolerance_stops_when_the_runs_are_used_up():
     box = valley(3, max_calls=330)
-    with pytest.warns(SurrogateWarning) as told:
+    with pytest.warns(SurrogateWarning) as caught:
         s = generate(box, tolerance=1e-4)
     assert not s.validation.tolerance_met and box.calls <= 330
-    messages = " ".join(str(warning.message) for warning in told)
+    messages = " ".join(str(warning.message) for warning in caught)
     assert "max_calls" in messages and "max_solves" not in messages

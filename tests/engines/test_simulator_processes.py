@@ -11,7 +11,7 @@ import pytest
 
 from surrogate.engines.simulators.execution import processes
 from surrogate.engines.simulators.execution.outcomes import HangError, RunError
-from surrogate.engines.simulators.execution.output_parsing import last_object
+from surrogate.engines.simulators.execution.output_parsing import last_json_object
 from surrogate.engines.simulators.execution.simulator import Command, InProcess, Isolated
 
 # A program with a child in a session of its own, and a solver there that has lost its parent too.
@@ -66,13 +66,13 @@ def family_ends(folder):
     ],
 )
 def test_the_last_object_is_the_answer(output):
-    assert last_object(output)["x"] == 3
+    assert last_json_object(output)["x"] == 3
 
 
 @pytest.mark.parametrize("last", ['{"x": 3.', '{"x": nan}', '{"x": 1D0, "old": {"x": 2}}'])
 def test_an_iterate_never_stands_in_for_a_malformed_answer(last):
     with pytest.raises(ValueError, match="not valid JSON"):
-        last_object('{"x": 1}\n' + last)
+        last_json_object('{"x": 1}\n' + last)
 
 
 def test_random_logs_end_in_their_last_object():
@@ -83,7 +83,7 @@ def test_random_logs_end_in_their_last_object():
         texts = [json.dumps(x, indent=draw.choice([None, 0, 2])) for x in objects]
         chatter = ["", "step {3}", "}", 'a 5" pipe', "{'x': 9}", "{ no"]
         log = "".join(f"{draw.choice(chatter)}\n{' ' * draw.randrange(3)}{t}\n" for t in texts)
-        assert last_object(log + draw.choice(chatter)) == objects[-1]
+        assert last_json_object(log + draw.choice(chatter)) == objects[-1]
 
 
 def test_a_program_is_finished_when_it_exits_and_its_daemon_stays(tmp_path):
@@ -166,7 +166,7 @@ def test_a_function_leaves_its_prints_and_its_traceback():
     def simulate(v):
         print("flash at", v["T"])
         if v["T"] > 2:
-            if not os.fork():  # a worker, which holds the helper's pipes
+            if not os.fork():  # a child, which keeps the worker's pipes open
                 time.sleep(60)
             os._exit(1)
         return {"y": 1 / v["T"]}

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from surrogate import BlackBox, Flowsheet, SolveError, SurrogateWarning, generate
-from surrogate.engines.simulators.derivatives.noise_estimation import noise_at
-from surrogate.engines.simulators.derivatives.step_lengths import measured_steps
+from surrogate.engines.simulators.derivatives.noise_estimation import estimate_noise
+from surrogate.engines.simulators.derivatives.step_lengths import adaptive_step_lengths
 from surrogate.model import optimize
 from surrogate.model.declarations import engine_of
 
@@ -95,9 +95,9 @@ def test_a_sensitive_measurement_does_not_keep_a_scale_too_small_for_the_cost():
 
 
 def test_an_enlarged_scale_reaches_other_processes():
-    probe = engine_of(box_of(noisy_bowl, [0.002])).probe
-    measured_steps(probe, probe.start, noise_at(probe, probe.start))
-    assert pickle.loads(pickle.dumps(probe)).scale == probe.scale > 1
+    simulator = engine_of(box_of(noisy_bowl, [0.002])).probe
+    adaptive_step_lengths(simulator, simulator.start, estimate_noise(simulator, simulator.start))
+    assert pickle.loads(pickle.dumps(simulator)).scale == simulator.scale > 1
 
 
 @both_searches
@@ -114,8 +114,10 @@ def test_a_rounded_measurement_does_not_move_the_optimum_of_an_exact_cost():
 def test_declared_noise_goes_with_a_result_and_not_with_its_margin():
     box = box_of(lambda v: {"J": v["u0"], "T": 400 + v["u0"]}, [1.0], noise=1e-4)
     box.constraint("T", upper=401)
-    probe = engine_of(box).probe
-    assert noise_at(probe, probe.start)[probe.names.index("T <= 401")] == pytest.approx(0.0401)
+    simulator = engine_of(box).probe
+    assert estimate_noise(simulator, simulator.start)[
+        simulator.names.index("T <= 401")
+    ] == pytest.approx(0.0401)
 
 
 @pytest.mark.parametrize("d", np.linspace(0.5, 1.5, 7).tolist())
@@ -159,7 +161,7 @@ def test_constraints_that_cannot_be_met_are_still_refused():
 
 
 def drowned():
-    """Noise of 0.5 % hides a gain of 2 %, though the curvature still shows."""
+    """Noise of 0.5 % hides a reduction of 2 %, though the Hessian is still resolved."""
 
     def simulate(v):
         return {"J": (10 + 4 * (v["u0"] - 0.3 * v["d"]) ** 2) * (1 + 5e-3 * scatter(v))}
@@ -187,6 +189,6 @@ STALLING_ROUTES = {
 
 @pytest.mark.parametrize("route", STALLING_ROUTES)
 def test_every_route_warns_of_a_search_that_stalls_in_noise(route):
-    with pytest.warns(SurrogateWarning) as told:
+    with pytest.warns(SurrogateWarning) as caught:
         STALLING_ROUTES[route]()
-    assert any("stalled: noise can hide a gain" in str(warning.message) for warning in told)
+    assert any("stalled: noise can hide a reduction" in str(warning.message) for warning in caught)

@@ -18,9 +18,9 @@ from surrogate import (
     Submodel,
     generate,
 )
-from surrogate.engines.simulators.derivatives.finite_differences import Steps
+from surrogate.engines.simulators.derivatives.finite_differences import DifferenceSteps
 from surrogate.engines.simulators.regression.response_surface import ResponseSurface
-from surrogate.engines.simulators.solvers.trust_region import descend
+from surrogate.engines.simulators.solvers.trust_region import minimize_sl1qp
 from surrogate.model import optimize
 from surrogate.model.declarations import engine_of
 
@@ -28,7 +28,7 @@ POINTS = dict(zip("abc", np.random.default_rng(1).uniform(0.95, 1.05, (3, 60))))
 
 
 def best_cost(a=1.0, b=1.0, c=1.0):
-    """The limit binds, so v = 1.5 c, and then u = a v / b^2."""
+    """The constraint is active, so v = 1.5 c, and then u = a v / b^2."""
     return -100 * a * 1.5 * c / b
 
 
@@ -59,23 +59,23 @@ def iterative(*, warm=False, fail=0.0, seed=0, tolerance=1e-4, **options):
 
 def errors_of(box, **options):
     """The true and the claimed error in the cost, and all warnings."""
-    with warnings.catch_warnings(record=True) as told:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         s = generate(box, **options)
     claimed = max(errors.total["cost"].max for errors in s.validation.sets.values())
     true = np.abs(s.predict(POINTS)["cost"] - best_cost(**POINTS)).max()
-    return true, claimed, " ".join(str(warning.message) for warning in told)
+    return true, claimed, " ".join(str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("warm", [False, True])
 def test_a_noisy_simulator_needs_few_runs_and_gets_an_honest_error(warm):
     box = iterative(warm=warm, fail=0.03)
-    true, claimed, told = errors_of(box)
-    assert box.calls <= 400 and "kink" not in told
+    true, claimed, caught = errors_of(box)
+    assert box.calls <= 400 and "kink" not in caught
     assert true < 0.15 and true / 3 < claimed
 
 
-def test_a_learnt_simulator_resumes_without_new_runs(tmp_path):
+def test_a_regressed_simulator_resumes_without_new_runs(tmp_path):
     calls = []
     for _ in range(2):
         box = iterative(warm=True)
@@ -148,25 +148,27 @@ def test_a_lost_licence_stops_everything_and_loses_nothing(tmp_path):
 
 
 def test_a_search_that_stalls_says_so():
-    """The differences show a slope, but every other point is worse."""
+    """The differences show a descent direction, but every other point is worse."""
     box = BlackBox("box", lambda v: {"J": -v["u"] if abs(v["u"]) in (0, 0.1) else 1})
     box.input("u", guess=0, bounds=(-1, 1))
     box.output("J")
     box.minimize("J")
-    probe = engine_of(box).probe
-    x, warning = descend(probe, probe.start, Steps(np.array([0.1])), np.zeros(2))
-    assert x == [0] and "stalled: its derivatives promise a gain" in warning
+    simulator = engine_of(box).probe
+    x, warning, _ = minimize_sl1qp(
+        simulator, simulator.start, DifferenceSteps(np.array([0.1])), np.zeros(2)
+    )
+    assert x == [0] and "stalled: its derivatives predict a reduction" in warning
 
 
-def test_the_learnt_slopes_are_those_of_its_values():
+def test_the_regression_derivatives_are_those_of_its_values():
     x = np.random.default_rng(0).random((40, 2))
     model = ResponseSurface.fit(
         np.c_[x, np.sin(3 * x[:, 0]) * x[:, 1], x.sum(axis=1) ** 2], np.ones(2)
     )
-    taylor, (a, b) = model.expand(np.array([0.4, 0.6])), (np.sin(1.2), np.cos(1.2))
-    assert taylor.values == pytest.approx([0.4, 0.6, 0.6 * a, 1], abs=1e-4)
-    assert taylor.slopes[2:].ravel() == pytest.approx([1.8 * b, a, 2, 2], abs=1e-3)
-    assert taylor.curvatures[2].ravel() == pytest.approx([-5.4 * a, 3 * b, 3 * b, 0], abs=2e-2)
+    derivatives, (a, b) = model.derivatives_at(np.array([0.4, 0.6])), (np.sin(1.2), np.cos(1.2))
+    assert derivatives.values == pytest.approx([0.4, 0.6, 0.6 * a, 1], abs=1e-4)
+    assert derivatives.jacobian[2:].ravel() == pytest.approx([1.8 * b, a, 2, 2], abs=1e-3)
+    assert derivatives.hessians[2].ravel() == pytest.approx([-5.4 * a, 3 * b, 3 * b, 0], abs=2e-2)
 
 
 def test_a_plant_with_its_reactor_as_a_black_box():

@@ -1,4 +1,4 @@
-"""The slips that are made in wrapping a simulator, and the forms that its results may take."""
+"""The mistakes that are made in wrapping a simulator, and the forms that its results may take."""
 
 import subprocess
 import sys
@@ -52,12 +52,12 @@ def banner(v):
         ([sys.executable, "-S", "-c", "print('x = 1')"], "Wrap any other program in a function"),
     ],
 )
-def test_a_slip_is_named_with_its_fix(simulator, message):
+def test_a_mistake_is_named_with_its_fix(simulator, message):
     with pytest.raises(SolveError, match=message):
         optimize(wrapped(simulator))
 
 
-def test_a_helper_process_gives_the_same_advice_and_drops_what_it_cannot_send():
+def test_a_worker_process_gives_the_same_advice_and_drops_what_it_cannot_send():
     with pytest.raises(SolveError, match=r"returned None\. It must"):
         optimize(wrapped(lambda v: None, timeout=60))
     box = wrapped(lambda v: {"x": 0, "J": (v["u"] - 1) ** 2, "lock": threading.Lock()}, timeout=60)
@@ -80,9 +80,9 @@ def test_variables_that_are_not_read_are_pointed_out():
 
 
 def test_a_flag_that_denies_convergence_is_pointed_out_once():
-    with pytest.warns(SurrogateWarning, match="converged = False") as told:
+    with pytest.warns(SurrogateWarning, match="converged = False") as caught:
         generate(wrapped(lambda v: smooth(v) | {"converged": v["d"] < 1.5}), validation=0)
-    assert len(told) == 1
+    assert len(caught) == 1
 
 
 def test_results_may_be_arrays():
@@ -141,7 +141,7 @@ def test_runs_that_share_a_file_are_made_one_at_a_time(tmp_path):
 
 
 def test_a_c_that_cannot_be_held_is_replaced_and_not_taken_for_a_failing_simulator():
-    """The optimum is u = d^2, but its tangent at nominal leaves the bounds below d = 0.5."""
+    """The optimum is u = d^2, but its linearization at nominal leaves the bounds below d = 0.5."""
     box = BlackBox("unit", lambda v: {"J": (v["u"] - v["d"] ** 2) ** 2})
     box.input("u", guess=1, bounds=(-0.01, 5))
     box.disturbance("d", nominal=1, bounds=(0, 2))

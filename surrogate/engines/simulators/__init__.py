@@ -1,1 +1,1 @@
-"""Running, probing and optimizing models that can only be run."""
+"""Black-box models: running a simulator, its finite-difference derivatives, and its optimum."""

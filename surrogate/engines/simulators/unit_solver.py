@@ -1,4 +1,4 @@
-"""A simulator's steady states one at a time, with derivatives from finite differences."""
+"""Taylor models of a simulator as a flowsheet's unit, by finite differences and secant updates."""
 
 from collections.abc import Iterator, MutableMapping
 from contextlib import contextmanager
@@ -7,115 +7,130 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.simulators.derivatives.finite_differences import (
-    Steps,
-    expand,
-    forward_slopes,
+    DifferenceSteps,
+    differentiate,
+    forward_jacobian,
 )
 from surrogate.engines.simulators.derivatives.hessian_update import updated_mixed_derivatives
-from surrogate.engines.simulators.derivatives.noise_estimation import noise_after_move, noise_at
-from surrogate.engines.simulators.derivatives.step_lengths import measured_steps
+from surrogate.engines.simulators.derivatives.noise_estimation import (
+    estimate_noise,
+    reestimate_noise,
+)
+from surrogate.engines.simulators.derivatives.step_lengths import adaptive_step_lengths
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import RunError
 from surrogate.engines.unit_solver import TaylorModel, UnitError, UnitSolver
 from surrogate.numerics.scaling import GUESS_FRACTION
 
-_QUIET = 1e-10  # of the largest signal: with no more noise, one run a variable gives the slopes
-_NEW_SIZE = 5  # a result that changes by this factor may have another noise
-_FORWARD_STEP = 1e-5  # of a variable's size
+_NEGLIGIBLE_NOISE = 1e-10  # of the largest signal: below this, forward differences are enough
+_REESTIMATION_RATIO = 5  # a result that changes by this factor may have another noise
+_FORWARD_STEP = 1e-5  # of a variable's scale
 
 
 class SimulatorUnitSolver(UnitSolver):
-    """Its runs are kept in `cache`, and looked up there first."""
+    """The unit solver of a simulator. Runs are looked up in `cache` first, and stored there."""
 
-    def __init__(self, probe: CachedSimulator, cache: MutableMapping[bytes, Array]) -> None:
-        self._probe, self._cache, self.layout = probe, cache, probe.layout
-        self._count = len(probe.start)
+    def __init__(self, simulator: CachedSimulator, cache: MutableMapping[bytes, Array]) -> None:
+        self._simulator, self._cache, self.layout = simulator, cache, simulator.layout
+        self._count = len(simulator.start)
         self._counted: set[bytes] = set()
         self._noise, self._steps = np.zeros(0), np.zeros(0)
-        self._measured: list[Array] = []  # the signals wherever the noise was measured
+        self._noise_points: list[Array] = []  # the signals wherever the noise was measured
 
     def start(self, near: Array) -> Array:
-        with self._running() as probe:
-            return probe(near[: self._count])
+        with self._counted_runs() as simulator:
+            return simulator(near[: self._count])
 
     def expand(self, values: Array, previous: TaylorModel | None = None) -> TaylorModel:
         x = values[: self._count]
-        with self._running() as probe:
-            self._measure_noise(values)
-            is_quiet = (self._noise <= _QUIET * np.abs(values).max()).all()
-            if previous is None:  # mixed differences cost the square of the variables
-                taylor = expand(
-                    probe, x, Steps(self._steps), range(len(x)), len(x), one_sided=is_quiet
+        with self._counted_runs() as simulator:
+            self._update_noise(values)
+            is_noise_free = (self._noise <= _NEGLIGIBLE_NOISE * np.abs(values).max()).all()
+            if previous is None:  # only once, since mixed differences take O(n^2) runs
+                derivatives = differentiate(
+                    simulator,
+                    x,
+                    DifferenceSteps(self._steps),
+                    range(len(x)),
+                    len(x),
+                    one_sided=is_noise_free,
                 )
-                slopes, curvatures = taylor.slopes, taylor.curvatures
-            elif is_quiet:
-                slopes = forward_slopes(
-                    probe, x, _FORWARD_STEP * self._sizes(x), previous.curvatures
+                jacobian, hessians = derivatives.jacobian, derivatives.hessians
+            elif is_noise_free:
+                jacobian = forward_jacobian(
+                    simulator, x, _FORWARD_STEP * self._variable_scales(x), previous.curvatures
                 )
-                curvatures = self._updated_curvatures(previous, values, slopes)
+                hessians = self._psb_update(previous, values, jacobian)
             else:
-                taylor = expand(probe, x, Steps(self._steps), range(len(x)))
-                slopes = taylor.slopes
-                curvatures = taylor.curvatures + updated_mixed_derivatives(
-                    previous, taylor, self._steps
+                derivatives = differentiate(
+                    simulator, x, DifferenceSteps(self._steps), range(len(x))
                 )
-        return TaylorModel(values, tuple(range(len(x))), slopes, curvatures, self._noise)
+                jacobian = derivatives.jacobian
+                hessians = derivatives.hessians + updated_mixed_derivatives(
+                    previous, derivatives, self._steps
+                )
+        return TaylorModel(values, tuple(range(len(x))), jacobian, hessians, self._noise)
 
     def move(self, site: TaylorModel, position: Array) -> Array:
         return self.start(position)
 
-    def _measure_noise(self, values: Array) -> None:
-        """Set the noise and the steps at first, and again if a noisy result has another size."""
-        probe, x = self._probe, values[: self._count]
-        if self._measured:
-            now = probe.results.magnitudes(values)
-            known = probe.results.magnitudes(np.array(self._measured))
-            is_new = (_NEW_SIZE * now < known.min(axis=0)) | (now > _NEW_SIZE * known.max(axis=0))
-            if not (is_new & (self._noise > _QUIET * np.abs(values).max())).any():
+    def _update_noise(self, values: Array) -> None:
+        """Estimate the noise and the steps, at first and when a noisy result changes magnitude."""
+        simulator, x = self._simulator, values[: self._count]
+        if self._noise_points:
+            now = simulator.results.magnitudes(values)
+            known = simulator.results.magnitudes(np.array(self._noise_points))
+            is_new = (_REESTIMATION_RATIO * now < known.min(axis=0)) | (
+                now > _REESTIMATION_RATIO * known.max(axis=0)
+            )
+            if not (is_new & (self._noise > _NEGLIGIBLE_NOISE * np.abs(values).max())).any():
                 return
-            noise = noise_after_move(probe, x, self._noise, self._measured[-1])
+            noise = reestimate_noise(simulator, x, self._noise, self._noise_points[-1])
         else:
-            noise = noise_at(probe, x)
-        self._noise, self._steps = noise, measured_steps(probe, x, noise)
-        self._measured.append(values)
+            noise = estimate_noise(simulator, x)
+        self._noise, self._steps = noise, adaptive_step_lengths(simulator, x, noise)
+        self._noise_points.append(values)
 
-    def _sizes(self, x: Array) -> Array:
-        probe = self._probe
+    def _variable_scales(self, x: Array) -> Array:
+        simulator = self._simulator
         return np.minimum(
-            np.maximum(np.abs(x), GUESS_FRACTION * probe.scale), probe.upper - probe.lower
+            np.maximum(np.abs(x), GUESS_FRACTION * simulator.scale),
+            simulator.upper - simulator.lower,
         )
 
-    def _updated_curvatures(self, previous: TaylorModel, values: Array, slopes: Array) -> Array:
-        """The least change that explains how the slopes moved (Powell's symmetric Broyden).
+    def _psb_update(self, previous: TaylorModel, values: Array, jacobian: Array) -> Array:
+        """Return the Hessians after Powell's symmetric Broyden (PSB) least-change update.
 
-        The values move that from the middle of the step to its end (Zhang, Deng and Chen, 1999).
+        The modified secant condition of Zhang, Deng and Chen (1999) also uses the values, so that
+        the Hessians apply at the end of the step and not at its middle.
         """
         x = values[: self._count]
-        scale, move = self._sizes(x), x - previous.position
-        if np.abs(move / self._steps).max() < 1:  # too short to tell curvature from noise
+        scale, step = self._variable_scales(x), x - previous.position
+        if np.abs(step / self._steps).max() < 1:  # the change would be mostly noise
             return previous.curvatures
-        step = move / scale
-        third = 6 * (previous.values - values) + 3 * (previous.slopes + slopes) @ move
-        surprise = (slopes - previous.slopes - previous.curvatures @ move) * scale
-        surprise += third[:, None] * step / (step @ step)
-        half = surprise[:, :, None] * step / (step @ step)
-        along = (surprise @ step)[:, None, None] * np.outer(step, step) / (step @ step) ** 2
-        change = half + half.transpose(0, 2, 1) - along
+        s = step / scale
+        third_order = 6 * (previous.values - values) + 3 * (previous.slopes + jacobian) @ step
+        residual = (jacobian - previous.slopes - previous.curvatures @ step) * scale
+        residual += third_order[:, None] * s / (s @ s)
+        half = residual[:, :, None] * s / (s @ s)
+        correction = (residual @ s)[:, None, None] * np.outer(s, s) / (s @ s) ** 2
+        change = half + half.transpose(0, 2, 1) - correction
         return previous.curvatures + change / np.outer(scale, scale)
 
     @contextmanager
-    def _running(self) -> Iterator[CachedSimulator]:
-        probe = self._probe
-        own, probe.cache, before = probe.cache, self._cache, probe.requests
-        answers = probe.seen = list[Array]()
+    def _counted_runs(self) -> Iterator[CachedSimulator]:
+        """Use this solver's cache, count the runs, and raise a UnitError if one fails."""
+        simulator = self._simulator
+        own_cache, simulator.cache, before = simulator.cache, self._cache, simulator.requests
+        outputs = simulator.log = list[Array]()
         try:
-            yield probe
+            yield simulator
         except RunError as error:
             raise UnitError(str(error), advice=error.advice) from None
         finally:
-            probe.cache, probe.seen = own, None
+            simulator.cache, simulator.log = own_cache, None
             # A point counts once, whether it was run now or came from a journal.
-            new = {values[: self._count].tobytes() for values in answers} - self._counted
+            new = {values[: self._count].tobytes() for values in outputs} - self._counted
             self._counted |= new
-            failures = probe.requests - before - len(answers)
+            failures = simulator.requests - before - len(outputs)
             self.solves += len(new) + failures

@@ -1,4 +1,4 @@
-"""A simulator's slopes and curvatures by finite differences, which never leave its bounds."""
+"""Finite-difference Jacobians and Hessians of a simulator, with all runs inside its bounds."""
 
 import itertools
 from collections.abc import Sequence
@@ -7,133 +7,183 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.simulators.execution.cached_simulator import RETRY_SHARE, CachedSimulator
+from surrogate._moved import renamed_attributes
+from surrogate.engines.simulators.execution.cached_simulator import RETRY_FACTOR, CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import HangError, RunError
 
-_WITHIN_ROOM = 0.99  # of the distance to a bound, so that round-off cannot cross it
+_FRACTION_TO_BOUNDARY = 0.99  # of the distance to a bound, so that round-off cannot cross it
 
 
+@renamed_attributes(slopes="jacobian", curvatures="hessians")
 @dataclass(frozen=True)
-class Taylor:
-    """All signals to second order: `slopes` is (signals, variables), `curvatures` one more deep."""
+class PointDerivatives:
+    """The values of some signals at one point, with their first and second derivatives.
+
+    `jacobian` has the shape (signals, variables), and `hessians` (signals, variables, variables).
+    Unlike a `TaylorModel`, this record has no coordinates and no noise: its rows may be any
+    functions, and its columns any directions.
+    """
 
     values: Array
-    slopes: Array
-    curvatures: Array
+    jacobian: Array
+    hessians: Array
 
 
+@renamed_attributes(turned="rotated")
 @dataclass(frozen=True)
-class Steps:
-    """The `lengths` along each variable. In a valley, the rows of `turned` replace the inputs'."""
+class DifferenceSteps:
+    """The finite-difference step `lengths`, one for each variable.
+
+    In a narrow valley, the rows of `rotated` replace the steps along the inputs.
+    """
 
     lengths: Array
-    turned: Array | None = None
+    rotated: Array | None = None
 
-    def times(self, factor: float) -> "Steps":
-        return Steps(factor * self.lengths, None if self.turned is None else factor * self.turned)
+    def scaled(self, factor: float) -> "DifferenceSteps":
+        """Return these steps, multiplied by `factor`."""
+        return DifferenceSteps(
+            factor * self.lengths, None if self.rotated is None else factor * self.rotated
+        )
 
 
-def expand(
-    probe: CachedSimulator,
+def differentiate(
+    simulator: CachedSimulator,
     x: Array,
-    steps: Steps,
+    steps: DifferenceSteps,
     axes: Sequence[int],
-    crossed: int = 0,
+    mixed_axes: int = 0,
     *,
     one_sided: bool = False,
-) -> Taylor:
-    """Differences along `axes`. The first `crossed` get mixed terms too, from half the runs if
-    those are `one_sided`. Steps are only turned if all inputs are crossed."""
+) -> PointDerivatives:
+    """Return the derivatives at x along the variables `axes`, by central differences.
+
+    The first `mixed_axes` of them also get mixed derivatives, which take half the runs if they are
+    `one_sided`. Rotated steps are used only if `mixed_axes` covers all inputs.
+    """
     sides = 1 if one_sided else 2
     try:
-        return _expand(probe, x, steps, axes, crossed, sides)
+        return _differentiate(simulator, x, steps, axes, mixed_axes, sides)
     except RunError as error:
-        if isinstance(error, HangError) and not crossed:
+        if isinstance(error, HangError) and not mixed_axes:
             raise
-        # One bad run need not end it all.
-        return _expand(probe, x, steps.times(RETRY_SHARE), axes, crossed, sides)
+        # Shorter steps avoid the point that failed.
+        return _differentiate(simulator, x, steps.scaled(RETRY_FACTOR), axes, mixed_axes, sides)
 
 
-def forward_slopes(probe: CachedSimulator, x: Array, lengths: Array, curvatures: Array) -> Array:
-    """From one run for each variable. Rough `curvatures` remove most of the bias."""
-    here, slopes = probe(x), np.empty((len(probe.names), len(x)))
-    for axis, step in enumerate(lengths * probe.inward(x)):
+def forward_jacobian(
+    simulator: CachedSimulator, x: Array, lengths: Array, hessians: Array
+) -> Array:
+    """Return the Jacobian at x by forward differences, from one run for each variable.
+
+    Approximate `hessians` remove most of the truncation error.
+    """
+    at_x, jacobian = simulator(x), np.empty((len(simulator.names), len(x)))
+    for axis, step in enumerate(lengths * simulator.inward_signs(x)):
         try:
-            there = probe(x + step * np.eye(len(x))[axis])
+            at_step = simulator(x + step * np.eye(len(x))[axis])
         except RunError:
-            has_room = probe.lower[axis] <= x[axis] - step <= probe.upper[axis]
-            step *= -1 if has_room else RETRY_SHARE
-            there = probe(x + step * np.eye(len(x))[axis])
-        slopes[:, axis] = (there - here) / step - step * curvatures[:, axis, axis] / 2
-    slopes[: len(x)] = np.eye(len(x))
-    return slopes
+            is_within_bounds = simulator.lower[axis] <= x[axis] - step <= simulator.upper[axis]
+            step *= -1 if is_within_bounds else RETRY_FACTOR
+            at_step = simulator(x + step * np.eye(len(x))[axis])
+        jacobian[:, axis] = (at_step - at_x) / step - step * hessians[:, axis, axis] / 2
+    jacobian[: len(x)] = np.eye(len(x))
+    return jacobian
 
 
-def _expand(
-    probe: CachedSimulator, x: Array, steps: Steps, axes: Sequence[int], crossed: int, sides: int
-) -> Taylor:
+def _differentiate(
+    simulator: CachedSimulator,
+    x: Array,
+    steps: DifferenceSteps,
+    axes: Sequence[int],
+    mixed_axes: int,
+    sides: int,
+) -> PointDerivatives:
     directions = np.eye(len(x))[axes]
-    offsets = np.array([_offsets(probe, x, axis, steps.lengths[axis]) for axis in axes])
-    turn = _usable_turn(probe, x, steps, crossed)
-    if turn is None:
-        found = _along(probe, x, directions, offsets, crossed, sides)
+    offsets = np.array([_offsets(simulator, x, axis, steps.lengths[axis]) for axis in axes])
+    rotation = _feasible_rotation(simulator, x, steps, mixed_axes)
+    if rotation is None:
+        derivatives = _directional_derivatives(simulator, x, directions, offsets, mixed_axes, sides)
     else:
-        directions[: len(turn), : len(turn)] = turn
-        found = _along(probe, x, directions, offsets, crossed, sides)
-        back = np.linalg.inv(directions[:, axes])
-        found = Taylor(found.values, found.slopes @ back.T, back @ found.curvatures @ back.T)
+        directions[: len(rotation), : len(rotation)] = rotation
+        derivatives = _directional_derivatives(simulator, x, directions, offsets, mixed_axes, sides)
+        inverse = np.linalg.inv(directions[:, axes])
+        derivatives = PointDerivatives(
+            derivatives.values,
+            derivatives.jacobian @ inverse.T,
+            inverse @ derivatives.hessians @ inverse.T,
+        )
 
     # The first signals are the variables themselves.
-    found.slopes[: len(x)] = np.eye(len(x))[:, axes]
-    found.curvatures[: len(x)] = 0.0
-    return found
+    derivatives.jacobian[: len(x)] = np.eye(len(x))[:, axes]
+    derivatives.hessians[: len(x)] = 0.0
+    return derivatives
 
 
-def _usable_turn(probe: CachedSimulator, x: Array, steps: Steps, crossed: int) -> Array | None:
-    """The turned steps over the inputs' own, shortened as the bounds demand. None at a bound."""
-    if steps.turned is None or crossed < len(steps.turned):
+def _feasible_rotation(
+    simulator: CachedSimulator, x: Array, steps: DifferenceSteps, mixed_axes: int
+) -> Array | None:
+    """Return the rotated steps relative to the inputs' own, shortened to respect the bounds.
+
+    Return None if the steps are not rotated, or if a rotated input is at a bound.
+    """
+    if steps.rotated is None or mixed_axes < len(steps.rotated):
         return None
-    count = len(steps.turned)
-    lengths, room = steps.lengths[:count], np.minimum(x - probe.lower, probe.upper - x)[:count]
-    is_turned = (steps.turned != np.diag(lengths)).any(axis=0)
-    if (room <= lengths)[is_turned].any():
+    count = len(steps.rotated)
+    lengths, clearance = (
+        steps.lengths[:count],
+        np.minimum(x - simulator.lower, simulator.upper - x)[:count],
+    )
+    is_rotated = (steps.rotated != np.diag(lengths)).any(axis=0)
+    if (clearance <= lengths)[is_rotated].any():
         return None
-    reach = np.sort(np.abs(steps.turned), axis=0)[-2:].sum(axis=0)  # a mixed term takes two steps
-    fitting = (_WITHIN_ROOM * room / reach)[is_turned].min(initial=1.0)
-    return np.asarray(np.where(is_turned, fitting, 1.0) * steps.turned / lengths[:, None])
+    # A mixed derivative takes two steps at once.
+    extent = np.sort(np.abs(steps.rotated), axis=0)[-2:].sum(axis=0)
+    shortening = (_FRACTION_TO_BOUNDARY * clearance / extent)[is_rotated].min(initial=1.0)
+    return np.asarray(np.where(is_rotated, shortening, 1.0) * steps.rotated / lengths[:, None])
 
 
-def _along(
-    probe: CachedSimulator, x: Array, directions: Array, offsets: Array, crossed: int, sides: int
-) -> Taylor:
-    """With the distances along the `directions` as its variables. Each has two `offsets`."""
-    here, count = probe(x), len(directions)
-    slopes = np.zeros((len(here), count))
-    curvatures = np.zeros((len(here), count, count))
+def _directional_derivatives(
+    simulator: CachedSimulator,
+    x: Array,
+    directions: Array,
+    offsets: Array,
+    mixed_axes: int,
+    sides: int,
+) -> PointDerivatives:
+    """Return the derivatives along the `directions`, each of which has two `offsets`."""
+    at_x, count = simulator(x), len(directions)
+    jacobian = np.zeros((len(at_x), count))
+    hessians = np.zeros((len(at_x), count, count))
 
     # Two runs along each direction, and the parabola through them and x.
-    moves = offsets.T[:, :, None] * directions
-    rises = np.zeros((2, count, len(here)))
+    steps = offsets.T[:, :, None] * directions
+    differences = np.zeros((2, count, len(at_x)))
     for k, (a, b) in enumerate(offsets):
-        rises[:, k] = [probe(x + move) - here for move in moves[:, k]]
-        curvatures[:, k, k] = 2 * (rises[0, k] / a - rises[1, k] / b) / (a - b)
-        slopes[:, k] = rises[0, k] / a - a * curvatures[:, k, k] / 2
+        differences[:, k] = [simulator(x + step) - at_x for step in steps[:, k]]
+        hessians[:, k, k] = 2 * (differences[0, k] / a - differences[1, k] / b) / (a - b)
+        jacobian[:, k] = differences[0, k] / a - a * hessians[:, k, k] / 2
 
-    # A mixed term is what a move along two directions adds to the two moves alone, on both sides.
+    # A mixed difference is the effect of two steps together, less the effect of each alone.
     for k, m in itertools.combinations(range(count), 2):
-        if k >= crossed:
+        if k >= mixed_axes:
             break
-        for move, rise, offset in zip(moves[:sides], rises, offsets.T):
-            twist = probe(x + move[k] + move[m]) - here - rise[k] - rise[m]
-            curvatures[:, k, m] += twist / (sides * offset[k] * offset[m])
-        curvatures[:, m, k] = curvatures[:, k, m]
-    return Taylor(here, slopes, curvatures)
+        for step, difference, offset in zip(steps[:sides], differences, offsets.T):
+            mixed_difference = (
+                simulator(x + step[k] + step[m]) - at_x - difference[k] - difference[m]
+            )
+            hessians[:, k, m] += mixed_difference / (sides * offset[k] * offset[m])
+        hessians[:, m, k] = hessians[:, k, m]
+    return PointDerivatives(at_x, jacobian, hessians)
 
 
-def _offsets(probe: CachedSimulator, x: Array, axis: int, step: float) -> tuple[float, float]:
-    """One step to each side, or two to one side where a bound is in the way."""
-    if x[axis] - step < probe.lower[axis]:
+def _offsets(simulator: CachedSimulator, x: Array, axis: int, step: float) -> tuple[float, float]:
+    """Return one step to each side, or two steps to one side if a bound is too close."""
+    if x[axis] - step < simulator.lower[axis]:
         return step, 2 * step
-    if x[axis] + step > probe.upper[axis]:
+    if x[axis] + step > simulator.upper[axis]:
         return -step, -2 * step
     return step, -step
+
+
+Taylor, Steps = PointDerivatives, DifferenceSteps  # their names in earlier pickles

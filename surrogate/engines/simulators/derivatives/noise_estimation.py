@@ -1,10 +1,10 @@
-"""Measuring the numerical noise of a simulator's results.
+"""Estimation of a simulator's numerical noise from a difference table.
 
-Noise is read from a difference table along a short line (Moré and Wild, Estimating Computational
-Noise): high differences of a smooth function vanish, and what is left is noise. Two kinds look
-smooth along such a line. Printed results are rounded, and the line may lie on one stair of that, so
-a run further out checks it, and a longer line follows if need be. A solver that starts from its
-last answer shows its noise on returns to one point from different sides.
+The table is taken along a short line (Moré and Wild, Estimating Computational Noise): high-order
+differences of a smooth function vanish, and what remains is noise. Two kinds of noise look smooth
+along such a line. Printed results are rounded, and the whole line may round to one value. So a run
+further out checks the line, and a longer line follows if the check fails. A solver that starts from
+its last solution has hysteresis, which shows on returns to one point from different sides.
 """
 
 import contextlib
@@ -14,185 +14,213 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from surrogate._arrays import Array, positive_or
-from surrogate.engines.simulators.execution.cached_simulator import RETRY_SHARE, CachedSimulator
+from surrogate.engines.simulators.execution.cached_simulator import RETRY_FACTOR, CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import RunError
 
-SAME_WITHIN = 12  # times the noise: how far apart two runs at one point may be
+SAME_WITHIN = 12  # standard deviations of noise by which two runs at one point may differ
 _ROUND_OFF = 1e-14  # of a signal's value: the least noise that it can have
-_LUCKY_LINE = 0.1  # the least fraction of the expected noise that a new measurement may show
+_MIN_NOISE_RATIO = 0.1  # the least fraction of the expected noise that a new estimate may be
 
-# Distances are shares of each variable's scale.
+# Distances are fractions of each variable's scale.
 _LINE_POINTS = 11
 _SHORT_SPACING, _LONG_SPACING, _LONGEST_SPACING = 4e-4, 0.01, 0.04
 _SHORT_ORDER = 4  # of the differences
 _LONG_ORDER = 3  # low enough for one kink to touch under half of them
-_UNEVENNESS = 0.4  # of a long line's spacing, so that it cannot keep in step with the stairs
-_FURTHER_OUT = 0.05
-_SURPRISING = 10  # times the doubt of an extrapolation
-_SAME_HEIGHT = 0.99  # of the highest stair
-_ALL_ALONG = 0.02  # the least ratio of the median difference to the largest, for noise
+_SPACING_JITTER = 0.4  # of a long line's spacing, to avoid aliasing with the rounding interval
+_CHECK_DISTANCE = 0.05
+_EXTRAPOLATION_MARGIN = 10  # times the uncertainty of an extrapolation
+_EQUAL_JUMP_RATIO = 0.99  # of the largest jump
+_MIN_MEDIAN_RATIO = 0.02  # the least ratio of the median difference to the largest, for noise
 
 # The returns to one point, after excursions of this length.
 _EXCURSION, _FIRST_RETURNS, _RETURNS = 0.1, 2, 7
-_CLEARLY_MORE = 2  # times the scatter along a line
-_HISTORY_MATTERS = 1e-10  # of the change over an excursion: less is round-off
+_HYSTERESIS_RATIO = 2  # times the noise along a line
+_MIN_HYSTERESIS = 1e-10  # of the change over an excursion: less is round-off
 _SOLVER_ROUND_OFF = 100 * _ROUND_OFF
 
 
-def noise_at(probe: CachedSimulator, x: Array) -> Array:
-    """The standard deviation of each signal's noise, as declared or else as measured."""
-    levels = _noise_nearby(probe, x)
-    if probe.relative_noise is None:
+def estimate_noise(simulator: CachedSimulator, x: Array) -> Array:
+    """Return the standard deviation of each signal's noise at x, as declared or else measured."""
+    levels = _repeatability_noise(simulator, x)
+    if simulator.relative_noise is None:
         with contextlib.suppress(RunError):  # the simulator need not work so far out
-            levels = np.maximum(levels, _rounding_noise(probe, x))
+            levels = np.maximum(levels, _rounding_noise(simulator, x))
     return levels
 
 
-def noise_after_move(probe: CachedSimulator, x: Array, noise: Array, before: Array) -> Array:
-    """The `noise_at` x, given the `noise` that was measured where the signals were `before`.
+def reestimate_noise(simulator: CachedSimulator, x: Array, noise: Array, before: Array) -> Array:
+    """Return the noise at x, given the `noise` at an earlier point with the signals `before`.
 
-    A line may show too little by luck, so the noise cannot fall much faster than its result.
+    One line may underestimate the noise by chance, so the estimate may not fall much faster than
+    the magnitude of its result.
     """
-    now, then = probe.results.magnitudes(probe(x)), probe.results.magnitudes(before)
-    expected = noise * np.minimum(now / positive_or(then), 1.0)
-    return np.maximum(noise_at(probe, x), _LUCKY_LINE * expected)
+    current, earlier = (
+        simulator.results.magnitudes(simulator(x)),
+        simulator.results.magnitudes(before),
+    )
+    expected = noise * np.minimum(current / positive_or(earlier), 1.0)
+    return np.maximum(estimate_noise(simulator, x), _MIN_NOISE_RATIO * expected)
 
 
-def has_changed(probe: CachedSimulator) -> bool:
-    """Whether two runs now disagree with the cached ones by more than the noise."""
+def has_changed(simulator: CachedSimulator) -> bool:
+    """Return True if new runs at the test points differ from cached ones by more than noise."""
     with contextlib.suppress(RunError):
-        for x in probe.test_points:
-            was_cached = probe.has_run(x)
-            before = probe(x)
-            allowed = SAME_WITHIN * _noise_nearby(probe, x)
-            if was_cached and (np.abs(probe.run(x) - before) > allowed).any():
+        for x in simulator.test_points:
+            was_cached = simulator.is_cached(x)
+            before = simulator(x)
+            allowed = SAME_WITHIN * _repeatability_noise(simulator, x)
+            if was_cached and (np.abs(simulator.run(x) - before) > allowed).any():
                 return True
     return False
 
 
-def _noise_nearby(probe: CachedSimulator, x: Array) -> Array:
-    """All that can make two runs at x differ, which rounding cannot."""
-    magnitudes = probe.results.magnitudes(probe(x))
-    if probe.relative_noise is None:
-        levels, history = _noise_along_a_line(probe, x), _history_noise(probe)
-        if (history > _CLEARLY_MORE * levels).any():
-            # The returns were to the guess, where the scatter alone may be larger than it is at x.
+def _repeatability_noise(simulator: CachedSimulator, x: Array) -> Array:
+    """Return the noise that can make two runs at x differ, which excludes rounding."""
+    magnitudes = simulator.results.magnitudes(simulator(x))
+    if simulator.relative_noise is None:
+        levels, hysteresis = _noise_along_a_line(simulator, x), _hysteresis_noise(simulator)
+        if (hysteresis > _HYSTERESIS_RATIO * levels).any():
+            # The returns were to the guess, where the noise alone may be larger than it is at x.
             with contextlib.suppress(RunError):
-                history[history <= _CLEARLY_MORE * _noise_along_a_line(probe, probe.start)] = 0.0
-            levels = np.where(history > _CLEARLY_MORE * levels, history, levels)
+                hysteresis[
+                    hysteresis
+                    <= _HYSTERESIS_RATIO * _noise_along_a_line(simulator, simulator.start)
+                ] = 0.0
+            levels = np.where(hysteresis > _HYSTERESIS_RATIO * levels, hysteresis, levels)
     else:
-        levels = probe.relative_noise * magnitudes
+        levels = simulator.relative_noise * magnitudes
     levels[: len(x)] = 0.0
     return np.maximum(levels, _ROUND_OFF * magnitudes)
 
 
-def _noise_along_a_line(probe: CachedSimulator, x: Array) -> Array:
-    line = _short_line(probe, x)[1]
-    return np.maximum(_scatter(line), _noise_of_stairs(line))
+def _noise_along_a_line(simulator: CachedSimulator, x: Array) -> Array:
+    line = _short_line(simulator, x)[1]
+    return np.maximum(_difference_table_noise(line), _quantization_noise(line))
 
 
-def _heading(probe: CachedSimulator, x: Array, length: float) -> Array:
-    """Into the bounds, and along no diagonal on which effects might cancel."""
-    slant = np.random.default_rng(0).uniform(0.5, 1, len(x))
-    return length * probe.scale * probe.inward(x) * slant
+def _inward_step(simulator: CachedSimulator, x: Array, length: float) -> Array:
+    """Return a step away from the bounds, off the diagonals on which effects might cancel."""
+    direction = np.random.default_rng(0).uniform(0.5, 1, len(x))
+    return length * simulator.scale * simulator.inward_signs(x) * direction
 
 
-def _short_line(probe: CachedSimulator, x: Array) -> tuple[Array, Array]:
-    """The distance of each point from x, and a row of signals for each."""
-    step, counts = _heading(probe, x, _SHORT_SPACING), np.arange(_LINE_POINTS, dtype=float)
+def _short_line(simulator: CachedSimulator, x: Array) -> tuple[Array, Array]:
+    """Return the distance of each point from x, and a row of signals for each point."""
+    step, counts = _inward_step(simulator, x, _SHORT_SPACING), np.arange(_LINE_POINTS, dtype=float)
     try:
-        line = [probe(x + k * step) for k in counts]
+        line = [simulator(x + k * step) for k in counts]
     except RunError:
-        counts *= RETRY_SHARE
-        line = [probe(x + k * step) for k in counts]
+        counts *= RETRY_FACTOR
+        line = [simulator(x + k * step) for k in counts]
     return _SHORT_SPACING * counts, np.array(line)
 
 
-def _scatter(line: Array) -> Array:
+def _difference_table_noise(line: Array) -> Array:
     differences = np.diff(line, _SHORT_ORDER, axis=0)
     # Differencing multiplies the variance of independent noise by this.
     amplification = math.comb(2 * _SHORT_ORDER, _SHORT_ORDER)
     return np.sqrt(np.mean(differences**2, axis=0) / amplification)
 
 
-def _noise_of_stairs(line: Array) -> Array:
-    """For a signal that is flat but for steps of one height. Their scatter along a line that
-    crosses only one or two understates the error of rounding, which is uniform over a step."""
-    rises = np.abs(np.diff(line, axis=0))
-    height, is_flat = rises.max(axis=0), rises == 0
-    is_stairs = is_flat.any(axis=0) & (is_flat | (rises > _SAME_HEIGHT * height)).all(axis=0)
-    return np.where(is_stairs, height / np.sqrt(12), 0.0)
+def _quantization_noise(line: Array) -> Array:
+    """Return the rounding noise of each signal that is constant between jumps of one height.
+
+    The rounding error is uniform over one such height. A difference table underestimates it if the
+    line crosses only one or two jumps.
+    """
+    jumps = np.abs(np.diff(line, axis=0))
+    largest_jump, is_flat = jumps.max(axis=0), jumps == 0
+    is_quantized = is_flat.any(axis=0) & (is_flat | (jumps > _EQUAL_JUMP_RATIO * largest_jump)).all(
+        axis=0
+    )
+    return np.where(is_quantized, largest_jump / np.sqrt(12), 0.0)
 
 
-def _rounding_noise(probe: CachedSimulator, x: Array) -> Array:
-    """Zero unless some result has stairs that are longer than the short line, or fit its steps."""
-    levels, suspects = np.zeros(len(probe.names)), _misled_by_short_line(probe, x)
+def _rounding_noise(simulator: CachedSimulator, x: Array) -> Array:
+    """Return the noise of rounding that the short line misses, by its length or by aliasing."""
+    levels, suspects = np.zeros(len(simulator.names)), _fails_extrapolation(simulator, x)
     for spacing in (_LONG_SPACING, _LONGEST_SPACING):
         if not suspects.any():
             break
-        distances, line = _long_line(probe, x, spacing)
-        found = _scatter_all_along(distances, line)
-        levels = np.maximum(levels, found)
-        suspects &= (found == 0) & (np.diff(line, axis=0) == 0).any(axis=0)
+        distances, line = _long_line(simulator, x, spacing)
+        line_noise = _divided_difference_noise(distances, line)
+        levels = np.maximum(levels, line_noise)
+        suspects &= (line_noise == 0) & (np.diff(line, axis=0) == 0).any(axis=0)
     levels[: len(x)] = 0.0
     return levels
 
 
-def _misled_by_short_line(probe: CachedSimulator, x: Array) -> Array:
-    """Whether each signal, further out, is far from where a cubic along the short line leads."""
-    distances, line = _short_line(probe, x)
-    further = probe(x + _heading(probe, x, _FURTHER_OUT))
-    rises, end = line - line[0], _FURTHER_OUT / distances[-1]
+def _fails_extrapolation(simulator: CachedSimulator, x: Array) -> Array:
+    """Return True for each signal that, further out, departs from a cubic fit to the short line."""
+    distances, line = _short_line(simulator, x)
+    at_check_point = simulator(x + _inward_step(simulator, x, _CHECK_DISTANCE))
+    changes, end = line - line[0], _CHECK_DISTANCE / distances[-1]
 
     def weights(degree: int) -> Array:
         inverse = np.linalg.pinv(polynomial.polyvander(distances / distances[-1], degree))
         return np.asarray(polynomial.polyvander(end, degree)[0] @ inverse)
 
     quadratic, cubic = weights(2), weights(3)
-    noise = np.maximum(_scatter(line), _ROUND_OFF * probe.results.magnitudes(line[0]))
-    doubt = np.abs((cubic - quadratic) @ rises) + np.linalg.norm(cubic) * noise
-    is_misled = np.abs(further - line[0] - cubic @ rises) > _SURPRISING * doubt
-    is_misled[: len(x)] = False
-    return np.asarray(is_misled)
+    noise = np.maximum(
+        _difference_table_noise(line), _ROUND_OFF * simulator.results.magnitudes(line[0])
+    )
+    uncertainty = np.abs((cubic - quadratic) @ changes) + np.linalg.norm(cubic) * noise
+    has_failed = (
+        np.abs(at_check_point - line[0] - cubic @ changes) > _EXTRAPOLATION_MARGIN * uncertainty
+    )
+    has_failed[: len(x)] = False
+    return np.asarray(has_failed)
 
 
-def _long_line(probe: CachedSimulator, x: Array, spacing: float) -> tuple[Array, Array]:
-    shifts = np.random.default_rng(2).uniform(-_UNEVENNESS, _UNEVENNESS, _LINE_POINTS)
+def _long_line(simulator: CachedSimulator, x: Array, spacing: float) -> tuple[Array, Array]:
+    shifts = np.random.default_rng(2).uniform(-_SPACING_JITTER, _SPACING_JITTER, _LINE_POINTS)
     distances = spacing * np.r_[0, (np.arange(_LINE_POINTS) + shifts)[1:]]
-    return distances, np.array([probe(x + _heading(probe, x, length)) for length in distances])
+    return distances, np.array(
+        [simulator(x + _inward_step(simulator, x, length)) for length in distances]
+    )
 
 
-def _scatter_all_along(distances: Array, line: Array) -> Array:
-    """Zero for a smooth signal, whose differences keep their sign, and for a lone kink or jump."""
+def _divided_difference_noise(distances: Array, line: Array) -> Array:
+    """Return the noise along an unevenly spaced line, from its divided differences.
+
+    The result is zero for a smooth signal, whose differences keep their sign, and for a single kink
+    or jump.
+    """
     differences = []
     for first in range(len(line) - _LONG_ORDER):
         window = slice(first, first + _LONG_ORDER + 1)
         gaps = distances[window, None] - distances[window] + np.eye(_LONG_ORDER + 1)
         weights = 1 / gaps.prod(axis=1)  # of a divided difference
         differences.append(weights @ (line[window] - line[first]) / np.linalg.norm(weights))
-    sizes = np.abs(differences)
+    magnitudes = np.abs(differences)
     sign_changes = (np.diff(np.sign(differences), axis=0) != 0).sum(axis=0)
-    is_noise = (sign_changes > 2) & (np.median(sizes, axis=0) > _ALL_ALONG * sizes.max(axis=0))
-    return np.where(is_noise, np.sqrt(np.mean(sizes**2, axis=0)), 0.0)
+    is_noise = (sign_changes > 2) & (
+        np.median(magnitudes, axis=0) > _MIN_MEDIAN_RATIO * magnitudes.max(axis=0)
+    )
+    return np.where(is_noise, np.sqrt(np.mean(magnitudes**2, axis=0)), 0.0)
 
 
-def _history_noise(probe: CachedSimulator) -> Array:
-    """How much the results at the first guess depend on the run before. Two returns show whether
-    they do at all."""
-    x, none = probe.start, np.zeros(len(probe.names))
-    towards, returns, changes = probe.inward(x) * np.inf, [], []
+def _hysteresis_noise(simulator: CachedSimulator) -> Array:
+    """Return the standard deviation of the results at the guess due to the preceding run.
+
+    The first two returns show whether there is any such dependence.
+    """
+    x, zeros = simulator.start, np.zeros(len(simulator.names))
+    towards, returns, changes = simulator.inward_signs(x) * np.inf, [], []
     sides = np.random.default_rng(1).choice([-1.0, 1.0], (_RETURNS, len(x)))
     sides[1] = -sides[0]
     for signs in sides:
-        away = np.clip(probe.start + _EXCURSION * signs * probe.scale, probe.lower, probe.upper)
+        excursion = np.clip(
+            simulator.start + _EXCURSION * signs * simulator.scale, simulator.lower, simulator.upper
+        )
         x = np.nextafter(x, towards)  # the same point, but not to the cache
         with contextlib.suppress(RunError):
-            there, back = probe(away), probe(x)
-            returns.append(back)
-            changes.append(np.abs(there - back))
+            at_excursion, at_return = simulator(excursion), simulator(x)
+            returns.append(at_return)
+            changes.append(np.abs(at_excursion - at_return))
         if len(returns) == _FIRST_RETURNS:
-            least = _SOLVER_ROUND_OFF * probe.results.magnitudes(back)
-            least += _HISTORY_MATTERS * np.max(changes, axis=0)
-            if (np.ptp(returns, axis=0) <= least + np.finfo(float).tiny).all():
-                return none
-    return np.asarray(np.std(returns, axis=0, ddof=1)) if len(returns) > 1 else none
+            threshold = _SOLVER_ROUND_OFF * simulator.results.magnitudes(at_return)
+            threshold += _MIN_HYSTERESIS * np.max(changes, axis=0)
+            if (np.ptp(returns, axis=0) <= threshold + np.finfo(float).tiny).all():
+                return zeros
+    return np.asarray(np.std(returns, axis=0, ddof=1)) if len(returns) > 1 else zeros

@@ -1,8 +1,8 @@
-"""A narrow valley of a simulator's cost, in which the inputs have to move together.
+"""Detection of a narrow valley in a simulator's cost, from the eigenvalues of its Hessian.
 
-A long step along any one input climbs a wall, whose steep and uneven rise hides the gentle
-curvature of the floor. So differences, and the runs that the simulator is learnt from, go along
-the principal directions of the curvature: far along the floor, and only a little across it.
+In an ill-conditioned valley, a long step along any one input raises the cost steeply and unevenly,
+which hides the small second derivative along the valley. So finite differences and training points
+follow the Hessian's eigenvectors: long steps along the valley, and short steps across it.
 """
 
 from dataclasses import dataclass
@@ -10,50 +10,63 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.simulators.derivatives.finite_differences import Taylor
-from surrogate.engines.simulators.derivatives.step_lengths import LONGEST_STEP, step_lengths
+from surrogate.engines.simulators.derivatives.finite_differences import PointDerivatives
+from surrogate.engines.simulators.derivatives.step_lengths import MAX_STEP, step_lengths
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 
-_NARROW = 5  # the least ratio of the largest curvature to the smallest
+_MIN_CONDITION_NUMBER = 5  # the ratio of the largest eigenvalue to the smallest
 
 
 @dataclass(frozen=True)
 class Valley:
-    """Among the inputs `free`, which are clear of their bounds. A row of `directions` is one scale
-    long, has one of the `curvatures`, which ascend, and has one of the difference `lengths`."""
+    """The principal axes of the cost's Hessian in the inputs `free`, which are off their bounds.
+
+    Each row of `directions` is an eigenvector, one scale long. It has one of the ascending
+    `eigenvalues`, and one of the finite-difference `lengths`.
+    """
 
     free: Array
     directions: Array
-    curvatures: Array
+    eigenvalues: Array
     lengths: Array
 
-    def moves(self, others: Array, lengths: Array) -> Array:
-        """A row for each input, with these `lengths` along the directions. Inputs that are not
-        free keep their own lengths in `others`."""
-        moves = np.diag(others)
-        moves[np.ix_(self.free, self.free)] = lengths[:, None] * self.directions
-        return moves
+    def step_matrix(self, axis_lengths: Array, lengths: Array) -> Array:
+        """Return one step for each input, as rows, with these `lengths` along the `directions`.
+
+        Inputs that are not free keep their `axis_lengths`.
+        """
+        steps = np.diag(axis_lengths)
+        steps[np.ix_(self.free, self.free)] = lengths[:, None] * self.directions
+        return steps
 
 
 def find_valley(
-    probe: CachedSimulator, taylor: Taylor, lengths: Array, noise: Array
+    simulator: CachedSimulator, derivatives: PointDerivatives, lengths: Array, noise: Array
 ) -> Valley | None:
-    """At an optimum, from differences of these `lengths`. None if there is no valley, or if a
-    constraint is so near that it places the optimum."""
-    layout, count = probe.layout, len(probe.layout.inputs)
-    u, scale, lengths = taylor.values[:count], probe.scale[:count], lengths[:count]
-    limited = [signal.column for signal in layout.constraints.values()]
-    if (taylor.values[limited] + np.abs(taylor.slopes[limited, :count]) @ lengths > 0).any():
+    """Return the valley at an optimum, given `derivatives` from steps of these `lengths`.
+
+    Return None if there is no valley, or if a constraint is so near that it determines the optimum.
+    """
+    layout, count = simulator.layout, len(simulator.layout.inputs)
+    u, scale, lengths = derivatives.values[:count], simulator.scale[:count], lengths[:count]
+    constraints = [signal.column for signal in layout.constraints.values()]
+    if (
+        derivatives.values[constraints]
+        + np.abs(derivatives.jacobian[constraints, :count]) @ lengths
+        > 0
+    ).any():
         return None
-    free = np.flatnonzero(np.minimum(u - probe.lower[:count], probe.upper[:count] - u) > lengths)
+    free = np.flatnonzero(
+        np.minimum(u - simulator.lower[:count], simulator.upper[:count] - u) > lengths
+    )
     if len(free) < 2:
         return None
-    hessian = taylor.curvatures[layout.cost, :count, :count] * np.outer(scale, scale)
-    curvatures, directions = np.linalg.eigh(hessian[np.ix_(free, free)])
-    blur = float(noise[layout.cost])
-    if curvatures[-1] <= _NARROW * max(curvatures[0], blur / LONGEST_STEP**2):
+    hessian = derivatives.hessians[layout.cost, :count, :count] * np.outer(scale, scale)
+    eigenvalues, directions = np.linalg.eigh(hessian[np.ix_(free, free)])
+    cost_noise = float(noise[layout.cost])
+    if eigenvalues[-1] <= _MIN_CONDITION_NUMBER * max(eigenvalues[0], cost_noise / MAX_STEP**2):
         return None
-    axes = np.zeros((len(free), taylor.slopes.shape[1]))
+    axes = np.zeros((len(free), derivatives.jacobian.shape[1]))
     axes[:, free] = directions.T * scale[free]
-    along = step_lengths(probe, taylor, noise, [layout.cost or 0], axes)
-    return Valley(free, axes[:, free], curvatures, along)
+    principal_lengths = step_lengths(simulator, derivatives, noise, [layout.cost or 0], axes)
+    return Valley(free, axes[:, free], eigenvalues, principal_lengths)

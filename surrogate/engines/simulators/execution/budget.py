@@ -1,4 +1,4 @@
-"""Counting a simulator's runs against its budget, and deciding what a failure means."""
+"""The evaluation budget of a simulator, its retry policy, and the record of failed runs."""
 
 import threading
 from collections import deque
@@ -9,18 +9,28 @@ from dataclasses import dataclass
 from surrogate.errors import SolveError
 
 _RETRIES = 2
-_HOPELESS_RETRIES = 4  # after so many points at which they never helped, failures are no accidents
-_SUSPICIOUS_STREAK = 5  # points in a row that failed
-_MOST_KEPT = 200
+_MAX_FUTILE_RETRIES = 4  # retries stop after so many failed points, unless one ever succeeded
+_MAX_CONSECUTIVE_FAILURES = 5  # points, after which the simulator itself is checked
+_MAX_KEPT_FAILURES = 200
 
 
 class BudgetError(SolveError):
-    """The simulator has had all the runs that it was allowed."""
+    """The error that the simulator has used all the runs in its budget."""
 
 
 @dataclass(frozen=True)
 class FailedRun:
-    """`output` is what the run printed, or the traceback of a function."""
+    """The record of one failed run of a simulator.
+
+    Attributes
+    ----------
+    inputs
+        The value of each input and disturbance, by name.
+    reason
+        The cause of the failure.
+    output
+        The end of what the run printed, or the traceback of a function.
+    """
 
     inputs: dict[str, float]
     reason: str
@@ -28,20 +38,22 @@ class FailedRun:
 
 
 class EvaluationBudget:
-    """`calls` may not pass the `ceiling`. `failures` has the latest failed runs."""
+    """A thread-safe count of `calls`, up to the `ceiling`, with the latest `failures`."""
 
     def __init__(self, name: str, ceiling: int | None) -> None:
         self._name, self.ceiling, self.calls = name, ceiling, 0
-        self.failures: deque[FailedRun] = deque(maxlen=_MOST_KEPT)
+        self.failures: deque[FailedRun] = deque(maxlen=_MAX_KEPT_FAILURES)
         self._lock = threading.Lock()
-        self._recovered = self._given_up = self._streak = 0
+        self._recovered = self._failed_points = self._consecutive_failures = 0
 
     @property
     def left(self) -> float:
+        """The number of runs that remain, which is infinite without a ceiling."""
         return float("inf") if self.ceiling is None else self.ceiling - self.calls
 
     @contextmanager
     def limited_to(self, more: int | None) -> Iterator[None]:
+        """Allow at most `more` further runs within the context. None adds no restriction."""
         before = self.ceiling
         if more is not None and more < self.left:
             self.ceiling = self.calls + more
@@ -50,26 +62,32 @@ class EvaluationBudget:
         finally:
             self.ceiling = before
 
-    def count(self) -> None:
-        """Call it before each run."""
+    def count_run(self) -> None:
+        """Count a run that is about to start, or raise a BudgetError if none remains."""
         with self._lock:
             if self.left < 1:
                 raise BudgetError(
                     f"The runs of {self._name!r} that max_calls allows are used up, after "
-                    f"{self.calls} in all. Raise it. With a journal, no finished run is repeated."
+                    f"{self.calls} in all. Raise max_calls. With a journal, no finished run is "
+                    "repeated."
                 )
             self.calls += 1
 
     @property
     def retries(self) -> int:
-        return _RETRIES if self._recovered or self._given_up < _HOPELESS_RETRIES else 0
+        """The number of retries for a failed run, which is zero once they have proved futile."""
+        return _RETRIES if self._recovered or self._failed_points < _MAX_FUTILE_RETRIES else 0
 
-    def succeeded(self, *, on_retry: bool) -> None:
+    def record_success(self, *, on_retry: bool) -> None:
+        """Record a point that was solved, at the first attempt or on a retry."""
         with self._lock:
-            self._recovered, self._streak = self._recovered + on_retry, 0
+            self._recovered, self._consecutive_failures = self._recovered + on_retry, 0
 
-    def gave_up(self) -> bool:
-        """True when so many points have failed in a row that the simulator itself is in doubt."""
+    def record_failure(self) -> bool:
+        """Record a failed point. Return True if so many failed in a row that all runs may fail."""
         with self._lock:
-            self._given_up, self._streak = self._given_up + 1, self._streak + 1
-            return self._streak >= _SUSPICIOUS_STREAK
+            self._failed_points, self._consecutive_failures = (
+                self._failed_points + 1,
+                self._consecutive_failures + 1,
+            )
+            return self._consecutive_failures >= _MAX_CONSECUTIVE_FAILURES

@@ -1,4 +1,4 @@
-"""A simulator as a function from a point to its signals, with a cache, a count and retries."""
+"""Memoized evaluation of a simulator, with an evaluation budget and retries."""
 
 import contextlib
 import itertools
@@ -16,13 +16,17 @@ from surrogate.engines.simulators.execution.results import Results
 from surrogate.engines.simulators.execution.simulator import Simulator
 from surrogate.errors import InputError, SolveError
 
-RETRY_SHARE = 0.7  # of some steps, so that a second try meets none of the points that failed
-_WIDEST_RANGE = 100  # times the guess; wider bounds only say that the input is practically free
-_SECOND_POINT = 0.13  # of each variable's scale. Journals hold this run, so it must stay as it is.
+RETRY_FACTOR = 0.7  # shortens the steps, so that a second attempt avoids the points that failed
+_MAX_RANGE_RATIO = 100  # times the guess; wider bounds say nothing about a variable's scale
+# Of each variable's scale. Journals contain the run at this point, so it must not change.
+_TEST_POINT_OFFSET = 0.13
 
 
 class CachedSimulator:
-    """Runs are counted and cached. A point x holds the inputs and then the disturbances."""
+    """A simulator as a function from a point x to its signals, whose runs are counted and cached.
+
+    A point consists of the inputs and then the disturbances.
+    """
 
     def __init__(
         self,
@@ -39,17 +43,17 @@ class CachedSimulator:
         self.relative_noise = relative_noise
         self.revision = revision
         self.start, self.lower, self.upper = box(layout.inputs + layout.disturbances)
-        size = positive_or(np.abs(self.start))
+        magnitude = positive_or(np.abs(self.start))
         widths = self.upper - self.lower
-        self.scale = np.where(widths <= _WIDEST_RANGE * size, widths, size)
+        self.scale = np.where(widths <= _MAX_RANGE_RATIO * magnitude, widths, magnitude)
         # Two points that are well apart, for finding out whether runs can be repeated.
-        second = self.start + _SECOND_POINT * self.inward(self.start) * self.scale
+        second = self.start + _TEST_POINT_OFFSET * self.inward_signs(self.start) * self.scale
         self.test_points = self.start, second
         self.cache: MutableMapping[bytes, Array] = {}
         self.tally = EvaluationBudget(layout.name, max_calls)
-        self.seen: list[Array] | None = None  # if a list, it gets every answer
-        self.is_parallel_safe: bool | None = None  # until that has been tried
-        self._working: Array | None = None  # a point at which the simulator has run
+        self.log: list[Array] | None = None  # if a list, every result is appended to it
+        self.is_parallel_safe: bool | None = None  # None until it has been tested
+        self._known_good_point: Array | None = None  # a point at which the simulator has run
         self._this_thread = threading.local()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...], dict[str, Array]]:
@@ -67,30 +71,39 @@ class CachedSimulator:
 
     @property
     def calls(self) -> int:
+        """The number of runs so far."""
         return self.tally.calls
 
     @property
     def requests(self) -> int:
-        """How many points this thread has asked for, cached or not."""
+        """The number of points that this thread has asked for, cached or not."""
         return int(getattr(self._this_thread, "requests", 0))
 
     def __call__(self, x: Array) -> Array:
         self._this_thread.requests = self.requests + 1
-        key = _key(x)
-        if (found := self.cache.get(key)) is None:
-            found = self.cache[key] = self.run(x)
-        if self.seen is not None:
-            self.seen.append(found)
-        if self._working is None:
-            self._working = x
-        return found
+        key = _cache_key(x)
+        if (values := self.cache.get(key)) is None:
+            values = self.cache[key] = self.run(x)
+        if self.log is not None:
+            self.log.append(values)
+        if self._known_good_point is None:
+            self._known_good_point = x
+        return values
 
     def run(self, x: Array) -> Array:
-        """With retries. If all runs fail, even where they worked before, that ends everything."""
+        """Run the simulator at x with retries, bypassing the cache.
+
+        Raise a RunError if this point fails, and a SolveError if even a point that worked before
+        now fails.
+        """
         try:
-            return self._with_retries(x, self.tally.retries)
+            return self._run_with_retries(x, self.tally.retries)
         except RunError as error:
-            if self.tally.gave_up() and self._working is not None and not self._still_works():
+            if (
+                self.tally.record_failure()
+                and self._known_good_point is not None
+                and not self._still_works()
+            ):
                 raise SolveError(
                     f"All runs of {self.layout.name!r} now fail, even one that worked before: "
                     f"{error}. Check its licence and its files. With a journal, running again "
@@ -99,13 +112,13 @@ class CachedSimulator:
             raise
 
     def _still_works(self) -> bool:
-        assert self._working is not None
+        assert self._known_good_point is not None
         with contextlib.suppress(RunError):
-            self._with_retries(self._working, 1)
+            self._run_with_retries(self._known_good_point, 1)
             return True
         return False
 
-    def _with_retries(self, x: Array, retries: int) -> Array:
+    def _run_with_retries(self, x: Array, retries: int) -> Array:
         for attempt in itertools.count():
             try:
                 values = self.run_once(x)
@@ -113,34 +126,36 @@ class CachedSimulator:
             except RunError as error:
                 inputs = dict(zip(self.names, x.tolist()))
                 self.tally.failures.append(FailedRun(inputs, str(error), error.output))
-                # Waiting for a second hang costs more than the point is worth.
+                # Waiting for a second timeout costs more than the point is worth.
                 if attempt == retries or isinstance(error, HangError) or self.tally.left < 1:
                     raise
-        self.tally.succeeded(on_retry=attempt > 0)
+        self.tally.record_success(on_retry=attempt > 0)
         return values
 
     def run_once(self, x: Array) -> Array:
-        """Counted, but neither cached nor tried again."""
-        self.tally.count()
+        """Run the simulator at x and count the run, without the cache and without retries."""
+        self.tally.count_run()
         answer = self.simulator(dict(zip(self.names, x.tolist())))
         return self.results.read(x, answer, is_first=self.calls == 1)
 
-    def has_run(self, x: Array) -> bool:
-        return _key(x) in self.cache
+    def is_cached(self, x: Array) -> bool:
+        return _cache_key(x) in self.cache
 
     def declarations(self) -> bytes:
+        """Return the model's declarations as bytes, for its journal key."""
         settings = repr((self.names, self.relative_noise, self.revision)).encode()
         return settings + self.layout.fingerprint()
 
-    def inward(self, x: Array) -> Array:
-        """For each variable, the sign of the direction with more room."""
+    def inward_signs(self, x: Array) -> Array:
+        """Return, for each variable, the sign of the direction to its more distant bound."""
         return np.where(self.upper - x >= x - self.lower, 1.0, -1.0)
 
     def describe(self, x: Array) -> str:
+        """Format the point x for a message."""
         return ", ".join(f"{name} = {value:.6g}" for name, value in zip(self.names, x))
 
 
-def _key(x: Array) -> bytes:
+def _cache_key(x: Array) -> bytes:
     return (x + 0.0).tobytes()  # adding zero turns -0.0 into 0.0
 
 

@@ -1,6 +1,6 @@
-"""Finding out whether two runs of a simulator disturb each other.
+"""A test for race conditions between concurrent runs of a simulator.
 
-Runs that share an input file or an output file swap their answers when they overlap, and nothing
+Runs that share an input file or an output file swap their results when they overlap, and nothing
 fails. So two points with known results are run at the same moment before any others are.
 """
 
@@ -15,34 +15,39 @@ from surrogate.engines.simulators.execution.outcomes import RunError
 from surrogate.engines.simulators.execution.processes import finish_or_stop
 from surrogate.errors import warn
 
-_TRIALS = 3  # in the first, a function's second process is still starting, so they hardly overlap
-_CLEAR_MIX_UP = 0.25  # of the difference between the two points' results
-_SPARE_RUNS = 100  # a budget with fewer is better spent on samples, one at a time
+_TRIALS = 3  # in the first the runs hardly overlap, as a second worker is still starting
+_MIX_UP_FRACTION = 0.25  # of the difference between the two points' results
+_MIN_BUDGET = 100  # a budget with fewer is better spent on samples, one at a time
 
 
-def can_run_side_by_side(probe: CachedSimulator, noise: Array) -> bool:
-    """It warns if they cannot."""
-    if probe.tally.left < _SPARE_RUNS:
+def can_run_concurrently(simulator: CachedSimulator, noise: Array) -> bool:
+    """Return True if concurrent runs give the same results as serial ones, and warn if not.
+
+    Return False without a test if the budget is small.
+    """
+    if simulator.tally.left < _MIN_BUDGET:
         return False
     try:
-        alone = np.array([probe(x) for x in probe.test_points])
+        serial_results = np.array([simulator(x) for x in simulator.test_points])
     except RunError:
         return True  # there is nothing to compare with
-    trouble = _trouble_together(probe, alone, noise)
-    if trouble:
+    interference = _describe_interference(simulator, serial_results, noise)
+    if interference:
         warn(
-            f"Two runs of {probe.layout.name!r} at once {trouble}, so it is run one at a time. "
-            "Give each run files of its own, or declare it with parallel=False."
+            f"Two runs of {simulator.layout.name!r} at once {interference}, so it is run one at "
+            "a time. Give each run files of its own, or declare it with parallel=False."
         )
-    return not trouble
+    return not interference
 
 
-def _trouble_together(probe: CachedSimulator, alone: Array, noise: Array) -> str | None:
-    allowed = np.maximum(SAME_WITHIN * noise, _CLEAR_MIX_UP * np.ptp(alone, axis=0))
+def _describe_interference(
+    simulator: CachedSimulator, serial_results: Array, noise: Array
+) -> str | None:
+    tolerance = np.maximum(SAME_WITHIN * noise, _MIX_UP_FRACTION * np.ptp(serial_results, axis=0))
     has_failed = False
-    with ThreadPoolExecutor(len(alone)) as pool:
+    with ThreadPoolExecutor(len(serial_results)) as pool:
         for _ in range(_TRIALS):
-            runs = [pool.submit(probe.run_once, x) for x in probe.test_points]
+            runs = [pool.submit(simulator.run_once, x) for x in simulator.test_points]
             try:
                 errors = [run.exception() for run in runs]
             finally:
@@ -51,6 +56,6 @@ def _trouble_together(probe: CachedSimulator, alone: Array, noise: Array) -> str
                 if has_failed:  # once may be an accident
                     return f"fail ({failure})"
                 has_failed = True
-            elif (np.abs([run.result() for run in runs] - alone) > allowed).any():
+            elif (np.abs([run.result() for run in runs] - serial_results) > tolerance).any():
                 return "give other results than each does alone"
     return None

@@ -1,7 +1,7 @@
-"""Calling a user's function, and saying what went wrong in words that lead to the fix.
+"""Calling a user's function, and translating its exceptions into a cause and a fix.
 
-A helper process runs this file as a script. It loads the function once, and then runs it on
-request. So that it starts quickly, the file imports nothing of the library.
+A worker process runs this file as a script. The worker loads the function once, and then runs it on
+request. The file imports nothing of the library, so that the worker starts quickly.
 """
 
 import faulthandler
@@ -14,24 +14,25 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 Function = Callable[[dict[str, float]], Mapping[str, Any]]
-Fault = tuple[str, str, str]  # what happened, the traceback, and advice if there is any
+CallFailure = tuple[str, str, str]  # what happened, the traceback, and advice if there is any
 
 _CONVENTION = "It must take one dict of numbers by name, and return a dict such as {'cost': 1.5}."
 
 
-def call(function: Function, values: dict[str, float]) -> dict[str, Any] | Fault:
+def call_function(function: Function, values: dict[str, float]) -> dict[str, Any] | CallFailure:
+    """Return the function's results at `values`, or a description of its failure."""
     names = list(values)  # the function may change its argument
     try:
         answer = function(values)
     except (Exception, SystemExit) as error:
-        return _fault(error, names)
+        return _describe_exception(error, names)
     try:
         return dict(answer)
     except (TypeError, ValueError):
         return f"the simulator returned {answer!r:.40}", "", _CONVENTION
 
 
-def _fault(error: BaseException, names: list[str]) -> Fault:
+def _describe_exception(error: BaseException, names: list[str]) -> CallFailure:
     # Some libraries' messages are banners of many lines.
     words = " ".join(word for word in str(error).split() if len(word) < 4 or word.strip("*=-#"))
     reason = f"the simulator raised {type(error).__name__}: {words}"
@@ -68,14 +69,14 @@ def _serve() -> None:
     function = pickle.load(requests)
     reply(pickle.dumps(None))
     while requests.peek(1):
-        outcome = call(function, pickle.load(requests))
+        outcome = call_function(function, pickle.load(requests))
         if isinstance(outcome, dict):
-            outcome = {name: _sendable(value) for name, value in outcome.items()}
+            outcome = {name: _picklable(value) for name, value in outcome.items()}
         reply(pickle.dumps(outcome))
 
 
-def _sendable(value: Any) -> Any:
-    """An answer may hold things that nobody asked for, such as the solver itself."""
+def _picklable(value: Any) -> Any:
+    """Return the value, or its repr if it cannot be pickled, as a solver object may not be."""
     try:
         pickle.dumps(value)
     except Exception:  # the user's own pickling methods may raise anything

@@ -1,4 +1,4 @@
-"""How a run can end, and catching what it printed for the user to read."""
+"""The errors of a simulator's run, and the capture of what the run printed."""
 
 import tempfile
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ _STREAM_CHARACTERS = 10_000  # that are kept of the end of each stream
 
 
 class RunError(Exception):
-    """One run failed. The message says how, and `output` has the end of what the run printed.
+    """The failure of one run. The message gives the cause, and `output` the last printed text.
 
     Where the fault lies in how the simulator was wrapped, `advice` says what to change.
     """
@@ -31,19 +31,19 @@ class SetpointError(RunError):
 
 
 class HangError(RunError):
-    """A run passed its time limit, which makes trying again nearby expensive."""
+    """The timeout of a run, after which another attempt nearby would be expensive."""
 
 
 class ProcessOutput(dict[str, Any]):
-    """A process's results, with the `output` that may explain a missing or useless one."""
+    """A process's results, with the printed `output` that may explain a missing or invalid one."""
 
     def __init__(self, results: Mapping[str, Any], output: str) -> None:
         super().__init__(results)
         self.output = output
 
 
-def ends_of(*streams: str) -> str:
-    """One text of bounded size, in which a long stream cannot crowd out another."""
+def join_tails(*streams: str) -> str:
+    """Join the ends of the streams, each truncated so that a long one cannot displace another."""
     ends = (
         text if len(text) <= _STREAM_CHARACTERS else f"[...]{text[-_STREAM_CHARACTERS:]}"
         for text in map(str.strip, streams)
@@ -52,11 +52,15 @@ def ends_of(*streams: str) -> str:
 
 
 def last_line(text: str) -> str:
+    """Return the last line of the text, shortened for a message."""
     return text.strip().rpartition("\n")[2][:200]
 
 
 def stream_file() -> IO[bytes]:
-    """In place of a pipe, which stays open for as long as any child of the program lives."""
+    """Return a temporary file for a standard stream of a program.
+
+    A pipe would stay open for as long as any child of the program lives.
+    """
     try:
         return tempfile.TemporaryFile("a+b", buffering=0)
     except OSError as error:
@@ -66,7 +70,8 @@ def stream_file() -> IO[bytes]:
         ) from None
 
 
-def text_of(stream: IO[bytes]) -> str:
+def read_stream(stream: IO[bytes]) -> str:
+    """Return the whole content of a `stream_file` as text."""
     stream.seek(0)
     content = stream.read()
     return content.decode(marked_encoding(content), "replace")

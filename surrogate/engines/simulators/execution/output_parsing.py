@@ -1,4 +1,4 @@
-"""Finding a program's answer among the other things that it prints."""
+"""Extraction of the last JSON object from the text that a program prints."""
 
 import json
 import re
@@ -9,11 +9,11 @@ _OPENING = re.compile(r'\{(?=\s*")|^[ \t]*\{(?=\s*\}[ \t\r]*$)', re.MULTILINE)
 _STRING_OR_BRACE = re.compile(r'"(?:[^"\\\n]|\\.)*"|[{}]')
 
 
-def last_object(output: str) -> dict[str, Any]:
-    """The last JSON object that is not inside another. Raises ValueError if there is none.
+def last_json_object(output: str) -> dict[str, Any]:
+    """Return the last top-level JSON object, or raise a ValueError if there is none.
 
-    A last one that is malformed or cut short is an error too. The one before it is no substitute,
-    since it may be an iterate that had not converged.
+    A malformed or truncated last object is an error too. The object before it is no substitute,
+    since that may be an iterate that had not converged.
     """
     decoder, position = json.JSONDecoder(), 0
     answer, fault = None, f"no JSON object, but {output[-80:]!r}"
@@ -31,7 +31,7 @@ def last_object(output: str) -> dict[str, Any]:
 
 
 def _end_of_malformed(output: str, start: int) -> int:
-    """Where its braces close, or else where a brace at the start of a line begins another."""
+    """Return the index at which the object's braces close, or a line opens another object."""
     depth = 0
     for token in _STRING_OR_BRACE.finditer(output, start):
         if token[0] == "{":

@@ -1,4 +1,4 @@
-"""Starting and ending simulators' processes, so that none outlives its run or this program."""
+"""Process management for simulators, so that no process outlives its run or this program."""
 
 import atexit
 import contextlib
@@ -16,12 +16,12 @@ from typing import Any
 
 from surrogate.engines.simulators.execution import watchdog
 
-TICK_SECONDS = 0.05  # how often a waiting thread looks up, as Ctrl-C on Windows needs
-_GUARDIAN_SECONDS = 5  # that it gets to end what is in its care
+POLL_SECONDS = 0.05  # how often a waiting thread wakes, as Ctrl-C on Windows needs
+_WATCHDOG_SECONDS = 5  # for the watchdog to kill the processes that remain
 _IS_WINDOWS = sys.platform == "win32"
 
 
-class Process(subprocess.Popen[bytes]):
+class MarkedProcess(subprocess.Popen[bytes]):
     """The leader of a process group, whose environment has a variable with the name `mark`."""
 
     def __init__(self, command: Sequence[str], **options: Any) -> None:
@@ -30,25 +30,26 @@ class Process(subprocess.Popen[bytes]):
         super().__init__(command, start_new_session=True, env=environment, **options)
 
 
-class _Register:
-    """The processes in hand, and the guardian that is told of them."""
+class _ProcessRegistry:
+    """The running processes, and the watchdog process that is notified of them."""
 
     def __init__(self) -> None:
-        self._processes: set[Process] = set()
-        self._guardian: subprocess.Popen[bytes] | None = None
+        self._processes: set[MarkedProcess] = set()
+        self._watchdog: subprocess.Popen[bytes] | None = None
         self._lock = threading.RLock()  # a finalizer may come while it is held
 
-    def processes(self) -> list[Process]:
+    def processes(self) -> list[MarkedProcess]:
         with self._lock:
             return list(self._processes)
 
-    def ensure_guardian(self) -> None:
+    def ensure_watchdog(self) -> None:
+        """Start the watchdog unless it is running."""
         with self._lock:
-            if self._guardian is not None and self._guardian.poll() is None:
+            if self._watchdog is not None and self._watchdog.poll() is None:
                 return
-            self.dismiss_guardian()
+            self.stop_watchdog()
             # With a session or a console of its own, it survives the closing of our terminal.
-            self._guardian = subprocess.Popen(
+            self._watchdog = subprocess.Popen(
                 [sys.executable, "-P", watchdog.__file__],
                 bufsize=0,
                 stdin=subprocess.PIPE,
@@ -58,72 +59,76 @@ class _Register:
                 creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
             )
             for process in self.processes():
-                self._tell("+", process)
+                self._notify_watchdog("+", process)
 
-    def add(self, process: Process) -> None:
+    def add(self, process: MarkedProcess) -> None:
         with self._lock:
             self._processes.add(process)
-            self._tell("+", process)
+            self._notify_watchdog("+", process)
 
-    def remove(self, process: Process) -> None:
+    def remove(self, process: MarkedProcess) -> None:
         with self._lock:
             self._processes.discard(process)
-            self._tell("-", process)
+            self._notify_watchdog("-", process)
 
-    def dismiss_guardian(self) -> None:
-        """It ends whatever is still in its care."""
-        leaving, self._guardian = self._guardian, None
-        if leaving is not None and leaving.stdin:
-            leaving.stdin.close()
+    def stop_watchdog(self) -> None:
+        """Close the watchdog's pipe, so that it kills the remaining processes and exits."""
+        stopping, self._watchdog = self._watchdog, None
+        if stopping is not None and stopping.stdin:
+            stopping.stdin.close()
             with contextlib.suppress(subprocess.TimeoutExpired):
-                leaving.wait(_GUARDIAN_SECONDS)
+                stopping.wait(_WATCHDOG_SECONDS)
 
-    def disown(self) -> None:
-        """In a forked child, whose copy of the pipe would hide its parent's end."""
+    def reset_after_fork(self) -> None:
+        """Close a forked child's copy of the pipe, which would hide the exit of its parent."""
         self._lock, self._processes = threading.RLock(), set()
-        self.dismiss_guardian()
+        self.stop_watchdog()
 
-    def _tell(self, sign: str, process: Process) -> None:
-        if self._guardian is not None and self._guardian.stdin:
-            with contextlib.suppress(OSError):  # a lost guardian is replaced at the next start
-                self._guardian.stdin.write(f"{sign} {process.pid} {process.mark}\n".encode())
+    def _notify_watchdog(self, sign: str, process: MarkedProcess) -> None:
+        if self._watchdog is not None and self._watchdog.stdin:
+            with contextlib.suppress(OSError):  # a lost watchdog is replaced at the next start
+                self._watchdog.stdin.write(f"{sign} {process.pid} {process.mark}\n".encode())
 
 
-_REGISTER = _Register()
-atexit.register(_REGISTER.dismiss_guardian)
+_REGISTRY = _ProcessRegistry()
+atexit.register(_REGISTRY.stop_watchdog)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_REGISTER.disown)
+    os.register_at_fork(after_in_child=_REGISTRY.reset_after_fork)
 
 
-def start(command: Sequence[str], **options: Any) -> Process:
+def start(command: Sequence[str], **options: Any) -> MarkedProcess:
     """Start a process that leads its own group. Pass it to `release` or `end` afterwards."""
-    _REGISTER.ensure_guardian()
-    process = Process(command, **options)
-    _REGISTER.add(process)
+    _REGISTRY.ensure_watchdog()
+    process = MarkedProcess(command, **options)
+    _REGISTRY.add(process)
     return process
 
 
-def exits_within(process: Process, seconds: float) -> bool:
-    """Unlike `Popen.wait` with a timeout, which polls, this returns as soon as it exits."""
+def exits_within(process: MarkedProcess, seconds: float) -> bool:
+    """Wait for the process, and return True if it exits in time.
+
+    Unlike `Popen.wait` with a timeout, which polls, this returns as soon as the process exits.
+    """
     waiter = threading.Thread(target=process.wait, daemon=True)
     waiter.start()
     deadline = time.monotonic() + seconds
     while waiter.is_alive() and time.monotonic() < deadline:
-        waiter.join(TICK_SECONDS)
+        waiter.join(POLL_SECONDS)
     return not waiter.is_alive()
 
 
-def kill(process: Process) -> None:
-    """Kill it and the processes that it started, also those that have detached themselves."""
-    watchdog.end_tree(process.pid, process.mark, has_exited=process.poll() is not None)
+def kill(process: MarkedProcess) -> None:
+    """Kill the process and its descendants, including those that have detached themselves."""
+    watchdog.kill_tree(process.pid, process.mark, has_exited=process.poll() is not None)
 
 
-def release(process: Process) -> None:
-    """Forget one that has exited. What it left running, such as a licence daemon, stays."""
-    _REGISTER.remove(process)
+def release(process: MarkedProcess) -> None:
+    """Unregister a process that has exited. Its descendants, such as a licence daemon, stay."""
+    _REGISTRY.remove(process)
 
 
-def end(process: Process) -> None:
+def end(process: MarkedProcess) -> None:
+    """Kill the process and its descendants, wait for it, and unregister it."""
     kill(process)
     with contextlib.suppress(OSError), process:  # closes its pipes, and waits for it
         pass
@@ -131,8 +136,8 @@ def end(process: Process) -> None:
 
 
 def stop_all() -> None:
-    """End the runs in hand. Each leads its own process group, so Ctrl-C does not reach them."""
-    for process in _REGISTER.processes():
+    """Kill all running simulators. Each leads its own process group, so Ctrl-C misses them."""
+    for process in _REGISTRY.processes():
         if process.poll() is None:
             kill(process)
 
@@ -140,12 +145,15 @@ def stop_all() -> None:
 def finish_or_stop(tasks: Iterable[futures.Future[Any]]) -> None:
     """Cancel the tasks of a thread pool, and end the runs of any that have begun."""
     running = [task for task in tasks if not task.cancel()]
-    while futures.wait(running, timeout=TICK_SECONDS).not_done:
+    while futures.wait(running, timeout=POLL_SECONDS).not_done:
         stop_all()
 
 
 def find_program(name: str, folder: str) -> str:
-    """What to start for `name` in `folder`. Windows itself would look in our folder instead."""
+    """Return the program to start for `name` in `folder`.
+
+    Windows itself would look in the current folder instead.
+    """
     if _IS_WINDOWS:
         suffixes = os.environ.get("PATHEXT", ".COM;.EXE;.BAT;.CMD").lower().split(";")
         candidates = [name + suffix for suffix in suffixes if suffix]

@@ -1,4 +1,4 @@
-"""Reading the signals of a run from the answer that the simulator gave."""
+"""Conversion of a simulator's results by name into a vector of signals."""
 
 import math
 import re
@@ -14,12 +14,15 @@ from surrogate.errors import InputError, listing, warn
 
 _ELEMENT = re.compile(r"(.+)\[(\d+)\]")
 _FORMULA = re.compile(r"^-|[<>*]| [-+/] ")
-_VERDICTS = {"converged", "success", "successful", "solved", "ok"}
+_STATUS_NAMES = {"converged", "success", "successful", "solved", "ok"}
 
 
 @dataclass(frozen=True)
 class Margin:
-    """How far the value named `source` is beyond a `bound`: above it if the `sign` is 1."""
+    """The constraint `sign` * (`source` - `bound`) <= 0 on the result named `source`.
+
+    The `sign` is 1 for an upper bound, and -1 for a lower bound.
+    """
 
     source: str
     sign: float
@@ -31,7 +34,7 @@ class Margin:
 
 
 class Results:
-    """`names` has those of the variables, and then of the results and the `margins`."""
+    """A reader of a simulator's results. `names` lists the variables, results and `margins`."""
 
     def __init__(self, model: str, names: Sequence[str], margins: Sequence[Margin]) -> None:
         self._model, self.names = model, list(names)
@@ -39,7 +42,7 @@ class Results:
         self._has_warned = False
 
     def magnitudes(self, values: Array) -> Array:
-        """The size of what the simulator returned for each signal, which its noise goes with.
+        """Return the magnitude of the result behind each signal, to which its noise is relative.
 
         A margin is zero where its constraint is active, but the result behind it is not.
         """
@@ -47,17 +50,21 @@ class Results:
         return np.abs(values + [m.sign * m.bound if m else 0.0 for m in margins])
 
     def read(self, x: Array, answer: Mapping[str, Any], *, is_first: bool) -> Array:
-        """A name that the first answer lacks is misspelt. Later on, that run has failed."""
-        self._heed_verdict(answer)
+        """Return the signals of the run at x, from the simulator's `answer`.
+
+        A name missing from the first answer is taken as misspelt, and raises an InputError. In a
+        later run it raises a RunError, as does a value that is not a finite number.
+        """
+        self._warn_of_failure_flag(answer)
         values = dict(zip(self.names, x.tolist()))
 
         def value_of(name: str) -> float:
             if name in values:
                 return values[name]
             try:
-                return _number(answer, name)
+                return _finite_number(answer, name)
             except KeyError:
-                raise self._missing(name, answer, is_first) from None
+                raise self._missing_result_error(name, answer, is_first) from None
 
         for name in self.names[len(x) :]:
             if margin := self._margins.get(name):
@@ -66,24 +73,26 @@ class Results:
                 values[name] = value_of(name)
         return np.array(list(values.values()))
 
-    def _missing(self, name: str, answer: Mapping[str, Any], is_first: bool) -> Exception:
+    def _missing_result_error(
+        self, name: str, answer: Mapping[str, Any], is_first: bool
+    ) -> Exception:
         message = f"the simulator returned no {name!r}, only {listing(answer)}"
         if not is_first:
-            return RunError(message, _printed(answer))
+            return RunError(message, _printed_output(answer))
         advice = "Check the names."
         if _FORMULA.search(name):
             advice = (
-                "A name cannot be a formula: let the simulator return that value, or give a limit "
+                "A name cannot be a formula: let the simulator return that value, or give a bound "
                 "as constraint(name, lower=..., upper=...)."
             )
         return InputError(f"In {self._model!r}, {message}. {advice}")
 
-    def _heed_verdict(self, answer: Mapping[str, Any]) -> None:
-        """Only the user knows what such a flag means, so it is pointed out and not obeyed."""
+    def _warn_of_failure_flag(self, answer: Mapping[str, Any]) -> None:
+        """Warn once of a false status flag. The run is kept: only the user knows its meaning."""
         for name, value in answer.items():
-            is_verdict = str(name).lower() in _VERDICTS and name not in self.names
-            is_denied = is_verdict and isinstance(value, int | np.bool_) and not value
-            if is_denied and not self._has_warned:
+            is_status = str(name).lower() in _STATUS_NAMES and name not in self.names
+            reports_failure = is_status and isinstance(value, int | np.bool_) and not value
+            if reports_failure and not self._has_warned:
                 self._has_warned = True
                 warn(
                     f"The simulator of {self._model!r} returned {name} = {value}, and that run is "
@@ -92,8 +101,8 @@ class Results:
                 )
 
 
-def _number(answer: Mapping[str, Any], name: str) -> float:
-    """Raises KeyError if the answer has no such result."""
+def _finite_number(answer: Mapping[str, Any], name: str) -> float:
+    """Return the result `name` as a float, or raise a KeyError if the answer lacks it."""
     given = answer[name] if name in answer else _element(answer, name)
     try:
         elements = np.ravel(given)
@@ -105,11 +114,13 @@ def _number(answer: Mapping[str, Any], name: str) -> float:
     advice = ""
     if isinstance(given, list | tuple | np.ndarray) and np.iterable(given) and len(given) > 1:
         advice = f"Declare a vector as output({name!r}, size={len(given)})."
-    raise RunError(f"the simulator returned {given!r:.30} for {name!r}", _printed(answer), advice)
+    raise RunError(
+        f"the simulator returned {given!r:.30} for {name!r}", _printed_output(answer), advice
+    )
 
 
 def _element(answer: Mapping[str, Any], name: str) -> Any:
-    """``x[2]`` may come as part of a list or an array ``x``."""
+    """Return a result such as ``x[2]`` from the list or array ``x`` in the answer."""
     if parts := _ELEMENT.fullmatch(name):
         vector, index = answer[parts[1]], int(parts[2])
         if isinstance(vector, list | tuple | np.ndarray) and index < np.size(vector):
@@ -117,5 +128,5 @@ def _element(answer: Mapping[str, Any], name: str) -> Any:
     raise KeyError(name)
 
 
-def _printed(answer: Mapping[str, Any]) -> str:
+def _printed_output(answer: Mapping[str, Any]) -> str:
     return str(getattr(answer, "output", ""))

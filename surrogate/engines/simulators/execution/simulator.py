@@ -1,4 +1,7 @@
-"""Running a user's simulator once, so that a crash or a hang costs only that run."""
+"""The three ways to run a simulator: in this process, in a worker process, or as a command.
+
+In the last two, a crash or a timeout loses only that run.
+"""
 
 import contextlib
 import hashlib
@@ -17,30 +20,34 @@ from typing import IO, Any
 import cloudpickle
 
 from surrogate.engines.simulators.execution import processes
-from surrogate.engines.simulators.execution.function_call import Fault, Function, call
+from surrogate.engines.simulators.execution.function_call import (
+    CallFailure,
+    Function,
+    call_function,
+)
 from surrogate.engines.simulators.execution.outcomes import (
     HangError,
     ProcessOutput,
     RunError,
-    ends_of,
+    join_tails,
     last_line,
+    read_stream,
     stream_file,
-    text_of,
 )
-from surrogate.engines.simulators.execution.output_parsing import last_object
-from surrogate.engines.simulators.execution.worker_process import Helper
+from surrogate.engines.simulators.execution.output_parsing import last_json_object
+from surrogate.engines.simulators.execution.worker_process import WorkerProcess
 from surrogate.engines.simulators.fingerprint.working_state import WorkingState
 from surrogate.errors import InputError
 
-_START_SECONDS = 120.0  # for the helper's imports, which do not count against a run's timeout
+_START_SECONDS = 120.0  # for a worker's imports, which do not count against a run's timeout
 _JSON_ADVICE = (
     "A command must read a JSON object on standard input, and print one. Wrap any other program in "
     "a function that writes its input file, runs it, and returns its results as a dict."
 )
 
 
-def _digest(path: Path | None) -> bytes:
-    """Of the file's contents; empty if there is no such file."""
+def _file_digest(path: Path | None) -> bytes:
+    """Return the SHA-256 digest of the file, or empty bytes if there is no such file."""
     with contextlib.suppress(OSError, ValueError):
         if path and path.is_file():
             with path.open("rb") as file:
@@ -67,53 +74,60 @@ class InProcess:
 
     @property
     def file(self) -> Path | None:
+        """The source file of the function, if it has one."""
         try:
             return Path(inspect.getfile(self._definition))
         except (TypeError, OSError):  # a built-in, or a class from a notebook
             return None
 
     def fingerprint(self) -> bytes:
-        """Its pickle and its source file, as in release 0.1.0. It may differ between processes."""
+        """Return the key of release 0.1.0: the function's pickle and its source file's digest.
+
+        The pickle may differ between processes.
+        """
         pickled = b""
         with contextlib.suppress(Exception):
             pickled = cloudpickle.dumps(self.function)
         # A function that cannot be identified must never match a journal.
-        return pickled + _digest(self.file) or os.urandom(16)
+        return pickled + _file_digest(self.file) or os.urandom(16)
 
     def definition_digest(self) -> bytes:
-        """Of its code and its source file, without any value. Empty if it is not Python code."""
+        """Return a digest of the bytecode and the source file, or empty bytes for compiled code.
+
+        The digest covers none of the values that the function closes over.
+        """
         definition = self._definition
         called = definition.__call__ if isinstance(definition, type) else definition
         if not hasattr(called, "__code__"):
             return b""
         code = called.__qualname__.encode() + called.__code__.co_code
-        return hashlib.sha256(code + _digest(self.file)).digest()
+        return hashlib.sha256(code + _file_digest(self.file)).digest()
 
     def working_state(self) -> WorkingState:
-        """What its runs change in it. They are watched from the first call of this on."""
+        """Return the tracker of the values that runs change. Tracking starts at the first call."""
         if self._state is None:
             self._state = WorkingState(self.function)
         return self._state
 
     def __call__(self, values: dict[str, float]) -> Mapping[str, Any]:
-        with self._state.watching() if self._state else contextlib.nullcontext():
-            return _answer_of(call(self.function, values))
+        with self._state.watch_run() if self._state else contextlib.nullcontext():
+            return _output_or_raise(call_function(self.function, values))
 
 
-def _answer_of(outcome: dict[str, Any] | Fault, printed: str = "") -> ProcessOutput:
+def _output_or_raise(outcome: dict[str, Any] | CallFailure, printed: str = "") -> ProcessOutput:
     if isinstance(outcome, tuple):
         reason, trace, advice = outcome
-        raise RunError(reason, ends_of(printed, trace), advice)
-    return ProcessOutput(outcome, ends_of(printed))
+        raise RunError(reason, join_tails(printed, trace), advice)
+    return ProcessOutput(outcome, join_tails(printed))
 
 
 class Isolated(InProcess):
-    """A Python function in helper processes, which are kept between runs."""
+    """A Python function in worker processes, which are kept between runs."""
 
     def __init__(self, function: Function, timeout: float) -> None:
         super().__init__(function)
         self.timeout = timeout
-        self._idle: queue.SimpleQueue[Helper] = queue.SimpleQueue()
+        self._idle: queue.SimpleQueue[WorkerProcess] = queue.SimpleQueue()
         weakref.finalize(self, _close_all, self._idle)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
@@ -121,36 +135,36 @@ class Isolated(InProcess):
 
     def __call__(self, values: dict[str, float]) -> Mapping[str, Any]:
         try:
-            helper = self._idle.get_nowait()
+            worker = self._idle.get_nowait()
         except queue.Empty:
-            helper = self._launch()
-        if helper.process.poll() is not None:
-            helper.close()
-            helper = self._launch()
-        answer, printed = helper.exchange(pickle.dumps(values), self.timeout)
-        self._idle.put(helper)
-        return _answer_of(answer, printed)
+            worker = self._launch()
+        if worker.process.poll() is not None:
+            worker.close()
+            worker = self._launch()
+        answer, printed = worker.exchange(pickle.dumps(values), self.timeout)
+        self._idle.put(worker)
+        return _output_or_raise(answer, printed)
 
-    def _launch(self) -> Helper:
+    def _launch(self) -> WorkerProcess:
         try:
-            greeting = pickle.dumps(sys.path) + cloudpickle.dumps(self.function)
+            setup_request = pickle.dumps(sys.path) + cloudpickle.dumps(self.function)
         except Exception as error:
             raise InputError(
                 "With a timeout the simulator runs in another process, but it cannot be sent "
                 f"there ({error}). Open files and connections inside the function."
             ) from None
-        helper = Helper()
+        worker = WorkerProcess()
         try:
-            helper.exchange(greeting, _START_SECONDS)
+            worker.exchange(setup_request, _START_SECONDS)
         except HangError:
             raise
         except RunError as error:
             message = f"{error} while loading the function ({last_line(error.output)})"
             raise RunError(message, error.output) from None
-        return helper
+        return worker
 
 
-def _close_all(idle: "queue.SimpleQueue[Helper]") -> None:
+def _close_all(idle: "queue.SimpleQueue[WorkerProcess]") -> None:
     while not idle.empty():
         idle.get().close()
 
@@ -164,32 +178,32 @@ class Command:
         self.folder = folder
 
     def fingerprint(self) -> bytes:
-        """The command, and the files that it names."""
+        """Return the command, with the digests of the files that it names."""
         named = [shutil.which(self.arguments[0]) or "", *self.arguments]
         # Also those in --option=path.
         paths = [Path(self.folder, name.rpartition("=")[2]) for name in named]
         program = processes.find_program(self.arguments[0], self.folder)
         if program != self.arguments[0] and Path(program) not in paths:  # named without its .exe
             paths.append(Path(program))
-        return repr(self.arguments).encode() + b"".join(map(_digest, paths))
+        return repr(self.arguments).encode() + b"".join(map(_file_digest, paths))
 
     def __call__(self, values: dict[str, float]) -> Mapping[str, Any]:
         with stream_file() as stdout, stream_file() as stderr:
             status = self._run(json.dumps(values).encode(), stdout, stderr)
-            out, err = text_of(stdout).strip(), text_of(stderr).strip()
-        output = ends_of(out, err)
+            out, err = read_stream(stdout).strip(), read_stream(stderr).strip()
+        output = join_tails(out, err)
         if status is None:
             raise HangError(f"the simulator did not finish in {self.timeout:g} s", output)
         if status:
             message = f"the simulator exited with status {status} ({last_line(err or out)})"
             raise RunError(message, output)
         try:
-            return ProcessOutput(last_object(out), output)
+            return ProcessOutput(last_json_object(out), output)
         except ValueError as error:
             raise RunError(f"the simulator printed {error}", output, _JSON_ADVICE) from None
 
     def _run(self, request: bytes, stdout: IO[bytes], stderr: IO[bytes]) -> int | None:
-        """The exit status, or None if the time ran out."""
+        """Run the program, and return its exit status, or None after a timeout."""
         command = [processes.find_program(self.arguments[0], self.folder), *self.arguments[1:]]
         with stream_file() as stdin:
             try:

@@ -1,4 +1,4 @@
-"""A process that loads a user's function once, and then runs it on request."""
+"""A worker process that loads a user's function once, and then runs it on request."""
 
 import contextlib
 import pickle
@@ -12,16 +12,16 @@ from surrogate.engines.simulators.execution import function_call, processes
 from surrogate.engines.simulators.execution.outcomes import (
     HangError,
     RunError,
-    ends_of,
+    join_tails,
+    read_stream,
     stream_file,
-    text_of,
 )
 
-_LAST_WORDS_SECONDS = 1.0  # a dying interpreter may close the pipe before it has printed the reason
+_EXIT_SECONDS = 1.0  # a dying interpreter may close the pipe before it has printed the reason
 
 
-class Helper:
-    """One process that runs `function_call.py`."""
+class WorkerProcess:
+    """One process that runs `function_call.py`, and exchanges pickles through its pipes."""
 
     def __init__(self) -> None:
         self._printed, pipe = stream_file(), subprocess.PIPE
@@ -33,17 +33,20 @@ class Helper:
         )
 
     def exchange(self, request: bytes, timeout: float) -> tuple[Any, str]:
-        """Its reply, and what it printed meanwhile. Without a reply the helper is closed."""
-        process, done, late = self.process, threading.Event(), threading.Event()
+        """Send a request, and return the reply with the text that was printed meanwhile.
+
+        Without a reply, close the worker and raise a HangError or a RunError.
+        """
+        process, done, timed_out = self.process, threading.Event(), threading.Event()
         deadline = time.monotonic() + timeout
         assert process.stdin and process.stdout
 
         def watch() -> None:
-            while not done.wait(processes.TICK_SECONDS):
+            while not done.wait(processes.POLL_SECONDS):
                 if time.monotonic() > deadline:
-                    late.set()
+                    timed_out.set()
                 # After a crash too, since a forked child would keep the pipe open.
-                if late.is_set() or process.poll() is not None:
+                if timed_out.is_set() or process.poll() is not None:
                     processes.kill(process)
                     return
 
@@ -51,14 +54,14 @@ class Helper:
         try:
             process.stdin.write(request)
             process.stdin.flush()
-            return pickle.load(process.stdout), self._pass_on_prints()
+            return pickle.load(process.stdout), self._forward_output()
         except Exception:
-            has_hung = late.is_set()
-            if not has_hung:
-                processes.exits_within(process, _LAST_WORDS_SECONDS)
-            output = ends_of(self._pass_on_prints())
+            has_timed_out = timed_out.is_set()
+            if not has_timed_out:
+                processes.exits_within(process, _EXIT_SECONDS)
+            output = join_tails(self._forward_output())
             self.close()
-            if has_hung:
+            if has_timed_out:
                 raise HangError(f"the simulator did not finish in {timeout:g} s", output) from None
             raise RunError("the simulator's process crashed", output) from None
         except BaseException:
@@ -67,8 +70,8 @@ class Helper:
         finally:
             done.set()
 
-    def _pass_on_prints(self) -> str:
-        text = text_of(self._printed)
+    def _forward_output(self) -> str:
+        text = read_stream(self._printed)
         if text:
             self._printed.seek(0)
             self._printed.truncate()
@@ -77,5 +80,6 @@ class Helper:
         return text
 
     def close(self) -> None:
+        """Kill the worker and its descendants."""
         processes.end(self.process)
         self._printed.close()

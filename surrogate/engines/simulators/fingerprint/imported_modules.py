@@ -1,4 +1,4 @@
-"""What a simulator's results depend on, beyond the file or the command that the user named."""
+"""A hash of the user's source files that a simulator imports, directly or indirectly."""
 
 import hashlib
 from pathlib import Path
@@ -8,24 +8,24 @@ from surrogate.engines.user_modules import Contents, ModuleSource, own_sources, 
 
 
 def imports_digest(simulator: Simulator) -> bytes:
-    """A digest of the user's other modules that it imports. It is empty if there are none."""
+    """Return a digest of the user's modules that the simulator imports, or empty bytes if none."""
     if isinstance(simulator, Command):
         sources = _imported_by_command(simulator)
     else:
-        found = own_sources(Contents(simulator.function).modules).values()
-        sources = [source for source in found if source.path != simulator.file]
+        imported = own_sources(Contents(simulator.function).modules).values()
+        sources = [source for source in imported if source.path != simulator.file]
     return hashlib.sha256(b"".join(s.digest for s in sources)).digest() if sources else b""
 
 
 def indirect_digest(simulator: Simulator) -> bytes:
-    """Empty if the simulator's own fingerprint, the key of release 0.1.0, misses nothing."""
+    """Return bytes that are empty only if the key of release 0.1.0 misses no dependency."""
     if not isinstance(simulator, Command) and Contents(simulator.function).is_partial:
         return b"the values closed over" + imports_digest(simulator)
     return imports_digest(simulator)
 
 
 def _imported_by_command(command: Command) -> list[ModuleSource]:
-    """The modules beside a Python script that it imports, or those of `python -m module`."""
+    """Return the local modules that a Python script, or `python -m module`, imports."""
     sources: list[ModuleSource] = []
     for before, argument in zip(["", *command.arguments], command.arguments):
         if argument.endswith(".py"):

@@ -1,4 +1,4 @@
-"""The key under which a journal keeps a simulator's runs."""
+"""The content-addressed key under which a journal keeps a simulator's runs."""
 
 import hashlib
 
@@ -7,49 +7,53 @@ import numpy as np
 from surrogate.engines.engine import Memory
 from surrogate.engines.simulators.execution.simulator import InProcess, Simulator
 from surrogate.engines.simulators.fingerprint.imported_modules import imports_digest
-from surrogate.engines.simulators.fingerprint.object_snapshot import DIGEST_BYTES, Entry, Snapshot
+from surrogate.engines.simulators.fingerprint.object_snapshot import (
+    DIGEST_BYTES,
+    ObjectSnapshot,
+    SnapshotNode,
+)
 
 
 def journal_key(declarations: bytes, simulator: Simulator, memory: Memory) -> bytes:
-    """The same for an unchanged simulator in any process, and whatever its runs have done to it.
+    """Return a key that is the same for an unchanged simulator, in any process and after any run.
 
     Release 0.1.0 keyed a function by its pickle. That key is kept where a journal has runs under
     it, for the first version of the function that finds them.
     """
     key = declarations + simulator.fingerprint()
     if isinstance(simulator, InProcess) and (definition := simulator.definition_digest()):
-        steady = _function_key(declarations + definition, simulator, memory)
-        if not (memory(key) and _claims(memory, key, b"function", steady)):
-            key = steady
-    # That release ignored imports too. So the first version of those keeps the key as it is.
+        stable_key = _function_key(declarations + definition, simulator, memory)
+        if not (memory(key) and _is_first_version(memory, key, b"function", stable_key)):
+            key = stable_key
+    # Release 0.1.0 also ignored imports, so their first version leaves the key unchanged.
     imports = imports_digest(simulator)
-    return key if _claims(memory, key, b"first", imports) else key + b"imports" + imports
+    return key if _is_first_version(memory, key, b"first", imports) else key + b"imports" + imports
 
 
-def _claims(memory: Memory, key: bytes, aspect: bytes, version: bytes) -> bool:
-    """Whether `version` is the first of this aspect that the journal has met under `key`."""
+def _is_first_version(memory: Memory, key: bytes, aspect: bytes, version: bytes) -> bool:
+    """Return True if `version` is the first of this `aspect` under `key`. Record it if none is."""
     numbers = np.array(list(version), dtype=float)
     return np.array_equal(memory(key + b"history").setdefault(aspect, numbers), numbers)
 
 
 def _function_key(definition: bytes, simulator: InProcess, memory: Memory) -> bytes:
-    """That of the earliest recorded snapshot which differs from now only in working state."""
+    """Return the key of the earliest snapshot that equals the present one but for working state."""
     state = simulator.working_state()
-    state.share_with(memory(definition + b"working state"))
-    now, versions = state.parameters(), memory(definition + b"snapshots")
+    state.synchronize(memory(definition + b"working state"))
+    current, versions = state.snapshot_parameters(), memory(definition + b"snapshots")
     for version in sorted(versions, key=lambda packed: versions[packed][0]):
-        if state.without_state(_unpack(version)) == now:
+        if state.without_state(_unpack(version)) == current:
             break
     else:
-        version = _pack(now)
+        version = _pack(current)
         versions[version] = np.array([float(len(versions))])
     return hashlib.sha256(definition + version).digest()
 
 
-def _pack(snapshot: Snapshot) -> bytes:
-    return b"".join(place + entry.parent + entry.value for place, entry in snapshot.items())
+def _pack(snapshot: ObjectSnapshot) -> bytes:
+    return b"".join(path + entry.parent + entry.value for path, entry in snapshot.items())
 
 
-def _unpack(packed: bytes) -> Snapshot:
+def _unpack(packed: bytes) -> ObjectSnapshot:
     digests = [packed[k : k + DIGEST_BYTES] for k in range(0, len(packed), DIGEST_BYTES)]
-    return dict(zip(digests[::3], map(Entry, digests[1::3], digests[2::3])))
+    return dict(zip(digests[::3], map(SnapshotNode, digests[1::3], digests[2::3])))

@@ -1,1 +1,1 @@
-"""A Gaussian process model of a simulator, which spares most of its runs."""
+"""Gaussian process regression of a simulator, which replaces most of its runs."""

@@ -1,4 +1,4 @@
-"""The thin region around a simulator's optimal surface in which its responses are learnt."""
+"""The sampling region for regression: a thin neighbourhood of a simulator's optimal manifold."""
 
 import numpy as np
 
@@ -6,61 +6,73 @@ from surrogate._arrays import Array
 from surrogate.engines.simulators.derivatives.valley import find_valley
 from surrogate.engines.simulators.engine import BlackBoxEngine
 
-# Shares of the variables' scales.
+# Fractions of the variables' scales.
 _RADIUS = 0.1
-_NEARBY = 0.4  # how far from nominal an earlier run may lie and still count
-_APART = 0.01  # runs that are closer than this are one
-_UP_THE_WALL = 2  # times the tube's width across a valley, beyond which a run only misleads
+_MAX_RUN_DISTANCE = 0.4  # from the nominal optimum, for an earlier run to join the training set
+_MIN_RUN_SEPARATION = 0.01  # closer runs are duplicates
+_MAX_RADII = 2  # in a valley, a run further from the optimal manifold spoils the fit
 
 
 class SamplingRegion:
-    """Each row of `axes` is a move of the inputs from its middle to its side.
+    """A box in the inputs around each optimum. Each row of `axes` is one of its semi-axes.
 
-    In a valley they go along it and across it. Points x @ `turn` then have those axes, and the
-    optimal surface runs along the disturbances' own. Elsewhere `turn` changes nothing.
+    In a valley, the semi-axes lie along and across the valley. The coordinates x @ `turn` then
+    follow them, and the optimal manifold runs along the axes of the disturbances. Without a valley,
+    `turn` is the identity.
     """
 
     def __init__(self, engine: BlackBoxEngine) -> None:
         self._engine = engine
-        probe, centre, inputs = engine.probe, engine.centre, len(engine.layout.inputs)
-        radii = _RADIUS * probe.scale[:inputs]
+        simulator, optimum, inputs = engine.probe, engine.centre, len(engine.layout.inputs)
+        radii = _RADIUS * simulator.scale[:inputs]
         self.axes: Array = np.diag(radii)
-        self.turn: Array = np.eye(len(probe.scale))
-        self._valley = find_valley(probe, centre.taylor, centre.steps.lengths, centre.noise)
+        self.turn: Array = np.eye(len(simulator.scale))
+        self._valley = find_valley(
+            simulator, optimum.derivatives, optimum.steps.lengths, optimum.noise
+        )
         if self._valley is not None:
             # The cost rises equally along every axis, but none is shorter than a difference step.
-            curvatures = np.maximum(self._valley.curvatures, np.finfo(float).tiny)
-            widths = _RADIUS * np.sqrt(curvatures[0] / curvatures)
-            self.axes = self._valley.moves(radii, np.maximum(widths, self._valley.lengths))
-            moves = np.eye(len(probe.scale))
-            moves[:inputs, :inputs] = self.axes / radii[:, None]
-            moves[inputs:, :inputs] = engine.expand(engine.nominal.active).Fs[:inputs].T
-            self.turn = np.linalg.inv(moves)
+            eigenvalues = np.maximum(self._valley.eigenvalues, np.finfo(float).tiny)
+            principal_radii = _RADIUS * np.sqrt(eigenvalues[0] / eigenvalues)
+            self.axes = self._valley.step_matrix(
+                radii, np.maximum(principal_radii, self._valley.lengths)
+            )
+            steps = np.eye(len(simulator.scale))
+            steps[:inputs, :inputs] = self.axes / radii[:, None]
+            steps[inputs:, :inputs] = engine.expand(engine.nominal.active).Fs[:inputs].T
+            self.turn = np.linalg.inv(steps)
 
-    def in_radii(self, moves: Array) -> Array:
-        """Moves of the inputs, as multiples of each of the `axes`."""
-        return np.asarray(np.linalg.solve(self.axes.T, moves.T).T)
+    def to_axis_coordinates(self, steps: Array) -> Array:
+        """Return steps of the inputs as multiples of each of the `axes`."""
+        return np.asarray(np.linalg.solve(self.axes.T, steps.T).T)
 
     def scatter(self, points: Array, random: np.random.Generator) -> Array:
-        """Points of the optimal surface, each moved to a random place in the tube."""
-        probe, inputs, points = self._engine.probe, len(self.axes), points.copy()
+        """Return `points` of the optimal manifold, each perturbed uniformly within the region."""
+        simulator, inputs, points = self._engine.probe, len(self.axes), points.copy()
         points[:, :inputs] += random.uniform(-1, 1, (len(points), inputs)) @ self.axes
-        return np.clip(points, probe.lower, probe.upper)
+        return np.clip(points, simulator.lower, simulator.upper)
 
     def earlier_runs(self) -> Array:
-        """Those of the search for the nominal optimum. A run right after one beside it is left
-        out, since a warm-started solver hardly moves for it."""
-        centre, scale = self._engine.centre, self._engine.probe.scale
-        kept = [centre.taylor.values]
-        for run in centre.runs:
+        """Return the runs of the search for the nominal optimum that suit the training set.
+
+        A run very near an earlier one is left out, since a warm-started solver hardly iterates for
+        it.
+        """
+        optimum, scale = self._engine.centre, self._engine.probe.scale
+        kept = [optimum.derivatives.values]
+        for run in optimum.runs:
             distances = np.abs((np.array(kept) - run)[:, : len(scale)] / scale).max(axis=1)
-            is_new = distances.min() >= _APART
-            if is_new and distances[0] <= _NEARBY and not self._is_up_the_wall(run[: len(scale)]):
+            is_new = distances.min() >= _MIN_RUN_SEPARATION
+            if (
+                is_new
+                and distances[0] <= _MAX_RUN_DISTANCE
+                and not self._is_outside_valley(run[: len(scale)])
+            ):
                 kept.append(run)
         return np.array(kept)
 
-    def _is_up_the_wall(self, x: Array) -> bool:
+    def _is_outside_valley(self, x: Array) -> bool:
         if self._valley is None:
             return False
         offsets = (x - self._engine.centre.x) @ self.turn / self._engine.probe.scale
-        return bool(np.abs(offsets[: len(self.axes)]).max() > _UP_THE_WALL * _RADIUS)
+        return bool(np.abs(offsets[: len(self.axes)]).max() > _MAX_RADII * _RADIUS)

@@ -1,7 +1,7 @@
-"""Finding the inputs at which a simulator holds c at its setpoints.
+"""Broyden's method for the inputs at which a simulator keeps c at its setpoints.
 
-This is Broyden's method (Nocedal and Wright, Numerical Optimization, chapter 11). It starts from
-the nominal gains, and corrects them by what each run shows.
+The iteration starts from the nominal Jacobian, and corrects it by a rank-one update after each run
+(Nocedal and Wright, Numerical Optimization, chapter 11).
 """
 
 import numpy as np
@@ -12,68 +12,76 @@ from surrogate.engines.simulators.execution.outcomes import HangError, RunError,
 from surrogate.engines.simulators.solvers.nominal_optimum import NominalOptimum
 from surrogate.errors import listing
 
-LONGEST_MOVE = 0.25  # of an input's scale
-_MOST_ITERATIONS = 30
-_MOST_RETREATS = 2  # from a run that failed, each to half the distance
-# c is at its setpoint within so many times its noise, plus a share of its size.
-_HELD_NOISE, _HELD_SHARE = 4, 1e-10
-_TELLING_CHANGE = 3  # times that allowance; a smaller change of c would teach the gains only noise
-_BLOCKED = 1e-3  # the share of a move that the bounds leave, below which there is no way on
+MAX_INPUT_STEP = 0.25  # of an input's scale
+_MAX_ITERATIONS = 30
+_MAX_BACKTRACKS = 2  # after a failed run, each to half the step
+# c is at its setpoint within so many times its noise, plus a fraction of its scale.
+_HELD_NOISE, _RELATIVE_TOLERANCE = 4, 1e-10
+_MIN_UPDATE_CHANGE = 3  # times the tolerance of c: an update from a smaller change is noise
+_MIN_STEP_FRACTION = 1e-3  # if the bounds leave less of a step, the setpoint is out of range
 _CLIPPED = 1e-9  # of an input's value
 
 
-def hold(
-    probe: CachedSimulator, centre: NominalOptimum, rows: Array, d: Array, targets: Array
+def solve_for_setpoints(
+    simulator: CachedSimulator, optimum: NominalOptimum, rows: Array, d: Array, setpoints: Array
 ) -> Array:
-    """The signals at the disturbances d, where `rows` of them meet the `targets`."""
-    count, taylor = len(probe.layout.inputs), centre.taylor
-    gains, scale = taylor.slopes[:, :count].copy(), probe.scale[:count]
-    allowed = np.abs(rows) @ (_HELD_NOISE * centre.noise + _HELD_SHARE * centre.scales)
-    is_linear = not rows[:, len(centre.x) :].any()  # c is made of the variables alone
+    """Return the signals at the disturbances d for which c = `rows` @ signals is at `setpoints`.
 
-    u = centre.x[:count]
-    values = taylor.values + taylor.slopes[:, count:] @ (d - centre.x[count:])
-    has_run = False  # until then, the values are only expected
-    retreats, shrink = 0, 1.0
-    for _ in range(_MOST_ITERATIONS):
-        misses = targets - rows @ values
-        if has_run and (np.abs(misses) <= allowed).all():
+    Raise a SetpointError if the bounds prevent that, or if the iteration does not converge.
+    """
+    count, derivatives = len(simulator.layout.inputs), optimum.derivatives
+    input_jacobian, scale = derivatives.jacobian[:, :count].copy(), simulator.scale[:count]
+    tolerance = np.abs(rows) @ (_HELD_NOISE * optimum.noise + _RELATIVE_TOLERANCE * optimum.scales)
+    is_linear = not rows[:, len(optimum.x) :].any()  # c is made of the variables alone
+
+    u = optimum.x[:count]
+    values = derivatives.values + derivatives.jacobian[:, count:] @ (d - optimum.x[count:])
+    has_run = False  # before the first run, the values are a linear prediction
+    backtracks, damping = 0, 1.0
+    for _ in range(_MAX_ITERATIONS):
+        residuals = setpoints - rows @ values
+        if has_run and (np.abs(residuals) <= tolerance).all():
             return values
-        weighted = (rows @ gains) * scale / allowed[:, None]
-        move = np.linalg.lstsq(weighted, misses / allowed, rcond=None)[0] * scale
-        longest = np.abs(move / scale).max(initial=0.0)
-        excess = 1.0 if is_linear else max(1.0, longest / LONGEST_MOVE)
-        x = inside(probe, u + shrink * move / excess, d)
+        weighted = (rows @ input_jacobian) * scale / tolerance[:, None]
+        newton_step = np.linalg.lstsq(weighted, residuals / tolerance, rcond=None)[0] * scale
+        longest = np.abs(newton_step / scale).max(initial=0.0)
+        excess = 1.0 if is_linear else max(1.0, longest / MAX_INPUT_STEP)
+        x = clip_inputs(simulator, u + damping * newton_step / excess, d)
         step = (x[:count] - u) / scale
-        if has_run and np.abs(step).max() < _BLOCKED * shrink * min(longest, LONGEST_MOVE):
-            names = _clipped_inputs(probe, x, wanted=u + move)
+        if has_run and np.abs(step).max() < _MIN_STEP_FRACTION * damping * min(
+            longest, MAX_INPUT_STEP
+        ):
+            names = _clipped_inputs(simulator, x, unclipped=u + newton_step)
             raise SetpointError(f"holding c needs {listing(names)} beyond its bounds")
         try:
-            found = probe(x)
+            new_values = simulator(x)
         except RunError as error:
-            if isinstance(error, HangError) or retreats == _MOST_RETREATS or not count:
+            if isinstance(error, HangError) or backtracks == _MAX_BACKTRACKS or not count:
                 raise
-            retreats, shrink = retreats + 1, shrink / 2
+            backtracks, damping = backtracks + 1, damping / 2
             continue
-        if has_run and (np.abs(rows @ (found - values)) > _TELLING_CHANGE * allowed).any():
-            surprise = found - values - gains @ (step * scale)
-            gains += np.outer(surprise, step / scale) / (step @ step)
-        u, values, has_run, shrink = x[:count], found, True, 1.0
+        if (
+            has_run
+            and (np.abs(rows @ (new_values - values)) > _MIN_UPDATE_CHANGE * tolerance).any()
+        ):
+            secant_residual = new_values - values - input_jacobian @ (step * scale)
+            input_jacobian += np.outer(secant_residual, step / scale) / (step @ step)
+        u, values, has_run, damping = x[:count], new_values, True, 1.0
     raise SetpointError("c did not reach its setpoint")
 
 
-def inside(probe: CachedSimulator, u: Array, d: Array) -> Array:
-    """The point with the disturbances d, and the nearest inputs to u that the bounds allow."""
-    return np.r_[np.clip(u, probe.lower[: len(u)], probe.upper[: len(u)]), d]
+def clip_inputs(simulator: CachedSimulator, u: Array, d: Array) -> Array:
+    """Return the point (u, d), with the inputs u clipped to their bounds."""
+    return np.r_[np.clip(u, simulator.lower[: len(u)], simulator.upper[: len(u)]), d]
 
 
-def held_slopes(rows: Array, slopes: Array) -> Array:
-    """In the disturbances and the targets, from `slopes` in the inputs and the disturbances."""
-    to_u, to_d = np.split(slopes, [len(rows)], axis=1)
-    to_targets = to_u @ np.linalg.inv(rows @ to_u)
-    return np.c_[to_d - to_targets @ (rows @ to_d), to_targets]
+def setpoint_jacobian(rows: Array, jacobian: Array) -> Array:
+    """Convert a `jacobian` in (inputs, disturbances) to one in (disturbances, setpoints of c)."""
+    wrt_u, wrt_d = np.split(jacobian, [len(rows)], axis=1)
+    wrt_setpoints = wrt_u @ np.linalg.inv(rows @ wrt_u)
+    return np.c_[wrt_d - wrt_setpoints @ (rows @ wrt_d), wrt_setpoints]
 
 
-def _clipped_inputs(probe: CachedSimulator, x: Array, *, wanted: Array) -> list[str]:
-    is_clipped = np.abs(x[: len(wanted)] - wanted) > _CLIPPED * np.abs(wanted)
-    return [v.name for v, clipped in zip(probe.layout.inputs, is_clipped) if clipped]
+def _clipped_inputs(simulator: CachedSimulator, x: Array, *, unclipped: Array) -> list[str]:
+    is_clipped = np.abs(x[: len(unclipped)] - unclipped) > _CLIPPED * np.abs(unclipped)
+    return [v.name for v, clipped in zip(simulator.layout.inputs, is_clipped) if clipped]

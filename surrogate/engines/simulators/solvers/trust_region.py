@@ -1,10 +1,10 @@
-"""A black box's optimum, from quadratic models of its cost and constraints.
+"""Fletcher's Sl1QP: a trust-region method on an exact l1 penalty, for a simulator's optimum.
 
-This is a trust-region method on an exact l1 penalty (Fletcher's Sl1QP; Nocedal and Wright,
-Numerical Optimization, chapter 18). Finite differences give a quadratic model, whose best point
-within the region is tried on the simulator. The move is kept if it gains a fair share of what the
-model promised, give or take the noise; otherwise the region shrinks. Moves are in units of each
-input's scale.
+See Nocedal and Wright, Numerical Optimization, chapter 18. Finite differences give a quadratic
+model of the cost and the constraints, whose minimizer within the trust region is run on the
+simulator. The step is accepted if the actual reduction of the merit function, allowing for noise,
+is a sufficient fraction of the predicted reduction. Otherwise the trust radius shrinks. Steps are
+relative to each input's scale.
 """
 
 from dataclasses import replace
@@ -15,236 +15,269 @@ from scipy.optimize import minimize
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Layout
-from surrogate.engines.simulators.derivatives.finite_differences import Steps, Taylor, expand
+from surrogate.engines.simulators.derivatives.finite_differences import (
+    DifferenceSteps,
+    PointDerivatives,
+    differentiate,
+)
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import HangError, RunError
 from surrogate.engines.simulators.solvers.stalling import NOISE_MARGIN, describe_stall
 from surrogate.numerics.scaling import typical_changes
 
-_MOST_ITERATIONS = 60
-_PENALTY = 100.0  # per unit of violation, where the cost and each constraint have slopes near 1
-_PENALTY_GROWTH, _MOST_GROWTHS = 30, 3  # where a multiplier turns out to be larger than that
-_FEASIBLE = 1e-9  # of a constraint's typical change
-_FIRST_RADIUS = 0.25
-_ACCEPTABLE, _GOOD = 0.1, 0.7  # shares of the promised gain that keep a move, and widen the region
-_GROWTH, _CUT = 2, 3  # the next radius is the last move times the one, or over the other
-# As shares of a difference step: a move that ends the search, and a radius that is exhausted.
-_SETTLED_MOVE, _SMALLEST_RADIUS = 0.05, 0.01
-_MODELS_ON_KNOWN_CURVATURES = 3  # a search that needs more has to measure its own
-_COMPARABLE = 5  # curvatures within this factor; a greater change is that of a noisy zero
-_IDLE_MOVES = 4  # kept in a row without a gain beyond the noise, which ends the search
-_ON_BOUND = 1e-9  # of an input's scale
+_MAX_ITERATIONS = 60
+_PENALTY = 100.0  # on violations, where the cost and the constraints have gradients near 1
+_PENALTY_GROWTH, _MAX_PENALTY_INCREASES = 30, 3  # for a multiplier that exceeds the penalty
+_FEASIBILITY_TOLERANCE = 1e-9  # of a constraint's typical change
+_INITIAL_RADIUS = 0.25
+# Ratios of actual to predicted reduction that accept a step, and that expand the trust region.
+_ACCEPT_RATIO, _EXPAND_RATIO = 0.1, 0.7
+_EXPAND_FACTOR, _SHRINK_FACTOR = 2, 3  # the next trust radius is the last step times or over these
+# As fractions of a difference step: the step and the trust radius that end the search.
+_STEP_TOLERANCE, _MIN_RADIUS = 0.05, 0.01
+_MAX_HESSIAN_REUSES = 3  # a longer search measures its own mixed derivatives
+_MAX_DIAGONAL_RATIO = 5  # a second derivative that changes by a larger factor is a noisy zero
+_MAX_IDLE_STEPS = 4  # accepted in a row without a reduction beyond the noise
+_SNAP_DISTANCE = 1e-9  # of an input's scale: an input this near a bound is put on it
 
 
-def searched_columns(layout: Layout) -> list[int]:
-    """The columns of the cost and then of the constraints."""
+def cost_and_constraint_columns(layout: Layout) -> list[int]:
+    """Return the column of the cost, followed by the columns of the constraints."""
     return [layout.cost or 0, *(signal.column for signal in layout.constraints.values())]
 
 
 class SearchResult(NamedTuple):
-    """The end x of a search, the warning if it stalled, and the signals' `jacobian` near x."""
+    """The final iterate x, the warning if the search stalled, and the signals' Jacobian near x."""
 
     x: Array
-    stall: str
+    stall_warning: str
     jacobian: Array
 
 
-class _Landscape:
-    """The cost and then the constraints around a point, weighted so that their sizes agree."""
+class _MeritFunction:
+    """The l1 merit function of the scaled cost and constraints, and their quadratic models."""
 
-    def __init__(self, probe: CachedSimulator, steps: Steps, known: Array | None) -> None:
-        self._probe = probe
+    def __init__(
+        self, simulator: CachedSimulator, steps: DifferenceSteps, nominal_hessians: Array | None
+    ) -> None:
+        self._simulator = simulator
         self._steps = steps
-        self._known = known
-        self._columns = searched_columns(probe.layout)
+        self._nominal_hessians = nominal_hessians
+        self._columns = cost_and_constraint_columns(simulator.layout)
         self._weights: Array | None = None
-        self._models = self._growths = 0
+        self._model_count = self._penalty_increases = 0
 
-    def model(self, x: Array) -> Taylor:
-        """The first model fixes the weights, so that merits can be compared across moves."""
-        count = len(self._probe.layout.inputs)
-        scale = self._probe.scale[:count]
-        self._models += 1
-        is_easy = self._steps.turned is None and self._models <= _MODELS_ON_KNOWN_CURVATURES
-        if self._known is None or not is_easy:
-            found = expand(self._probe, x, self._steps, range(count), crossed=count)
-            curvatures = found.curvatures
+    def model(self, x: Array) -> PointDerivatives:
+        """Return the quadratic model at x of the scaled cost and constraints.
+
+        The first model fixes the scaling, so that merits can be compared between iterates.
+        """
+        count = len(self._simulator.layout.inputs)
+        scale = self._simulator.scale[:count]
+        self._model_count += 1
+        can_reuse = self._steps.rotated is None and self._model_count <= _MAX_HESSIAN_REUSES
+        if self._nominal_hessians is None or not can_reuse:
+            derivatives = differentiate(
+                self._simulator, x, self._steps, range(count), mixed_axes=count
+            )
+            hessians = derivatives.hessians
         else:
-            found = expand(self._probe, x, self._steps, range(count))
-            curvatures = _with_mixed_terms(found.curvatures, self._known)
-        self._jacobian = found.slopes
-        slopes = found.slopes[self._columns] * scale
-        bends = curvatures[self._columns] * np.outer(scale, scale)
+            derivatives = differentiate(self._simulator, x, self._steps, range(count))
+            hessians = _add_mixed_derivatives(derivatives.hessians, self._nominal_hessians)
+        self._jacobian = derivatives.jacobian
+        jacobian = derivatives.jacobian[self._columns] * scale
+        scaled_hessians = hessians[self._columns] * np.outer(scale, scale)
         if self._weights is None:
-            self._weights = 1 / positive_or(typical_changes(slopes, bends, np.ones(count)))
-        return Taylor(
-            values=found.values[self._columns] * self._weights,
-            slopes=slopes * self._weights[:, None],
-            curvatures=bends * self._weights[:, None, None],
+            self._weights = 1 / positive_or(
+                typical_changes(jacobian, scaled_hessians, np.ones(count))
+            )
+        return PointDerivatives(
+            values=derivatives.values[self._columns] * self._weights,
+            jacobian=jacobian * self._weights[:, None],
+            hessians=scaled_hessians * self._weights[:, None, None],
         )
 
     def merit(self, signals: Array) -> float:
-        return _merit(self.weighted(signals))
+        return _l1_merit(self.scale_signals(signals))
 
-    def weighted(self, signals: Array) -> Array:
+    def scale_signals(self, signals: Array) -> Array:
+        """Return the cost and the constraints among `signals`, scaled as in the models."""
         return np.asarray(signals[self._columns] * self._weights)
 
-    def raise_penalty(self) -> bool:
-        """Give the constraints more weight in later models. False if they have all they may get."""
+    def increase_penalty(self) -> bool:
+        """Increase the constraints' weight in later models. Return False at the maximum."""
         assert self._weights is not None
-        if self._growths == _MOST_GROWTHS:
+        if self._penalty_increases == _MAX_PENALTY_INCREASES:
             return False
-        self._growths += 1
+        self._penalty_increases += 1
         self._weights[1:] *= _PENALTY_GROWTH
         return True
 
-    def result(self, x: Array, model: Taylor, end: Array, noise: Array) -> SearchResult:
+    def result(self, x: Array, model: PointDerivatives, end: Array, noise: Array) -> SearchResult:
         """Return the result of a search that ends at `end`, near its last `model` around x."""
-        return SearchResult(end, self._stall(x, model, end, noise), self._jacobian)
+        return SearchResult(end, self._stall_warning(x, model, end, noise), self._jacobian)
 
-    def _stall(self, x: Array, model: Taylor, end: Array, noise: Array) -> str:
-        """The warning, if any, for a search that ends at `end`, near its `model` around x."""
+    def _stall_warning(self, x: Array, model: PointDerivatives, end: Array, noise: Array) -> str:
+        """Return the warning, if any, for a search that ends at `end`, near its `model` at x."""
         assert self._weights is not None
-        probe, count = self._probe, model.slopes.shape[1]
-        scale, margins = probe.scale[:count], NOISE_MARGIN * self.weighted(noise)
-        reach = _reach(probe, x, _FIRST_RADIUS)
-        # What relaxing the constraints by their noise gains is that noise times the multipliers.
-        relaxed = replace(model, values=model.values - margins)
-        least, least_relaxed = (_predict(m, _best_move(m, *reach))[0] for m in (model, relaxed))
-        here = _predict(model, (end - x)[:count] / scale)[0]
-        unit = 1 / self._weights[0]
+        simulator, count = self._simulator, model.jacobian.shape[1]
+        scale, noise_margins = simulator.scale[:count], NOISE_MARGIN * self.scale_signals(noise)
+        step_bounds = _step_bounds(simulator, x, _INITIAL_RADIUS)
+        # Relaxing the constraints by their noise reduces the cost by noise times multipliers.
+        relaxed = replace(model, values=model.values - noise_margins)
+        minimum, relaxed_minimum = (
+            _predict(m, _solve_subproblem(m, *step_bounds))[0] for m in (model, relaxed)
+        )
+        at_end = _predict(model, (end - x)[:count] / scale)[0]
+        cost_scale = 1 / self._weights[0]
+        changes = typical_changes(model.jacobian, model.hessians, np.ones(count))
         return describe_stall(
-            probe.layout.name,
-            gain=unit * (here - least),
-            hidden=unit * (least - least_relaxed),
-            change=unit * float(typical_changes(model.slopes, model.curvatures, np.ones(count))[0]),
-            value=unit * here,
+            simulator.layout.name,
+            gain=cost_scale * (at_end - minimum),
+            hidden=cost_scale * (minimum - relaxed_minimum),
+            change=cost_scale * float(changes[0]),
+            value=cost_scale * at_end,
         )
 
 
-def _with_mixed_terms(diagonals: Array, known: Array) -> Array:
-    """They grow and shrink with the diagonal, or else a narrow valley would become a saddle."""
-    now, before = np.einsum("kii->ki", diagonals), np.einsum("kii->ki", known)
+def _add_mixed_derivatives(diagonals: Array, nominal_hessians: Array) -> Array:
+    """Return the `diagonals` plus the nominal mixed derivatives, rescaled with the diagonals.
+
+    Without the rescaling, a narrow valley could become a saddle.
+    """
+    now, before = np.einsum("kii->ki", diagonals), np.einsum("kii->ki", nominal_hessians)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = now / before
-    is_comparable = (ratios > 1 / _COMPARABLE) & (ratios < _COMPARABLE)
+    is_comparable = (ratios > 1 / _MAX_DIAGONAL_RATIO) & (ratios < _MAX_DIAGONAL_RATIO)
     growth = np.sqrt(np.where(is_comparable, ratios, 1.0))
-    mixed = known * (1 - np.eye(known.shape[1]))
+    mixed = nominal_hessians * (1 - np.eye(nominal_hessians.shape[1]))
     return np.asarray(diagonals + mixed * growth[:, :, None] * growth[:, None, :])
 
 
-def descend(
-    probe: CachedSimulator, x: Array, steps: Steps, noise: Array, known: Array | None = None
+def minimize_sl1qp(
+    simulator: CachedSimulator,
+    x: Array,
+    steps: DifferenceSteps,
+    noise: Array,
+    nominal_hessians: Array | None = None,
 ) -> SearchResult:
-    """Move the inputs in x to a local optimum.
+    """Minimize the cost over the inputs in x, subject to the constraints and the bounds.
 
-    `known` curvatures save the mixed differences.
+    `nominal_hessians` save the runs for mixed derivatives. Raise a RunError if the search does not
+    converge to a local optimum.
     """
-    count = len(probe.layout.inputs)
-    scale = probe.scale[:count]
-    # Curvatures are known once the nominal optimum is. From then on a hang costs only one sample,
-    # which is cheaper than waiting for the next.
-    gives_up_at_a_hang = known is not None
-    landscape = _Landscape(probe, steps, known)
-    radius = _FIRST_RADIUS
+    count = len(simulator.layout.inputs)
+    scale = simulator.scale[:count]
+    # The Hessians are given once the nominal optimum is known. A timeout then loses one sample,
+    # which is cheaper than waiting for another timeout.
+    stops_on_timeout = nominal_hessians is not None
+    merit_function = _MeritFunction(simulator, steps, nominal_hessians)
+    radius = _INITIAL_RADIUS
     model = None
-    best, least, idle = x, np.inf, 0
-    for _ in range(_MOST_ITERATIONS):
+    best, best_merit, idle_steps = x, np.inf, 0
+    for _ in range(_MAX_ITERATIONS):
         if model is None:
-            model = landscape.model(x)
-        move = _best_move(model, *_reach(probe, x, radius))
-        length = np.abs(move).max()
-        trial, predicted = _moved(probe, x, move), _predict(model, move)
+            model = merit_function.model(x)
+        step = _solve_subproblem(model, *_step_bounds(simulator, x, radius))
+        length = np.abs(step).max()
+        trial, predicted = _take_step(simulator, x, step), _predict(model, step)
         try:
-            reached = landscape.weighted(probe(trial))
+            actual = merit_function.scale_signals(simulator(trial))
         except RunError as error:
-            if isinstance(error, HangError) and gives_up_at_a_hang:
+            if isinstance(error, HangError) and stops_on_timeout:
                 raise
-            reached = np.full(len(predicted), np.inf)
-        gain = _merit(model.values) - _merit(reached)
+            actual = np.full(len(predicted), np.inf)
+        actual_reduction = _l1_merit(model.values) - _l1_merit(actual)
 
-        is_tiny = np.abs(move * scale / steps.lengths[:count]).max() < _SETTLED_MOVE
+        is_tiny = np.abs(step * scale / steps.lengths[:count]).max() < _STEP_TOLERANCE
         is_well_inside = radius > 2 * length
-        if np.isfinite(gain) and is_tiny and is_well_inside:
-            allowed = (_FEASIBLE + NOISE_MARGIN * landscape.weighted(noise))[1:]
-            if (predicted[1:] > allowed).any() and landscape.raise_penalty():
-                model, least, idle = None, np.inf, 0
+        if np.isfinite(actual_reduction) and is_tiny and is_well_inside:
+            constraint_noise = merit_function.scale_signals(noise)[1:]
+            tolerance = _FEASIBILITY_TOLERANCE + NOISE_MARGIN * constraint_noise
+            if (predicted[1:] > tolerance).any() and merit_function.increase_penalty():
+                model, best_merit, idle_steps = None, np.inf, 0
                 continue
-            # Even a tiny move can miss an active constraint by far more than its noise.
-            is_active = predicted[1:] > -allowed
-            if (np.abs(reached - predicted)[1:] <= allowed)[is_active].all():
-                return landscape.result(x, model, trial, noise)
+            # Even after a tiny step, the error in an active constraint can far exceed its noise.
+            is_active = predicted[1:] > -tolerance
+            if (np.abs(actual - predicted)[1:] <= tolerance)[is_active].all():
+                return merit_function.result(x, model, trial, noise)
 
-        promised = _merit(model.values) - _merit(predicted)
-        credited = gain + NOISE_MARGIN * landscape.merit(noise)
-        if credited >= _ACCEPTABLE * promised:
-            merit = _merit(reached)
-            idle = 0 if merit < least - landscape.merit(noise) else idle + 1
-            if merit < least:
-                best, least = trial, merit
-            if idle == _IDLE_MOVES:
-                return landscape.result(x, model, best, noise)
+        predicted_reduction = _l1_merit(model.values) - _l1_merit(predicted)
+        reduction_with_noise = actual_reduction + NOISE_MARGIN * merit_function.merit(noise)
+        if reduction_with_noise >= _ACCEPT_RATIO * predicted_reduction:
+            merit = _l1_merit(actual)
+            idle_steps = 0 if merit < best_merit - merit_function.merit(noise) else idle_steps + 1
+            if merit < best_merit:
+                best, best_merit = trial, merit
+            if idle_steps == _MAX_IDLE_STEPS:
+                return merit_function.result(x, model, best, noise)
             x = trial
             model = None
-            if credited > _GOOD * promised:
-                radius = max(radius, _GROWTH * length)
+            if reduction_with_noise > _EXPAND_RATIO * predicted_reduction:
+                radius = max(radius, _EXPAND_FACTOR * length)
             continue
-        radius = length / _CUT
-        if radius < _SMALLEST_RADIUS * (steps.lengths[:count] / scale).min():
-            if np.isfinite(gain):  # no better point can be told apart at the steps' resolution
-                return landscape.result(x, model, x, noise)
+        radius = length / _SHRINK_FACTOR
+        if radius < _MIN_RADIUS * (steps.lengths[:count] / scale).min():
+            # The difference steps are too long to resolve any better point.
+            if np.isfinite(actual_reduction):
+                return merit_function.result(x, model, x, noise)
             break
-    raise RunError("the search for the optimum did not settle")
+    raise RunError("the search for the optimum did not converge")
 
 
-def _reach(probe: CachedSimulator, x: Array, radius: float) -> tuple[Array, Array]:
-    """The least and the greatest move of each input, within its bounds and the trust region."""
-    count = len(probe.layout.inputs)
-    lower, upper = ((end - x)[:count] / probe.scale[:count] for end in (probe.lower, probe.upper))
+def _step_bounds(simulator: CachedSimulator, x: Array, radius: float) -> tuple[Array, Array]:
+    """Return the lower and upper bounds on a step, from the inputs' bounds and the trust radius."""
+    count = len(simulator.layout.inputs)
+    lower, upper = (
+        (end - x)[:count] / simulator.scale[:count] for end in (simulator.lower, simulator.upper)
+    )
     return np.maximum(lower, -radius), np.minimum(upper, radius)
 
 
-def _moved(probe: CachedSimulator, x: Array, move: Array) -> Array:
-    """x after the move. An input that comes within round-off of a bound lands on it exactly."""
-    count = len(move)
-    scale = probe.scale[:count]
-    lower, upper = probe.lower[:count], probe.upper[:count]
-    inputs = x[:count] + move * scale
+def _take_step(simulator: CachedSimulator, x: Array, step: Array) -> Array:
+    """Return x after the step. An input that ends very near a bound is put exactly on it."""
+    count = len(step)
+    scale = simulator.scale[:count]
+    lower, upper = simulator.lower[:count], simulator.upper[:count]
+    inputs = x[:count] + step * scale
     for bound in (lower, upper):
-        inputs = np.where(np.abs(inputs - bound) <= _ON_BOUND * scale, bound, inputs)
+        inputs = np.where(np.abs(inputs - bound) <= _SNAP_DISTANCE * scale, bound, inputs)
     return np.r_[np.clip(inputs, lower, upper), x[count:]]
 
 
-def _merit(values: Array) -> float:
+def _l1_merit(values: Array) -> float:
     return float(values[0] + _PENALTY * np.maximum(values[1:], 0).sum())
 
 
-def _predict(model: Taylor, move: Array) -> Array:
-    return model.values + (model.slopes + 0.5 * model.curvatures @ move) @ move
+def _predict(model: PointDerivatives, step: Array) -> Array:
+    return model.values + (model.jacobian + 0.5 * model.hessians @ step) @ step
 
 
-def _best_move(model: Taylor, lower: Array, upper: Array) -> Array:
-    """Slack variables keep this solvable when the constraints cannot be met in one step."""
+def _solve_subproblem(model: PointDerivatives, lower: Array, upper: Array) -> Array:
+    """Return the step that minimizes the model's merit function, by SLSQP.
+
+    Slack variables keep the subproblem feasible when one step cannot satisfy the constraints.
+    """
     count = len(lower)
-    limits = len(model.values) - 1
+    constraint_count = len(model.values) - 1
 
-    # The unknowns v are the move, and then each constraint's penalty.
+    # The unknowns v are the step, and then each constraint's penalty.
 
     def gradients(v: Array) -> Array:
-        return model.slopes + model.curvatures @ v[:count]
+        return model.jacobian + model.hessians @ v[:count]
 
-    within = {
+    elastic_constraints = {
         "type": "ineq",
         "fun": lambda v: v[count:] / _PENALTY - _predict(model, v[:count])[1:],
-        "jac": lambda v: np.c_[-gradients(v)[1:], np.eye(limits) / _PENALTY],
+        "jac": lambda v: np.c_[-gradients(v)[1:], np.eye(constraint_count) / _PENALTY],
     }
-    found = minimize(
+    solution = minimize(
         lambda v: _predict(model, v[:count])[0] - model.values[0] + v[count:].sum(),
         np.r_[np.zeros(count), _PENALTY * np.maximum(model.values[1:], 0)],
-        jac=lambda v: np.r_[gradients(v)[0], np.ones(limits)],
-        bounds=[*zip(lower, upper), *[(0, None)] * limits],
-        constraints=[within] if limits else [],
+        jac=lambda v: np.r_[gradients(v)[0], np.ones(constraint_count)],
+        bounds=[*zip(lower, upper), *[(0, None)] * constraint_count],
+        constraints=[elastic_constraints] if constraint_count else [],
         method="SLSQP",
         options={"ftol": 1e-16, "maxiter": 200},
     )
-    return np.clip(found.x[:count], lower, upper)
+    return np.clip(solution.x[:count], lower, upper)
