@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from surrogate._claims import CLAIM_MARGIN, objective_size
+from surrogate._tolerances import NOISE_MARGIN
 from surrogate.optimization.building.envelope import Envelope
 from surrogate.optimization.building.validation import ScenarioCheck, output_noise
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.search import RigorousOptimum
 
 _MOST_OF_IT = 0.3  # of an error: a unit's fit that causes more is named
-# Noise blurs the rigorous optima and the trials alike, by up to so many standard deviations.
-_NOISE_LEVELS = 4
 
 
 @dataclass(frozen=True)
@@ -33,7 +32,7 @@ class AcceptanceCriterion:
     ) -> "AcceptanceCriterion":
         """Where noise rules out the claim anyway, with the finest tolerance that it allows."""
         noises = [*map(self.noise, optima), *(trial.limit_noise for trial in trials)]
-        blur = _NOISE_LEVELS * max(noises)
+        blur = NOISE_MARGIN * max(noises)
         tolerance = CLAIM_MARGIN * blur if blur > self.tolerance else self.tolerance
         return replace(self, tolerance=tolerance, spares_noise=True)
 
@@ -49,7 +48,7 @@ class AcceptanceCriterion:
         return float(np.linalg.norm(list(_priced_noise(optimum).values()))) / self.size(optimum)
 
     def _widened(self, noise: float) -> float:
-        least = CLAIM_MARGIN * _NOISE_LEVELS * noise if self.spares_noise else 0.0
+        least = CLAIM_MARGIN * NOISE_MARGIN * noise if self.spares_noise else 0.0
         return max(self.tolerance, least)
 
     def error(self, trial: ScenarioCheck) -> float:
@@ -87,7 +86,7 @@ def _describe_noise(
         return ""
     optimum = max((trial.scenario.optimum for trial in trials), key=standard.noise)
     of_objective, of_limits = standard.noise(optimum), max(t.limit_noise for t in trials)
-    blur = _NOISE_LEVELS * max(of_objective, of_limits)
+    blur = NOISE_MARGIN * max(of_objective, of_limits)
     if blur <= standard.tolerance and not is_to_blame:
         return ""
     parts = _priced_noise(optimum)

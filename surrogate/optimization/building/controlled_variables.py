@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import null_space, qr
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import ROUND_OFF
 from surrogate.engines.active_constraints import active_constraints
 from surrogate.engines.engine import Engine
 from surrogate.engines.layout import Layout, Variable
@@ -30,7 +31,6 @@ from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.search import RigorousOptimum
 from surrogate.soc.controlled import ControlledVariables
 
-_ROUND_OFF = 1e-12  # of an inlet's size
 _PARALLEL = 1e-4  # the angle within which two limits are one to the inputs
 
 
@@ -198,7 +198,7 @@ def _without_round_off(layout: Layout, values: Array) -> Array:
     """
     first = len(layout.inputs + layout.states)
     inlets = values[:, first : first + len(layout.disturbances)]
-    least = _ROUND_OFF * variable_sizes(layout, np.abs(values).max(axis=0))[first:]
+    least = ROUND_OFF * variable_sizes(layout, np.abs(values).max(axis=0))[first:]
     inlets[:] = np.where(np.ptp(inlets, axis=0) < least, inlets[0], inlets)
     inlets[np.abs(inlets) < least] = 0.0
     return inlets

@@ -6,6 +6,7 @@ import numpy as np
 from pyomo.core.expr import identify_variables
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import ACTIVE_MARGIN
 from surrogate.engines.layout import Variable
 from surrogate.engines.operating_point import OperatingPoint
 from surrogate.engines.unit_solver import signal_sizes
@@ -16,7 +17,7 @@ from surrogate.optimization.building.setpoint_selection import Key, Setpoint
 from surrogate.optimization.structure.units import Unit
 from surrogate.soc.controlled import ControlledVariables
 
-_REACHED, _LEAST_SPREAD = 1e-6, 1e-3  # of a setpoint's size
+_LEAST_SPREAD = 1e-3  # of a setpoint's size
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class UnitPlan:
         for k, (v, values) in enumerate(zip(setpoints, self._rows @ optimal.T)):
             if self._is_given(k):
                 continue
-            near = _REACHED * self._size(self._rows[k])
+            near = ACTIVE_MARGIN * self._size(self._rows[k])
             reached = [end for end in self._limits(k) if np.abs(values - end).min() <= near]
             centre = reached[0] if reached else float(values.min() + values.max()) / 2
             setpoints[k] = replace(v, value=centre, lower=centre, upper=centre)

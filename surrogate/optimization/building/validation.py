@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import NOISE_MARGIN, SOLVE_ACCURACY
 from surrogate.errors import SolveError
 from surrogate.fitting.surrogate import function_of
 from surrogate.numerics.nlp.ipopt import NLPSolution
@@ -19,9 +20,7 @@ from surrogate.optimization.structure.wiring import Wiring
 from surrogate.optimization.trust_region.search import RigorousOptimum
 from surrogate.sampling.runner import Runner
 
-_NUDGE = 4.0  # times an output's noise, which reaches the limits that it leaves in doubt
 _SAME_POINT = 1e-4  # of each variable's scale
-_QUIET = 1e-9  # of an output's value
 
 
 @dataclass(frozen=True)
@@ -132,12 +131,12 @@ class Validator:
             outputs = list(member.block.outputs.values())
             values = frame.values(outputs, state.x)
             for output, value, noise in zip(outputs, values, output_noise(member, optimum)):
-                if noise > _QUIET * abs(value):
-                    ends = value + _NUDGE * noise * np.array([[-1.0], [1.0]])
+                if noise > SOLVE_ACCURACY * abs(value):
+                    ends = value + NOISE_MARGIN * noise * np.array([[-1.0], [1.0]])
                     nudged += [frame.with_values(state.x, [output], end) for end in ends]
         if not nudged:
             return 0.0
-        return max(max(map(violation, nudged)) - violation(state.x), 0.0) / _NUDGE
+        return max(max(map(violation, nudged)) - violation(state.x), 0.0) / NOISE_MARGIN
 
 
 def output_noise(member: Unit, optimum: RigorousOptimum) -> Array:

@@ -4,18 +4,17 @@ from collections.abc import Collection
 
 import numpy as np
 
+from surrogate._tolerances import OPTIMUM_ACCURACY
 from surrogate.errors import InputError
 from surrogate.fitting.surrogate import is_far_from_rows
 from surrogate.optimization.structure.wiring import Wiring
-
-ROUND_OFF = 1e-7  # of a sampled range
 
 
 def require_sampled(wiring: Wiring, *, but: Collection[str] = ()) -> None:
     """Solvers ignore the bounds of a fixed variable, and the surrogate would extrapolate."""
     for member in (m for m in wiring.members if m.surrogate):
         for v in member.ranges:
-            variable, slack = member.block.inputs[v.name], ROUND_OFF * (v.upper - v.lower)
+            variable, slack = member.block.inputs[v.name], OPTIMUM_ACCURACY * (v.upper - v.lower)
             if not variable.fixed or f"{member.name}.{v.name}" in but or variable.value is None:
                 continue
             if not v.lower - slack <= variable.value <= v.upper + slack:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import OPTIMUM_ACCURACY
 from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.algebraic.solvers.results import set_values
 from surrogate.errors import InputError, unknown
-from surrogate.optimization.checks.sampled_ranges import ROUND_OFF
 from surrogate.optimization.structure.wiring import Wiring
 from surrogate.optimization.sweeps.columns import INVALID, SweepColumns
 from surrogate.tables.table import Table, ready_rows
@@ -82,7 +82,7 @@ def screen(wiring: Wiring, scenarios: Scenarios, ledger: SweepColumns, *, is_bui
         for row in np.flatnonzero(~np.isfinite(column)).tolist():
             ledger.fail(row, INVALID, f"{name} is not a number.")
         if v := sampled.get(name):
-            slack = ROUND_OFF * (v.upper - v.lower)
+            slack = OPTIMUM_ACCURACY * (v.upper - v.lower)
             for row in np.flatnonzero(
                 (column < v.lower - slack) | (column > v.upper + slack)
             ).tolist():

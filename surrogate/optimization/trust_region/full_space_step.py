@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import SAME_POINT
 from surrogate.engines.unit_solver import TaylorModel, UnitError, variable_sizes
 from surrogate.numerics.nlp.problem import Range
 from surrogate.optimization.assembly.full_space import FullSpaceError, FullSpaceNLP
@@ -19,7 +20,6 @@ from surrogate.optimization.assembly.solution import FlowsheetSolution
 from surrogate.optimization.trust_region.funnel import Point
 from surrogate.optimization.trust_region.local_models import TrustRegionUnit
 
-_SAME_STATE = 1e-5  # of each variable's size
 _MOST_LEGS = 6
 _SHORT_OF_THE_END = 0.8  # of the way that a failed leg covered
 
@@ -80,7 +80,7 @@ def _lead(unit: TrustRegionUnit, site: TaylorModel, goal: Array) -> TaylorModel:
             partial = explorer.move(site, site.position + _SHORT_OF_THE_END * error.reached * way)
             site = explorer.expand(partial, site)
             continue
-        if (np.abs(values[: len(goal)] - goal) > _SAME_STATE * variable_sizes(layout, goal)).any():
+        if (np.abs(values[: len(goal)] - goal) > SAME_POINT * variable_sizes(layout, goal)).any():
             break
         return explorer.expand(values, site)
     raise UnitError("the optimum lies on another branch")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import NOISE_MARGIN, SOLVE_ACCURACY
 from surrogate.engines.layout import box
-from surrogate.engines.simulators.solvers.stalling import NOISE_MARGIN
 from surrogate.engines.unit_solver import TaylorModel, UnitSolver, signal_sizes, variable_sizes
 from surrogate.numerics.scaling import NOTICEABLE
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
@@ -18,7 +18,6 @@ MOST_CUTS = 2
 _LONGEST_MOVE = 2.0  # of a variable's size, in one step
 _NARROWEST = 1e-3  # of a variable's size, however much the unit curves along it
 _MOST_OVERSIZE = 1e4  # times its own size, for an output that the flowsheet hardly notices
-_BROKEN = 1e-9  # of a signal's size
 _FED_SHARE = 0.5  # of what an inlet is fed: its least width, so that it can get there
 # What a move of one width is worth, as a share of the objective. Below the first it is round-off.
 # Below the second the search would overlook it, and the width is stretched to be worth the third.
@@ -228,7 +227,7 @@ class TrustRegionUnit:
 
     def _broken(self, values: Array, sizes: Array) -> list[int]:
         shares = self.layout.margins(values) / sizes[self.layout.limit_columns]
-        return [j for j in self._enforced if shares[j] > _BROKEN]
+        return [j for j in self._enforced if shares[j] > SOLVE_ACCURACY]
 
     def watch_limits(self, site: TaylorModel, values: Array) -> bool:
         """Take up the limits that `values` break. True if any is new."""
@@ -242,7 +241,7 @@ class TrustRegionUnit:
         of their sizes. True if any is new."""
         sizes = variable_sizes(self.layout, model.site.values)[list(model.site.coordinates)]
         excess = np.abs(move - np.clip(move, *model.physical)) * model.widths
-        past = excess > (excused + _BROKEN) * sizes
+        past = excess > (excused + SOLVE_ACCURACY) * sizes
         new = {c for c in np.array(model.site.coordinates)[past] if self._is_unwatched_inlet(c)}
         self._watched_inlets |= new
         return bool(new)
