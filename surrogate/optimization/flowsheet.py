@@ -1,7 +1,6 @@
 """Rigorous models, surrogates and algebraic units, connected by name into one Pyomo model."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -25,11 +24,7 @@ from surrogate.optimization.assembly.cache import GlassBoxCache
 from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.record import FlowsheetBuild
 from surrogate.optimization.building.rounds import build_flowsheet
-from surrogate.optimization.checks.sampled_ranges import (
-    beyond_the_envelope,
-    far_from_rows,
-    require_sampled,
-)
+from surrogate.optimization.checks.sampled_ranges import require_sampled
 from surrogate.optimization.pyomo_import.loading import load_optimum
 from surrogate.optimization.pyomo_import.plant import (
     ImportedPlant,
@@ -37,7 +32,7 @@ from surrogate.optimization.pyomo_import.plant import (
     require_unchanged,
     take_apart,
 )
-from surrogate.optimization.results.decisions import describe_unchecked_units
+from surrogate.optimization.results.decisions import finalize_result
 from surrogate.optimization.results.result import FlowsheetResult
 from surrogate.optimization.solvers import dispatch
 from surrogate.optimization.solvers.request import Request
@@ -53,9 +48,7 @@ from surrogate.optimization.structure.equation_units import equation_unit, is_ve
 from surrogate.optimization.structure.unconnected import near_misses
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.structure.wiring import Wiring
-from surrogate.optimization.sweeps.scenarios import read_scenarios
 from surrogate.optimization.sweeps.sweep import sweep
-from surrogate.optimization.sweeps.table import sweep_table
 from surrogate.sampling.runner import Runner
 
 _CHECKED_ROWS = 5
@@ -301,16 +294,7 @@ class Flowsheet:
         )
         self._latest = None  # if this solve fails, an earlier optimum must not pass for its own
         result = self._latest = dispatch.solve(self._frames, request)
-        notes = [*beyond_the_envelope(self._wiring, self._tolerance), *result.warnings]
-        notes += [*describe_unchecked_units(result), *far_from_rows(self._wiring)]
-        for note in notes:
-            warn(note)
-        return replace(
-            result,
-            units={key: unit for key, unit in self._wiring.units.items() if unit},
-            unconnected=self._wiring.unconnected,
-            warnings=(*slips, *notes),
-        )
+        return finalize_result(self._wiring, result, self._tolerance, slips)
 
     @explained_algebra()
     def sweep(
@@ -325,15 +309,8 @@ class Flowsheet:
         """
         _require_count("check", check, least=0)
         self._check_wiring()
-        rows = read_scenarios(self._wiring, scenarios)
-        require_sampled(self._wiring, but=rows.names)
         request = Request(runner or self._frames.runner, self._tolerance, check=False)
-        ledger = sweep(self._frames, rows, request, _CHECKED_ROWS if check is True else check)
-        if note := ledger.summary():
-            warn(note)
-        columns = ledger.columns(dict(zip(rows.names, rows.values.T)))
-        units = self._wiring.units | {"objective": self._wiring.objective_unit}
-        return sweep_table(scenarios, columns, units)
+        return sweep(self._frames, scenarios, request, _CHECKED_ROWS if check is True else check)
 
     @explained_algebra()
     def build(

@@ -59,7 +59,7 @@ class GlassBoxNLP:
         )
         self.program, self.variables = translated.program, translated.variables
         self.integers: Array = np.flatnonzero([not v.is_continuous() for v in self.variables])
-        self._kept: dict[str, tuple[object, Any]] = {}
+        self._kept: dict[Callable[..., object], tuple[object, Any]] = {}
         self.rows = [
             Row(ConstraintId.of_flowsheet(self._label(c)), c) for c in translated.constraints
         ]
@@ -108,7 +108,7 @@ class GlassBoxNLP:
     @property
     def verifier(self) -> Verifier:
         model, translated = self.wiring.model, self._translated
-        return self.kept("verifier", None, lambda: Verifier(model, translated, self._formulated()))
+        return self.kept(Verifier, None, lambda: Verifier(model, translated, self._formulated()))
 
     def verify(
         self, x: Array, signals: Mapping[Unit, Array] | None = None, *, is_loose: bool = False
@@ -126,11 +126,11 @@ class GlassBoxNLP:
             assert member.engine is not None
             member.engine.verify(values)
 
-    def kept(self, name: str, key: object, make: Callable[[], Made]) -> Made:
+    def kept(self, maker: Callable[..., object], key: object, make: Callable[[], Made]) -> Made:
         """What `make` gives. All copies of this frame share it, until they ask with another key."""
-        if name not in self._kept or self._kept[name][0] != key:
-            self._kept[name] = key, make()
-        return cast(Made, self._kept[name][1])
+        if maker not in self._kept or self._kept[maker][0] != key:
+            self._kept[maker] = key, make()
+        return cast(Made, self._kept[maker][1])
 
     @property
     def limits_key(self) -> bytes:
@@ -157,7 +157,9 @@ class GlassBoxNLP:
 
     def named(self, x: Array) -> dict[str, float]:
         everything, ports = [*x.tolist(), *self.program.parameters.tolist()], self.wiring.ports
-        places = self.kept("ports", None, lambda: [self._place.get(v) for v in ports.values()])
+        places = self.kept(
+            GlassBoxNLP.named, None, lambda: [self._place.get(v) for v in ports.values()]
+        )
         return {
             key: float(v.value) if place is None else everything[place]
             for (key, v), place in zip(ports.items(), places)

@@ -82,7 +82,7 @@ def objective_derivatives(
     The `rigorous` units were not represented by their surrogates.
     """
     indices = glass_box.kept(
-        "differentiable", frozenset(rigorous), lambda: _differentiable(glass_box, rigorous)
+        _differentiable, frozenset(rigorous), lambda: _differentiable(glass_box, rigorous)
     )
     return {key: glass_box.program.sense * of_lagrangian[:, k] for key, k in indices.items()}
 

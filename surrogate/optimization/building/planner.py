@@ -78,7 +78,7 @@ class Planner:
             if member in remedies.refine:
                 fit.refine(remedies.refine[member])
                 changed = True
-        if remedies.describe() and not changed:  # or the next round would only repeat this one
+        if any(remedies.summary) and not changed:  # or the next round would only repeat this one
             for fit in self.fits.values():
                 fit.refine()
 

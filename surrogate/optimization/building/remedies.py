@@ -28,6 +28,16 @@ class Remedies:
     release: set[Unit] = field(default_factory=set)
     hold_less: bool = False
 
+    @property
+    def summary(self) -> tuple[object, ...]:
+        """The kinds of action and their units, by which two rounds are compared."""
+        return (
+            frozenset(self.refine),
+            frozenset(self.widen),
+            frozenset(self.release),
+            self.hold_less,
+        )
+
     def describe(self) -> str:
         groups: dict[str, Collection[Unit]] = {
             "more samples of": self.refine,

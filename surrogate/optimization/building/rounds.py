@@ -54,10 +54,10 @@ def build_flowsheet(wiring: Wiring, options: BuildOptions, runner: Runner) -> Fl
         ) from None
 
 
-def _is_futile(history: Sequence[FlowsheetRound]) -> bool:
+def _is_futile(history: Sequence[FlowsheetRound], summaries: Sequence[object]) -> bool:
     """Whether the next round is the last: there were many, or the same remedy keeps failing."""
     recent = history[-_PATIENCE:]
-    is_stuck = len(recent) == _PATIENCE and len({past.action for past in recent}) == 1
+    is_stuck = len(recent) == _PATIENCE and len(set(summaries[-_PATIENCE:])) == 1
     is_stuck = is_stuck and _PROGRESS * recent[0].error <= recent[-1].error < np.inf
     return is_stuck or len(history) + 1 >= _MOST_ROUNDS
 
@@ -106,11 +106,12 @@ class _Rounds:
         return self._conclude(history, ran_out=self.fresh.is_cut_short)
 
     def _improve(self, history: list[FlowsheetRound]) -> None:
-        remedies = Remedies()
+        remedies, summaries = Remedies(), list[object]()
         while True:
             self.planner.apply(remedies, self.standard)
             self.planner.try_plain_inputs(self.standard)
-            is_last = _is_futile(history) or self.planner.solves >= self.options.max_solves
+            is_last = _is_futile(history, summaries)
+            is_last |= self.planner.solves >= self.options.max_solves
             self._check_training()
             if is_last or not self.standard.failed(self.trials):
                 self._validate()
@@ -121,6 +122,7 @@ class _Rounds:
                 return
             remedies = diagnose(failed, self.planner.plans, self.standard)
             self._record(history, remedies.describe())
+            summaries.append(remedies.summary)
             self._learn(failed)
 
     def _record(self, history: list[FlowsheetRound], action: str) -> None:

@@ -59,7 +59,7 @@ def checked(
     result = with_unchecked_units(result, (m for m in frame.members if m not in surfaces))
     try:
         key = [(member, surface.engine, surface.runner) for member, surface in surfaces.items()]
-        recycles = frame.kept("recycles", key, lambda: Recycles(frame, surfaces))
+        recycles = frame.kept(Recycles, key, lambda: Recycles(frame, surfaces))
         decisions = decisions_of(frame, recycles, x)
         state = recycles.converge(frame, x, decisions)
     except (SolveError, InputError) as error:
@@ -124,7 +124,7 @@ def _nearby_optimum(
     """Return the full-space optimum with the sampled ranges lifted, unless it is far from x."""
     free = frame.unsampled_range(list(solved), of_decisions=True)
     key = frame.limits_key, list(solved)
-    full_space = frame.kept("full space", key, lambda: FullSpaceNLP(frame, solved, free))
+    full_space = frame.kept(FullSpaceNLP, key, lambda: FullSpaceNLP(frame, solved, free))
     try:
         optimum = full_space.solve(frame, x, solved, holding=holding)
     except FullSpaceError:

@@ -27,7 +27,7 @@ def prices_on_surrogates(
     prices = shadow_prices(active_in(problem.assembly, frame, found))
     if not prices or not _constants(frame):
         return prices
-    known: dict[bytes, list[ConstraintId]] = frame.kept("blind spots", frame.limits_key, dict)
+    known: dict[bytes, list[ConstraintId]] = frame.kept(_blind_limits, frame.limits_key, dict)
     for k, sides in enumerate(found.sides):
         if sides.tobytes() not in known:
             known[sides.tobytes()] = _blind_limits(frame, problem, found.x[k], p[k], sides)

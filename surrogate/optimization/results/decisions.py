@@ -7,9 +7,10 @@ from dataclasses import replace
 from surrogate._arrays import Array
 from surrogate._tolerances import SAME_POINT
 from surrogate.algebraic.formulation.block import Pyomo
-from surrogate.errors import listing
+from surrogate.errors import listing, warn
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.solution import FlowsheetSolution
+from surrogate.optimization.checks.sampled_ranges import beyond_the_envelope, far_from_rows
 from surrogate.optimization.results.result import FlowsheetResult
 from surrogate.optimization.results.streams import scene_at
 from surrogate.optimization.structure.choices import is_idle
@@ -71,7 +72,26 @@ def with_unchecked_units(result: FlowsheetResult, units: Iterable[Unit]) -> Flow
     return replace(result, _unchecked_units=tuple(unit.name for unit in units))
 
 
-def describe_unchecked_units(result: FlowsheetResult) -> list[str]:
+def finalize_result(
+    wiring: Wiring, result: FlowsheetResult, tolerance: float, issued: Sequence[str]
+) -> FlowsheetResult:
+    """Issue the warnings of a solve, and return the result as the user gets it.
+
+    `tolerance` is that of the last build. The warnings in `issued` were given before the solve.
+    """
+    notes = [*beyond_the_envelope(wiring, tolerance), *result.warnings]
+    notes += [*_describe_unchecked_units(result), *far_from_rows(wiring)]
+    for note in notes:
+        warn(note)
+    return replace(
+        result,
+        units={key: unit for key, unit in wiring.units.items() if unit},
+        unconnected=wiring.unconnected,
+        warnings=(*issued, *notes),
+    )
+
+
+def _describe_unchecked_units(result: FlowsheetResult) -> list[str]:
     """Return the warning on those units, if there are any."""
     names = result._unchecked_units
     return [f"The rigorous checks still use the surrogates of {listing(names)}."] if names else []

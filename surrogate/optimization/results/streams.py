@@ -68,8 +68,8 @@ class _Figures:
 
 def scene_at(frame: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]) -> Scene:
     """`signals` are those of the members that were solved rigorously at x."""
-    figures = frame.kept("figures", None, lambda: _Figures(frame))
-    outline = frame.kept("outline", None, lambda: _outline(frame, figures))
+    figures = frame.kept(_Figures, None, lambda: _Figures(frame))
+    outline = frame.kept(_outline, None, lambda: _outline(frame, figures))
     return Scene(
         outline, figures.at(frame, x, signals), _room(frame, x, signals) if signals else {}
     )

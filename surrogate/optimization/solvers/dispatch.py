@@ -178,7 +178,9 @@ def _solve_rigorously(
     fresh = None if FullSpaceNLP.is_possible(rigorous) else object()
     key = frame.limits_key, repr(request.options), request.runner, fresh
     search = frame.kept(
-        "search", key, lambda: TrustRegionSearch(frame, rigorous, request.runner, request.options)
+        TrustRegionSearch,
+        key,
+        lambda: TrustRegionSearch(frame, rigorous, request.runner, request.options),
     )
     return search_from_guesses(search, frame, is_loose=request.is_loose)
 

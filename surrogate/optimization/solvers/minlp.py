@@ -20,7 +20,7 @@ def best_on_surrogates(frame: GlassBoxNLP, options: Mapping[str, Any]) -> Array:
         return MixedProgram(program.functions(), frame.integers, options)
 
     program = assemble(frame, surrogates_of(frame.members)).program
-    mixed = frame.kept("mixed program", repr(options), prepare)
+    mixed = frame.kept(MixedProgram, repr(options), prepare)
     found, termination = mixed.solve(program.instance, frame.present_start(), program.scale)
     ending = f"The search for the integers of {frame.wiring.name!r} {termination.value}"
     if termination is Termination.UNBOUNDED:

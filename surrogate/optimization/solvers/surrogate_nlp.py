@@ -89,7 +89,7 @@ class SurrogateNLP:
     @classmethod
     def of(cls, frame: GlassBoxNLP, options: Mapping[str, Any]) -> "SurrogateNLP":
         """The one that this frame has had before, if any."""
-        return frame.kept("surrogate problem", repr(options), lambda: cls(frame, options))
+        return frame.kept(cls, repr(options), lambda: cls(frame, options))
 
     def instance(self, frame: GlassBoxNLP) -> Instance:
         program, own = frame.program, len(frame.rows)
@@ -121,7 +121,7 @@ class SurrogateNLP:
     def pressed_ranges(self, frame: GlassBoxNLP, found: NLPSolution) -> dict[PortId, float]:
         """By input: about what the objective would gain if its range were twice as wide."""
         worth: dict[PortId, float] = {}
-        for key, place, v, end in frame.kept("range ends", None, lambda: range_ends(frame)):
+        for key, place, v, end in frame.kept(range_ends, None, lambda: range_ends(frame)):
             if abs(found.x[place] - end) <= SAME_POINT * (v.upper - v.lower):
                 worth[key] = float(abs(found.bound_multipliers[place]) * (v.upper - v.lower))
         for row, pressure, multiplier in zip(
@@ -172,7 +172,7 @@ class SurrogateNLP:
         given = self.instance(frame)
         program = replace(self._program, x_range=given.x_range, g_range=given.g_range)
         assembly = replace(self.assembly, glass_box=frame, program=program)
-        elastic = frame.kept("elastic", frame.limits_key, lambda: Subproblem(assembly, []))
+        elastic = frame.kept(Subproblem, frame.limits_key, lambda: Subproblem(assembly, []))
         setting = elastic.setting_at([], np.clip(x, *given.x_range), given.parameters)
         return _Elastic(elastic, setting, elastic.restore(setting, persist=True))
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from surrogate._arrays import Array
 from surrogate._claims import CLAIM_MARGIN, objective_size
 from surrogate._tolerances import SAME_POINT
 from surrogate.algebraic.translation.verification import VerificationError
-from surrogate.errors import InputError, SolveError, listing
+from surrogate.errors import InputError, SolveError, listing, warn
 from surrogate.fitting.surrogate import is_far_from_rows
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints
@@ -18,7 +19,7 @@ from surrogate.numerics.nlp.warm_start import as_result
 from surrogate.optimization.assembly.cache import GlassBoxCache
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.checks.rigorous_check import checked
-from surrogate.optimization.checks.sampled_ranges import far_from_rows
+from surrogate.optimization.checks.sampled_ranges import far_from_rows, require_sampled
 from surrogate.optimization.results.constant_inlets import prices_on_surrogates
 from surrogate.optimization.results.decisions import free_variables
 from surrogate.optimization.results.result import FlowsheetResult
@@ -29,13 +30,26 @@ from surrogate.optimization.solvers.surrogate_nlp import SurrogateNLP, range_end
 from surrogate.optimization.structure.identifiers import by_label
 from surrogate.optimization.sweeps.batch import Batch
 from surrogate.optimization.sweeps.columns import INFEASIBLE, SweepColumns
-from surrogate.optimization.sweeps.scenarios import Scenarios, screen
+from surrogate.optimization.sweeps.scenarios import Scenarios, read_scenarios, screen
+from surrogate.optimization.sweeps.table import sweep_table
 from surrogate.sampling.runner import report_progress
 
 _NOTABLE_ERROR = 0.01  # of the objective, for surrogates that claim no tolerance
 
 
-def sweep(
+def sweep(frames: GlassBoxCache, table: Any, request: Request, checks: int) -> Any:
+    """Return a table of the same kind, with the optimum for each row of `table`."""
+    wiring = frames.wiring
+    scenarios = read_scenarios(wiring, table)
+    require_sampled(wiring, but=scenarios.names)
+    ledger = _solve_rows(frames, scenarios, request, checks)
+    if note := ledger.summary():
+        warn(note)
+    named = ledger.columns(dict(zip(scenarios.names, scenarios.values.T)))
+    return sweep_table(table, named, wiring.units | {"objective": wiring.objective_unit})
+
+
+def _solve_rows(
     frames: GlassBoxCache, scenarios: Scenarios, request: Request, checks: int
 ) -> SweepColumns:
     """`checks` rows are put to the rigorous models. The Pyomo variables are left as they were."""
@@ -59,7 +73,7 @@ def sweep(
 
 def _refuse_settled_rows(frame: GlassBoxNLP, scenarios: Scenarios, ledger: SweepColumns) -> None:
     """A constraint on given values alone is no row of the program."""
-    snapshot = frame.kept("snapshot", None, frame.snapshot)
+    snapshot = frame.kept(GlassBoxNLP.snapshot, None, frame.snapshot)
     for row in ledger.open_rows if snapshot.has_settled_rows else ():
         with scenarios.in_force(row):
             try:
