@@ -14,11 +14,11 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import EVALUATION_ERROR, ROUND_OFF
 from surrogate.engines.simulators.execution.cached_simulator import RETRY_FACTOR, CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import RunError
 
 SAME_WITHIN = 12  # standard deviations of noise by which two runs at one point may differ
-_ROUND_OFF = 1e-14  # of a signal's value: the least noise that it can have
 _MIN_NOISE_RATIO = 0.1  # the least fraction of the expected noise that a new estimate may be
 
 # Distances are fractions of each variable's scale.
@@ -36,7 +36,6 @@ _MIN_MEDIAN_RATIO = 0.02  # the least ratio of the median difference to the larg
 _EXCURSION, _FIRST_RETURNS, _RETURNS = 0.1, 2, 7
 _HYSTERESIS_RATIO = 2  # times the noise along a line
 _MIN_HYSTERESIS = 1e-10  # of the change over an excursion: less is round-off
-_SOLVER_ROUND_OFF = 100 * _ROUND_OFF
 
 
 def estimate_noise(simulator: CachedSimulator, x: Array) -> Array:
@@ -90,7 +89,7 @@ def _repeatability_noise(simulator: CachedSimulator, x: Array) -> Array:
     else:
         levels = simulator.relative_noise * magnitudes
     levels[: len(x)] = 0.0
-    return np.maximum(levels, _ROUND_OFF * magnitudes)
+    return np.maximum(levels, EVALUATION_ERROR * magnitudes)
 
 
 def _noise_along_a_line(simulator: CachedSimulator, x: Array) -> Array:
@@ -162,7 +161,7 @@ def _fails_extrapolation(simulator: CachedSimulator, x: Array) -> Array:
 
     quadratic, cubic = weights(2), weights(3)
     noise = np.maximum(
-        _difference_table_noise(line), _ROUND_OFF * simulator.results.magnitudes(line[0])
+        _difference_table_noise(line), EVALUATION_ERROR * simulator.results.magnitudes(line[0])
     )
     uncertainty = np.abs((cubic - quadratic) @ changes) + np.linalg.norm(cubic) * noise
     has_failed = (
@@ -219,7 +218,7 @@ def _hysteresis_noise(simulator: CachedSimulator) -> Array:
             returns.append(at_return)
             changes.append(np.abs(at_excursion - at_return))
         if len(returns) == _FIRST_RETURNS:
-            threshold = _SOLVER_ROUND_OFF * simulator.results.magnitudes(at_return)
+            threshold = ROUND_OFF * simulator.results.magnitudes(at_return)
             threshold += _MIN_HYSTERESIS * np.max(changes, axis=0)
             if (np.ptp(returns, axis=0) <= threshold + np.finfo(float).tiny).all():
                 return zeros

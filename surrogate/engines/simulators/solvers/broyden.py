@@ -7,6 +7,7 @@ The iteration starts from the nominal Jacobian, and corrects it by a rank-one up
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import NOISE_MARGIN, ROUND_OFF
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import HangError, RunError, SetpointError
 from surrogate.engines.simulators.solvers.nominal_optimum import NominalOptimum
@@ -15,11 +16,10 @@ from surrogate.errors import listing
 MAX_INPUT_STEP = 0.25  # of an input's scale
 _MAX_ITERATIONS = 30
 _MAX_BACKTRACKS = 2  # after a failed run, each to half the step
-# c is at its setpoint within so many times its noise, plus a fraction of its scale.
-_HELD_NOISE, _RELATIVE_TOLERANCE = 4, 1e-10
+# c is at its setpoint within NOISE_MARGIN times its noise, plus this fraction of its scale.
+_RELATIVE_TOLERANCE = 1e-10
 _MIN_UPDATE_CHANGE = 3  # times the tolerance of c: an update from a smaller change is noise
 _MIN_STEP_FRACTION = 1e-3  # if the bounds leave less of a step, the setpoint is out of range
-_CLIPPED = 1e-9  # of an input's value
 
 
 def solve_for_setpoints(
@@ -31,7 +31,7 @@ def solve_for_setpoints(
     """
     count, derivatives = len(simulator.layout.inputs), optimum.derivatives
     input_jacobian, scale = derivatives.jacobian[:, :count].copy(), simulator.scale[:count]
-    tolerance = np.abs(rows) @ (_HELD_NOISE * optimum.noise + _RELATIVE_TOLERANCE * optimum.scales)
+    tolerance = np.abs(rows) @ (NOISE_MARGIN * optimum.noise + _RELATIVE_TOLERANCE * optimum.scales)
     is_linear = not rows[:, len(optimum.x) :].any()  # c is made of the variables alone
 
     u = optimum.x[:count]
@@ -83,5 +83,5 @@ def setpoint_jacobian(rows: Array, jacobian: Array) -> Array:
 
 
 def _clipped_inputs(simulator: CachedSimulator, x: Array, *, unclipped: Array) -> list[str]:
-    is_clipped = np.abs(x[: len(unclipped)] - unclipped) > _CLIPPED * np.abs(unclipped)
+    is_clipped = np.abs(x[: len(unclipped)] - unclipped) > ROUND_OFF * np.abs(unclipped)
     return [v.name for v, clipped in zip(simulator.layout.inputs, is_clipped) if clipped]

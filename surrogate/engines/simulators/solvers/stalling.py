@@ -1,6 +1,7 @@
 """The stall test: a search's predicted reduction, compared with the simulator's noise."""
 
-NOISE_MARGIN = 4  # standard deviations: a smaller reduction cannot be told from noise
+from surrogate._tolerances import NOISE_MARGIN as NOISE_MARGIN
+
 _SIGNIFICANT_REDUCTION = 0.01  # of the objective's typical change
 _MAX_HIDDEN_REDUCTION = (
     0.005  # of the objective's value, or of its typical change if that is larger

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import NOISE_MARGIN
 from surrogate.engines.layout import Layout
 from surrogate.engines.simulators.derivatives.finite_differences import (
     DifferenceSteps,
@@ -22,7 +23,7 @@ from surrogate.engines.simulators.derivatives.finite_differences import (
 )
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import HangError, RunError
-from surrogate.engines.simulators.solvers.stalling import NOISE_MARGIN, describe_stall
+from surrogate.engines.simulators.solvers.stalling import describe_stall
 from surrogate.numerics.scaling import typical_changes
 
 _MAX_ITERATIONS = 60
