@@ -1,4 +1,4 @@
-"""One self-contained HTML page, and the same figures as JSON."""
+"""Reports of results: one self-contained HTML page, and the same figures as JSON."""
 
 from surrogate.reporting.checks import Check
 from surrogate.reporting.report import write_report

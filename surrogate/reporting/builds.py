@@ -1,4 +1,4 @@
-"""The chapter on a surrogate that was built from a model."""
+"""The report's chapter on a surrogate built from a model: c = H y, errors and samples."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -14,36 +14,37 @@ from surrogate.reporting.document import (
     Chapter,
     Collapsible,
     Heading,
-    Part,
+    PagePart,
     Rank,
     TablePart,
     chapter,
-    labelled,
-    show,
+    format_label,
+    format_value,
 )
 from surrogate.reporting.explorers import explorer_parts
 from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, panel
 from surrogate.sampling.samples import Samples, describe_unstable
 from surrogate.soc.controlled import ControlledVariables
 
-_MOST_ROWS = 40
-_METHODS = {
+_MAX_ROWS = 40
+_METHOD_DESCRIPTIONS = {
     "exact-local": "H comes from the exact local method.",
     "null-space": "H comes from the null-space method.",
     "global": "H comes from global SOC over sampled optima.",
     "given": "H was not computed: c was given, or is made of single signals.",
     "optimal": "There is no H: every sample is an optimum.",
-    "no freedom": "No freedom is left for controlled variables.",
-    "limits as setpoints": "The values of the limits that bind in places are the setpoints.",
-    "gridded inputs": "More limits can bind than there are inputs, so the inputs are gridded.",
+    "no freedom": "No degree of freedom is left for controlled variables.",
+    "limits as setpoints": "The setpoints are the values of the constraints that can be active.",
+    "gridded inputs": "More constraints can be active than there are inputs, "
+    "so the inputs are gridded.",
 }
 
 
 @chapter.register
-def _build(built: Build) -> Chapter:
+def _build_chapter(built: Build) -> Chapter:
     surrogate = built.surrogate
     validation = surrogate.validation or Validation()
-    influence = surrogates.influence(surrogate)
+    influence = surrogates.input_influence(surrogate)
     parts = [_introduction(built), *explorer_parts(surrogate)]
     parts += controlled_parts(built.samples.controlled)
     if validation.sets:
@@ -58,9 +59,9 @@ def _build(built: Build) -> Chapter:
         parts.append(Collapsible("From the flowsheet", _flowsheet_parts(surrogate)))
     parts.append(Collapsible("Samples", _sample_parts(built.samples)))
     if built.history:
-        parts.append(Collapsible("Error against solves", _history(built.history)))
+        parts.append(Collapsible("Error against solves", _history_parts(built.history)))
     data = {surrogate.name: surrogates.surrogate_data(surrogate, influence) | _build_data(built)}
-    findings = surrogates.verdict(surrogate, f"{built.solves:,} solves")
+    findings = surrogates.accuracy_findings(surrogate, f"{built.solves:,} solves")
     title = f"Submodel {surrogate.name}"
     return Chapter(title, findings, parts, {"submodels": data}, rank=Rank.UNIT)
 
@@ -75,21 +76,22 @@ def _introduction(built: Build) -> str:
     return " ".join([text, *built.corrections])
 
 
-def _flowsheet_parts(surrogate: Surrogate) -> list[Part]:
-    parts: list[Part] = [
-        "A price is what one more unit of an output would add to the flowsheet's cost, at nominal.",
+def _flowsheet_parts(surrogate: Surrogate) -> list[PagePart]:
+    parts: list[PagePart] = [
+        "An output's price is the derivative of the flowsheet's cost with respect to that output, "
+        "at the nominal point.",
         TablePart(("Output", "Price"), list((surrogate.prices or {}).items())),
     ]
     if surrogate.constants:
-        rows = [(labelled(v.name, v.unit), v.value) for v in surrogate.constants]
+        rows = [(format_label(v.name, v.unit), v.value) for v in surrogate.constants]
         parts.append(TablePart(("Constant inlet", "Value"), rows, digits=6))
     return parts
 
 
-def _sample_parts(samples: Samples) -> list[Part]:
-    counts = Counter(zip(samples.status, samples.reasons)).most_common(_MOST_ROWS)
+def _sample_parts(samples: Samples) -> list[PagePart]:
+    counts = Counter(zip(samples.status, samples.reasons)).most_common(_MAX_ROWS)
     rows = [(status, reason, count) for (status, reason), count in counts]
-    parts: list[Part] = [TablePart(("Status", "Reason", "Points"), rows)]
+    parts: list[PagePart] = [TablePart(("Status", "Reason", "Points"), rows)]
     if samples.growth_rates is not None:
         parts.append(
             describe_unstable(samples) or "No sample that was checked is open-loop unstable."
@@ -97,22 +99,25 @@ def _sample_parts(samples: Samples) -> list[Part]:
     return parts
 
 
-def _accuracy_parts(built: Build) -> list[Part]:
+def _accuracy_parts(built: Build) -> list[PagePart]:
+    """Show the fit error of a flowsheet's unit, or the total error of any other surrogate."""
     if built.surrogate.prices is not None:
         fits = {name: comparison.fit for name, comparison in comparisons_of(built).items()}
         return [
             Heading("Accuracy"),
-            "The error is the surrogate against the rigorous model with c held, over its whole "
-            "region. It is fitted most closely where the flowsheet's optima lie.",
+            "The error is the difference between the surrogate and the rigorous model with c at "
+            "its setpoint, over the whole sampled region. The surrogate is most accurate near the "
+            "flowsheet's optima.",
             *surrogates.error_tables(built.surrogate),
             *surrogates.error_plots(built.surrogate, fits, "rigorous"),
         ]
     pairs = {name: comparison.total for name, comparison in comparisons_of(built).items()}
     return [
         Heading("Accuracy"),
-        "The error is the surrogate against the rigorous optimum. It has two causes: the fit "
-        "error, against the rigorous model with c held, which more samples reduce; and the "
-        "loss of holding c, which only a better c reduces.",
+        "The error is the difference between the surrogate and the rigorous optimum, and has two "
+        "causes. The fit error is the difference from the rigorous model with c at its setpoint; "
+        "more samples reduce the fit error. The loss comes from keeping c at its setpoint; only a "
+        "better c reduces the loss.",
         *surrogates.error_tables(built.surrogate),
         *surrogates.error_plots(built.surrogate, pairs, "optimal"),
     ]
@@ -134,19 +139,21 @@ def _build_data(built: Build) -> dict[str, Any]:
     }
 
 
-def controlled_parts(controlled: ControlledVariables) -> list[Part]:
-    text = _METHODS.get(controlled.method, "")
+def controlled_parts(controlled: ControlledVariables) -> list[PagePart]:
+    """Return the section on the controlled variables c = H y and how they were selected."""
+    text = _METHOD_DESCRIPTIONS.get(controlled.method, "")
     if controlled.held:
-        text += f" Held at their limits: {', '.join(controlled.held)}."
+        text += f" Constraints that are kept active: {', '.join(controlled.held)}."
     if controlled.average_loss is not None:
         text += (
-            f" The estimated loss, with noise, is {show(controlled.average_loss, 3)} by the "
-            "average criterion (half the sum of M's squared singular values) and "
-            f"{show(controlled.worst_loss, 3)} by the worst-case one (half the largest)."
+            f" The estimated loss, with noise, is {format_value(controlled.average_loss, 3)} "
+            "by the average criterion (half the sum of M's squared singular values) and "
+            f"{format_value(controlled.worst_loss, 3)} by the worst-case criterion "
+            "(half the largest)."
         )
     if controlled.proven is not None:
         text += f" The selection is {'proven optimal' if controlled.proven else 'the best found'}."
-    parts: list[Part] = [Heading("Controlled variables"), text]
+    parts: list[PagePart] = [Heading("Controlled variables"), text]
     if controlled.setpoints:
         parts += [*_coefficient_parts(controlled), _setpoint_table(controlled)]
     if controlled.ranking:
@@ -155,16 +162,17 @@ def controlled_parts(controlled: ControlledVariables) -> list[Part]:
     return parts
 
 
-def _coefficient_parts(controlled: ControlledVariables) -> list[Part]:
+def _coefficient_parts(controlled: ControlledVariables) -> list[PagePart]:
+    """Tabulate H transposed, keeping the measurements with the largest coefficients."""
     H = controlled.H
     header = ["H", *(v.name.removesuffix("_sp") for v in controlled.setpoints)]
     rows = [
         [name, *(x or None for x in column)]  # a zero is shown as a dash
         for name, column in zip(controlled.measurements, H.T)
     ]
-    if len(rows) <= _MOST_ROWS:
+    if len(rows) <= _MAX_ROWS:
         return [TablePart(header, rows)]
-    largest = np.sort(np.argsort(-np.abs(H).max(axis=0))[:_MOST_ROWS])
+    largest = np.sort(np.argsort(-np.abs(H).max(axis=0))[:_MAX_ROWS])
     return [
         f"Of {len(rows)} measurements, those with the largest coefficients:",
         TablePart(header, [rows[k] for k in largest]),
@@ -174,12 +182,12 @@ def _coefficient_parts(controlled: ControlledVariables) -> list[Part]:
 def _setpoint_table(controlled: ControlledVariables) -> TablePart:
     rows = []
     for v in controlled.setpoints:
-        span = (v.lower, v.upper) if v in controlled.gridded else ("fixed", "fixed")
-        rows.append((labelled(v.name, v.unit), v.value, *span))
+        bounds = (v.lower, v.upper) if v in controlled.gridded else ("fixed", "fixed")
+        rows.append((format_label(v.name, v.unit), v.value, *bounds))
     return TablePart(("Setpoint", "Nominal", "Lower", "Upper"), rows, digits=6)
 
 
-def _history(rounds: Sequence[Round]) -> list[Part]:
+def _history_parts(rounds: Sequence[Round]) -> list[PagePart]:
     def draw(axes: Axes) -> None:
         for label, colour in (("error", BLUE), ("loss", ORANGE)):
             shown = [(r.solves, getattr(r, label)) for r in rounds if getattr(r, label) > 0]
@@ -190,6 +198,8 @@ def _history(rounds: Sequence[Round]) -> list[Part]:
 
     rows = [(r.solves, r.error, r.loss, r.action) for r in rounds]
     return [
-        panel(draw, "Each round's error and loss on its fresh points."),
-        TablePart(("Solves", "Error / tolerance", "Loss / tolerance", "Then"), rows, digits=3),
+        panel(draw, "The error and the loss on each round's validation set."),
+        TablePart(
+            ("Solves", "Error / tolerance", "Loss / tolerance", "Next action"), rows, digits=3
+        ),
     ]

@@ -1,4 +1,4 @@
-"""The chapter on a run of real-time optimization."""
+"""The report's chapter on a run of real-time optimization (RTO)."""
 
 from dataclasses import asdict
 
@@ -9,50 +9,59 @@ from surrogate.errors import InputError
 from surrogate.reporting.document import (
     Chapter,
     Finding,
-    Part,
+    PagePart,
     Picture,
     TablePart,
-    caveats,
     chapter,
-    labelled,
-    show,
+    format_label,
+    format_value,
+    warning_findings,
 )
 from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, panels
 from surrogate.rto.records import Course
 
-_MOST_WARNINGS = 3
+_MAX_WARNINGS = 3
 
 
 @chapter.register
-def _course(course: Course) -> Chapter:
+def _course_chapter(course: Course) -> Chapter:
     if not len(course.costs):
-        raise InputError("This optimizer has not been told anything yet, so there is no report.")
+        raise InputError("This optimizer has no measurements yet, so there is no report.")
     visits = np.arange(1, len(course.costs) + 1)
-    setpoint = [(labelled(key, course.units.get(key)), x) for key, x in course.setpoint.items()]
-    parts: list[Part] = [
+    setpoint = [(format_label(key, course.units.get(key)), x) for key, x in course.setpoint.items()]
+    parts: list[PagePart] = [
         TablePart(("Last good setpoint", "Value"), setpoint, digits=5),
-        _plots(course, visits, across="visit", caption="As reported, visit by visit."),
+        _plots(course, visits, x_label="visit", caption="The reported values at each visit."),
     ]
-    text = f"{course.name}: the cost is {show(course.cost, 6)} after {len(visits)} visits"
+    text = f"{course.name}: the cost is {format_value(course.cost, 6)} after {len(visits)} visits"
     if course.times[-1] > 0:
-        text += f" and a plant time of {show(course.times[-1])}"
-        parts.append(_plots(course, course.times, across="plant time", caption="The same in time."))
+        text += f" and a plant time of {format_value(course.times[-1])}"
+        parts.append(
+            _plots(
+                course,
+                course.times,
+                x_label="plant time",
+                caption="The reported values against time.",
+            )
+        )
 
     if course.converged and course.remaining_gain is not None:
-        left = show(course.remaining_gain, 2)
-        verdict = Finding("ok", f"{text}, and has converged, with at most {left} left to gain.")
+        reduction = format_value(course.remaining_gain, 2)
+        text += f", and has converged. The cost can be reduced by at most {reduction} more."
+        verdict = Finding("ok", text)
     elif course.converged:
         verdict = Finding("ok", f"{text}, and has converged.")
     else:
         verdict = Finding("warning", f"{text}, but has not converged ({course.status}).")
-    warnings = list(course.warnings[-_MOST_WARNINGS:])  # the last says why a search ended
-    if more := len(course.warnings) - len(warnings):
-        warnings.append(f"{course.name}: {more} earlier events are in report.json.")
-    findings = [verdict, *caveats(warnings)]
+    warnings = list(course.warnings[-_MAX_WARNINGS:])  # the last says why a search ended
+    if omitted := len(course.warnings) - len(warnings):
+        warnings.append(f"{course.name}: {omitted} earlier events are in report.json.")
+    findings = [verdict, *warning_findings(warnings)]
     return Chapter(f"RTO: {course.name}", findings, parts, {"rto": {course.name: asdict(course)}})
 
 
-def _plots(course: Course, x: Array, *, across: str, caption: str) -> Picture:
+def _plots(course: Course, x: Array, *, x_label: str, caption: str) -> Picture:
+    """Plot the cost, the inputs and the constraints as steps against x, and mark the probes."""
     series = {"cost": course.costs, **course.inputs, **course.constraints}
     probes = np.array(course.roles) == "probe"
 
@@ -63,6 +72,6 @@ def _plots(course: Course, x: Array, *, across: str, caption: str) -> Picture:
             axes.plot(x[probes], values[probes], ".", color=ORANGE, label="probe")
         if key in course.constraints:
             axes.axhline(0, color=GREY, ls="--", lw=0.8)
-        axes.set(xlabel=across, ylabel=labelled(key, course.units.get(key)))
+        axes.set(xlabel=x_label, ylabel=format_label(key, course.units.get(key)))
 
     return panels(list(series), draw, caption)

@@ -1,4 +1,7 @@
-"""What a report is made of. Each kind of result registers how it becomes a Chapter."""
+"""The document model of a report: chapters, their parts, and the formatting of numbers.
+
+Each kind of result registers with `chapter` a function that turns it into a Chapter.
+"""
 
 import math
 import re
@@ -11,14 +14,14 @@ from typing import Any, Literal
 import numpy as np
 
 from surrogate.errors import InputError, SurrogateError
-from surrogate.reporting.drawing import Diagram
+from surrogate.reporting.diagram_shapes import Diagram
 
 Level = Literal["ok", "warning", "failure"]
 
 _WORST_FIRST: tuple[Level, ...] = ("failure", "warning", "ok")
-_LONGEST_WHOLE = 1e7  # smaller numbers are written out, rather than with an exponent
-_TINY_SHARE = 1e-6
-_FIGURE = re.compile(r"([-+\d.,e %]| to )*|constant|fixed")  # text that stands for a number
+_EXPONENT_THRESHOLD = 1e7  # smaller numbers are written out, rather than with an exponent
+_NEGLIGIBLE_ERROR = 1e-6
+_NUMERIC_TEXT = re.compile(r"([-+\d.,e %]| to )*|constant|fixed")  # text that stands for a number
 
 
 @dataclass(frozen=True)
@@ -45,27 +48,30 @@ class TablePart:
     header: Sequence[str]
     rows: Sequence[Sequence[object]]
     digits: int = 4
-    kind = "grid"
+    kind = "table"
 
     @property
-    def wordy_columns(self) -> set[int]:
-        """Those that are aligned to the left, and may wrap."""
+    def text_columns(self) -> set[int]:
+        """The indices of the columns of text, which are aligned to the left and may wrap."""
         cells = (pair for row in self.rows for pair in enumerate(row))
-        return {0} | {k for k, x in cells if isinstance(x, str) and not _FIGURE.fullmatch(x)}
+        return {0} | {k for k, x in cells if isinstance(x, str) and not _NUMERIC_TEXT.fullmatch(x)}
 
 
 @dataclass(frozen=True)
 class Plot:
-    """Its `description` is shown below it if its own labels `are_shortened`."""
+    """An embedded image of one plot.
+
+    The `description` is shown below the image if the axis labels had to be shortened.
+    """
 
     source: str
     description: str
-    are_shortened: bool
+    has_short_labels: bool
 
 
 @dataclass(frozen=True)
 class Picture:
-    """Plots that stand in so many `columns` where there is room."""
+    """A group of plots with one caption, in `columns` columns if the screen is wide enough."""
 
     plots: Sequence[Plot]
     caption: str
@@ -75,22 +81,27 @@ class Picture:
 
 @dataclass(frozen=True)
 class Explorer:
-    """`data` is for the page's script. A reader without scripts sees the `still` picture."""
+    """An interactive view of a surrogate, which the page's script draws from `data`.
+
+    A browser without scripts shows the `fallback` picture.
+    """
 
     data: dict[str, Any]
-    still: Picture
+    fallback: Picture
     kind = "explorer"
 
 
 @dataclass(frozen=True)
 class Heading:
+    """The title of a section within a chapter."""
+
     text: str
     kind = "heading"
 
 
 @dataclass(frozen=True)
 class Note:
-    """Small print."""
+    """A paragraph in small print."""
 
     text: str
     kind = "note"
@@ -98,26 +109,29 @@ class Note:
 
 @dataclass(frozen=True)
 class Collapsible:
-    """Parts that are hidden until the reader opens their title."""
+    """A section that is hidden until the reader opens its title."""
 
     title: str
-    parts: Sequence["Part"]
-    kind = "fold"
+    parts: Sequence["PagePart"]
+    kind = "collapsible"
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Side by side where there is room."""
+    """Lists of parts that stand side by side if the screen is wide enough."""
 
-    columns: Sequence[Sequence["Part"]]
+    columns: Sequence[Sequence["PagePart"]]
     kind = "columns"
 
 
-Part = str | TablePart | Picture | Diagram | Explorer | Heading | Note | Collapsible | Columns
+PagePart = str | TablePart | Picture | Diagram | Explorer | Heading | Note | Collapsible | Columns
 
 
 class Rank(IntEnum):
-    """The order of chapters on the page. From METHOD on they are folded, unless they come first."""
+    """The order of chapters on the page.
+
+    A chapter of rank METHOD or later is collapsed, unless it is the first on the page.
+    """
 
     ERROR = 0
     ANSWER = 1
@@ -128,13 +142,15 @@ class Rank(IntEnum):
 
 @dataclass(frozen=True)
 class Chapter:
-    """Its first finding sums it up. `data` is merged into report.json, and `files` are written
-    beside that. `details` are other results, which get chapters of their own.
+    """The part of a report that covers one result.
+
+    The first finding is the summary. `data` is merged into report.json, and `files` are written
+    beside report.json. `details` are further results, which get chapters of their own.
     """
 
     title: str
     findings: Sequence[Finding]
-    parts: Sequence[Part]
+    parts: Sequence[PagePart]
     data: dict[str, Any]
     files: dict[str, str] = field(default_factory=dict)
     details: Sequence[object] = ()
@@ -151,28 +167,32 @@ class Chapter:
 
 
 def worst_level(findings: Iterable[Finding]) -> Level:
+    """Return the most severe level among the findings, or "ok" if there are none."""
     return min((finding.level for finding in findings), key=_WORST_FIRST.index, default="ok")
 
 
 @singledispatch
 def chapter(result: object) -> Chapter:
+    """Return the chapter on a result, from the function registered for the result's type."""
     raise InputError(
-        f"A report cannot show a {type(result).__name__}. Give it what build(), Flowsheet.solve() "
-        "and the like return."
+        f"A report cannot show a {type(result).__name__}. Pass a result, such as that of "
+        "build() or Flowsheet.solve()."
     )
 
 
 @chapter.register
-def _stopped(error: SurrogateError) -> Chapter:
+def _error_chapter(error: SurrogateError) -> Chapter:
     findings = [Finding("failure", str(error))]
     return Chapter("Stopped", findings, ["Nothing further was computed."], {}, rank=Rank.ERROR)
 
 
-def caveats(warnings: Sequence[str]) -> list[Finding]:
+def warning_findings(warnings: Sequence[str]) -> list[Finding]:
+    """Return one finding for each warning."""
     return [Finding("warning", text) for text in warnings]
 
 
-def show(value: object, digits: int = 4) -> str:
+def format_value(value: object, digits: int = 4) -> str:
+    """Format a value with `digits` significant digits. None and NaN become a dash."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "\u2013"
     if isinstance(value, bool | np.bool_):
@@ -180,34 +200,47 @@ def show(value: object, digits: int = 4) -> str:
     if isinstance(value, int | np.integer):
         return f"{value:,}"
     if isinstance(value, float | np.floating):
-        whole = 10**digits <= abs(float(value)) < _LONGEST_WHOLE
-        if whole:
+        is_written_out = 10**digits <= abs(float(value)) < _EXPONENT_THRESHOLD
+        if is_written_out:
             return f"{value:,.0f}"
         return f"{value + 0.0:.{digits}g}"  # adding zero turns -0.0 into 0.0
     return str(value)
 
 
-def with_unit(value: object, unit: str, digits: int = 6) -> str:
-    return f"{show(value, digits)} {unit}".rstrip()
+def format_quantity(value: object, unit: str, digits: int = 6) -> str:
+    """Format a value, followed by its unit of measure."""
+    return f"{format_value(value, digits)} {unit}".rstrip()
 
 
-def percent(share: float | None) -> str | None:
-    return None if share is None else f"{show(100 * share, 3)} %"
+def format_percent(fraction: float | None) -> str | None:
+    """Format a fraction as a percentage. None stays None."""
+    return None if fraction is None else f"{format_value(100 * fraction, 3)} %"
 
 
-def error_share(share: float) -> str:
-    """For the first screen, where the digits of a tiny error would only distract."""
-    if not math.isfinite(share):
+def format_error(fraction: float) -> str:
+    """Format a relative error as a short percentage, or as a bound if it is negligible.
+
+    This is for the first screen, where the digits of a tiny error would only distract.
+    """
+    if not math.isfinite(fraction):
         return "unknown"
-    return f"< {100 * _TINY_SHARE:.4f} %" if share < _TINY_SHARE else f"{show(100 * share, 2)} %"
+    return (
+        f"< {100 * _NEGLIGIBLE_ERROR:.4f} %"
+        if fraction < _NEGLIGIBLE_ERROR
+        else f"{format_value(100 * fraction, 2)} %"
+    )
 
 
-def labelled(name: str, unit: str | None) -> str:
+def format_label(name: str, unit: str | None) -> str:
+    """Return a name with its unit of measure, if any, in parentheses."""
     return f"{name} ({unit})" if unit else name
 
 
-def shortened(text: str, length: int) -> str:
-    """In the middle, since what tells long names apart is often a tag at their end."""
+def shorten(text: str, length: int) -> str:
+    """Shorten a text to `length` characters with an ellipsis in the middle.
+
+    The end is kept, because long names often differ only in a tag at their end.
+    """
     if len(text) <= length:
         return text
     return f"{text[: length // 2]}\u2026{text[length // 2 + 1 - length :]}"

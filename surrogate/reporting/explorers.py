@@ -1,4 +1,4 @@
-"""A surrogate to try out in the page. The scripts in page/ evaluate its stored coefficients."""
+"""The interactive explorer of a surrogate, whose coefficients the scripts in page/ evaluate."""
 
 from typing import Any
 
@@ -15,42 +15,46 @@ from surrogate.fitting.surrogate import (
     stored_content,
     walls_of,
 )
-from surrogate.reporting.document import Explorer, Heading, Note, Part, Picture, labelled
+from surrogate.reporting.document import Explorer, Heading, Note, PagePart, Picture, format_label
 from surrogate.reporting.figures import BLUE, Axes, panels
-from surrogate.reporting.regions import feasible_reach
+from surrogate.reporting.regions import feasible_interval
 
-_MOST_SLICES, _SLICE_POINTS = 12, 41
-_MOST_NUMBERS = 500_000  # about 10 MB of page
-
-
-def explorer_parts(surrogate: Surrogate) -> list[Part]:
-    still, file = _slices(surrogate), stored_content(surrogate)
-    if (count := _count_numbers(file["fit"])) > _MOST_NUMBERS:
-        reason = f"Its {count:,} coefficients are too many for sliders in this page. Use predict."
-        return [Heading("Slices"), still, Note(reason)]
-    return [Heading("Explore"), Explorer(_script_data(surrogate, file), still)]
+_MAX_SLICES, _SLICE_POINTS = 12, 41
+_MAX_NUMBERS = 500_000  # about 10 MB of page
 
 
-def _script_data(surrogate: Surrogate, file: dict[str, Any]) -> dict[str, Any]:
-    """The file, and what `predict` derives from it. A limit may be passed by its `allowance`."""
+def explorer_parts(surrogate: Surrogate) -> list[PagePart]:
+    """Return the explorer, or only fixed slices if the fit is too large to embed."""
+    slices, content = _slice_plots(surrogate), stored_content(surrogate)
+    if (count := _count_numbers(content["fit"])) > _MAX_NUMBERS:
+        reason = f"The fit's {count:,} coefficients are too many for sliders here. Use predict."
+        return [Heading("Slices"), slices, Note(reason)]
+    return [Heading("Explore"), Explorer(_script_data(surrogate, content), slices)]
+
+
+def _script_data(surrogate: Surrogate, content: dict[str, Any]) -> dict[str, Any]:
+    """Return the surrogate file's content, with the values that `predict` derives from it.
+
+    A limit counts as violated only beyond its entry in "limit_tolerances".
+    """
     function, validation = function_of(surrogate), surrogate.validation or Validation()
     ranges = function.typical[1]
-    allowances = ON_THE_LIMIT * ranges[[limit.column for limit in surrogate.limits]]
-    allowances[len(allowances) - len(walls_of(surrogate)) :] = ON_THE_LIMIT
+    tolerances = ON_THE_LIMIT * ranges[[limit.column for limit in surrogate.limits]]
+    tolerances[len(tolerances) - len(walls_of(surrogate)) :] = ON_THE_LIMIT
     unused = ("validation", "controlled", "constants", "prices")
     return {
-        "file": {key: value for key, value in file.items() if key not in unused},
-        "allowances": allowances.tolist(),
-        "range_slack": ON_THE_EDGE,
-        "slant_slack": ON_THE_LIMIT,
-        "unslant": np.linalg.inv(function.domain.matrix).tolist(),
-        "spans": _spans(surrogate),
+        "file": {key: value for key, value in content.items() if key not in unused},
+        "limit_tolerances": tolerances.tolist(),
+        "range_tolerance": ON_THE_EDGE,
+        "cube_tolerance": ON_THE_LIMIT,
+        "inverse_transform": np.linalg.inv(function.domain.matrix).tolist(),
+        "output_ranges": _output_ranges(surrogate),
         "errors": [largest_absolute_error(validation, output.name) for output in surrogate.outputs],
     }
 
 
-def _spans(surrogate: Surrogate) -> list[list[float]]:
-    """The least and the most that each output usually is."""
+def _output_ranges(surrogate: Surrogate) -> list[list[float]]:
+    """Estimate each output's minimum and maximum from random feasible points."""
     function = function_of(surrogate)
     x = function.domain.from_cube(np.random.default_rng(0).random((256, len(surrogate.inputs))))
     x = np.vstack([box(surrogate.inputs)[0], x[~function.is_beyond(x)]])
@@ -67,17 +71,18 @@ def _count_numbers(content: Any) -> int:
     return len(content) if is_flat else sum(map(_count_numbers, content))
 
 
-def _slices(surrogate: Surrogate) -> Picture:
+def _slice_plots(surrogate: Surrogate) -> Picture:
+    """Plot the main outputs along each input, through the nominal point."""
     function = function_of(surrogate)
 
     def draw(axes: Axes, pair: tuple[Output, Variable]) -> None:
         output, v = pair
         axis = surrogate.inputs.index(v)
         x = np.tile(box(surrogate.inputs)[0], (_SLICE_POINTS, 1))
-        x[:, axis] = np.linspace(*feasible_reach(function, x[:1], axis), len(x))[:, 0]
+        x[:, axis] = np.linspace(*feasible_interval(function, x[:1], axis), len(x))[:, 0]
         axes.plot(x[:, axis], function.evaluate(x)[:, surrogate.outputs.index(output)], color=BLUE)
-        axes.set(xlabel=labelled(v.name, v.unit), ylabel=labelled(output.name, output.unit))
+        axes.set(xlabel=format_label(v.name, v.unit), ylabel=format_label(output.name, output.unit))
 
-    outputs = main_outputs(surrogate)[: max(1, _MOST_SLICES // len(surrogate.inputs))]
+    outputs = main_outputs(surrogate)[: max(1, _MAX_SLICES // len(surrogate.inputs))]
     pairs = [(output, v) for output in outputs for v in surrogate.inputs]
     return panels(pairs, draw, "Slices of the surrogate, with the other inputs at nominal.")

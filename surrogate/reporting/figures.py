@@ -1,4 +1,4 @@
-"""Small plots. Each is an SVG image of its own, so that the page can fit them to its width."""
+"""Matplotlib plots, each embedded as its own SVG image so that the page can rearrange them."""
 
 import base64
 import io
@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from surrogate.reporting.document import Picture, Plot, shortened
+from surrogate.reporting.document import Picture, Plot, shorten
 
 T = TypeVar("T")
 Axes = Any
@@ -30,45 +30,50 @@ _STYLE: Any = {
 _PAGE_WIDTH, _PANEL_HEIGHT = 3 * 3.3, 2.5  # inches
 _MARGINS = (0.8, 0.15, 0.5, 0.25)  # left, right, bottom, top
 _TICKS_PER_INCH = 1.6
-# A logarithmic axis that spans less than these factors has too few powers of ten to read by. It
-# labels its minor ticks: those at 2 and 5, or on the narrowest axes all.
-_NARROW, _NARROWEST = 50, 4
+# A logarithmic axis that spans less than these factors has too few powers of ten to read by.
+# Its minor ticks are labelled too: those at 2 and 5, or all of them on the narrowest axes.
+_NARROW_LOG_RATIO, _NARROWEST_LOG_RATIO = 50, 4
 _MANY_DOTS = 100
-_ROUND_OFF = 1e-6  # of its values: a narrower axis shows a constant, and a solver's noise
+_CONSTANT_AXIS = 1e-6  # relative: a narrower axis shows only a solver's noise on a constant
 _LETTERS_PER_INCH = 13
 
 
 def panels(
     items: Sequence[T], draw: Callable[[Axes, T], None], caption: str, *, columns: int = 3
 ) -> Picture:
-    """One plot for each item. The first gets the legend."""
+    """Draw one plot for each item. Only the first plot gets a legend."""
     import matplotlib
     from matplotlib.figure import Figure
 
     width, height = _PAGE_WIDTH / columns, _PANEL_HEIGHT
     left, right, bottom, top = _MARGINS
     # Fixed margins, because matplotlib's layout engines take longer than the drawing.
-    place = left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height
+    rectangle = (
+        left / width,
+        bottom / height,
+        1 - (left + right) / width,
+        1 - (bottom + top) / height,
+    )
     plots: list[Plot] = []
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser draws the text with its own fonts
         for item in items:
-            axes = Figure((width, height)).add_axes(place)
+            axes = Figure((width, height)).add_axes(rectangle)
             draw(axes, item)
-            _flatten_round_off(axes)
+            _widen_constant_axes(axes)
             for axis in (axes.xaxis, axes.yaxis):
-                _set_ticks(axis, most=round((width - left - right) * _TICKS_PER_INCH))
+                _set_ticks(axis, max_ticks=round((width - left - right) * _TICKS_PER_INCH))
             if not plots and axes.get_legend_handles_labels()[1]:
                 axes.legend()
-            plots.append(_embedded(axes))
+            plots.append(_embed_svg(axes))
     return Picture(plots, caption, columns)
 
 
-def _embedded(axes: Axes) -> Plot:
+def _embed_svg(axes: Axes) -> Plot:
     description = _describe(axes)
     for axis, inches in zip((axes.xaxis, axes.yaxis), axes.figure.get_size_inches()):
-        room = round((inches - _MARGINS[2] / 2) * _LETTERS_PER_INCH)
-        axis.set_label_text(shortened(axis.get_label_text(), room))
+        max_length = round((inches - _MARGINS[2] / 2) * _LETTERS_PER_INCH)
+        axis.set_label_text(shorten(axis.get_label_text(), max_length))
     buffer = io.BytesIO()
     axes.figure.savefig(buffer, format="svg", dpi=130, metadata=dict.fromkeys(("Date", "Creator")))
     encoded = base64.b64encode(buffer.getvalue()).decode()
@@ -79,33 +84,34 @@ def _describe(axes: Axes) -> str:
     return " against ".join(filter(None, (axes.get_ylabel(), axes.get_xlabel())))
 
 
-def _flatten_round_off(axes: Axes) -> None:
+def _widen_constant_axes(axes: Axes) -> None:
+    """Widen an axis that would magnify numerical noise to 1 % on each side of its value."""
     for limits, set_limits in ((axes.get_xlim(), axes.set_xlim), (axes.get_ylim(), axes.set_ylim)):
         low, high = limits
-        if high - low < _ROUND_OFF * abs(high):
+        if high - low < _CONSTANT_AXIS * abs(high):
             set_limits(high - abs(high) / 100, high + abs(high) / 100)
 
 
 def panel(draw: Callable[[Axes], None], caption: str) -> Picture:
-    """One plot, half as wide as the page."""
+    """Draw one plot, half as wide as the page."""
     return panels([draw], lambda axes, only: only(axes), caption, columns=2)
 
 
-def _set_ticks(axis: Any, *, most: int) -> None:
+def _set_ticks(axis: Any, *, max_ticks: int) -> None:
     from matplotlib.ticker import AutoLocator, LogLocator
 
     if axis.get_scale() == "log":  # the usual labels are mathematical text
         low, high = axis.get_view_interval()
         axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter("{x:g}" if high < _NARROW * low else "")
-        if _NARROWEST * low < high < _NARROW * low:
+        axis.set_minor_formatter("{x:g}" if high < _NARROW_LOG_RATIO * low else "")
+        if _NARROWEST_LOG_RATIO * low < high < _NARROW_LOG_RATIO * low:
             axis.set_minor_locator(LogLocator(subs=(2, 5)))
     elif isinstance(locator := axis.get_major_locator(), AutoLocator):
-        locator.set_params(nbins=most)
+        locator.set_params(nbins=max_ticks)
 
 
-def dots(axes: Axes, x: Any, y: Any, colour: str = BLUE, label: str | None = None) -> None:
-    """A scatter that stays small in the file however many points it has."""
+def scatter_plot(axes: Axes, x: Any, y: Any, colour: str = BLUE, label: str | None = None) -> None:
+    """Draw a scatter plot, rasterized if it has many points so that the file stays small."""
     many = len(x) > _MANY_DOTS
     size, alpha = (2.5, 0.5) if many else (5, 0.9)
     axes.plot(x, y, ".", color=colour, ms=size, alpha=alpha, label=label, rasterized=many)

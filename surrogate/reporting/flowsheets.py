@@ -1,4 +1,4 @@
-"""The chapter on a flowsheet's optimum: what to set, what it earns, and whether to believe it."""
+"""The report's chapter on a flowsheet's optimum: settings, shadow prices, streams and gap."""
 
 import math
 from collections.abc import Sequence
@@ -15,60 +15,62 @@ from surrogate.reporting.document import (
     Finding,
     Heading,
     Note,
-    Part,
+    PagePart,
     Rank,
     TablePart,
     Tile,
-    caveats,
     chapter,
-    error_share,
-    labelled,
-    show,
-    with_unit,
+    format_error,
+    format_label,
+    format_quantity,
+    format_value,
+    warning_findings,
 )
 from surrogate.reporting.figures import BLUE, Axes, panels
-from surrogate.reporting.gaps import gap_parts
+from surrogate.reporting.optimality_gap import gap_parts
 from surrogate.reporting.streams import stream_data, stream_tables
 
-_MOST_ABOVE_THE_LIMITS = 8  # settings; with more, the limits get a column of their own
+_MAX_STACKED_SETTINGS = 8  # with more, the active constraints get a column of their own
 _NARROW_NAME = 24  # characters, which still fit a third of the page
-_MOST_PLOTTED = 8
-# Of a result that was not made by solving
+_MAX_PLOTTED = 8
+# For a result that was constructed directly, and not by a solve.
 _NO_SCENE = Scene(Outline("", False, "", {}, (), (), (), is_exact=False), ())
 
 
 @chapter.register
-def _flowsheet(result: FlowsheetResult) -> Chapter:
+def _flowsheet_chapter(result: FlowsheetResult) -> Chapter:
     scene = scene_of(result) or _NO_SCENE
     outline, order = scene.outline, flow_order(scene.outline)
-    settings, limits = _settings(result, outline), _limits(result, scene)
+    settings, constraints = _setting_parts(result, outline), _constraint_parts(result, scene)
     names = result.decisions | result.inputs
-    is_split = len(names) > _MOST_ABOVE_THE_LIMITS and max(map(len, names)) <= _NARROW_NAME
-    columns = [settings, limits] if is_split else [settings + limits]
+    is_split = len(names) > _MAX_STACKED_SETTINGS and max(map(len, names)) <= _NARROW_NAME
+    columns = [settings, constraints] if is_split else [settings + constraints]
     if order:
         columns.append([Heading("Flowsheet"), diagram(outline, order, result.choices)])
-    parts: list[Part] = [Columns(columns)]
+    parts: list[PagePart] = [Columns(columns)]
     if outline.streams:
         parts += [Heading(f"Streams, {_source(result, outline)}"), *stream_tables(scene, order)]
     parts += gap_parts(result, outline)
-    parts += _given_values(result, scene)
+    parts += _given_value_parts(result, scene)
     if result.optima:
-        rows = [(k, found.objective, found.starts) for k, found in enumerate(result.optima, 1)]
+        rows = [
+            (k, optimum.objective, optimum.starts) for k, optimum in enumerate(result.optima, 1)
+        ]
         parts += [Heading("Local optima"), TablePart(("", "Objective", "Starts"), rows, 6)]
     if result.refinement:
-        parts.append(Collapsible("Refinement", _refinement(result)))
-    parts.append(Collapsible("All ports and variables", [_all_values(result)]))
+        parts.append(Collapsible("Refinement", _refinement_parts(result)))
+    parts.append(Collapsible("All ports and variables", [_value_table(result)]))
     return Chapter(
         "Flowsheet",
-        [Finding("ok", _verdict(result, outline)), *caveats(result.warnings)],
+        [Finding("ok", _verdict(result, outline)), *warning_findings(result.warnings)],
         parts,
-        {"flowsheet": _data(result, outline) | {"streams": stream_data(scene, order)}},
+        {"flowsheet": _flowsheet_data(result, outline) | {"streams": stream_data(scene, order)}},
         rank=Rank.ANSWER,
         tiles=_tiles(result, outline),
     )
 
 
-def _data(result: FlowsheetResult, outline: Outline) -> dict[str, Any]:
+def _flowsheet_data(result: FlowsheetResult, outline: Outline) -> dict[str, Any]:
     public = (field.name for field in fields(result) if not field.name.startswith("_"))
     return {name: getattr(result, name) for name in public} | {
         "gap": result.gap,
@@ -78,23 +80,24 @@ def _data(result: FlowsheetResult, outline: Outline) -> dict[str, Any]:
 
 
 def _verdict(result: FlowsheetResult, outline: Outline) -> str:
-    figure = with_unit(result.objective, outline.objective_unit)
+    figure = format_quantity(result.objective, outline.objective_unit)
     head = f"These settings give an objective of {figure}"
     if outline.is_exact:
         return f"{head}, which is a local optimum of the flowsheet's equations."
     if result.objective_rigorous_at_point is None:
-        return f"{head} on the surrogates, which was not checked on rigorous models."
+        return f"{head} on the surrogates. The objective was not checked on rigorous models."
     if result.objective_surrogate is None:
         return f"{head}, which is a local optimum of the rigorous models."
     head += " on the rigorous models"
     if result.refinement:
         head += f", after {len(result.refinement)} refining iterations"
     if result.gap is None:
-        return f"{head}, where the surrogates gave {show(result.objective_surrogate, 6)}."
-    return f"{head}, within {error_share(result.gap).removeprefix('< ')} of their optimum."
+        return f"{head}, where the surrogates gave {format_value(result.objective_surrogate, 6)}."
+    return f"{head}, within {format_error(result.gap).removeprefix('< ')} of the rigorous optimum."
 
 
 def _source(result: FlowsheetResult, outline: Outline) -> str:
+    """Say which models the objective and the streams were computed on."""
     if outline.is_exact:
         return "from the equations"
     if result.objective_rigorous_at_point is None:
@@ -103,18 +106,18 @@ def _source(result: FlowsheetResult, outline: Outline) -> str:
 
 
 def _tiles(result: FlowsheetResult, outline: Outline) -> list[Tile]:
-    aim = "maximized" if outline.is_maximized else "minimized"
+    sense = "maximized" if outline.is_maximized else "minimized"
     source = _source(result, outline)
-    figure = with_unit(result.objective, outline.objective_unit)
-    tiles = [Tile(f"Objective, {aim}" if outline.name else "Objective", figure, source)]
+    figure = format_quantity(result.objective, outline.objective_unit)
+    tiles = [Tile(f"Objective, {sense}" if outline.name else "Objective", figure, source)]
     if result.objective_surrogate is not None and result.gap is not None:
-        best = with_unit(result.objective_rigorous_optimum, outline.objective_unit)
-        tiles.append(Tile("Gap", error_share(result.gap), f"to the optimum of {best}"))
+        best = format_quantity(result.objective_rigorous_optimum, outline.objective_unit)
+        tiles.append(Tile("Gap", format_error(result.gap), f"to the optimum of {best}"))
     return tiles
 
 
-def _settings(result: FlowsheetResult, outline: Outline) -> list[Part]:
-    """Left out are the decisions that repeat a choice, a real input or a constraint's value."""
+def _setting_parts(result: FlowsheetResult, outline: Outline) -> list[PagePart]:
+    """Tabulate what to set, less decisions that repeat a choice, an input or a constraint."""
     compared = {} if result.objective_surrogate is None else result.values_at_optimum
     setpoints, left_out = (
         dict(outline.setpoints),
@@ -130,7 +133,7 @@ def _settings(result: FlowsheetResult, outline: Outline) -> list[Part]:
         "Real input": result.inputs,
         "Setpoint": {key: x for key, x in decisions.items() if key in setpoints},
     }
-    parts: list[Part] = []
+    parts: list[PagePart] = []
     if result.choices:
         taken = [
             (name, option if f"{name}.{option}" in result.decisions else f"{option} (fixed by you)")
@@ -140,43 +143,50 @@ def _settings(result: FlowsheetResult, outline: Outline) -> list[Part]:
     for title, values in tables.items():
         rows = [(key, x, result.units.get(key, ""), compared.get(key)) for key, x in values.items()]
         if rows:
-            parts.append(_without_empty_columns((title, "Value", "Unit", "Rigorous optimum"), rows))
+            parts.append(_compact_table((title, "Value", "Unit", "Rigorous optimum"), rows))
     return [Heading("What to set"), *(parts or ["Nothing is left to choose."])]
 
 
-def _has_true_prices(result: FlowsheetResult, outline: Outline) -> bool:
-    is_rigorous = result.objective_rigorous_optimum is not None or bool(result.refinement)
-    return is_rigorous or outline.is_exact
+def _has_rigorous_sensitivities(result: FlowsheetResult, outline: Outline) -> bool:
+    has_optimum = result.objective_rigorous_optimum is not None or bool(result.refinement)
+    return has_optimum or outline.is_exact
 
 
-def _limits(result: FlowsheetResult, scene: Scene) -> list[Part]:
-    is_true = _has_true_prices(result, scene.outline)
-    prices = dict.fromkeys(() if is_true else scene.outline.held, math.nan) | result.prices
-    note = "A price is what the objective gains if the limit is relaxed by one of its own units."
-    if not is_true:
-        note += " These are the surrogates' prices, which may be far off: solve with refine=True."
+def _constraint_parts(result: FlowsheetResult, scene: Scene) -> list[PagePart]:
+    """Tabulate the active constraints with their shadow prices, and the constraints' margins."""
+    is_rigorous = _has_rigorous_sensitivities(result, scene.outline)
+    prices = dict.fromkeys(() if is_rigorous else scene.outline.held, math.nan) | result.prices
+    note = (
+        "A shadow price is the improvement of the objective when the constraint is relaxed by one "
+        "unit of measure."
+    )
+    if not is_rigorous:
+        note += " The surrogates' shadow prices may be inaccurate: solve with refine=True."
     elif result.objective_surrogate is not None and not scene.outline.is_exact:
-        note += " These are the limits and prices of the rigorous optimum."
-    parts: list[Part] = [Heading("Limits that bind")]
+        note += " The active set and the shadow prices are those of the rigorous models."
+    parts: list[PagePart] = [Heading("Active constraints")]
     if prices:
-        header = "Limit", labelled("Price", scene.outline.objective_unit)
+        header = "Constraint", format_label("Shadow price", scene.outline.objective_unit)
         parts += [TablePart(header, list(prices.items())), Note(note)]
     else:
-        parts.append("None was found to have a price.")
+        parts.append("No constraint was found to have a shadow price.")
     if scene.room:
-        table = TablePart(("Constraint", "Room left, in its own unit"), list(scene.room.items()))
-        parts.append(Collapsible("Room left in the constraints", [table]))
+        table = TablePart(
+            ("Constraint", "Margin, in the constraint's unit"), list(scene.room.items())
+        )
+        parts.append(Collapsible("Constraint margins", [table]))
     return parts
 
 
-def _given_values(result: FlowsheetResult, scene: Scene) -> list[Part]:
+def _given_value_parts(result: FlowsheetResult, scene: Scene) -> list[PagePart]:
+    """Tabulate the given values, with the optimal objective's derivative in each."""
     given = [
         (quantity.name, scene.value(quantity), quantity.unit, result.slopes.get(quantity.name))
         for quantity in scene.outline.given
         if quantity.name not in (*result.decisions, *scene.outline.binaries)
     ]
-    source = "" if _has_true_prices(result, scene.outline) else ", on the surrogates"
-    header = "", "Value", "Unit", f"Slope of the objective{source}"
+    source = "" if _has_rigorous_sensitivities(result, scene.outline) else ", on the surrogates"
+    header = "", "Value", "Unit", f"Derivative of the objective{source}"
     tables = {
         "Given values": [row for row in given if row[0] not in result.unconnected],
         "Inlets that are not connected": [row for row in given if row[0] in result.unconnected],
@@ -185,16 +195,17 @@ def _given_values(result: FlowsheetResult, scene: Scene) -> list[Part]:
         part
         for title, rows in tables.items()
         if rows
-        for part in (Heading(title), _without_empty_columns(header, rows))
+        for part in (Heading(title), _compact_table(header, rows))
     ]
 
 
-def _without_empty_columns(header: Sequence[str], rows: Sequence[Sequence[object]]) -> TablePart:
+def _compact_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> TablePart:
+    """Return a table without its empty columns."""
     kept = [k for k in range(len(header)) if any(row[k] not in (None, "") for row in rows)]
     return TablePart([header[k] for k in kept], [[row[k] for k in kept] for row in rows], 6)
 
 
-def _all_values(result: FlowsheetResult) -> TablePart:
+def _value_table(result: FlowsheetResult) -> TablePart:
     sources = {
         "Surrogates": result.values,
         "Rigorous, at the decisions": result.values_at_point,
@@ -204,18 +215,18 @@ def _all_values(result: FlowsheetResult) -> TablePart:
         sources = {"Value": result.values}
     shown = {title: values for title, values in sources.items() if values}
     rows = [
-        [labelled(key, result.units.get(key)), *(values.get(key) for values in shown.values())]
+        [format_label(key, result.units.get(key)), *(values.get(key) for values in shown.values())]
         for key in result.values
     ]
     return TablePart(["", *shown], rows, 6)
 
 
-def _refinement(result: FlowsheetResult) -> list[Part]:
+def _refinement_parts(result: FlowsheetResult) -> list[PagePart]:
     steps = result.refinement
     curves = [("objective", [s.objective for s in steps])]
     curves += [
-        (labelled(key, result.units.get(key)), [s.decisions[key] for s in steps])
-        for key in list(steps[0].decisions)[:_MOST_PLOTTED]
+        (format_label(key, result.units.get(key)), [s.decisions[key] for s in steps])
+        for key in list(steps[0].decisions)[:_MAX_PLOTTED]
     ]
 
     def draw(axes: Axes, curve: tuple[str, list[float]]) -> None:
@@ -223,9 +234,13 @@ def _refinement(result: FlowsheetResult) -> list[Part]:
         axes.xaxis.get_major_locator().set_params(integer=True)
         axes.set(xlabel="iteration", ylabel=curve[0])
 
-    rows = [(k, s.objective, show(s.move, 2), show(s.violation, 2)) for k, s in enumerate(steps, 1)]
+    rows = [
+        (k, s.objective, format_value(s.move, 2), format_value(s.violation, 2))
+        for k, s in enumerate(steps, 1)
+    ]
     return [
-        "Each iteration optimizes on local models, and then solves every rigorous submodel there.",
-        TablePart(("Iteration", "Objective", "Largest move", "Largest violation"), rows, 9),
+        "Each iteration optimizes on local models, and then solves every rigorous submodel at the "
+        "new iterate.",
+        TablePart(("Iteration", "Objective", "Largest step", "Largest violation"), rows, 9),
         panels(curves, draw, "The optimum on the local models."),
     ]

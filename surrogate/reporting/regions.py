@@ -1,4 +1,4 @@
-"""A surrogate's pieces and its feasible region, as tables and as a map."""
+"""Tables and a map of a piecewise surrogate's pieces and of its feasible region."""
 
 from typing import Any
 
@@ -10,46 +10,67 @@ from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.function import FittedFunction
 from surrogate.fitting.piecewise.border_points import owners
 from surrogate.fitting.surrogate import Surrogate, function_of, walls_of
-from surrogate.reporting.document import Heading, Part, Picture, TablePart, labelled, percent
+from surrogate.reporting.document import (
+    Heading,
+    PagePart,
+    Picture,
+    TablePart,
+    format_label,
+    format_percent,
+)
 from surrogate.reporting.figures import GREY, Axes, panel
 
 _PROBES, _PIXELS, _LINE_POINTS = 4000, 150, 201
 _PALETTE = "tab20"
 
 
-def region_parts(surrogate: Surrogate) -> list[Part]:
-    data, parts = region_data(surrogate), list[Part]()
-    if walls := data["feasible_region"]:
-        rows = [(w["limit"], w["beyond"], percent(w["share"])) for w in walls]
+def region_parts(surrogate: Surrogate) -> list[PagePart]:
+    """Return the sections on feasibility boundaries and pieces, if the surrogate has any."""
+    data, parts = region_data(surrogate), list[PagePart]()
+    if boundaries := data["feasible_region"]:
+        rows = [(b["limit"], b["beyond"], format_percent(b["share"])) for b in boundaries]
         parts += [
             Heading("Feasible region"),
             f"Points beyond these limits are refused.{_describe_check(surrogate)}",
-            TablePart(("Limit", "Beyond it", "Share of the box"), rows),
+            TablePart(("Limit", "Beyond the limit", "Fraction of the domain"), rows),
         ]
     if pieces := data["pieces"]:
-        table = [(k, piece["on"], percent(piece["share"])) for k, piece in enumerate(pieces, 1)]
-        parts += [Heading("Pieces"), TablePart(("Piece", "Switches on", "Share of the box"), table)]
-    return [*parts, _map(surrogate)] if parts else []
+        table = [
+            (k, piece["on"], format_percent(piece["share"])) for k, piece in enumerate(pieces, 1)
+        ]
+        parts += [
+            Heading("Pieces"),
+            TablePart(("Piece", "Switches on", "Fraction of the domain"), table),
+        ]
+    return [*parts, _region_map(surrogate)] if parts else []
 
 
 def region_data(surrogate: Surrogate) -> dict[str, list[dict[str, Any]]]:
+    """Estimate by Monte Carlo the domain's fraction in each piece and beyond each boundary."""
     function = function_of(surrogate)
     pieces = function.pieces.members if function.pieces else ()
-    found = owners(function, _probes(function))
+    indices = owners(function, _probe_points(function))
     return {
         "feasible_region": [
-            {"limit": wall.name, "beyond": wall.reason, "share": float(np.mean(found == -1 - k))}
-            for k, wall in enumerate(walls_of(surrogate))
+            {
+                "limit": boundary.name,
+                "beyond": boundary.reason,
+                "share": float(np.mean(indices == -1 - k)),
+            }
+            for k, boundary in enumerate(walls_of(surrogate))
         ],
         "pieces": [
-            {"on": piece.name, "share": float(np.mean(found == k))}
+            {"on": piece.name, "share": float(np.mean(indices == k))}
             for k, piece in enumerate(pieces if len(pieces) > 1 else ())
         ],
     }
 
 
-def feasible_reach(function: FittedFunction, x: Array, axis: int) -> tuple[Array, Array]:
-    """How low and how high one input can go from each point, before a bound or a wall."""
+def feasible_interval(function: FittedFunction, x: Array, axis: int) -> tuple[Array, Array]:
+    """Return the ends of the feasible interval of one input around each point x.
+
+    The interval ends at a bound of the domain or at the first feasibility boundary.
+    """
     low, high = function.domain.reach(x, axis)
     if function.walls is None:
         return low, high
@@ -63,7 +84,7 @@ def feasible_reach(function: FittedFunction, x: Array, axis: int) -> tuple[Array
     return ends[0], ends[1]
 
 
-def _probes(function: FittedFunction) -> Array:
+def _probe_points(function: FittedFunction) -> Array:
     return np.random.default_rng(0).random((_PROBES, len(function.domain.axes)))
 
 
@@ -73,54 +94,62 @@ def _describe_check(surrogate: Surrogate) -> str:
         return ""
     return (
         f" Of {errors.points + errors.refused:,} random points, {errors.wrongly_refused} were "
-        f"refused although they have a solution, and {errors.failed} were taken without one."
+        f"refused although the model has a solution, and {errors.failed} were accepted although "
+        "the model has none."
     )
 
 
-def _map(surrogate: Surrogate) -> Picture:
+def _region_map(surrogate: Surrogate) -> Picture:
+    """Draw the pieces and the infeasible region in a plane of at most two inputs."""
     function, inputs = function_of(surrogate), surrogate.inputs
-    shown, through = _plane(function)
+    shown, base_point = _map_plane(function)
     levels = np.linspace(0, 1, _PIXELS)
-    t = np.tile(through, (_PIXELS, _PIXELS, 1))
+    t = np.tile(base_point, (_PIXELS, _PIXELS, 1))
     for axis, values in zip(shown, np.meshgrid(levels, levels)):
         t[:, :, axis] = values
     flat = t.reshape(-1, len(inputs))
-    found, x = owners(function, flat).reshape(t.shape[:2]), function.domain.from_cube(flat)
-    across = x[:, shown[0]].reshape(found.shape)
-    up = x[:, shown[1]].reshape(found.shape) if len(shown) > 1 else np.meshgrid(levels, levels)[1]
+    indices, x = owners(function, flat).reshape(t.shape[:2]), function.domain.from_cube(flat)
+    horizontal = x[:, shown[0]].reshape(indices.shape)
+    vertical = (
+        x[:, shown[1]].reshape(indices.shape) if len(shown) > 1 else np.meshgrid(levels, levels)[1]
+    )
 
     def draw(axes: Axes) -> None:
-        inside = np.ma.masked_less(found, 0)
+        inside = np.ma.masked_less(indices, 0)
         axes.set_facecolor(GREY)
-        axes.pcolormesh(across, up, inside % 20, cmap=_PALETTE, vmin=0, vmax=19, rasterized=True)
-        for piece in np.unique(found):
-            rows, columns = np.nonzero(found == piece)
+        axes.pcolormesh(
+            horizontal, vertical, inside % 20, cmap=_PALETTE, vmin=0, vmax=19, rasterized=True
+        )
+        for piece in np.unique(indices):
+            rows, columns = np.nonzero(indices == piece)
             middle = rows[len(rows) // 2]
-            place = middle, int(np.median(columns[rows == middle]))
+            pixel = middle, int(np.median(columns[rows == middle]))
             text = "refused" if piece < 0 else str(piece + 1)
-            axes.text(across[place], up[place], text, ha="center", va="center", clip_on=True)
+            axes.text(
+                horizontal[pixel], vertical[pixel], text, ha="center", va="center", clip_on=True
+            )
         for axis, name in zip(shown, "xy"):
             v, scale = inputs[axis], "log" if function.domain.is_log[axis] else "linear"
-            axes.set(**{f"{name}scale": scale, f"{name}label": labelled(v.name, v.unit)})
+            axes.set(**{f"{name}scale": scale, f"{name}label": format_label(v.name, v.unit)})
         if len(shown) == 1:
             axes.yaxis.set_visible(False)
 
     rest = [f"{v.name} = {x[0, k]:.5g}" for k, v in enumerate(inputs) if k not in shown]
-    place = f", at {', '.join(rest)}" if rest else ""
-    return panel(draw, f"Where each piece holds, with any refused part in grey{place}.")
+    location = f", at {', '.join(rest)}" if rest else ""
+    return panel(draw, f"Where each piece applies, with any refused part in grey{location}.")
 
 
-def _plane(function: FittedFunction) -> tuple[list[int], Array]:
-    """The two axes along which most borders are crossed, and a point for the others.
+def _map_plane(function: FittedFunction) -> tuple[list[int], Array]:
+    """Return the two axes along which most borders are crossed, and a point for the other axes.
 
-    That is the nominal one, unless its plane would miss the walls.
+    The point is the nominal one, unless that plane would show no feasibility boundary.
     """
-    t, count = _probes(function), len(function.domain.axes)
-    found = owners(function, t)
+    t, count = _probe_points(function), len(function.domain.axes)
+    indices = owners(function, t)
     crossings = []
     for axis in range(count):
-        moved = owners(function, np.where(np.arange(count) == axis, 1 - t, t))
-        crossings.append((((moved < 0) != (found < 0)).sum(), (moved != found).sum()))
+        mirrored = owners(function, np.where(np.arange(count) == axis, 1 - t, t))
+        crossings.append((((mirrored < 0) != (indices < 0)).sum(), (mirrored != indices).sum()))
     shown = sorted(sorted(range(count), key=crossings.__getitem__)[-2:])
     nominal = function.domain.to_cube(box(function.domain.axes)[0][None])[0]
     in_plane = np.where(np.isin(np.arange(count), shown), t, nominal)

@@ -1,4 +1,4 @@
-"""The chapter on a retrofit: the layer to install, what it gains, and how it was chosen."""
+"""The report's chapter on a retrofit: the cascade layer, its loss, and the selection of c."""
 
 from collections.abc import Callable
 from dataclasses import asdict
@@ -13,12 +13,12 @@ from surrogate.reporting.document import (
     Chapter,
     Finding,
     Heading,
-    Part,
+    PagePart,
     TablePart,
-    caveats,
     chapter,
-    labelled,
-    show,
+    format_label,
+    format_value,
+    warning_findings,
 )
 from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, panel, panels
 from surrogate.retrofit.procedure import Retrofit
@@ -28,13 +28,14 @@ _DECIMALS = 9  # so that the round-off in a loss or a delay of zero shows as zer
 
 
 @chapter.register
-def _retrofit(result: Retrofit) -> Chapter:
+def _retrofit_chapter(result: Retrofit) -> Chapter:
     before, after = result.before, result.after
     file = f"{file_stem(result.name)}.layer.csv"
     text = (
         f"{result.name}: the layer takes the average steady-state loss from "
-        f"{show(before.average, 3)} to {show(after.average, 3)}, and the cost of the schedule from "
-        f"{show(result.run_before.cost, 6)} to {show(result.run_after.cost, 6)}."
+        f"{format_value(before.average, 3)} to {format_value(after.average, 3)}, "
+        "and the cost of the schedule from "
+        f"{format_value(result.run_before.cost, 6)} to {format_value(result.run_after.cost, 6)}."
     )
     data = {
         "before": before,
@@ -46,14 +47,19 @@ def _retrofit(result: Retrofit) -> Chapter:
     }
     return Chapter(
         title=f"Retrofit: {result.name}",
-        findings=[Finding("ok", text), *caveats(result.warnings)],
-        parts=[*_layer(result, file), *_validation(result), *_choice(result), *_existing(result)],
+        findings=[Finding("ok", text), *warning_findings(result.warnings)],
+        parts=[
+            *_layer_parts(result, file),
+            *_validation_parts(result),
+            *_selection_parts(result),
+            *_existing_structure_parts(result),
+        ],
         data={"retrofits": {result.name: data}},
         files={file: to_csv(result.layer.table())},
     )
 
 
-def _existing(result: Retrofit) -> list[Part]:
+def _existing_structure_parts(result: Retrofit) -> list[PagePart]:
     rows = [
         (name, cost, round(result.before.losses[name], _DECIMALS))
         for name, cost in result.before.optimal_costs.items()
@@ -64,7 +70,7 @@ def _existing(result: Retrofit) -> list[Part]:
     ]
 
 
-def _choice(result: Retrofit) -> list[Part]:
+def _selection_parts(result: Retrofit) -> list[PagePart]:
     chosen = result.layer.measurements
     loss = result.choice.controlled.average_loss
 
@@ -78,12 +84,13 @@ def _choice(result: Retrofit) -> list[Part]:
     return [
         Heading("Controlled variables"),
         f"The best {len(chosen)} of {len(result.choice.candidates)} candidates: "
-        f"{', '.join(chosen)}. The estimated average loss, with noise, is {show(loss, 3)}.",
+        f"{', '.join(chosen)}. "
+        f"The estimated average loss, with noise, is {format_value(loss, 3)}.",
         panel(draw, "The least loss for each number of measurements."),
     ]
 
 
-def _layer(result: Retrofit, file: str) -> list[Part]:
+def _layer_parts(result: Retrofit, file: str) -> list[PagePart]:
     layer = result.layer
     table = layer.table()
     header = ["", *table.pop("controlled variable")]
@@ -91,14 +98,14 @@ def _layer(result: Retrofit, file: str) -> list[Part]:
     table |= {"lag": layer.lags, "delay": delays, "closed-loop time": layer.closed_loop_times}
     return [
         Heading("The cascade layer"),
-        f"Each PI loop moves one input, on the error setpoint minus H y. The file {file!r} has all "
-        "digits; enter those, because the terms of H y largely cancel. Times are in the model's "
-        "unit.",
+        "Each PI loop manipulates one input, and its control error is the setpoint minus H y. "
+        f"Enter the coefficients with all the digits in the file {file!r}, because the terms of "
+        "H y largely cancel. Times are in the model's unit of time.",
         TablePart(header, [[key, *values] for key, values in table.items()], digits=6),
     ]
 
 
-def _validation(result: Retrofit) -> list[Part]:
+def _validation_parts(result: Retrofit) -> list[PagePart]:
     before, after = result.before, result.after
     rows = [
         (name, round(loss, _DECIMALS), after.losses[name]) for name, loss in before.losses.items()
@@ -107,7 +114,7 @@ def _validation(result: Retrofit) -> list[Part]:
     rows.append(("Total", before.total, after.total))
     plots: list[Callable[[Axes], None]] = [partial(_draw_cost, result)]
     plots += [partial(_draw_input, result, name) for name in result.layer.inputs]
-    caption = "The schedule; dotted lines are the limits."
+    caption = "The schedule; dotted lines are the inputs' bounds."
     return [
         Heading("Validation"),
         TablePart(("Loss on the nonlinear model", "Existing", "Retrofit"), rows, digits=3),
@@ -125,7 +132,7 @@ def _draw_input(result: Retrofit, name: str, axes: Axes) -> None:
     layer = result.layer
     for bound in (layer.lower, layer.upper):
         axes.axhline(bound[layer.inputs.index(name)], color=ORANGE, ls=":", lw=0.8)
-    axes.set(xlabel="time", ylabel=labelled(name, result.units[name]))
+    axes.set(xlabel="time", ylabel=format_label(name, result.units[name]))
 
 
 def _draw_runs(result: Retrofit, axes: Axes, signal: Callable[[Trajectory], Array]) -> None:

@@ -1,29 +1,30 @@
-"""The stream table: a matrix of the streams that carry the same things, and a list of the rest."""
+"""The stream table: a matrix of the streams with common quantities, and a list of the others."""
 
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from surrogate.optimization.results.outline import Quantity, Scene, Stream
-from surrogate.reporting.diagrams import is_recycle, numbered_streams, stream_route, stream_title
-from surrogate.reporting.document import Part, TablePart, labelled, with_unit
+from surrogate.reporting.diagrams import is_recycle, number_streams, stream_route, stream_title
+from surrogate.reporting.document import PagePart, TablePart, format_label, format_quantity
 
-_STREAMS_ACROSS = 6  # as many as fit a printed page
+_STREAMS_PER_TABLE = 6  # as many as fit a printed page
 _DIGITS = 5
 _ELEMENT = re.compile(r"(.*)(\[\d+\])")
 
 
-def stream_tables(scene: Scene, order: Sequence[str]) -> list[Part]:
-    streams = numbered_streams(scene.outline, order)
-    alike = _most_alike(streams)
-    parts: list[Part] = []
-    for first in range(0, len(alike), _STREAMS_ACROSS):
-        across = {number: streams[number] for number in alike[first : first + _STREAMS_ACROSS]}
-        parts.append(_matrix(scene, across))
+def stream_tables(scene: Scene, order: Sequence[str]) -> list[PagePart]:
+    """Return the stream tables, with the streams numbered as in the diagram."""
+    streams = number_streams(scene.outline, order)
+    family = _largest_family(streams)
+    parts: list[PagePart] = []
+    for first in range(0, len(family), _STREAMS_PER_TABLE):
+        columns = {number: streams[number] for number in family[first : first + _STREAMS_PER_TABLE]}
+        parts.append(_matrix(scene, columns))
     rows = [
         (number, stream_route(stream), _contents(scene, stream))
         for number, stream in streams.items()
-        if number not in alike
+        if number not in family
     ]
     if rows:
         parts.append(TablePart(("", "From \u2192 to", "Carries"), rows))
@@ -31,6 +32,7 @@ def stream_tables(scene: Scene, order: Sequence[str]) -> list[Part]:
 
 
 def stream_data(scene: Scene, order: Sequence[str]) -> list[dict[str, Any]]:
+    """Return the streams as report.json stores them."""
     return [
         {
             "number": number,
@@ -41,21 +43,21 @@ def stream_data(scene: Scene, order: Sequence[str]) -> list[dict[str, Any]]:
             "values": {q.name: scene.value(q) for q in stream.quantities},
             "units": {q.name: q.unit for q in stream.quantities if q.unit},
         }
-        for number, stream in numbered_streams(scene.outline, order).items()
+        for number, stream in number_streams(scene.outline, order).items()
     ]
 
 
-def _rows_of(stream: Stream) -> dict[str, Quantity]:
-    """Streams that are one vector each are compared by position, whatever its name."""
+def _quantities_by_row(stream: Stream) -> dict[str, Quantity]:
+    """Key a stream's quantities by row label: by index alone if the stream is one vector."""
     elements = [m for q in stream.quantities if (m := _ELEMENT.fullmatch(q.name))]
     if len(elements) == len(stream.quantities) and len({m[1] for m in elements}) == 1:
-        return {labelled(m[2], q.unit): q for m, q in zip(elements, stream.quantities)}
-    return {labelled(q.name, q.unit): q for q in stream.quantities}
+        return {format_label(m[2], q.unit): q for m, q in zip(elements, stream.quantities)}
+    return {format_label(q.name, q.unit): q for q in stream.quantities}
 
 
-def _most_alike(streams: Mapping[int, Stream]) -> list[int]:
-    """The largest family of streams whose rows are all among those of one of them."""
-    rows = {number: set(_rows_of(stream)) for number, stream in streams.items()}
+def _largest_family(streams: Mapping[int, Stream]) -> list[int]:
+    """Return the largest set of streams whose rows are all among the rows of one of them."""
+    rows = {number: set(_quantities_by_row(stream)) for number, stream in streams.items()}
     families = [
         [number for number, own in rows.items() if len(own) > 1 and own <= widest]
         for widest in rows.values()
@@ -65,7 +67,7 @@ def _most_alike(streams: Mapping[int, Stream]) -> list[int]:
 
 
 def _matrix(scene: Scene, streams: Mapping[int, Stream]) -> TablePart:
-    columns = [_rows_of(stream) for stream in streams.values()]
+    columns = [_quantities_by_row(stream) for stream in streams.values()]
     header = [
         f"{number} {s.name or _vector_name(s)}\n{stream_route(s)}" for number, s in streams.items()
     ]
@@ -84,6 +86,6 @@ def _vector_name(stream: Stream) -> str:
 
 def _contents(scene: Scene, stream: Stream) -> str:
     figures = (
-        f"{q.name} = {with_unit(scene.value(q), q.unit, _DIGITS)}" for q in stream.quantities
+        f"{q.name} = {format_quantity(scene.value(q), q.unit, _DIGITS)}" for q in stream.quantities
     )
     return "; ".join(figures) or "a constant"

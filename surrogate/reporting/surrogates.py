@@ -1,4 +1,4 @@
-"""Tables and plots that any surrogate can show, whatever it was fitted to."""
+"""Error tables, parity plots and one-at-a-time sensitivities of any surrogate."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,51 +16,52 @@ from surrogate.reporting.document import (
     Finding,
     Heading,
     Note,
-    Part,
+    PagePart,
     Rank,
     TablePart,
-    caveats,
     chapter,
-    labelled,
-    percent,
-    show,
+    format_label,
+    format_percent,
+    format_value,
+    warning_findings,
 )
 from surrogate.reporting.explorers import explorer_parts
-from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, dots, panels
-from surrogate.reporting.regions import feasible_reach, region_data, region_parts
+from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, panels, scatter_plot
+from surrogate.reporting.regions import feasible_interval, region_data, region_parts
 
-_MOST_PLOTTED = 9
-_MOST_NAMED = 3
-_LARGE = 0.05  # of a real input's range
+_MAX_PLOTTED = 9
+_MAX_NAMED = 3
+_LARGE_ERROR = 0.05  # of a real input's range
 _SET_NAMES = {"random": "random points", "corners": "corners", "borders": "points near borders"}
 _NEGLIGIBLE = 1e-3  # of an output's range, unless a tolerance is tighter
-_MOST_DOTS = 20_000
+_MAX_DOTS = 20_000
 _LINES, _LINE_POINTS = 64, 9  # along each axis, to measure its influence
 _ROUND_OFF, _TINY = 1e-12, 1e-300  # keep a range above zero
 
 
 @chapter.register
-def _surrogate(surrogate: Surrogate) -> Chapter:
-    """One that was fitted to a table, or loaded from a file."""
+def _surrogate_chapter(surrogate: Surrogate) -> Chapter:
+    """Return the chapter on a surrogate that was fitted to a table or loaded from a file."""
     origin = (surrogate.validation or Validation()).origin
-    found = influence(surrogate)
+    influence = input_influence(surrogate)
     source = f", from {origin}" if origin else ""
-    parts: list[Part] = [f"A {surrogate.description}{source}.", *explorer_parts(surrogate)]
+    parts: list[PagePart] = [f"A {surrogate.description}{source}.", *explorer_parts(surrogate)]
     parts += [Heading("Accuracy"), *error_tables(surrogate)]
     if withheld := withheld_rows(surrogate):
         parts += error_plots(surrogate, {"withheld": withheld}, "table")
-    parts += input_parts(surrogate, found)
-    data = {"submodels": {surrogate.name: surrogate_data(surrogate, found)}}
-    findings = verdict(surrogate, "cross-validated" if origin else surrogate.description)
+    parts += input_parts(surrogate, influence)
+    data = {"submodels": {surrogate.name: surrogate_data(surrogate, influence)}}
+    findings = accuracy_findings(surrogate, "cross-validated" if origin else surrogate.description)
     return Chapter(f"Surrogate {surrogate.name}", findings, parts, data, rank=Rank.UNIT)
 
 
-def verdict(surrogate: Surrogate, origin: str) -> list[Finding]:
+def accuracy_findings(surrogate: Surrogate, origin: str) -> list[Finding]:
+    """Return a finding on the validation error, followed by the validation's warnings."""
     validation = surrogate.validation or Validation()
     name = f"{surrogate.name!r} ({origin})"
     if not validation.sets:
-        return caveats(
-            [f"{name} was not validated, so its error is unknown.", *validation.warnings]
+        return warning_findings(
+            [f"{name} was not validated, so the error is unknown.", *validation.warnings]
         )
     text = f"{name}: {_summary(surrogate, validation)}"
     if validation.tolerance_met is None:
@@ -69,39 +70,44 @@ def verdict(surrogate: Surrogate, origin: str) -> list[Finding]:
         finding = Finding("ok", f"{text} The tolerance is met.")
     else:
         finding = Finding("failure", f"{text} The tolerance is not met.")
-    return [finding, *caveats(validation.warnings)]
+    return [finding, *warning_findings(validation.warnings)]
 
 
 def _summary(surrogate: Surrogate, validation: Validation) -> str:
-    """The largest errors of the outputs, of constant ones, and of real inputs that are far off."""
+    """State the largest errors of the outputs, of constant outputs, and of poor real inputs."""
     errors = {o: validation.largest(o.name) or 0.0 for o in surrogate.outputs}
     ranked = sorted(errors, key=errors.__getitem__, reverse=True)
     constant = [o for o in ranked if validation.is_constant(o.name)]
     main = [o for o in ranked if o in main_outputs(surrogate) and o not in constant]
-    real = [o for o in ranked if o not in main + constant and errors[o] > _LARGE]
+    real_inputs = [o for o in ranked if o not in main + constant and errors[o] > _LARGE_ERROR]
 
-    def shares(outputs: list[Output]) -> str:
-        return ", ".join(f"{percent(errors[o])} in {o.name}" for o in outputs[:_MOST_NAMED])
+    def list_errors(outputs: list[Output]) -> str:
+        return ", ".join(f"{format_percent(errors[o])} in {o.name}" for o in outputs[:_MAX_NAMED])
 
     sentences = []
     if main:
-        sentences.append(f"the largest error, as a share of the output's range, is {shares(main)}.")
+        sentences.append(
+            f"the largest error, as a fraction of the output's range, is {list_errors(main)}."
+        )
     if constant:
-        figures = (f"{show(errors[o], 2)} {o.unit}".rstrip() + f" in {o.name}" for o in constant)
+        figures = (
+            f"{format_value(errors[o], 2)} {o.unit}".rstrip() + f" in {o.name}" for o in constant
+        )
         sentences.append(
             f"{'Where' if main else 'where'} an output is constant, the largest absolute error is "
-            f"{', '.join(list(figures)[:_MOST_NAMED])}."
+            f"{', '.join(list(figures)[:_MAX_NAMED])}."
         )
-    if real:
+    if real_inputs:
         sentences.append(
-            f"The real inputs are off by up to {shares(real)}, as a share of their ranges, so take "
-            "their values from the rigorous model."
+            f"The real inputs are off by up to {list_errors(real_inputs)}, as a fraction of each "
+            "input's range. Take the real inputs from the rigorous model."
         )
     return " ".join(sentences)
 
 
-def error_tables(surrogate: Surrogate) -> list[Part]:
-    parts: list[Part] = []
+def error_tables(surrogate: Surrogate) -> list[PagePart]:
+    """Return a table of each output's errors for each validation set."""
+    parts: list[PagePart] = []
     for name, errors in (surrogate.validation or Validation()).sets.items():
         points = _SET_NAMES.get(name, f"points, by {name}")
         if errors.points == 1:
@@ -124,12 +130,12 @@ def _error_table(surrogate: Surrogate, errors: ErrorSet) -> TablePart:
         if error is None:
             continue
         row: list[object] = [
-            labelled(output.name, output.unit),
+            format_label(output.name, output.unit),
             error.max,
             error.mean,
-            percent(error.max_relative),
-            percent(error.mean_relative),
-            "constant" if error.constant else percent(error.max_of_range),
+            format_percent(error.max_relative),
+            format_percent(error.mean_relative),
+            "constant" if error.constant else format_percent(error.max_of_range),
         ]
         if shows_causes:
             for cause in (errors.fit, errors.loss):
@@ -138,16 +144,17 @@ def _error_table(surrogate: Surrogate, errors: ErrorSet) -> TablePart:
     return TablePart(header, rows, digits=3)
 
 
-def error_plots(surrogate: Surrogate, pairs: Mapping[str, Pair], reference: str) -> list[Part]:
-    shown = range(min(len(surrogate.outputs), _MOST_PLOTTED))
+def error_plots(surrogate: Surrogate, pairs: Mapping[str, Pair], reference: str) -> list[PagePart]:
+    """Return parity plots and residual plots. `reference` names the values compared with."""
+    shown = range(min(len(surrogate.outputs), _MAX_PLOTTED))
 
     def scatter(axes: Axes, k: int, height: Callable[[Pair], Array], label: str) -> None:
         output = surrogate.outputs[k]
         for (name, pair), colour in zip(pairs.items(), (BLUE, ORANGE, GREY)):
-            x, y = pair.reference[:_MOST_DOTS, k], height(pair)[:_MOST_DOTS, k]
-            dots(axes, x, y, colour, _SET_NAMES.get(name))
-        axes.set_xlabel(labelled(f"{output.name}, {reference}", output.unit))
-        axes.set_ylabel(labelled(label, output.unit))
+            x, y = pair.reference[:_MAX_DOTS, k], height(pair)[:_MAX_DOTS, k]
+            scatter_plot(axes, x, y, colour, _SET_NAMES.get(name))
+        axes.set_xlabel(format_label(f"{output.name}, {reference}", output.unit))
+        axes.set_ylabel(format_label(label, output.unit))
 
     def parity(axes: Axes, k: int) -> None:
         scatter(axes, k, lambda pair: pair.values, "surrogate")
@@ -159,40 +166,49 @@ def error_plots(surrogate: Surrogate, pairs: Mapping[str, Pair], reference: str)
         axes.axhline(0, color=GREY, lw=0.7)
 
     more = ""
-    if len(surrogate.outputs) > _MOST_PLOTTED:
-        more = f" The first {_MOST_PLOTTED} outputs are shown."
+    if len(surrogate.outputs) > _MAX_PLOTTED:
+        more = f" The first {_MAX_PLOTTED} outputs are shown."
     plots = [
-        panels(shown, parity, f"Parity on points not fitted.{more}"),
+        panels(shown, parity, f"Parity plots on validation points.{more}"),
         panels(shown, error, f"Surrogate minus {reference}.{more}"),
     ]
     return [Collapsible("Plots of the error", plots)]
 
 
-def influence(surrogate: Surrogate) -> dict[str, dict[str, Any]]:
-    """For each input, its largest effect on any output and the part of it that is not linear.
+def input_influence(surrogate: Surrogate) -> dict[str, dict[str, Any]]:
+    """Measure each input's largest effect on any output, and its largest nonlinearity.
 
-    Both are shares of that output's range, measured along lines through the whole domain.
+    The nonlinearity is the deviation from the chord. Both are fractions of the output's range,
+    measured along random lines through the whole domain.
     """
     validation = surrogate.validation or Validation()
     t = np.linspace(0, 1, _LINE_POINTS)
-    values = _along_lines(surrogate, t)
-    every = values.reshape(-1, len(surrogate.outputs))
-    ranges = np.maximum(np.ptp(every, axis=0), _ROUND_OFF * np.abs(every).max(axis=0) + _TINY)
+    values = _evaluate_on_lines(surrogate, t)
+    all_values = values.reshape(-1, len(surrogate.outputs))
+    ranges = np.maximum(
+        np.ptp(all_values, axis=0), _ROUND_OFF * np.abs(all_values).max(axis=0) + _TINY
+    )
     ranges[[validation.is_constant(output.name) for output in surrogate.outputs]] = np.inf
     values = values / ranges
 
     chords = values[:, :, :1] + t[:, None] * (values[:, :, -1:] - values[:, :, :1])
     effects = np.ptp(values, axis=2).max(axis=(1, 2))
-    bends = np.abs(values - chords).max(axis=(1, 2, 3))
-    small = min(validation.tolerance.values()) if validation.tolerance else _NEGLIGIBLE
+    nonlinearities = np.abs(values - chords).max(axis=(1, 2, 3))
+    threshold = min(validation.tolerance.values()) if validation.tolerance else _NEGLIGIBLE
     return {
-        v.name: {"effect": effect, "nonlinear": bend, "kind": _kind(effect, bend, small)}
-        for v, effect, bend in zip(surrogate.inputs, effects.tolist(), bends.tolist())
+        v.name: {
+            "effect": effect,
+            "nonlinear": nonlinearity,
+            "kind": _classify_effect(effect, nonlinearity, threshold),
+        }
+        for v, effect, nonlinearity in zip(
+            surrogate.inputs, effects.tolist(), nonlinearities.tolist()
+        )
     }
 
 
-def _along_lines(surrogate: Surrogate, t: Array) -> Array:
-    """The outputs on random lines along each axis, as (axes, lines, shares t, outputs)."""
+def _evaluate_on_lines(surrogate: Surrogate, t: Array) -> Array:
+    """Evaluate random lines along each axis, as (axes, lines, fractions t, outputs)."""
     function = function_of(surrogate)
     domain = function.domain
     axes, outputs = len(domain.axes), len(surrogate.outputs)
@@ -200,37 +216,41 @@ def _along_lines(surrogate: Surrogate, t: Array) -> Array:
     bases[function.is_beyond(bases)] = box(surrogate.inputs)[0]
     points = np.broadcast_to(bases[:, None], (axes, _LINES, len(t), axes)).copy()
     for axis in range(axes):
-        points[axis, :, :, axis] = np.linspace(*feasible_reach(function, bases, axis), len(t)).T
+        points[axis, :, :, axis] = np.linspace(*feasible_interval(function, bases, axis), len(t)).T
     values = function_of(surrogate).evaluate(points.reshape(-1, axes))[:, :outputs]
     return values.reshape(axes, _LINES, len(t), outputs)
 
 
-def _kind(effect: float, bend: float, small: float) -> str:
-    if effect < small:
+def _classify_effect(effect: float, nonlinearity: float, threshold: float) -> str:
+    if effect < threshold:
         return "negligible"
-    return "linear" if bend < small else "nonlinear"
+    return "linear" if nonlinearity < threshold else "nonlinear"
 
 
-def input_parts(surrogate: Surrogate, found: Mapping[str, Mapping[str, Any]]) -> list[Part]:
-    header = ("Input", "Lower", "Nominal", "Upper", "Largest effect", "Not linear", "Acts as")
+def input_parts(surrogate: Surrogate, influence: Mapping[str, Mapping[str, Any]]) -> list[PagePart]:
+    """Return the sections on the feasible region, the pieces, and the inputs' influence."""
+    header = ("Input", "Lower", "Nominal", "Upper", "Largest effect", "Nonlinearity", "Acts as")
     rows = []
-    for v, acts in zip(surrogate.inputs, found.values()):
-        shares = percent(acts["effect"]), percent(acts["nonlinear"])
-        rows.append((labelled(v.name, v.unit), v.lower, v.value, v.upper, *shares, acts["kind"]))
-    note = Note("Effects are shares of the range of the output that responds most.")
+    for v, entry in zip(surrogate.inputs, influence.values()):
+        fractions = format_percent(entry["effect"]), format_percent(entry["nonlinear"])
+        rows.append(
+            (format_label(v.name, v.unit), v.lower, v.value, v.upper, *fractions, entry["kind"])
+        )
+    note = Note("Effects are fractions of the range of the output that responds most.")
     return [
         *region_parts(surrogate),
         Collapsible("Inputs", [TablePart(header, rows, digits=5), note]),
     ]
 
 
-def surrogate_data(surrogate: Surrogate, found: Mapping[str, Any]) -> dict[str, Any]:
+def surrogate_data(surrogate: Surrogate, influence: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the surrogate's entry in report.json."""
     return {
         "fit": surrogate.description,
         "inputs": surrogate.inputs,
         "outputs": surrogate.outputs,
         "controlled": surrogate.controlled,
         "validation": surrogate.validation,
-        "influence": found,
+        "influence": influence,
         **region_data(surrogate),
     }

@@ -14,7 +14,7 @@ from surrogate.optimization.results.outline import OUTSIDE, Outline, Stream
 from surrogate.reporting.diagrams import diagram, flow_order, is_recycle
 
 
-def reported(folder, *results):
+def make_report(folder, *results):
     page = write_report(folder, *results).read_text(encoding="utf-8")
     return page, json.loads((folder / "report.json").read_text(encoding="utf-8"))
 
@@ -24,7 +24,7 @@ def by_route(data):
 
 
 def test_the_streams_of_a_recycle_balance(tmp_path):
-    page, data = reported(tmp_path, recycle_plant.plant().solve())
+    page, data = make_report(tmp_path, recycle_plant.plant().solve())
     streams = by_route(data)
     assert {route: stream["recycle"] for route, stream in streams.items()} == {
         (None, "reactor"): False,
@@ -38,8 +38,8 @@ def test_the_streams_of_a_recycle_balance(tmp_path):
     assert recycle["units"] == {"D": "kmol/h"}
     assert data["flowsheet"]["objective_unit"] == "kmol/h"  # that of the port which is minimized
     marks = ["1275.75 kmol/h", "What to set", "column: purity", "<svg", "Streams", "All ports"]
-    places = [page.index(mark, page.index("<body")) for mark in marks]
-    assert places == sorted(places)
+    indices = [page.index(mark, page.index("<body")) for mark in marks]
+    assert indices == sorted(indices)
 
 
 def test_an_inlet_keeps_its_value_beside_an_output_of_its_name(tmp_path):
@@ -48,7 +48,7 @@ def test_an_inlet_keeps_its_value_beside_an_output_of_its_name(tmp_path):
     sheet.unit("mix", lambda flow=1.0: {"total": flow + 1})
     sheet.connect(sheet["double.flow"] + sheet.variable("x", guess=6, bounds=(5, 9)), "mix.flow")
     sheet.minimize(sheet["mix.total"], unit="kg/s")
-    page, data = reported(tmp_path, sheet.solve())
+    page, data = make_report(tmp_path, sheet.solve())
     assert {route: stream["values"] for route, stream in by_route(data).items()} == {
         (None, "double"): {"flow": 3},
         ("double", "mix"): {"flow": pytest.approx(6)},
@@ -65,7 +65,7 @@ def test_a_choice_is_one_unit(tmp_path):
     sheet.choice("mover", "pump", "ejector")
     sheet.connect(sheet.disturbance("load", 2), "mover.flow")
     sheet.minimize(sheet["mover.cost"])
-    page, data = reported(tmp_path, sheet.solve())
+    page, data = make_report(tmp_path, sheet.solve())
     assert set(by_route(data)) == {(None, "mover"), ("mover", None)}
     assert "chosen: pump" in page
 
@@ -90,7 +90,7 @@ def test_an_adopted_model_is_drawn_by_its_arcs(tmp_path):
     model.s3 = Arc(source=model.split.back, destination=model.mixer.back)
     pyo.TransformationFactory("network.expand_arcs").apply_to(model)
     model.returned = pyo.Objective(expr=-split["back"])
-    page, data = reported(tmp_path, Flowsheet.from_pyomo(model, [model.split]).solve())
+    page, data = make_report(tmp_path, Flowsheet.from_pyomo(model, [model.split]).solve())
     streams = data["flowsheet"]["streams"]  # the outlet is known only inside the replaced unit
     flows = {"inlet": 4, "s1": 5, "s2": 2, "s3": 1, "outlet": 1}
     assert {s["name"]: s["values"]["flow"] for s in streams} == pytest.approx(flows, rel=1e-6)
@@ -141,10 +141,10 @@ def capped():
 
 
 @pytest.mark.parametrize("kind", [dict, pd.DataFrame])
-def test_a_sweep_says_where_a_limit_begins_to_bind(kind, capped, tmp_path):
+def test_a_sweep_says_where_a_constraint_becomes_active(kind, capped, tmp_path):
     with quiet():
         table = capped.sweep(kind({"d": [3, 1, 1.75, 4, 2.25]}))
-    page, data = reported(tmp_path, table)
+    page, data = make_report(tmp_path, table)
     assert data["findings"][0]["text"].startswith("4 of 5 scenarios have an optimum")
     assert data["findings"][1]["text"] == "Not all rows are optimal: 1 infeasible."
     assert data["sweep"]["units"] == {"d": "kg/s", "objective": "$/h", "x": "K"}
@@ -155,7 +155,7 @@ def test_a_sweep_says_where_a_limit_begins_to_bind(kind, capped, tmp_path):
 def test_scattered_scenarios_are_plotted_against_each_given_value(capped, tmp_path):
     random = np.random.default_rng(0)
     table = capped.sweep({"price": random.uniform(1, 2, 30), "d": random.uniform(1, 3, 30)})
-    page, _ = reported(tmp_path, table)
+    page, _ = make_report(tmp_path, table)
     assert page.count("<img") == 3
     assert 'alt="x (K) against d (kg/s)"' in page
     assert "Begins" not in page
@@ -164,7 +164,7 @@ def test_scattered_scenarios_are_plotted_against_each_given_value(capped, tmp_pa
 def test_a_sweep_without_an_optimum_is_a_failure(capped, tmp_path):
     with quiet():
         table = capped.sweep({"d": [4, np.nan]})
-    assert reported(tmp_path, table)[1]["verdict"] == "failure"
+    assert make_report(tmp_path, table)[1]["verdict"] == "failure"
     with pytest.raises(InputError, match="cannot show a dict"):
         write_report(tmp_path, {"d": [1]})
 
@@ -183,7 +183,7 @@ def test_a_loop_starts_at_its_feed_and_a_fixed_choice_says_so(tmp_path):
     sheet.connect("second", "tank")
     sheet.connect(sheet.disturbance("fresh", 2), "tank.fresh")
     sheet.minimize(sheet["tank.flow"] + sheet["pump.cost"])
-    page, data = reported(tmp_path, sheet.solve())
+    page, data = make_report(tmp_path, sheet.solve())
     recycles = {route for route, stream in by_route(data).items() if stream["recycle"]}
     assert recycles == {("first", "tank"), ("second", "tank")}
     assert "b (fixed by you)" in page

@@ -1,4 +1,4 @@
-"""The page in headless Chromium. `predict` is the reference for what its script computes."""
+"""Tests of the page in headless Chromium, with `predict` as the reference for its script."""
 
 import os
 import shutil
@@ -34,7 +34,7 @@ from surrogate.fitting.surrogate import function_of
 ANSWERS = """points => {
     const stored = document.querySelector(".explorer script").textContent;
     const surrogate = new StoredSurrogate(JSON.parse(stored));
-    return points.map((x) => surrogate.answer(x));
+    return points.map((x) => surrogate.evaluate(x));
 }"""
 UNFOLD = "document.querySelectorAll('details').forEach((fold) => (fold.open = true))"
 HOSTILE = "</script><img src=x onerror=alert(1)>\"'&<!--"
@@ -44,8 +44,8 @@ HOSTILE = "</script><img src=x onerror=alert(1)>\"'&<!--"
 def browser():
     from playwright.sync_api import sync_playwright
 
-    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
-    if (path := next(found, None)) is None:
+    paths = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+    if (path := next(paths, None)) is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on the PATH")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=path)
@@ -53,23 +53,23 @@ def browser():
 
 @pytest.fixture
 def visit(browser, tmp_path):
-    """Opens the report on some results. It must load nothing and raise nothing."""
-    mishaps = []
+    """Open the report on some results. The page must load nothing and raise nothing."""
+    incidents = []
 
     def opened(*results, width=1280, scripts=True, title="Report"):
         address = write_report(tmp_path, *results, title=title).as_uri()
         size = {"width": width, "height": 800}
         page = browser.new_context(viewport=size, java_script_enabled=scripts).new_page()
         for event in ("pageerror", "console", "dialog"):
-            page.on(event, lambda mishap: mishaps.append(mishap))
-        page.on("request", lambda r: r.url.startswith((address, "data:")) or mishaps.append(r))
+            page.on(event, lambda incident: incidents.append(incident))
+        page.on("request", lambda r: r.url.startswith((address, "data:")) or incidents.append(r))
         page.goto(address)
         return page
 
     yield opened
     for context in browser.contexts:
         context.close()
-    assert mishaps == []
+    assert incidents == []
 
 
 def random_surrogate(fit, **more):
@@ -85,11 +85,11 @@ def random_polynomial(columns, seed):
 def rounded_pieces_with_a_fold():
     guards = Guard("g", 0.02), Guard("h", 0.05), Guard("sharp")
     pieces = Pieces((Piece("one", guards), Piece("two", guards[:1])), 1, 0.05, roots=3)
-    walls = FeasibleRegion(
+    region = FeasibleRegion(
         (FeasibilityBoundary("fold", "it folds", 0.02, is_steep=True),), random_polynomial(1, 1)
     )
     fit = random_polynomial(sum(map(pieces.size, pieces.members)), 0)
-    more = {"_pieces": pieces, "_walls": walls, "_logarithmic": ("a",), "_log_columns": (0,)}
+    more = {"_pieces": pieces, "_walls": region, "_logarithmic": ("a",), "_log_columns": (0,)}
     return random_surrogate(fit, limits=(Limit("fold", 1),), **more)
 
 
@@ -135,13 +135,13 @@ def test_the_script_answers_as_predict_does(form, visit):
     cube = np.clip(random.uniform(-0.1, 1.1, (80, len(lower))), 0, 1)
     for axis in range(len(lower)):  # and as slices go, along one axis after another
         cube = np.vstack([cube, np.where(np.arange(len(lower)) == axis, cube[:4], 0.4)])
-    astray = lower + (upper - lower) * random.uniform(-0.1, 1.1, (20, len(lower)))
-    points = np.vstack([function_of(surrogate).domain.from_cube(cube), astray])
+    in_wider_box = lower + (upper - lower) * random.uniform(-0.1, 1.1, (20, len(lower)))
+    points = np.vstack([function_of(surrogate).domain.from_cube(cube), in_wider_box])
     answers = visit(surrogate).evaluate(ANSWERS, points.tolist())
     compared = 0
     for x, answer in zip(points, answers, strict=True):
         point = {v.name: value for v, value in zip(surrogate.inputs, x)}
-        with warnings.catch_warnings(record=True) as doubts:
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", SurrogateWarning)
             try:
                 outputs = surrogate.predict(point)
@@ -150,7 +150,7 @@ def test_the_script_answers_as_predict_does(form, visit):
                 continue
         with quiet():
             margins = surrogate.margins(point)
-        assert (answer["refusal"], len(answer["doubts"])) == ("", len(doubts))
+        assert (answer["refusal"], len(answer["warnings"])) == ("", len(caught))
         expected = [float(value[0]) for value in (*outputs.values(), *margins.values())]
         assert answer["outputs"] + answer["margins"] == pytest.approx(expected, rel=1e-9, abs=1e-9)
         compared += 1
@@ -165,19 +165,19 @@ def shown_outputs(page):
 def test_the_sliders_move_the_outputs_and_the_slices(form, visit):
     surrogate = FORMS[form]()
     page = visit(surrogate)
-    before = shown_outputs(page), page.locator(".slice .sound").last.get_attribute("d")
+    before = shown_outputs(page), page.locator(".slice .valid").last.get_attribute("d")
     page.locator("input[type=range]").first.fill("0.8")
     boxes = [float(field.input_value()) for field in page.locator("input[type=number]").all()]
     with quiet():
         expected = surrogate.predict({v.name: x for v, x in zip(surrogate.inputs, boxes)})
     assert shown_outputs(page) == pytest.approx([y[0] for y in expected.values()], rel=1e-5)
     assert shown_outputs(page) != before[0]
-    assert page.locator(".slice .sound").last.get_attribute("d") != before[1]
+    assert page.locator(".slice .valid").last.get_attribute("d") != before[1]
     page.get_by_text("Back to nominal").click()
     assert shown_outputs(page) == before[0]
 
 
-def test_a_typed_point_is_judged(visit):
+def test_a_typed_point_is_checked(visit):
     with quiet():
         page = visit(generate(parabola(upper=0.8), validation=0))  # u = (b - a) / 2
     field = page.get_by_role("spinbutton", name="b")
@@ -225,7 +225,7 @@ def test_it_fits_a_phone(visit, hostile_results):
 
 def test_the_answer_is_on_the_first_screen(visit):
     page = visit(williams_otto.plant().solve())
-    for text in ("These settings give", "purged share", "reactor.T", "Limits that bind"):
+    for text in ("These settings give", "purged share", "reactor.T", "Active constraints"):
         assert page.get_by_text(text).first.bounding_box()["y"] < 780, text
     drawn = page.locator(".diagram").bounding_box()
     assert drawn["y"] + drawn["height"] < 800
@@ -248,7 +248,7 @@ def test_a_print_shows_what_was_folded(visit, hostile_results):
 
 
 def test_a_fit_too_large_for_the_page_keeps_its_slices(visit, monkeypatch):
-    monkeypatch.setattr("surrogate.reporting.explorers._MOST_NUMBERS", 10)
+    monkeypatch.setattr("surrogate.reporting.explorers._MAX_NUMBERS", 10)
     page = visit(every_kernel())
     assert page.get_by_text("too many for sliders").is_visible()
     assert page.get_by_alt_text("y against a").is_visible()

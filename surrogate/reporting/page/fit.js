@@ -1,4 +1,4 @@
-// A stored surrogate, evaluated from the keys of its file. This follows surrogate/fitting, and
+// Evaluation of a surrogate from the keys of its file. This script mirrors surrogate/fitting, and
 // the tests compare it with `predict` for every form that the format has.
 "use strict";
 
@@ -10,7 +10,7 @@ const ramp = (x, rounding) => (x + Math.hypot(x, rounding)) / 2;
 
 // The forms of fit. Each gives its columns at a point t of the unit cube.
 
-/** The B-splines that are not zero at t, and the number of the first (de Boor's recurrence). */
+/** Return the nonzero B-splines at t and the index of the first, by de Boor's recurrence. */
 function splineBasis(knots, degree, t) {
   let span = degree;
   while (span < knots.length - degree - 2 && t >= knots[span + 1]) span++;
@@ -19,31 +19,31 @@ function splineBasis(knots, degree, t) {
     const next = new Array(order + 1).fill(0);
     values.forEach((value, k) => {
       const left = knots[span + 1 + k - order];
-      const share = (t - left) / (knots[span + 1 + k] - left);
-      next[k] += (1 - share) * value;
-      next[k + 1] += share * value;
+      const fraction = (t - left) / (knots[span + 1 + k] - left);
+      next[k] += (1 - fraction) * value;
+      next[k + 1] += fraction * value;
     });
     values = next;
   }
   return { first: span - degree, values };
 }
 
-/** For each column, the coefficients of the spline that is left along one axis through t. */
+/** Return each column's coefficients of the univariate spline along one axis through t. */
 function splineAlong(fit, t, along) {
   const counts = fit.knots.map((knots, axis) => knots.length - fit.degrees[axis] - 1);
   const stride = (axis) => counts.slice(axis + 1).reduce((product, count) => product * count, 1);
-  let terms = [{ place: 0, weight: 1 }];
+  let terms = [{ index: 0, weight: 1 }];
   fit.knots.forEach((knots, axis) => {
     if (axis === along) return;
     const { first, values } = splineBasis(knots, fit.degrees[axis], t[axis]);
     const step = stride(axis);
-    terms = terms.flatMap(({ place, weight }) =>
-      values.map((value, k) => ({ place: place + (first + k) * step, weight: weight * value })));
+    terms = terms.flatMap(({ index, weight }) =>
+      values.map((value, k) => ({ index: index + (first + k) * step, weight: weight * value })));
   });
   const step = stride(along);
   return fit.coefficients.map((column) =>
     Array.from({ length: counts[along] }, (_, k) =>
-      terms.reduce((total, { place, weight }) => total + weight * column[place + k * step], 0)));
+      terms.reduce((total, { index, weight }) => total + weight * column[index + k * step], 0)));
 }
 
 // A slice moves along one axis, so the sums over all others are kept from one point to the next.
@@ -71,7 +71,7 @@ function polynomial(fit, t) {
   return fit.coefficients.map((column) => dot(terms, column));
 }
 
-/** Of the squared distance s. */
+/** The kernels' correlation functions of the squared distance s. */
 const CORRELATIONS = {
   squared_exponential: (s) => Math.exp(-s / 2),
   matern32: (s) => matern(3 * s, [1, 1]),
@@ -85,9 +85,9 @@ function matern(squared, coefficients) {
 }
 
 function kernel(fit, t) {
-  const near = fit.centres.map((centre) =>
+  const correlations = fit.centres.map((centre) =>
     CORRELATIONS[fit.kernel](sum(centre.map((c, k) => ((t[k] - c) / fit.lengths[k]) ** 2))));
-  return [fit.constant + dot(near, fit.weights)];
+  return [fit.constant + dot(correlations, fit.weights)];
 }
 
 function mixture(fit, t) {
@@ -105,12 +105,13 @@ function expansion(fit, t) {
   return { spline, polynomial, kernel, mixture }[fit.kind](fit, t);
 }
 
-// Pieces and walls, as in fitting/pieces.py and fitting/walls.py, which explain the constants.
+// Pieces and feasibility boundaries. The constants are explained in fitting/piecewise/pieces.py and
+// fitting/piecewise/feasibility_boundary.py. The file's key `retreat` is a boundary's back-off.
 
-function wallRoots(wall, distance) {
-  const rounding = 0.01 * wall.retreat;
-  const inside = ramp(wall.retreat - distance, rounding) + rounding ** 2;
-  return wall.is_steep ? [0, 0.003, 0.03].map((shift) => Math.sqrt(inside + shift)) : [];
+function boundaryRoots(boundary, distance) {
+  const rounding = 0.01 * boundary.retreat;
+  const inside = ramp(boundary.retreat - distance, rounding) + rounding ** 2;
+  return boundary.is_steep ? [0, 0.003, 0.03].map((shift) => Math.sqrt(inside + shift)) : [];
 }
 
 function bump(guard, feedback) {
@@ -119,32 +120,32 @@ function bump(guard, feedback) {
   return (inverse ** 4 + 4 ** -4) ** -0.25;
 }
 
-/** The columns and then the guards of a piece, with the effects of its rounded kinks. */
-function withBumps(piece, columns, plain, effects) {
+/** Return a piece's columns and then its guards, with the effects of its rounded kinks. */
+function addBumps(piece, columns, plain, effects) {
   const rounded = piece.guards
-    .map((guard, j) => ({ place: columns + j, rounding: guard.rounding }))
+    .map((guard, j) => ({ index: columns + j, rounding: guard.rounding }))
     .filter((guard) => guard.rounding > 0);
-  const moved = (place, bumps, but) =>
-    plain[place] + sum(bumps.map((b, i) => (i === but ? 0 : b * effects[i][place])));
+  const corrected = (index, bumps, skipped) =>
+    plain[index] + sum(bumps.map((b, i) => (i === skipped ? 0 : b * effects[i][index])));
   let bumps = [];
   for (let pass = 0; pass < Math.min(rounded.length, 2); pass++) {
-    bumps = rounded.map(({ place, rounding }, i) =>
-      bump(moved(place, bumps, i) / rounding, effects[i][place] / rounding));
+    bumps = rounded.map(({ index, rounding }, i) =>
+      bump(corrected(index, bumps, i) / rounding, effects[i][index] / rounding));
   }
-  return plain.map((_, place) => {
-    const own = rounded.findIndex((guard) => guard.place === place);
-    return moved(place, bumps, own) + (own < 0 ? 0 : effects[own][place]);
+  return plain.map((_, index) => {
+    const own = rounded.findIndex((guard) => guard.index === index);
+    return corrected(index, bumps, own) + (own < 0 ? 0 : effects[own][index]);
   });
 }
 
 function blend(pieces, parts, roots) {
-  const left = [...parts];
+  const remaining = [...parts];
   const separate = pieces.members.map((piece) => {
-    const nextBlock = () => left.splice(0, pieces.columns + piece.guards.length);
+    const nextBlock = () => remaining.splice(0, pieces.columns + piece.guards.length);
     let plain = nextBlock();
     for (const root of roots) plain = nextBlock().map((effect, k) => plain[k] + root * effect);
     const effects = piece.guards.filter((guard) => guard.rounding > 0).map(nextBlock);
-    return withBumps(piece, pieces.columns, plain, effects);
+    return addBumps(piece, pieces.columns, plain, effects);
   });
   const weights = separate.map((values) => {
     const outside = sum(values.slice(pieces.columns).map((guard) => ramp(guard / pieces.width, 1)));
@@ -154,8 +155,8 @@ function blend(pieces, parts, roots) {
   return Array.from({ length: pieces.columns }, (_, k) => average(k));
 }
 
-/** Each input as 0..1 of its range, or of that of its logarithm. */
-function scaled(inputs, logarithmic, x) {
+/** Map each input, or its logarithm, from its range to 0..1. */
+function normalize(inputs, logarithmic, x) {
   return inputs.map((v, k) => {
     const warp = logarithmic.includes(v.name) ? Math.log : (value) => value;
     return (warp(x[k]) - warp(v.lower)) / (warp(v.upper) - warp(v.lower));
@@ -163,24 +164,25 @@ function scaled(inputs, logarithmic, x) {
 }
 
 class StoredSurrogate {
-  /** `data` is what reporting/explorers.py embeds. */
+  /** Read the data that reporting/explorers.py embeds. */
   constructor(data) {
     this.file = data.file;
     this.data = data;
     this.logarithmic = data.file.logarithmic ?? [];
-    this.walls = data.file.walls?.members ?? [];
+    this.boundaries = data.file.walls?.members ?? [];
   }
 
   toCube(x) {
     const { inputs, slant } = this.file;
-    const s = scaled(inputs, this.logarithmic, x);
+    const s = normalize(inputs, this.logarithmic, x);
     return slant ? rowTimesMatrix(s, slant.matrix).map((t, k) => t + slant.offset[k]) : s;
   }
 
-  /** A corner of a slanted region may pass a physical limit, and is then moved onto it. */
+  /** Map t to the inputs, clipping a corner of a transformed domain to the physical bounds. */
   fromCube(t) {
     const { inputs, slant } = this.file;
-    const s = slant ? rowTimesMatrix(t.map((x, k) => x - slant.offset[k]), this.data.unslant) : t;
+    const inverse = this.data.inverse_transform;
+    const s = slant ? rowTimesMatrix(t.map((x, k) => x - slant.offset[k]), inverse) : t;
     return inputs.map(({ name, lower, upper }, k) => {
       const isLog = this.logarithmic.includes(name);
       const x = isLog ? lower * (upper / lower) ** s[k] : lower * (1 - s[k]) + upper * s[k];
@@ -188,60 +190,60 @@ class StoredSurrogate {
     });
   }
 
-  /** The outputs, any values that only the limits need, and the distances beyond the walls. */
+  /** Return the outputs, the values that only limits need, and the distances past boundaries. */
   columns(x) {
     const { fit, directions, pieces, walls, log_columns: logColumns = [] } = this.file;
     const t = this.toCube(x);
-    const turned = directions
+    const rotated = directions
       ? rowTimesMatrix(t.map((value) => value - 0.5), directions).map((value) => value + 0.5)
       : t;
     const distances = walls ? polynomial(walls.fit, t) : [];
-    const roots = this.walls.flatMap((wall, k) => wallRoots(wall, distances[k]));
-    const parts = expansion(fit, turned);
+    const roots = this.boundaries.flatMap((boundary, k) => boundaryRoots(boundary, distances[k]));
+    const parts = expansion(fit, rotated);
     const columns = [...(pieces ? blend(pieces, parts, roots) : parts), ...distances];
     return columns.map((value, k) => (logColumns.includes(k) ? Math.exp(value) : value));
   }
 
-  /** What `predict` and `margins` give at x, why `predict` would refuse it, and its warnings. */
-  answer(x) {
-    const refusal = this.departure(x);
-    if (refusal) return { refusal, outputs: [], margins: [], broken: [], doubts: [] };
+  /** Return the values of `predict` and `margins` at x, with `predict`'s refusal or warnings. */
+  evaluate(x) {
+    const refusal = this.rangeViolation(x);
+    if (refusal) return { refusal, outputs: [], margins: [], violated: [], warnings: [] };
     const { outputs, limits } = this.file;
     const columns = this.columns(x);
     const margins = limits.map((limit) => limit.sign * (columns[limit.column] - limit.bound));
-    const broken = margins.map((margin, k) => margin > this.data.allowances[k]);
-    const wall = this.walls.find((_, k) => broken[limits.length - this.walls.length + k]);
-    if (wall) {
-      const reason = `This point is outside the feasible region, where ${wall.reason}.`;
-      return { refusal: reason, outputs: [], margins, broken, doubts: [] };
+    const violated = margins.map((margin, k) => margin > this.data.limit_tolerances[k]);
+    const boundary = this.boundaries.find((_, k) => violated[limits.length - this.boundaries.length + k]);
+    if (boundary) {
+      const reason = `This point is outside the feasible region, where ${boundary.reason}.`;
+      return { refusal: reason, outputs: [], margins, violated, warnings: [] };
     }
-    const names = limits.filter((_, k) => broken[k]).map((limit) => limit.name);
-    const doubts = [];
-    if (names.length) doubts.push(`This breaks ${names.join(", ")}, so it is no possible state.`);
-    if (this.isFar(x)) doubts.push("This is far from every row, so the errors do not hold here.");
-    return { refusal: "", outputs: columns.slice(0, outputs.length), margins, broken, doubts };
+    const names = limits.filter((_, k) => violated[k]).map((limit) => limit.name);
+    const warnings = [];
+    if (names.length) warnings.push(`This breaks ${names.join(", ")}, so it is no possible state.`);
+    if (this.isFar(x)) warnings.push("This is far from every row, so the errors do not hold here.");
+    return { refusal: "", outputs: columns.slice(0, outputs.length), margins, violated, warnings };
   }
 
-  departure(x) {
+  rangeViolation(x) {
     const { inputs, slant } = this.file;
-    const { range_slack: rangeSlack, slant_slack: slantSlack } = this.data;
+    const { range_tolerance: rangeTolerance, cube_tolerance: cubeTolerance } = this.data;
     const outside = inputs.find(({ lower, upper }, k) => {
-      const slack = rangeSlack * (upper - lower);
+      const slack = rangeTolerance * (upper - lower);
       return !(x[k] >= lower - slack && x[k] <= upper + slack);
     });
     if (outside) return `${outside.name} is outside its sampled range.`;
     const t = this.toCube(x);
-    const stray = slant && inputs.find((_, k) => Math.abs(t[k] - 0.5) > 0.5 + slantSlack);
+    const stray = slant && inputs.find((_, k) => Math.abs(t[k] - 0.5) > 0.5 + cubeTolerance);
     return stray ? `${stray.name} does not go with the other inputs as in its flowsheet.` : "";
   }
 
   isFar(x) {
     const { inputs, coverage } = this.file;
     if (!coverage) return false;
-    const t = scaled(inputs, coverage.logarithmic, x);
+    const t = normalize(inputs, coverage.logarithmic, x);
     return coverage.views.some((view) => {
-      const seen = rowTimesMatrix(t, view.matrix);
-      return view.rows.every((row) => sum(row.map((r, k) => (r - seen[k]) ** 2)) > 1);
+      const projected = rowTimesMatrix(t, view.matrix);
+      return view.rows.every((row) => sum(row.map((r, k) => (r - projected[k]) ** 2)) > 1);
     });
   }
 }
