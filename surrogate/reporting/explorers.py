@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from surrogate._tolerances import OPTIMUM_ACCURACY, SAME_POINT
 from surrogate.engines.layout import Variable, box
 from surrogate.fitting.accuracy import Validation, largest_absolute_error
 from surrogate.fitting.export.surrogate_file import Output
-from surrogate.fitting.input_checks import ON_THE_EDGE, ON_THE_LIMIT
 from surrogate.fitting.surrogate import (
     Surrogate,
     function_of,
@@ -39,14 +39,14 @@ def _script_data(surrogate: Surrogate, content: dict[str, Any]) -> dict[str, Any
     """
     function, validation = function_of(surrogate), surrogate.validation or Validation()
     ranges = function.typical[1]
-    tolerances = ON_THE_LIMIT * ranges[[limit.column for limit in surrogate.limits]]
-    tolerances[len(tolerances) - len(walls_of(surrogate)) :] = ON_THE_LIMIT
+    tolerances = SAME_POINT * ranges[[limit.column for limit in surrogate.limits]]
+    tolerances[len(tolerances) - len(walls_of(surrogate)) :] = SAME_POINT
     unused = ("validation", "controlled", "constants", "prices")
     return {
         "file": {key: value for key, value in content.items() if key not in unused},
         "limit_tolerances": tolerances.tolist(),
-        "range_tolerance": ON_THE_EDGE,
-        "cube_tolerance": ON_THE_LIMIT,
+        "range_tolerance": OPTIMUM_ACCURACY,
+        "cube_tolerance": SAME_POINT,
         "inverse_transform": np.linalg.inv(function.domain.matrix).tolist(),
         "output_ranges": _output_ranges(surrogate),
         "errors": [largest_absolute_error(validation, output.name) for output in surrogate.outputs],

@@ -1,11 +1,9 @@
 """The optimality gap of the surrogates' optimum, split into each unit's fit error and loss."""
 
+from surrogate._tolerances import OPTIMUM_ACCURACY, SOLVE_ACCURACY
 from surrogate.optimization.results.outline import Outline
 from surrogate.optimization.results.result import FlowsheetResult, UnitGap
 from surrogate.reporting.document import Heading, Note, PagePart, TablePart, format_label
-
-_ROUND_OFF = 1e-9  # of the objective
-_BEATEN = 1e-7  # of the objective: more than the optimum's own inaccuracy
 
 
 def gap_parts(result: FlowsheetResult, outline: Outline) -> list[PagePart]:
@@ -20,7 +18,7 @@ def gap_parts(result: FlowsheetResult, outline: Outline) -> list[PagePart]:
     ]
     header = format_label("Objective", outline.objective_unit), "Value"
     parts: list[PagePart] = [Heading("Optimality gap"), TablePart(header, objectives, 8)]
-    if (_total_loss(result, outline) or 0.0) < -_BEATEN * abs(rigorous):
+    if (_total_loss(result, outline) or 0.0) < -OPTIMUM_ACCURACY * abs(rigorous):
         parts.append(
             Note("These settings beat the optimum only by violating a constraint; see the margins.")
         )
@@ -57,7 +55,7 @@ def _unit_table(result: FlowsheetResult, outline: Outline, total_fit_error: floa
     ]
 
     def drop_noise(figure: float | None) -> float | None:
-        is_noise = figure is not None and abs(figure) < _ROUND_OFF * abs(result.objective)
+        is_noise = figure is not None and abs(figure) < SOLVE_ACCURACY * abs(result.objective)
         return 0.0 if is_noise else figure
 
     shown = [(name, drop_noise(error), drop_noise(loss)) for name, error, loss in rows]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import ROUND_OFF
 from surrogate.engines.layout import box
 from surrogate.fitting.accuracy import ErrorSet, Pair, Validation
 from surrogate.fitting.export.surrogate_file import Output
@@ -36,7 +37,7 @@ _SET_NAMES = {"random": "random points", "corners": "corners", "borders": "point
 _NEGLIGIBLE = 1e-3  # of an output's range, unless a tolerance is tighter
 _MAX_DOTS = 20_000
 _LINES, _LINE_POINTS = 64, 9  # along each axis, to measure its influence
-_ROUND_OFF, _TINY = 1e-12, 1e-300  # keep a range above zero
+_TINY = 1e-300  # keeps the range of an output that is always zero positive
 
 
 @chapter.register
@@ -186,7 +187,7 @@ def input_influence(surrogate: Surrogate) -> dict[str, dict[str, Any]]:
     values = _evaluate_on_lines(surrogate, t)
     all_values = values.reshape(-1, len(surrogate.outputs))
     ranges = np.maximum(
-        np.ptp(all_values, axis=0), _ROUND_OFF * np.abs(all_values).max(axis=0) + _TINY
+        np.ptp(all_values, axis=0), ROUND_OFF * np.abs(all_values).max(axis=0) + _TINY
     )
     ranges[[validation.is_constant(output.name) for output in surrogate.outputs]] = np.inf
     values = values / ranges
