@@ -78,8 +78,8 @@ def generate(model: Model, *, runner: Runner | None = None, **options: Any) -> S
     >>> d = model.disturbance("d", nominal=1, bounds=(0, 2))
     >>> model.minimize((u - 2 * d) ** 2 + u**2)
     >>> surrogate = generate(model)
-    >>> round(float(surrogate.predict({"d": 1.5})["u"]), 3)  # the optimum is u = d
-    1.5
+    >>> surrogate.predict({"d": [0.5, 1.5]})["u"].round(3).tolist()  # the optimum is u = d
+    [0.5, 1.5]
     """
     return build(model, runner=runner, **options).surrogate
 
