@@ -11,6 +11,7 @@ from surrogate.engines.operating_point import OperatingPoint
 from surrogate.engines.unit_solver import TaylorModel, UnitError
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.fitting.surrogate import Surrogate, function_of
+from surrogate.generation.control_structure.setpoints import setpoint_name
 from surrogate.sampling.runner import Runner, unit_solver_of
 from surrogate.sampling.surface import Surface
 from surrogate.soc.controlled import ControlledVariables
@@ -48,7 +49,8 @@ def surface_of_inputs(engine: Engine, taylor: TaylorModel, runner: Runner) -> Su
     """Return the surface with c = u around a steady state, for a model without a surrogate."""
     layout, names = engine.layout, [v.name for v in engine.layout.inputs]
     setpoints = [
-        replace(v, name=f"{v.name}_sp", value=x) for v, x in zip(layout.inputs, taylor.values)
+        replace(v, name=setpoint_name(v.name), value=x)
+        for v, x in zip(layout.inputs, taylor.values)
     ]
     controlled = ControlledVariables(
         "given", tuple(names), tuple(map(tuple, np.eye(len(names)).tolist())), tuple(setpoints)

@@ -7,7 +7,7 @@ import pytest
 import rugged_models
 from conftest import DATA, parabola
 
-from surrogate import InputError, Submodel, SurrogateWarning, build, generate, load
+from surrogate import InputError, Runner, Submodel, SurrogateWarning, build, generate, load
 from surrogate.generation import validate
 
 
@@ -97,6 +97,22 @@ def ridge(count=12):
     )
     m.output("y", ca.exp(first) + ca.sin(second))
     return m, lambda x: np.exp(x @ weights[0]) + np.sin(x @ (weights[1] * (-1) ** np.arange(count)))
+
+
+def test_a_setpoint_with_a_range_can_be_logarithmic():
+    options = {"controlled": ["u"], "setpoints": {"u_sp": (0.5, 2)}, "points": 4, "validation": 0}
+    surrogate = generate(parabola(), logarithmic=["u_sp"], **options)
+    assert "logarithmic in 'u_sp'" in surrogate.description
+    runner = Runner()
+    with pytest.raises(InputError, match="Did you mean 'u_sp'"):
+        generate(parabola(), logarithmic=["uu_sp"], runner=runner, **options)
+    assert runner.solved == 0
+
+
+def test_a_constraint_that_becomes_a_setpoint_can_be_named_in_logarithmic():
+    options = {"active_set": "setpoints", "points": 4, "validation": 0}
+    surrogate = generate(parabola(upper=1.5), logarithmic={"u_sp": False}, **options)
+    assert [v.name for v in surrogate.inputs] == ["a", "b", "u_sp"]
 
 
 def test_too_many_axes_for_a_grid_get_a_sparse_fit_along_the_directions_that_matter(tmp_path):

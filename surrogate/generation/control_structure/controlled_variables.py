@@ -24,6 +24,7 @@ from surrogate.generation.control_structure.setpoints import (
     ControlDraft,
     apply_given_setpoints,
     draft_controlled_variables,
+    setpoint_name,
     with_real_ends,
 )
 from surrogate.generation.options import ControlKeywords, ControlOptions
@@ -105,6 +106,17 @@ def candidate_names(layout: Layout, options: ControlOptions) -> list[str]:
     return list(options.controlled or options.measurements or layout.candidates)
 
 
+def possible_setpoint_axes(layout: Layout, options: ControlOptions) -> list[str]:
+    """Return the names of the setpoints that may get a range, before c has been chosen."""
+    signals = []
+    if options.active_set == "setpoints":
+        signals = [
+            *(v.name for v in layout.inputs),
+            *map(layout.limit_signal, range(len(layout.limits))),
+        ]
+    return [*options.setpoints, *map(setpoint_name, signals)]
+
+
 def design(
     engine: Engine, options: ControlOptions, optima: Solutions | None
 ) -> ControlledVariables:
@@ -175,7 +187,7 @@ def _count_given_rows(options: ControlOptions) -> int:
 def _uses_all_inputs(layout: Layout, options: ControlOptions) -> bool:
     """Return True if the user's own c leaves no input to keep a constraint active."""
     if options.controlled == "inputs":
-        return all(f"{v.name}_sp" in options.setpoints for v in layout.inputs)
+        return all(setpoint_name(v.name) in options.setpoints for v in layout.inputs)
     return _count_given_rows(options) == len(layout.inputs)
 
 
@@ -242,4 +254,6 @@ def _setpoint_covering_optima(engine: Engine, optima: Solutions, name: str) -> V
     limits = [limit for limit in engine.layout.limits if limit.column == column]
     lower = max([values.min() - padding, *(limit.bound for limit in limits if limit.sign < 0)])
     upper = min([values.max() + padding, *(limit.bound for limit in limits if limit.sign > 0)])
-    return Variable(f"{name}_sp", float(np.clip(nominal, lower, upper)), float(lower), float(upper))
+    return Variable(
+        setpoint_name(name), float(np.clip(nominal, lower, upper)), float(lower), float(upper)
+    )

@@ -42,6 +42,11 @@ class ControlDraft:
     second_derivatives: Mapping[str, float]
 
 
+def setpoint_name(name: str) -> str:
+    """Return the public name of the setpoint of a signal or a controlled variable."""
+    return f"{name}_sp"
+
+
 def draft_controlled_variables(
     combination: Combination, candidates: CandidateMeasurements, method: str
 ) -> ControlDraft:
@@ -85,7 +90,7 @@ def _setpoint(number: int, row: Array, candidates: CandidateMeasurements) -> Var
         name = candidates.names[terms[0]]
         unit = signals[name].unit if name in signals else ""
     value = float(row @ candidates.centre)
-    return Variable(f"{name}_sp", value, value, value, unit)
+    return Variable(setpoint_name(name), value, value, value, unit)
 
 
 def apply_given_setpoints(

@@ -16,6 +16,7 @@ from surrogate.errors import InputError, unknown
 from surrogate.fitting.piecewise.border_points import probes
 from surrogate.fitting.regression.polynomial import left_out_errors, total_degree
 from surrogate.fitting.surrogate import Surrogate, function_of
+from surrogate.generation.control_structure.controlled_variables import possible_setpoint_axes
 from surrogate.generation.options import Options
 from surrogate.sampling.domain import Domain
 from surrogate.sampling.samples import Samples, contents_of
@@ -43,9 +44,10 @@ def _user_choices(options: Options, names: Collection[str]) -> dict[str, bool]:
 
 def check_logarithmic_names(layout: Layout, options: Options) -> None:
     """Raise an InputError for an unknown name in `logarithmic`, before any solve."""
-    known = [*(v.name for v in layout.disturbances), *layout.responses]
+    disturbances = [v.name for v in layout.disturbances]
+    known = [*disturbances, *layout.responses, *possible_setpoint_axes(layout, options)]
     for name in options.logarithmic or ():
-        if name not in known and not name.endswith("_sp"):  # setpoints are only named later
+        if name not in known:
             raise unknown(f"input or output of {layout.name!r}:", name, known)
 
 
