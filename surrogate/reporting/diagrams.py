@@ -90,10 +90,16 @@ def is_recycle(stream: Stream, order: Sequence[str]) -> bool:
     return _is_internal(stream) and order.index(stream.target) <= order.index(stream.source)
 
 
-def stream_title(stream: Stream) -> str:
+def stream_names(stream: Stream) -> list[str]:
     """Return the stream's name, or else the names of its quantities, with each vector once."""
-    names = (vector_name(quantity.name) for quantity in stream.quantities)
-    return stream.name or ", ".join(dict.fromkeys(names))
+    if stream.name:
+        return [stream.name]
+    return list(dict.fromkeys(vector_name(quantity.name) for quantity in stream.quantities))
+
+
+def stream_title(stream: Stream) -> str:
+    """Return the stream's names as one text."""
+    return ", ".join(stream_names(stream))
 
 
 def stream_route(stream: Stream) -> str:
@@ -219,10 +225,9 @@ def _lane_arrow(lane: _Lane, stream: Stream, ends: Sequence[float], *, is_recycl
 
 def _short_title(stream: Stream, length: int) -> str:
     """Shorten a stream's title. If several names do not fit, keep only the first."""
-    title = stream_title(stream)
-    first, several, _ = title.partition(", ")
-    if several and len(title) > length:
-        return f"{shorten(first, length - 3)}, \u2026"
+    names, title = stream_names(stream), stream_title(stream)
+    if len(names) > 1 and len(title) > length:
+        return f"{shorten(names[0], length - 3)}, \u2026"
     return shorten(title, length)
 
 

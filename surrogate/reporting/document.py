@@ -217,18 +217,17 @@ def format_percent(fraction: float | None) -> str | None:
     return None if fraction is None else f"{format_value(100 * fraction, 3)} %"
 
 
-def format_error(fraction: float) -> str:
-    """Format a relative error as a short percentage, or as a bound if it is negligible.
+def format_error(fraction: float, *, as_bound: bool = False) -> str:
+    """Format a relative error as a short percentage, with a negligible one rounded up.
 
-    This is for the first screen, where the digits of a tiny error would only distract.
+    This is for the first screen, where the digits of a tiny error would only distract. A figure
+    that was rounded up starts with "<", unless the sentence already uses it `as_bound`.
     """
     if not math.isfinite(fraction):
         return "unknown"
-    return (
-        f"< {100 * _NEGLIGIBLE_ERROR:.4f} %"
-        if fraction < _NEGLIGIBLE_ERROR
-        else f"{format_value(100 * fraction, 2)} %"
-    )
+    if fraction < _NEGLIGIBLE_ERROR:
+        return f"{'' if as_bound else '< '}{100 * _NEGLIGIBLE_ERROR:.4f} %"
+    return f"{format_value(100 * fraction, 2)} %"
 
 
 def format_label(name: str, unit: str | None) -> str:

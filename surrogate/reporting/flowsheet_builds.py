@@ -1,12 +1,15 @@
 """The report's chapter on a flowsheet's surrogates and their validation over the envelope."""
 
+import math
 from dataclasses import fields
 
+from surrogate.errors import listing
 from surrogate.optimization.building.record import FlowsheetBuild
 from surrogate.reporting.document import (
     Chapter,
     Finding,
     Heading,
+    Note,
     PagePart,
     Rank,
     TablePart,
@@ -27,10 +30,10 @@ def _flowsheet_build_chapter(built: FlowsheetBuild) -> Chapter:
         "models, and the surrogates' decisions were tried on the rigorous models.",
         Heading("Envelope"),
         TablePart(("Disturbance", "Lower", "Upper"), envelope, digits=6),
-        Heading("Units"),
-        TablePart(("Unit", "Axes", "Samples", "Fit error / objective"), _unit_rows(built)),
+        *_unit_parts(built),
         Heading("Rounds"),
         TablePart(("Solves", "Error / tolerance", "Next action"), rounds, digits=3),
+        Note(_describe_solves(built)),
     ]
     data = {f.name: getattr(built, f.name) for f in fields(built) if f.name != "builds"}
     return Chapter(
@@ -45,25 +48,60 @@ def _flowsheet_build_chapter(built: FlowsheetBuild) -> Chapter:
 
 
 def _verdict(built: FlowsheetBuild) -> Finding:
-    solves = built.total_solves or built.solves
-    text = (
-        f"In {built.scenarios} scenarios, surrogates from {solves:,} solves are within "
-        f"{format_percent(built.error)} of the rigorous optimum, and violate no constraint by "
-        f"more than {format_percent(built.violation)} of its scale. "
-        f"The tolerance of {format_percent(built.tolerance)} is"
-    )
-    if built.tolerance_met:
-        return Finding("ok", f"{text} met.")
-    return Finding("failure", f"{text} not confirmed.")
+    if built.total_solves is None:
+        cost = f"{built.solves:,} solves, not counting validation"
+    else:
+        cost = f"{built.total_solves:,} solves"
+    accuracy = "The surrogates could not be checked in any scenario."
+    if built.scenarios:
+        accuracy = (
+            f"In {built.scenarios} scenarios, the surrogates' largest error against the rigorous "
+            f"optimum is {_format_fraction(built.error)}, and the largest constraint violation, "
+            f"relative to the constraint's scale, is {_format_fraction(built.violation)}."
+        )
+    outcome = "met" if built.tolerance_met else "not confirmed"
+    text = f"{accuracy} The tolerance of {format_percent(built.tolerance)} is {outcome}."
+    if built.rigorous:
+        text += f" The flowsheet therefore keeps {listing(built.rigorous)} rigorous."
+    return Finding("ok" if built.tolerance_met else "failure", f"{text} The build took {cost}.")
+
+
+def _format_fraction(fraction: float) -> str | None:
+    return format_percent(fraction) if math.isfinite(fraction) else "unknown"
+
+
+def _describe_solves(built: FlowsheetBuild) -> str:
+    text = f"Solves without validation: {built.solves:,}."
+    if built.total_solves is None:
+        return f"{text} The version that made this build did not record the total."
+    return f"{text} All rigorous solves: {built.total_solves:,}."
 
 
 def _tile(built: FlowsheetBuild) -> Tile:
     note = f"in {built.scenarios} scenarios"
+    if built.rigorous:
+        note += ", before any unit was kept rigorous"
     return Tile("Largest error over the envelope", format_error(built.error), note)
 
 
-def _unit_rows(built: FlowsheetBuild) -> list[tuple[object, ...]]:
-    return [
-        (name, len(unit.surrogate.inputs), unit.solves, format_percent(built.fit_errors[name]))
+def _unit_parts(built: FlowsheetBuild) -> list[PagePart]:
+    """Tabulate each unit's fit, and say which units the flowsheet keeps rigorous."""
+    header = "Unit", "The flowsheet uses", "Axes", "Samples", "Fit error / objective"
+    rows = [
+        (
+            name,
+            "the rigorous model" if name in built.rigorous else "the surrogate",
+            len(unit.surrogate.inputs),
+            unit.solves,
+            _format_fraction(built.fit_errors[name]),
+        )
         for name, unit in built.builds.items()
     ]
+    parts: list[PagePart] = [Heading("Units"), TablePart(header, rows)]
+    if built.rigorous:
+        note = (
+            "The errors were measured with a surrogate for every unit. The chapter on a unit that "
+            "stays rigorous describes a surrogate that the flowsheet does not use."
+        )
+        parts.append(Note(note))
+    return parts

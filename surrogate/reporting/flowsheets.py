@@ -6,7 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from surrogate.optimization.results.outline import Outline, Scene
-from surrogate.optimization.results.result import FlowsheetResult, scene_of
+from surrogate.optimization.results.result import FlowsheetResult, is_optimum_known, scene_of
 from surrogate.reporting.diagrams import diagram, flow_order
 from surrogate.reporting.document import (
     Chapter,
@@ -86,6 +86,11 @@ def _verdict(result: FlowsheetResult, outline: Outline) -> str:
         return f"{head}, which is a local optimum of the flowsheet's equations."
     if result.objective_rigorous_at_point is None:
         return f"{head} on the surrogates. The objective was not checked on rigorous models."
+    if result.objective_surrogate is None and not is_optimum_known(result):
+        return (
+            f"{head} on the rigorous models, at the end of the search. The optimality gap is "
+            "unknown, because a simulator gives no independent optimum to compare with."
+        )
     if result.objective_surrogate is None:
         return f"{head}, which is a local optimum of the rigorous models."
     head += " on the rigorous models"
@@ -93,7 +98,7 @@ def _verdict(result: FlowsheetResult, outline: Outline) -> str:
         head += f", after {len(result.refinement)} refining iterations"
     if result.gap is None:
         return f"{head}, where the surrogates gave {format_value(result.objective_surrogate, 6)}."
-    return f"{head}, within {format_error(result.gap).removeprefix('< ')} of the rigorous optimum."
+    return f"{head}, within {format_error(result.gap, as_bound=True)} of the rigorous optimum."
 
 
 def _source(result: FlowsheetResult, outline: Outline) -> str:
@@ -140,11 +145,16 @@ def _setting_parts(result: FlowsheetResult, outline: Outline) -> list[PagePart]:
             for name, option in result.choices.items()
         ]
         parts.append(TablePart(("Choice", "Take"), taken))
+    header = "Value", "Unit", _optimum_title(result)
     for title, values in tables.items():
         rows = [(key, x, result.units.get(key, ""), compared.get(key)) for key, x in values.items()]
         if rows:
-            parts.append(_compact_table((title, "Value", "Unit", "Rigorous optimum"), rows))
+            parts.append(_compact_table((title, *header), rows))
     return [Heading("What to set"), *(parts or ["Nothing is left to choose."])]
+
+
+def _optimum_title(result: FlowsheetResult) -> str:
+    return "Rigorous optimum" if is_optimum_known(result) else "Rigorous, in the sampled ranges"
 
 
 def _has_rigorous_sensitivities(result: FlowsheetResult, outline: Outline) -> bool:
@@ -209,7 +219,7 @@ def _value_table(result: FlowsheetResult) -> TablePart:
     sources = {
         "Surrogates": result.values,
         "Rigorous, at the decisions": result.values_at_point,
-        "Rigorous optimum": result.values_at_optimum,
+        _optimum_title(result): result.values_at_optimum,
     }
     if result.objective_surrogate is None:
         sources = {"Value": result.values}

@@ -2,7 +2,7 @@
 
 from surrogate._tolerances import OPTIMUM_ACCURACY, SOLVE_ACCURACY
 from surrogate.optimization.results.outline import Outline
-from surrogate.optimization.results.result import FlowsheetResult, UnitGap
+from surrogate.optimization.results.result import FlowsheetResult, UnitGap, is_optimum_known
 from surrogate.reporting.document import Heading, Note, PagePart, TablePart, format_label
 
 
@@ -11,14 +11,16 @@ def gap_parts(result: FlowsheetResult, outline: Outline) -> list[PagePart]:
     stated, rigorous = result.objective_surrogate, result.objective_rigorous_at_point
     if stated is None or rigorous is None:
         return []
+    scope = "with all inputs free" if is_optimum_known(result) else "within the sampled ranges"
     objectives = [
         ("On the surrogates", stated),
         ("On the rigorous models, at these settings", rigorous),
-        ("At the rigorous optimum, with all inputs free", result.objective_rigorous_optimum),
+        (f"At the rigorous optimum, {scope}", result.objective_rigorous_optimum),
     ]
     header = format_label("Objective", outline.objective_unit), "Value"
     parts: list[PagePart] = [Heading("Optimality gap"), TablePart(header, objectives, 8)]
-    if (_total_loss(result, outline) or 0.0) < -OPTIMUM_ACCURACY * abs(rigorous):
+    is_better = (_total_loss(result, outline) or 0.0) < -OPTIMUM_ACCURACY * abs(rigorous)
+    if is_better and is_optimum_known(result):
         parts.append(
             Note("These settings beat the optimum only by violating a constraint; see the margins.")
         )

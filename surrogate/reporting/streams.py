@@ -5,7 +5,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from surrogate.optimization.results.outline import Quantity, Scene, Stream
-from surrogate.reporting.diagrams import is_recycle, number_streams, stream_route, stream_title
+from surrogate.reporting.diagrams import (
+    is_recycle,
+    number_streams,
+    stream_names,
+    stream_route,
+    stream_title,
+)
 from surrogate.reporting.document import PagePart, TablePart, format_label, format_quantity
 
 _STREAMS_PER_TABLE = 6  # as many as fit a printed page
@@ -68,9 +74,7 @@ def _largest_family(streams: Mapping[int, Stream]) -> list[int]:
 
 def _matrix(scene: Scene, streams: Mapping[int, Stream]) -> TablePart:
     columns = [_quantities_by_row(stream) for stream in streams.values()]
-    header = [
-        f"{number} {s.name or _vector_name(s)}\n{stream_route(s)}" for number, s in streams.items()
-    ]
+    header = [f"{number} {_single_name(s)}\n{stream_route(s)}" for number, s in streams.items()]
     names = dict.fromkeys(name for own in sorted(columns, key=len, reverse=True) for name in own)
     rows = [
         [name, *(scene.value(own[name]) if name in own else None for own in columns)]
@@ -79,9 +83,9 @@ def _matrix(scene: Scene, streams: Mapping[int, Stream]) -> TablePart:
     return TablePart(["", *header], rows, _DIGITS)
 
 
-def _vector_name(stream: Stream) -> str:
-    title = stream_title(stream)
-    return "" if ", " in title else title
+def _single_name(stream: Stream) -> str:
+    names = stream_names(stream)
+    return names[0] if len(names) == 1 else ""
 
 
 def _contents(scene: Scene, stream: Stream) -> str:

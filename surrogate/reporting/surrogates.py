@@ -34,6 +34,7 @@ _MAX_PLOTTED = 9
 _MAX_NAMED = 3
 _LARGE_ERROR = 0.05  # of a real input's range
 _SET_NAMES = {"random": "random points", "corners": "corners", "borders": "points near borders"}
+_POINT_NAMES = {"random": "random point", "corners": "corner", "borders": "point near a border"}
 _NEGLIGIBLE = 1e-3  # of an output's range, unless a tolerance is tighter
 _MAX_DOTS = 20_000
 _LINES, _LINE_POINTS = 64, 9  # along each axis, to measure its influence
@@ -112,7 +113,7 @@ def error_tables(surrogate: Surrogate) -> list[PagePart]:
     for name, errors in (surrogate.validation or Validation()).sets.items():
         points = _SET_NAMES.get(name, f"points, by {name}")
         if errors.points == 1:
-            points = points.replace("points", "point").replace("corners", "corner")
+            points = _POINT_NAMES.get(name, f"point, by {name}")
         text = f"Error on {errors.points:,} {points}"
         if errors.failed:
             text += f", of which {errors.failed} could not be solved"

@@ -1,6 +1,8 @@
 import itertools
 import json
+from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -9,7 +11,7 @@ from conftest import quiet
 from pyomo.network import Arc, Port
 
 from flowsheets import recycle_plant
-from surrogate import Flowsheet, InputError, write_report
+from surrogate import BlackBox, Flowsheet, InputError, Submodel, write_report
 from surrogate.optimization.results.outline import OUTSIDE, Outline, Stream
 from surrogate.reporting.diagrams import diagram, flow_order, is_recycle
 
@@ -187,3 +189,65 @@ def test_a_loop_starts_at_its_feed_and_a_fixed_choice_says_so(tmp_path):
     recycles = {route for route, stream in by_route(data).items() if stream["recycle"]}
     assert recycles == {("first", "tank"), ("second", "tank")}
     assert "b (fixed by you)" in page
+
+
+@pytest.fixture(scope="module")
+def failed_build():
+    """A build whose budget is too small for the ripples of the unit "hard"."""
+    sheet = Flowsheet()
+    feed = sheet.disturbance("feed", 1, bounds=(0, 3))
+    responses = {"hard": lambda x: 2 + 0.3 * ca.sin(40 * x), "easy": lambda x: x**2}
+    for name, response in responses.items():
+        m = Submodel(name)
+        u, inlet = m.input("u", guess=1, bounds=(-5, 5)), m.inlet("feed", guess=1)
+        m.output("cost", response(inlet) + (u - inlet) ** 2)
+        sheet.add(name, m)
+        sheet.connect(feed, f"{name}.feed")
+    sheet.minimize(sheet["hard.cost"] + sheet["easy.cost"])
+    with quiet():
+        return sheet.build(max_solves=1, validation=8)
+
+
+def test_a_build_shows_its_rigorous_units_and_all_its_solves(failed_build, tmp_path):
+    page, data = make_report(tmp_path, failed_build)
+    total = failed_build.total_solves
+    assert total > failed_build.solves
+    assert data["findings"][0]["text"].endswith(
+        f"not confirmed. The flowsheet therefore keeps 'hard' rigorous. The build took {total:,} "
+        "solves."
+    )
+    assert '>hard</td><td class="words">the rigorous model<' in page
+    assert '>easy</td><td class="words">the surrogate<' in page
+    assert f"without validation: {failed_build.solves:,}. All rigorous solves: {total:,}." in page
+    assert data["flowsheet_build"]["rigorous"] == ["hard"]
+    assert data["flowsheet_build"]["total_solves"] == total
+
+
+def test_an_old_build_claims_no_total_and_no_rigorous_unit(failed_build, tmp_path):
+    old = replace(failed_build, rigorous=(), total_solves=None, builds={}, warnings=())
+    page, data = make_report(tmp_path, old)
+    assert f"took {old.solves:,} solves, not counting validation." in page
+    assert "All rigorous solves" not in page and "kept rigorous" not in page
+    assert data["flowsheet_build"]["total_solves"] is None
+
+
+def test_a_build_without_a_checked_scenario_states_no_error(failed_build, tmp_path):
+    unchecked = replace(failed_build, scenarios=0, error=np.inf, violation=np.inf, builds={})
+    page, _ = make_report(tmp_path, unchecked)
+    assert "could not be checked in any scenario" in page and "inf %" not in page
+
+
+def test_a_solve_with_a_simulator_claims_no_gap(tmp_path):
+    box = BlackBox("box", lambda v: {"cost": 2 + (v["u"] - 1.5) ** 2}, parallel=False)
+    box.input("u", guess=1, bounds=(-5, 5))
+    box.output("cost")
+    sheet = Flowsheet()
+    sheet.add("box", box)
+    sheet.minimize(sheet["box.cost"])
+    page, data = make_report(tmp_path, sheet.solve())
+    assert data["flowsheet"]["gap"] is None
+    assert "objective of 2 on the rigorous models" in page
+    assert "The optimality gap is unknown" in page
+    text = page[page.index("<body") : page.index("<footer")].lower()
+    for claim in ("<dt>gap", "rigorous optimum", "local optimum", "surrogates"):
+        assert claim not in text

@@ -1,6 +1,7 @@
 """Tests of the page in headless Chromium, with `predict` as the reference for its script."""
 
 import os
+import re
 import shutil
 import warnings
 
@@ -128,6 +129,27 @@ MADE = [rounded_pieces_with_a_fold, every_kernel, uneven_splines, table_with_a_h
 FORMS = STORED | {make.__name__: make for make in MADE}
 
 
+CAUSES = (
+    "is outside the sampled range",
+    "does not go with the other inputs of",
+    "outside the feasible region of",
+    "is beyond its limit",
+    "far from every row that",
+    "its error figures do not apply there",
+    "the limits of",
+    "outputs are no possible state",
+    "violates",
+)
+
+
+def assert_same_message(of_script, of_predict):
+    """Both give the same cause in the same words, and quote the same names."""
+    pattern = "|".join([*CAUSES, "'[^']+'"])
+    phrases = set(re.findall(pattern, of_script))
+    assert phrases & set(CAUSES)
+    assert phrases == set(re.findall(pattern, str(of_predict)))
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_the_script_answers_as_predict_does(form, visit):
     surrogate, random = FORMS[form](), np.random.default_rng(0)
@@ -145,12 +167,14 @@ def test_the_script_answers_as_predict_does(form, visit):
             warnings.simplefilter("always", SurrogateWarning)
             try:
                 outputs = surrogate.predict(point)
-            except InputError:
-                assert answer["refusal"]
+            except InputError as error:
+                assert_same_message(answer["refusal"], error)
                 continue
         with quiet():
             margins = surrogate.margins(point)
         assert (answer["refusal"], len(answer["warnings"])) == ("", len(caught))
+        for text, warning in zip(answer["warnings"], caught):
+            assert_same_message(text, warning.message)
         expected = [float(value[0]) for value in (*outputs.values(), *margins.values())]
         assert answer["outputs"] + answer["margins"] == pytest.approx(expected, rel=1e-9, abs=1e-9)
         compared += 1
@@ -181,7 +205,8 @@ def test_a_typed_point_is_checked(visit):
     with quiet():
         page = visit(generate(parabola(upper=0.8), validation=0))  # u = (b - a) / 2
     field = page.get_by_role("spinbutton", name="b")
-    for typed, state in (("4", "breaks u <= 0.8"), ("9", "b is outside"), ("", "b is outside")):
+    states = {"4": "violates 'u <= 0.8' by", "9": "b = 9 is outside", "": "b needs a number"}
+    for typed, state in states.items():
         field.fill(typed)
         field.press("Enter")
         assert state in page.get_by_role("status").inner_text()

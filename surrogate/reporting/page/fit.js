@@ -204,37 +204,67 @@ class StoredSurrogate {
     return columns.map((value, k) => (logColumns.includes(k) ? Math.exp(value) : value));
   }
 
-  /** Return the values of `predict` and `margins` at x, with `predict`'s refusal or warnings. */
+  /**
+   * Return the values of `predict` and `margins` at x, with `predict`'s refusal or warnings.
+   * The messages repeat those of fitting/input_checks.py.
+   */
   evaluate(x) {
     const refusal = this.rangeViolation(x);
     if (refusal) return { refusal, outputs: [], margins: [], violated: [], warnings: [] };
-    const { outputs, limits } = this.file;
+    const { name, outputs, limits } = this.file;
     const columns = this.columns(x);
     const margins = limits.map((limit) => limit.sign * (columns[limit.column] - limit.bound));
     const violated = margins.map((margin, k) => margin > this.data.limit_tolerances[k]);
-    const boundary = this.boundaries.find((_, k) => violated[limits.length - this.boundaries.length + k]);
-    if (boundary) {
-      const reason = `This point is outside the feasible region, where ${boundary.reason}.`;
-      return { refusal: reason, outputs: [], margins, violated, warnings: [] };
-    }
-    const names = limits.filter((_, k) => violated[k]).map((limit) => limit.name);
+    const refused = this.feasibilityViolation(margins, violated);
+    if (refused) return { refusal: refused, outputs: [], margins, violated, warnings: [] };
     const warnings = [];
-    if (names.length) warnings.push(`This breaks ${names.join(", ")}, so it is no possible state.`);
-    if (this.isFar(x)) warnings.push("This is far from every row, so the errors do not hold here.");
+    if (this.isFar(x)) {
+      warnings.push(
+        `This point is far from every row that '${name}' was fitted to, so its error figures ` +
+          "do not apply there.");
+    }
+    const first = violated.indexOf(true);
+    if (first >= 0) {
+      warnings.push(
+        `This point violates the limits of '${name}', so its outputs are no possible state. ` +
+          `The point violates '${limits[first].name}' by ${formatValue(margins[first], 3)}.`);
+    }
     return { refusal: "", outputs: columns.slice(0, outputs.length), margins, violated, warnings };
   }
 
+  /** Describe the feasibility boundary that is violated most, or return "" if none is. */
+  feasibilityViolation(margins, violated) {
+    const start = margins.length - this.boundaries.length; // boundaries are the last limits
+    if (!violated.slice(start).includes(true)) return "";
+    const distances = margins.slice(start);
+    const { name, reason } = this.boundaries[distances.indexOf(Math.max(...distances))];
+    return (
+      `This point lies outside the feasible region of '${this.file.name}'. ` +
+      `The point is beyond its limit '${name}', where ${reason}.`
+    );
+  }
+
+  /** Describe the first input that leaves the sampled domain, or return "" if none does. */
   rangeViolation(x) {
-    const { inputs, slant } = this.file;
+    const { name, inputs, slant } = this.file;
     const { range_tolerance: rangeTolerance, cube_tolerance: cubeTolerance } = this.data;
-    const outside = inputs.find(({ lower, upper }, k) => {
-      const slack = rangeTolerance * (upper - lower);
-      return !(x[k] >= lower - slack && x[k] <= upper + slack);
-    });
-    if (outside) return `${outside.name} is outside its sampled range.`;
+    for (const [k, { name: input, lower, upper }] of inputs.entries()) {
+      if (!Number.isFinite(x[k])) return `${input} needs a number.`;
+      const tolerance = rangeTolerance * (upper - lower);
+      if (x[k] < lower - tolerance || x[k] > upper + tolerance) {
+        const [value, low, high] = [x[k], lower, upper].map((number) => formatValue(number, 8));
+        return `${input} = ${value} is outside the sampled range ${low} to ${high} of '${name}'.`;
+      }
+    }
+    if (!slant) return "";
     const t = this.toCube(x);
-    const stray = slant && inputs.find((_, k) => Math.abs(t[k] - 0.5) > 0.5 + cubeTolerance);
-    return stray ? `${stray.name} does not go with the other inputs as in its flowsheet.` : "";
+    const isMixed = (k) => slant.matrix.filter((row) => row[k] !== 0).length > 1;
+    const outside = inputs.find((_, k) => isMixed(k) && Math.abs(t[k] - 0.5) > 0.5 + cubeTolerance);
+    if (!outside) return "";
+    return (
+      `${outside.name} does not go with the other inputs of '${name}' as in its flowsheet, ` +
+      "which is outside the sampled range."
+    );
   }
 
   isFar(x) {
