@@ -122,7 +122,7 @@ def test_too_many_axes_for_a_grid_get_a_sparse_fit_along_the_directions_that_mat
     surrogate, x = load(tmp_path / "s.json"), np.random.default_rng(1).uniform(-1, 1, (200, 12))
     points = {f"d[{k}]": column for k, column in enumerate(x.T)}
     assert "directions that matter" in surrogate.description
-    assert surrogate.predict(points)["y"] == pytest.approx(truth(x), abs=2e-4)
+    assert surrogate.predict(points)["y"] == pytest.approx(truth(x), abs=1e-8)
 
     symbol = ca.SX.sym("x", 12)
     exact = ca.Function("d", [symbol], list(ca.hessian(surrogate.to_casadi()(symbol), symbol)))
@@ -131,7 +131,7 @@ def test_too_many_axes_for_a_grid_get_a_sparse_fit_along_the_directions_that_mat
     np.testing.assert_allclose(surrogate.hessian(points)["y"][0], hessian, atol=1e-9)
     model = pyo.ConcreteModel()
     model.s = surrogate.to_pyomo()
-    assert model.s.outputs["y"].value == pytest.approx(1, abs=2e-4)
+    assert model.s.outputs["y"].value == pytest.approx(1, abs=1e-8)
 
 
 def test_the_samples_of_version_2_predict_as_they_did():

@@ -8,6 +8,7 @@ from numpy.polynomial import chebyshev
 from surrogate._arrays import Array
 
 _EDGE_WEIGHT = 1.05  # a little over 1, so that derivatives on the edge of the box still count
+_LEAST_SPREAD = 0.5 / 12**0.5  # half the standard deviation of uniform points
 _DERIVATIVE_DIVISOR = 4  # derivatives of high degrees are large, and would outweigh the values
 
 
@@ -50,6 +51,8 @@ class ChebyshevTerms:
         factors: TermFactors | None = None,
     ) -> None:
         self.points, self.axes = t.shape
+        # The terms are nearly orthogonal only on points that spread over the cube.
+        self.fills_cube = not t.size or bool(np.median(t.std(axis=0)) >= _LEAST_SPREAD)
         self.highest, self._factors = highest, factors
         self.factor_count = 0 if factors is None else factors.values.shape[1]
         self.index_length = self.axes + (factors is not None)

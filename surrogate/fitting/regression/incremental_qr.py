@@ -62,7 +62,8 @@ class IncrementalLeastSquares:
             part = exponents[first : first + size]
             columns = self.terms.columns(part)
             squared_norms = np.einsum("ij,ij->i", columns, columns)
-            if self._ridge:  # on a part of the cube, much of a term is in the present ones
+            # On a part of the cube, much of a term is in the present ones.
+            if self._ridge or not self.terms.fills_cube:
                 overlap = columns @ self._basis[: len(self.exponents), :equations].T
                 orthogonal = squared_norms - np.einsum("ij,ij->i", overlap, overlap)
                 squared_norms = (
