@@ -1,1 +1,1 @@
-"""How a model is solved: the Engine interface, the layout of its signals, and solutions."""
+"""The interfaces of a model's solvers, the layout of its signals, and solution records."""

@@ -17,7 +17,7 @@ def active_constraints(
     scales: Array,
     noise: Array | None = None,
 ) -> ActiveSet:
-    """Return the limits whose multipliers balance the cost's scaled `gradient`.
+    """Return the constraints whose multipliers balance the cost's scaled `gradient`.
 
     `jacobian` has the signals' derivatives in the scaled inputs. `values`, `scales` and `noise`
     are those of the signals.

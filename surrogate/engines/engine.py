@@ -1,4 +1,4 @@
-"""What the rest of the library asks of a model, however that model is solved."""
+"""The Engine interface: optima, fixed-setpoint steady states and derivatives of any model."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, MutableMapping, Sequence
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Nominal:
-    """The nominal optimum: its signals, the limits that bind, and a typical size of each signal."""
+    """The nominal optimum: its signals, its active set, and the scale of each signal."""
 
     values: Array
     active: ActiveSet
@@ -32,11 +32,11 @@ Memory = Callable[[bytes], MutableMapping[bytes, Array]]  # a lasting store for 
 
 
 class Engine(ABC):
-    """Solves one model. A result depends on the points alone, so batches may run anywhere."""
+    """A solver of one model. A result depends on the points alone, so batches may run anywhere."""
 
     layout: Layout
-    relative_noise = 1e-3  # the default Wn, as a share of each measurement's typical change
-    accuracy = SOLVE_ACCURACY  # of a solved signal, relative to its size
+    relative_noise = 1e-3  # the default Wn, as a fraction of each measurement's typical change
+    accuracy = SOLVE_ACCURACY  # of a solved signal, relative to its scale
     validation_points = 500
     exact_gradients = True
     chunk = 1  # how many points are solved together
@@ -46,15 +46,19 @@ class Engine(ABC):
 
     @property
     @abstractmethod
-    def nominal(self) -> Nominal: ...
+    def nominal(self) -> Nominal:
+        """The nominal optimum, which is solved on first use."""
 
     @abstractmethod
     def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
-        """Linearize with the limits `held`, keeping the inputs `prefer` free if possible."""
+        """Return the gains and the reduced Hessian, with the constraints `held` active.
+
+        The inputs `prefer` stay free if possible.
+        """
 
     @abstractmethod
     def hold(self, rows: Array, points: Array, *, gradients: bool = False) -> Solutions:
-        """Solve with `rows @ signals` at given targets. A point is (disturbances, targets)."""
+        """Solve with `rows @ signals` at their setpoints. A point is (disturbances, setpoints)."""
 
     @abstractmethod
     def optimize(self, disturbances: Array, *, gradients: bool = False) -> Solutions:
@@ -62,15 +66,15 @@ class Engine(ABC):
 
     @abstractmethod
     def fingerprint(self, memory: Memory) -> bytes:
-        """Bytes that change whenever the model's results could. `memory` may keep its set-up."""
+        """Return bytes that change whenever the results could. `memory` may cache the set-up."""
 
     @abstractmethod
     def explorer(self, memory: Memory | None = None) -> UnitSolver:
-        """For solving it as a unit of a flowsheet. `memory` may keep its runs."""
+        """Return a solver of the model as a unit of a flowsheet. `memory` may cache its runs."""
 
     @abstractmethod
     def anchored(self, anchor: "OperatingPoint") -> "Engine":
-        """The same model around another nominal point. It can `expand` and `hold` only."""
+        """Return the engine around another nominal point. It can `expand` and `hold` only."""
 
     def verify(self, values: Array) -> None:
         """Raise a SolveError unless these signals solve the model as its user wrote it.
@@ -80,28 +84,28 @@ class Engine(ABC):
         return
 
     def endings(self, rows: Array | None, origin: Array, points: Array) -> list[BranchEnd | None]:
-        """Where and why solutions end on the way from `origin` to points that failed, if known.
+        """Locate the end of the branch between `origin` and each failed point, if possible.
 
-        The `rows` are held. Without any, the nominal optimum is followed.
+        The `rows` are kept at their setpoints. With None, the nominal optimum is followed.
         """
         return [None] * len(points)
 
     @property
     def kinks(self) -> tuple[Kink, ...]:
-        """Those that can be seen in the model's formulas."""
+        """The kinks that can be seen in the model's formulas."""
         return ()
 
     def kink_arguments(self, solutions: Solutions) -> Readings:
-        """The argument of each of the `kinks` at solved points. One lost in round-off is zero."""
+        """Return the switching variable of each kink. One that is lost in round-off is zero."""
         return Readings(np.zeros((len(solutions), 0)), None)
 
     def multipliers(self, optima: Solutions) -> Readings:
-        """The multiplier of each active limit. All others, and those not known, are NaN."""
+        """Return the multiplier of each active constraint. Inactive and unknown ones are NaN."""
         return Readings(np.full((len(optima), len(self.layout.limits)), np.nan), None)
 
     @property
     def noise(self) -> Array:
-        """The size of each signal's numerical noise."""
+        """The standard deviation of each signal's numerical noise."""
         return np.zeros(self.layout.width)
 
     @property
@@ -115,15 +119,16 @@ class Engine(ABC):
         return np.maximum(NOISE_RANGE * self.noise, ROUND_OFF * self.nominal.scales)
 
     def violations(self, values: Array) -> Array:
-        """Which limits each row of signals breaks by more than the solver's accuracy."""
+        """Return which limits each row of signals violates by more than the solver's accuracy."""
         allowance = 10 * self.accuracy * self.nominal.scales[self.layout.limit_columns]
         return self.layout.margins(values) > allowance
 
 
 def require_finite_gains(layout: Layout, local: ReducedDerivatives, names: Sequence[str]) -> None:
+    """Raise an InputError if a named signal has a derivative that is not finite."""
     finite = np.isfinite(np.hstack([local.Gs, local.Gsd])).all(axis=1)
     if bad := [name for name, column in zip(names, layout.columns(names)) if not finite[column]]:
         raise InputError(
-            f"At the nominal optimum of {layout.name!r}, the slope of {listing(bad)} is not a "
-            "finite number. Look for a root or a logarithm of zero or less, or measure another."
+            f"At the nominal optimum of {layout.name!r}, the derivative of {listing(bad)} is not "
+            "a finite number. Look for a root or a logarithm of zero or less, or measure another."
         )

@@ -1,4 +1,4 @@
-"""What a model's numbers mean: the names, units and limits of its signals."""
+"""The layout of a model's signals: their columns, names, units of measure and limits."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,19 @@ _INLET_SPREAD = 0.1  # of its guess, where an inlet needs a range before a flows
 
 @dataclass(frozen=True)
 class Variable:
-    """A named scalar. `value` is its guess or its nominal value."""
+    """A named scalar variable with its bounds.
+
+    Attributes
+    ----------
+    name
+        The name by which results and arguments refer to the variable.
+    value
+        The guess of an input or a state, or the nominal value of a disturbance.
+    lower, upper
+        The bounds, which may be infinite.
+    unit
+        The unit of measure, which may be empty.
+    """
 
     name: str
     value: float
@@ -36,7 +48,19 @@ class Signal:
 
 @dataclass(frozen=True)
 class Limit:
-    """A constraint or a bound, met when sign * (signal - bound) <= 0."""
+    """An inequality constraint or a bound, met when sign * (signal - bound) <= 0.
+
+    Attributes
+    ----------
+    name
+        The constraint's name, or the bound written out, as in "u <= 2".
+    column
+        The index of the signal that is limited.
+    sign
+        1 for an upper limit, and -1 for a lower one.
+    bound
+        The value of the signal at which the limit is active.
+    """
 
     name: str
     column: int
@@ -45,7 +69,7 @@ class Limit:
 
 
 def box(variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
-    """The values, lower bounds and upper bounds as three vectors."""
+    """Return the values, lower bounds and upper bounds as three vectors."""
     table = np.array([(v.value, v.lower, v.upper) for v in variables], dtype=float).reshape(-1, 3)
     return table[:, 0], table[:, 1], table[:, 2]
 
@@ -72,30 +96,32 @@ class Layout:
 
     @cached_property
     def sizes(self) -> Array:
-        """A typical size of each input, state and disturbance, before anything has been solved."""
+        """The scale of each input, state and disturbance, before anything has been solved."""
         if self.known_sizes is None:
             return scales_from_guesses(*box(self.inputs + self.states + self.disturbances))
         return np.array(self.known_sizes)
 
     @cached_property
     def variables(self) -> dict[str, Signal]:
+        """The inputs, states and disturbances by name."""
         ordered = self.inputs + self.states + self.disturbances
         return {v.name: Signal(column, v.unit) for column, v in enumerate(ordered)}
 
     @cached_property
     def signals(self) -> dict[str, Signal]:
-        """Everything that c may be built from. A measurement shadows a variable of its name."""
+        """All signals that c may be built from. A measurement shadows a variable of its name."""
         return {**self.constraints, **self.outputs, **self.variables, **self.measurements}
 
     @cached_property
     def candidates(self) -> list[str]:
+        """The names of the candidate measurements, or of all variables if none is declared."""
         return list(self.measurements or self.variables)
 
     @cached_property
     def responses(self) -> dict[str, Signal]:
-        """What a surrogate predicts: the declared outputs, then the inputs u."""
-        real = {v.name: self.variables[v.name] for v in self.inputs if v.name not in self.outputs}
-        return {**self.outputs, **real}
+        """The signals that a surrogate predicts: the declared outputs, then the inputs u."""
+        inputs = {v.name: self.variables[v.name] for v in self.inputs if v.name not in self.outputs}
+        return {**self.outputs, **inputs}
 
     @cached_property
     def limits(self) -> tuple[Limit, ...]:
@@ -126,8 +152,8 @@ class Layout:
         nominal, lower, upper = box(self.disturbances)
         distances = np.maximum(nominal - lower, upper - nominal)
         is_inlet = [v.name in self.inlets for v in self.disturbances]
-        sizes = self.sizes[len(self.inputs + self.states) :]
-        return np.where(is_inlet, _INLET_SPREAD * sizes, distances)
+        scales = self.sizes[len(self.inputs + self.states) :]
+        return np.where(is_inlet, _INLET_SPREAD * scales, distances)
 
     @property
     def cost_weights(self) -> Array:
@@ -135,13 +161,14 @@ class Layout:
         return 1.0 * (np.arange(self.width) == self.cost)
 
     def margins(self, values: Array) -> Array:
-        """Each limit's value for rows of signals; positive where it is violated."""
+        """Return each limit's value for rows of signals. It is positive where violated."""
         margins: Array = values[..., self.limit_columns].astype(float, copy=False)
         margins -= self.limit_bounds  # in place, since a large model has very many
         margins *= self.limit_signs
         return margins
 
     def columns(self, names: Sequence[str]) -> list[int]:
+        """Return the column of each named signal. An unknown name raises an InputError."""
         for name in names:
             if name not in self.signals and name not in self._limit_aliases:
                 raise unknown(f"measurement of {self.name!r}:", name, self.signals)
@@ -152,12 +179,13 @@ class Layout:
         return {f"value in {limit.name}": Signal(limit.column) for limit in self.limits}
 
     def limit_signal(self, index: int) -> str:
-        """A name for the signal that a limit restricts, even where its own name is shadowed."""
+        """Return a name for the signal that a limit restricts, even if its own is shadowed."""
         limit = self.limits[index]
         names = (name for name, signal in self.signals.items() if signal.column == limit.column)
         return next(names, f"value in {limit.name}")
 
     def limit_indices(self, names: Sequence[str]) -> tuple[int, ...]:
+        """Return the index of each named limit. An unknown name raises an InputError."""
         known = {limit.name: index for index, limit in enumerate(self.limits)}
         for name in names:
             if name not in known:
@@ -165,20 +193,22 @@ class Layout:
         return tuple(known[name] for name in names)
 
     def combine(self, H: Array, names: Sequence[str]) -> Array:
-        """H over named signals, widened to rows over all columns."""
+        """Return H over the named signals as rows over all columns."""
         rows = np.zeros((len(H), self.width))
         np.add.at(rows.T, np.array(self.columns(names), dtype=int), np.transpose(H))
         return rows
 
     def limit_names(self, indices: Sequence[int]) -> tuple[str, ...]:
+        """Return the name of the limit at each index."""
         return tuple(self.limits[index].name for index in indices)
 
     def fingerprint(self) -> bytes:
-        """All that a solve depends on here; names and units are not among it."""
+        """Return bytes of all that a solve depends on here, which excludes names and units."""
         variables = np.array(box(self.inputs + self.states + self.disturbances))
         cost = -1 if self.cost is None else self.cost
         counts = [len(self.inputs), len(self.states), self.width, cost]
         return np.r_[counts, self.limit_columns, variables.ravel()].tobytes()
 
     def describe(self, disturbances: Array) -> str:
+        """Return the disturbances' values as text for a message."""
         return ", ".join(f"{v.name} = {x:.6g}" for v, x in zip(self.disturbances, disturbances))

@@ -1,4 +1,4 @@
-"""A unit's nominal point as its flowsheet sets it, in place of an optimum of its own."""
+"""A unit's operating point, which its flowsheet sets in place of a nominal optimum."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,14 +15,14 @@ from surrogate.engines.unit_solver import TaylorModel, signal_sizes, variable_si
 # No plant measures this c. It is fitted to few optima, and a fair amount of noise keeps H from
 # leaning on their accidents. Global SOC takes a hundredth of this.
 RELATIVE_NOISE = 0.3
-_FLAT = 1e-6  # of the largest curvature, or of the cost's terms
+_MIN_EIGENVALUE = 1e-6  # of the largest eigenvalue, or of the cost's terms
 
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """A steady state, and the ranges of the `disturbances` around it.
+    """A steady state with its Taylor model, and the ranges of the `disturbances` around it.
 
-    The local cost is `prices` @ signals, and the limits `active` are to be held.
+    The local cost is `prices` @ signals, and the constraints `active` are to stay active.
     """
 
     site: TaylorModel
@@ -31,34 +31,38 @@ class OperatingPoint:
     active: ActiveSet = ()
 
     def layout_from(self, layout: Layout) -> Layout:
+        """Return the layout with this point's ranges, in which no disturbance is an inlet."""
         return replace(layout, disturbances=self.disturbances, inlets=frozenset())
 
     def nominal(self, layout: Layout) -> Nominal:
+        """Return this point in the role of a nominal optimum."""
         return Nominal(self.site.values, self.active, signal_sizes(layout, self.site))
 
     def expand(self, layout: Layout, held: ActiveSet, prefer: Sequence[int]) -> ReducedDerivatives:
-        """Where the cost has no minimum, Juu only says how far each input may move."""
-        local, has_minimum = self._expansion(layout, held, prefer)
+        """Return the gains and Juu. Without a minimum, Juu only reflects the inputs' scales."""
+        reduced, has_minimum = self._reduce(layout, held, prefer)
         if has_minimum:
-            return local
-        sizes = variable_sizes(layout, self.site.values)[list(local.free)]
-        return replace(local, Juu=np.diag(self._cost_size(layout) / sizes**2), Jud=0 * local.Jud)
+            return reduced
+        scales = variable_sizes(layout, self.site.values)[list(reduced.free)]
+        return replace(
+            reduced, Juu=np.diag(self._cost_scale(layout) / scales**2), Jud=0 * reduced.Jud
+        )
 
     def has_minimum(self, layout: Layout) -> bool:
-        """Whether Juu is positive definite with the active limits held."""
-        return self._expansion(layout, self.active, ())[1]
+        """Return whether Juu is positive definite on the active set."""
+        return self._reduce(layout, self.active, ())[1]
 
-    def _cost_size(self, layout: Layout) -> float:
+    def _cost_scale(self, layout: Layout) -> float:
         return float(positive_or(np.abs(self.prices) @ signal_sizes(layout, self.site)))
 
-    def _expansion(
-        self, layout: Layout, held: ActiveSet, prefer: Sequence[int]
+    def _reduce(
+        self, layout: Layout, active: ActiveSet, prefer: Sequence[int]
     ) -> tuple[ReducedDerivatives, bool]:
-        sizes = variable_sizes(layout, self.site.values)
-        local = reduce_taylor_model(
-            layout, self.site, self.prices, held, scales=sizes, prefer=prefer
+        scales = variable_sizes(layout, self.site.values)
+        reduced = reduce_taylor_model(
+            layout, self.site, self.prices, active, scales=scales, prefer=prefer
         )
-        free, Juu = local.free, local.Juu
-        curvatures = np.linalg.eigvalsh(Juu * np.outer(sizes[list(free)], sizes[list(free)]))
-        least = _FLAT * max(self._cost_size(layout), curvatures.max(initial=0.0))
-        return local, bool((curvatures > least).all())
+        free, Juu = reduced.free, reduced.Juu
+        eigenvalues = np.linalg.eigvalsh(Juu * np.outer(scales[list(free)], scales[list(free)]))
+        floor = _MIN_EIGENVALUE * max(self._cost_scale(layout), eigenvalues.max(initial=0.0))
+        return reduced, bool((eigenvalues > floor).all())

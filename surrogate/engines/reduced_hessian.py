@@ -18,7 +18,7 @@ from surrogate.engines.unit_solver import TaylorModel
 from surrogate.errors import InputError, listing
 from surrogate.numerics.linalg.factorization import independent_rows
 
-_AT_FAULT = 0.1  # of the largest part that any input has in a flat direction
+_MIN_COMPONENT = 0.1  # of the largest part that any input has in a flat direction
 
 
 @dataclass(frozen=True)
@@ -61,16 +61,18 @@ def reduce_taylor_model(
     `scales` are those of the variables. The inputs `prefer` stay free if possible.
     """
     count = len(layout.inputs)
-    own = scales[list(model.coordinates[:count])]
+    input_scales = scales[list(model.coordinates[:count])]
     normals = model.slopes[layout.limit_columns[list(active)]]
-    input_steps = model.slopes[:count, :count] * own / scales[:count, None]
-    free = free_inputs(layout, input_steps, normals[:, :count] * own, prefer) if count else ()
+    input_steps = model.slopes[:count, :count] * input_scales / scales[:count, None]
+    free = (
+        free_inputs(layout, input_steps, normals[:, :count] * input_scales, prefer) if count else ()
+    )
     given = [*free, *model.coordinates[count:]]
     try:
         Z = np.linalg.inv(np.vstack([normals, model.slopes[given]]))[:, len(active) :]
     except np.linalg.LinAlgError:
         raise dependent_constraints(layout, active) from None
-    hessian = lagrangian_hessian(layout, model, prices, active, own)
+    hessian = lagrangian_hessian(layout, model, prices, active, input_scales)
     return ReducedDerivatives.split(free, model.slopes @ Z, Z[:, : len(free)].T @ hessian @ Z)
 
 
@@ -132,7 +134,7 @@ def require_positive_definite(
     if eigenvalues[0] > max(floor, ROUND_OFF * eigenvalues[-1]):
         return
     weights = np.abs(input_steps @ basis @ directions[:, 0])
-    names = [v.name for v, w in zip(layout.inputs, weights) if w >= _AT_FAULT * weights.max()]
+    names = [v.name for v, w in zip(layout.inputs, weights) if w >= _MIN_COMPONENT * weights.max()]
     raise InputError(
         f"Juu of {layout.name!r} is not positive definite: at the nominal point the cost is flat "
         f"or falls along {listing(names)}. Give these inputs a price in the cost, make one of them "

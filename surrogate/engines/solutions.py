@@ -1,4 +1,4 @@
-"""The results of solving a model at many points."""
+"""Records of a model's solutions at many points, with failures, kinks and ends of branches."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -40,11 +40,11 @@ def kind_of(reason: str) -> FailureKind:
 
 @dataclass(frozen=True)
 class Solutions:
-    """One row a point.
+    """The solutions of a model, with one row for each point.
 
     `values` has the columns of the model's layout, and NaN where `failures` gives a reason.
-    `gradients[i, j, k]` is d values[i, j] / d points[i, k]. For optima, `active` lists the
-    limits that bind. `calls` counts the runs of a black-box simulator.
+    `gradients[i, j, k]` is d values[i, j] / d points[i, k]. For optima, `active` lists the active
+    constraints. `calls` counts the runs of a black-box simulator.
     """
 
     points: Array
@@ -59,9 +59,11 @@ class Solutions:
 
     @property
     def solved(self) -> Array:
+        """The mask of the points that did not fail."""
         return np.array([not reason for reason in self.failures], dtype=bool)
 
     def take(self, rows: Array | Sequence[int]) -> "Solutions":
+        """Return the solutions in `rows`, which are indices or a mask."""
         index = np.arange(len(self))[np.asarray(rows)] if len(rows) else np.zeros(0, dtype=int)
         return Solutions(
             self.points[index],
@@ -74,6 +76,7 @@ class Solutions:
 
     @staticmethod
     def join(parts: Sequence["Solutions"]) -> "Solutions":
+        """Concatenate solutions. Gradients are kept only if every part has them."""
         gradients = [part.gradients for part in parts if part.gradients is not None]
         return Solutions(
             np.concatenate([part.points for part in parts]),
@@ -87,7 +90,7 @@ class Solutions:
 
 @dataclass(frozen=True)
 class Kink:
-    """A place where a model's formula changes, as an argument a changes its sign.
+    """A switch between two formulas of a model, where a switching variable a changes its sign.
 
     With a `rounding` eps, the model has sqrt(a^2 + eps^2) in place of abs(a).
     """
@@ -106,7 +109,7 @@ class Readings:
 
 @dataclass(frozen=True)
 class BranchEnd:
-    """Solutions end after this `share` of the way to a point that failed.
+    """The end of a branch of solutions, after the fraction `share` of the way to a failed point.
 
     At a "limit", the first of the `limits` can no longer be met together with the others. At a
     "shutdown" they are the bounds at zero that the optimum runs into.
@@ -117,10 +120,11 @@ class BranchEnd:
     limits: tuple[int, ...] = ()
 
     def describe(self, layout: Layout) -> str:
+        """Return the cause as a clause for a message."""
         if self.kind == "limit":
             first, *others = layout.limit_names(self.limits)
-            beside = f" while {listing(others)} must hold" if others else ""
-            return f"{first!r} cannot be met{beside}"
+            condition = f" while {listing(others)} must be met" if others else ""
+            return f"{first!r} cannot be met{condition}"
         if self.kind == "shutdown":
             inputs = [layout.inputs[layout.limits[j].column].name for j in self.limits]
             return f"the optimum is to shut down, with {listing(inputs)} at the bound 0"

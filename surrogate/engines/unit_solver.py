@@ -1,4 +1,4 @@
-"""Solving a model one point at a time, with no cost and no ranges, as a unit of a flowsheet."""
+"""The UnitSolver interface: steady states of one process unit, and their Taylor models."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ class TaylorModel:
 
     The `coordinates` are the columns of the variables that fix a nearby state: one for each input,
     and then the disturbances. They are the inputs themselves, except where states serve better.
-    `slopes` is (signals, coordinates), and `curvatures` one more deep.
+    `slopes` is (signals, coordinates), and `curvatures` is (signals, coordinates, coordinates).
     """
 
     values: Array
@@ -27,14 +27,16 @@ class TaylorModel:
 
     @property
     def position(self) -> Array:
+        """The values of the coordinates at the steady state."""
         return self.values[list(self.coordinates)]
 
-    def predict(self, move: Array) -> Array:
-        return self.values + (self.slopes + 0.5 * self.curvatures @ move) @ move
+    def predict(self, step: Array) -> Array:
+        """Return the signals to second order, after a `step` in the coordinates."""
+        return self.values + (self.slopes + 0.5 * self.curvatures @ step) @ step
 
 
 class UnitError(Exception):
-    """A unit has no steady state at some point. It `reached` this share of the way there.
+    """The failure to find a unit's steady state, after the fraction `reached` of the way there.
 
     Where the cause is known, `advice` says what to change.
     """
@@ -45,34 +47,37 @@ class UnitError(Exception):
 
 
 class UnitSolver(ABC):
-    """`solves` counts the points at which the model was solved or run."""
+    """A solver of one unit, with no cost and no ranges. `solves` counts its solves or runs."""
 
     layout: Layout
     solves = 0
 
     @abstractmethod
     def start(self, near: Array) -> Array:
-        """The signals of a steady state at the inputs and disturbances in `near`, which holds a
-        guess of every variable. If there is none, they are those of the closest one."""
+        """Return the signals of a steady state at the inputs and disturbances in `near`.
+
+        `near` has a guess of every variable. If no steady state exists there, the closest one is
+        returned.
+        """
 
     @abstractmethod
     def expand(self, values: Array, previous: TaylorModel | None = None) -> TaylorModel:
-        """Around a steady state, which was reached from `previous`."""
+        """Return the Taylor model around a steady state, which was reached from `previous`."""
 
     @abstractmethod
     def move(self, site: TaylorModel, position: Array) -> Array:
-        """The signals at other values of the site's coordinates, on the site's own branch."""
+        """Return the signals at other values of a Taylor model's coordinates, on its own branch."""
 
 
 def variable_sizes(layout: Layout, values: Array) -> Array:
-    """Of the inputs, the states and the disturbances, where the signals have these `values`."""
+    """Return the scales of the inputs, states and disturbances, at the signals' `values`."""
     return scales_at_point(values[: len(layout.sizes)], layout.sizes)
 
 
-def signal_sizes(layout: Layout, site: TaylorModel) -> Array:
-    """How large the terms of each signal are; a margin near zero still has a size."""
-    widths = variable_sizes(layout, site.values)[list(site.coordinates)]
-    sizes = value_scales(site.values, site.slopes, widths, NOTICEABLE)
-    variables = variable_sizes(layout, site.values)
-    sizes[: len(variables)] = np.maximum(sizes[: len(variables)], variables)
-    return positive_or(sizes)
+def signal_sizes(layout: Layout, taylor: TaylorModel) -> Array:
+    """Return the scale of each signal from its terms, so that a margin near zero has one too."""
+    coordinate_scales = variable_sizes(layout, taylor.values)[list(taylor.coordinates)]
+    scales = value_scales(taylor.values, taylor.slopes, coordinate_scales, NOTICEABLE)
+    variables = variable_sizes(layout, taylor.values)
+    scales[: len(variables)] = np.maximum(scales[: len(variables)], variables)
+    return positive_or(scales)

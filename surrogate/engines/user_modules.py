@@ -1,4 +1,4 @@
-"""The user's own modules that a model imports, found without running any of them."""
+"""Static discovery of the user's own modules that a model imports, without running them."""
 
 import contextlib
 import dis
@@ -21,17 +21,17 @@ import cloudpickle
 
 @dataclass(frozen=True)
 class ModuleSource:
-    """A module's file, and a digest of what is in it."""
+    """A module's file, and the SHA-256 digest of its contents."""
 
     path: Path
     digest: bytes
 
 
 class Contents(cloudpickle.Pickler):
-    """What is reached from an object, through attributes, closures and the globals in use.
+    """A pickler that records the `modules` which an object names or imports.
 
-    `modules` are named or imported by it. `is_partial` tells that it also holds something that
-    cannot be pickled, such as a lock.
+    It follows attributes, closures and the globals in use. `is_partial` is true if the object
+    contains something that cannot be pickled, such as a lock.
     """
 
     def __init__(self, subject: object) -> None:
@@ -44,10 +44,13 @@ class Contents(cloudpickle.Pickler):
             self.is_partial = True
 
     def reducer_override(self, obj: Any) -> Any:
+        """Record the modules of `obj`, and skip it if it cannot be pickled."""
         reduced = super().reducer_override(obj)
         if reduced is not NotImplemented:  # pickled with its code, so it needs no module of its own
             if isinstance(obj, FunctionType):
-                self.modules.update(_named_in(obj.__code__, obj.__globals__.get("__package__")))
+                self.modules.update(
+                    _imported_names(obj.__code__, obj.__globals__.get("__package__"))
+                )
         elif isinstance(obj, ModuleType):
             if obj.__name__ not in cloudpickle.list_registry_pickle_by_value():
                 self.modules.add(obj.__name__)
@@ -63,36 +66,37 @@ class Contents(cloudpickle.Pickler):
 
 
 def own_sources(modules: Iterable[str], folder: Path | None = None) -> dict[str, ModuleSource]:
-    """Those of `modules` that are not installed, and all that they import in turn, by name.
+    """Return the sources of the `modules` that are not installed, and of their imports, by name.
 
     Imports inside functions count. With a `folder`, modules are looked for there alone.
     """
-    found: dict[str, ModuleSource] = {}
-    waiting, seen = list(modules), set()
-    while waiting:
-        if (name := waiting.pop()) in seen:
+    sources: dict[str, ModuleSource] = {}
+    pending, seen = list(modules), set()
+    while pending:
+        if (name := pending.pop()) in seen:
             continue
         seen.add(name)
         spec = locate(name, folder)
         if parent := name.rpartition(".")[0]:
-            waiting.append(parent)
+            pending.append(parent)
         if spec and (source := source_of(spec)) and not _is_installed(source.path):
-            found[name] = source
+            sources[name] = source
             with contextlib.suppress(AttributeError, ImportError, SyntaxError, ValueError):
                 if code := spec.loader.get_code(name):  # type: ignore[union-attr]
-                    waiting += _named_in(code, spec.parent)
-    return dict(sorted(found.items()))
+                    pending += _imported_names(code, spec.parent)
+    return dict(sorted(sources.items()))
 
 
 def script_imports(path: Path) -> list[str]:
-    """The modules that a Python file imports; none if it is not one."""
+    """Return the modules that a Python file imports, or none if it is not a Python file."""
     try:
-        return list(_named_in(compile(path.read_bytes(), path, "exec"), None))
+        return list(_imported_names(compile(path.read_bytes(), path, "exec"), None))
     except (OSError, SyntaxError, ValueError):
         return []
 
 
 def source_of(spec: ModuleSpec) -> ModuleSource | None:
+    """Return a module's file and digest, or None if it has no readable file."""
     if spec.has_location and spec.origin:
         with contextlib.suppress(OSError):
             return ModuleSource(
@@ -102,7 +106,7 @@ def source_of(spec: ModuleSpec) -> ModuleSource | None:
 
 
 def locate(name: str, folder: Path | None = None) -> ModuleSpec | None:
-    """What `import name` would give. Unlike importlib's search, this imports no parent package."""
+    """Return the spec that `import name` would use, without importing any parent package."""
     top, (parent, _, last) = name.partition(".")[0], name.rpartition(".")
     if top in ("", "__main__", "surrogate"):
         return None
@@ -120,29 +124,33 @@ def locate(name: str, folder: Path | None = None) -> ModuleSpec | None:
                 return spec
         except KeyError:  # a namespace package wants its parent to be imported already
             spec = ModuleSpec(name, None, is_package=True)
-            spec.submodule_search_locations = [str(Path(place, last)) for place in path or ()]
+            spec.submodule_search_locations = [str(Path(entry, last)) for entry in path or ()]
             return spec
         except (AttributeError, ImportError):
             continue
     return None
 
 
-def _named_in(code: CodeType, package: str | None) -> Iterator[str]:
-    """Every name that may be a module which `code` imports."""
+def _imported_names(code: CodeType, package: str | None) -> Iterator[str]:
+    """Yield every name that may be a module which `code` imports."""
     if "import_module" in code.co_names:
         texts = (text for text in code.co_consts if isinstance(text, str))
         yield from (text for text in texts if text.replace(".", "_").isidentifier())
-    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    instructions = [
+        instruction
+        for instruction in dis.get_instructions(code)
+        if instruction.opname != "EXTENDED_ARG"
+    ]
     # An import is compiled to: its number of leading dots, the names after `import`, the module.
-    for dots, members, step in zip(steps, steps[1:], steps[2:]):
-        if step.opname == "IMPORT_NAME":
+    for dots, names, instruction in zip(instructions, instructions[1:], instructions[2:]):
+        if instruction.opname == "IMPORT_NAME":
             with contextlib.suppress(ImportError):
-                module = resolve_name("." * dots.argval + step.argval, package)
+                module = resolve_name("." * dots.argval + instruction.argval, package)
                 yield module
-                yield from (f"{module}.{member}" for member in members.argval or ())
+                yield from (f"{module}.{name}" for name in names.argval or ())
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
-            yield from _named_in(inner, package)
+            yield from _imported_names(inner, package)
 
 
 def _is_installed(path: Path) -> bool:

@@ -1,1 +1,1 @@
-"""Batched evaluation, sparse LU, continuation and Ipopt. Nothing here knows what a model is."""
+"""Numerical methods that know no model: LU, Newton, continuation, NLP and Gaussian processes."""

@@ -1,6 +1,6 @@
 """The rule for the active set: a constraint is active if its multiplier is significant.
 
-A margin of zero does not say so. A trace amount lies on its bound, but nothing holds it there.
+A margin of zero is not enough: a trace amount lies on its bound with a multiplier of zero.
 Multipliers come from a solver, whose barrier `nlp.kkt_check` removes, or are estimated here from
 the stationarity of the Lagrangian (Nocedal and Wright, Numerical Optimization, section 18.3).
 """
@@ -12,16 +12,16 @@ from surrogate._arrays import Array, positive_or
 from surrogate._tolerances import ACTIVE_MARGIN
 from surrogate.numerics.linalg.factorization import independent_rows
 
-# Of the objective's scale, for a change of one scale. Less is a barrier's or a proximal term's.
-_LEAST_MULTIPLIER = 1e-5
-_LEAST_GRADIENT = 1e-6  # of a constraint's scale: the variables cannot change one with less
+# Relative to the scales of objective and constraint. A barrier or a proximal term leaves less.
+_MIN_MULTIPLIER = 1e-5
+_MIN_GRADIENT = 1e-6  # of a constraint's scale: the variables cannot change one with less
 # Standard deviations of its noise, within which a search leaves an active constraint.
 _NOISY_MARGIN = 10
 
 
 def is_significant(scaled_multipliers: Array) -> Array:
     """Return whether each multiplier, scaled by the objective and its constraint, is active."""
-    return np.asarray(np.abs(scaled_multipliers) > _LEAST_MULTIPLIER)
+    return np.asarray(np.abs(scaled_multipliers) > _MIN_MULTIPLIER)
 
 
 def margin_tolerance(noise: Array | float) -> Array | float:
@@ -38,11 +38,11 @@ def estimate_multipliers(
     the constraints whose `margins` are zero within their `noise`. All arguments are scaled, and a
     margin is positive where its constraint is violated. The active `normals` are independent.
     """
-    multipliers, lengths = np.zeros(len(margins)), np.linalg.norm(normals, axis=1)
-    reached = np.flatnonzero((margins >= -margin_tolerance(noise)) & (lengths > _LEAST_GRADIENT))
-    if reached.size:
-        components = nnls((normals[reached] / lengths[reached, None]).T, -gradient)[0]
-        multipliers[reached] = is_significant(components) * components / lengths[reached]
+    multipliers, norms = np.zeros(len(margins)), np.linalg.norm(normals, axis=1)
+    candidates = np.flatnonzero((margins >= -margin_tolerance(noise)) & (norms > _MIN_GRADIENT))
+    if candidates.size:
+        components = nnls((normals[candidates] / norms[candidates, None]).T, -gradient)[0]
+        multipliers[candidates] = is_significant(components) * components / norms[candidates]
     return multipliers
 
 

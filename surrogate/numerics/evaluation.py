@@ -1,4 +1,4 @@
-"""Evaluating a CasADi function on many points, and letting other threads work meanwhile."""
+"""Batched evaluation of CasADi functions, and the lock that makes CasADi safe in threads."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -10,56 +10,59 @@ from scipy import sparse
 
 from surrogate._arrays import Array
 
-# CasADi's symbols and Ipopt are not safe in threads. A solving thread therefore holds this lock,
-# and lets go only to evaluate a function or to factorize, which is where a large model's time goes.
-_TURN = threading.Lock()
-_own = threading.local()
-_BLOCKS = (64, 8, 1)  # points; mapping a function costs as much as a run, so these few are kept
+# CasADi's symbols and Ipopt are not thread-safe. A solving thread therefore owns this lock. It
+# releases the lock only to evaluate a function or to factorize, which is where a large model's time
+# goes.
+_CASADI_LOCK = threading.Lock()
+_thread_state = threading.local()
+# Points; mapping a function costs as much as a run, so these few are kept.
+_BATCH_SIZES = (64, 8, 1)
 
 
 @contextmanager
 def exclusive() -> Iterator[None]:
-    if getattr(_own, "turn", False):
+    """Acquire the CasADi lock, unless this thread already owns it."""
+    if getattr(_thread_state, "has_lock", False):
         yield
         return
-    with _TURN:
-        _own.turn = True
+    with _CASADI_LOCK:
+        _thread_state.has_lock = True
         try:
             yield
         finally:
-            _own.turn = False
+            _thread_state.has_lock = False
 
 
 @contextmanager
-def yielding() -> Iterator[None]:
-    """Inside `exclusive`, a stretch during which another thread may have the turn."""
-    if not getattr(_own, "turn", False):
+def lock_released() -> Iterator[None]:
+    """Release the CasADi lock for a while, if this thread owns it."""
+    if not getattr(_thread_state, "has_lock", False):
         yield
         return
-    _own.turn = False
-    _TURN.release()
+    _thread_state.has_lock = False
+    _CASADI_LOCK.release()
     try:
         yield
     finally:
-        _TURN.acquire()
-        _own.turn = True
+        _CASADI_LOCK.acquire()
+        _thread_state.has_lock = True
 
 
 def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
-    """Each result's nonzeros, one row for each row of the arguments.
+    """Return the nonzeros of each result, with one row for each row of the arguments.
 
     A row is NaN if the function throws there, as a rootfinder or an integrator inside it may.
     """
-    return _in_casadi(function, [np.ascontiguousarray(x, dtype=float) for x in arguments])
+    return _evaluate_in_batches(function, [np.ascontiguousarray(x, dtype=float) for x in arguments])
 
 
-def _in_casadi(function: ca.Function, inputs: list[Array]) -> list[Array]:
+def _evaluate_in_batches(function: ca.Function, inputs: list[Array]) -> list[Array]:
     # The mapped functions are kept on the function, and so live no longer than it does.
     mapped: dict[int, ca.Function] = vars(function).setdefault("_mapped", {})
     count = len(inputs[0])
     results = [np.empty((count, function.nnz_out(i))) for i in range(function.n_out())]
     calls, first = [], 0
-    for size in _BLOCKS:
+    for size in _BATCH_SIZES:
         while first + size <= count:
             if size > 1 and size not in mapped:
                 mapped[size] = function.map(size)
@@ -70,11 +73,15 @@ def _in_casadi(function: ca.Function, inputs: list[Array]) -> list[Array]:
                         bind(index, array[first : first + size].data)
             calls.append((buffer, run, first, size))  # the buffer must outlive its run
             first += size
-    with yielding():
+    with lock_released():
         failed = [(first, size) for _, run, first, size in calls if _throws(run)]
     for first, size in failed:
         for row in range(first, first + size):
-            alone = _in_casadi(function, [x[row : row + 1] for x in inputs]) if size > 1 else None
+            alone = (
+                _evaluate_in_batches(function, [x[row : row + 1] for x in inputs])
+                if size > 1
+                else None
+            )
             for index, result in enumerate(results):
                 result[row] = np.nan if alone is None else alone[index][0]
     return results
@@ -91,7 +98,7 @@ def _throws(run: Callable[[], object]) -> bool:
 
 
 def evaluate_sparse(function: ca.Function, *arguments: Array) -> list[sparse.csc_array]:
-    """The results at one point, as sparse matrices."""
+    """Return the results at one point, as sparse matrices."""
     matrices = []
     for index, data in enumerate(evaluate(function, *(a[None] for a in arguments))):
         pattern = function.sparsity_out(index)

@@ -73,7 +73,7 @@ def largest_terms(jacobian: Matrix, scales: Array) -> Array:
 def balancing_changes(jacobian: sparse.sparray, terms: Array) -> Array:
     """Return each variable's least change that equals the largest term in one of its rows.
 
-    `terms` has that term for each row. The result is 0 for a variable that no such row holds.
+    `terms` has that term for each row. The result is 0 for a variable that appears in no such row.
     """
     relative = sparse.diags_array(1 / positive_or(terms, np.inf)) @ _magnitudes(jacobian)
     return np.asarray(1 / positive_or(largest_terms(relative.T, np.ones(len(terms))), np.inf))

@@ -44,19 +44,19 @@ def test_degenerate_models_get_an_optimum_or_an_explanation():
 
 
 def test_a_singular_jacobian_at_the_optimum_is_explained(monkeypatch):
-    from surrogate.engines.equations import kkt_continuation as optima
+    from surrogate.engines.equations import kkt_continuation
     from surrogate.numerics.linalg.factorization import SingularError
 
     def singular(*_):
         raise SingularError
 
-    found = optima.OptimumTracker.__init__
+    initialize = kkt_continuation.OptimumTracker.__init__
 
-    def with_singular_directions(tracker, equations, problem, rough):
-        problem.directions = singular
-        found(tracker, equations, problem, rough)
+    def with_singular_null_space(tracker, equations, problem, rough):
+        problem.null_space = singular
+        initialize(tracker, equations, problem, rough)
 
-    monkeypatch.setattr(optima.OptimumTracker, "__init__", with_singular_directions)
+    monkeypatch.setattr(kkt_continuation.OptimumTracker, "__init__", with_singular_null_space)
     with pytest.raises(SurrogateError, match=r"do not fix its states.*Bound that variable"):
         optimize(parabola())
 
@@ -66,5 +66,5 @@ def test_a_measurement_that_is_not_a_number_is_named(call):
     m = parabola()
     m.measurement("good", m["x"])
     m.measurement("bad", ca.sqrt(m["x"] - 5))
-    with pytest.raises(InputError, match="slope of 'bad' is not a finite number"):
+    with pytest.raises(InputError, match="derivative of 'bad' is not a finite number"):
         call(m)

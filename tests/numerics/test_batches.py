@@ -32,11 +32,11 @@ def test_batches_equal_casadis_own_evaluation(count):
     y = ca.vertcat(*(f(a * b - 0.2) for f in unary), *binary, ca.fmin(a, b), ca.fmax(a, p))
     f = ca.Function("f", [x, p], [y, ca.jacobian(y[:5], x)])
     points = np.random.default_rng(0).uniform(0.1, 2, (count, 3))
-    values, slopes = evaluate(f, points[:, :2], points[:, 2:])
+    values, jacobians = evaluate(f, points[:, :2], points[:, 2:])
     for k in range(0, count, 7):
         expected = f(points[k, :2], points[k, 2])
         np.testing.assert_allclose(values[k], expected[0].full().ravel(), rtol=1e-12)
-        np.testing.assert_allclose(slopes[k], expected[1].nonzeros(), rtol=1e-12)
+        np.testing.assert_allclose(jacobians[k], expected[1].nonzeros(), rtol=1e-12)
 
 
 @pytest.mark.parametrize("count", [3, 150])
@@ -52,11 +52,11 @@ def test_batched_elimination_equals_dense_solves(seed, count):
     nonzeros = reference.data * r.uniform(0.5, 1.5, (count, reference.nnz))
     nonzeros[1, plan.order[0]] = 1e-14  # the first pivot
     nonzeros[2] = np.nan
-    sides = r.normal(size=(count, 1 + seed % 2, size))
-    found = plan.factor(nonzeros).solve(sides)
-    assert np.isnan(found[2]).all()
+    rhs = r.normal(size=(count, 1 + seed % 2, size))
+    solved = plan.factor(nonzeros).solve(rhs)
+    assert np.isnan(solved[2]).all()
     for k in {*range(count)} - {2}:
         matrix = sparse.csc_array((nonzeros[k], reference.indices, reference.indptr)).toarray()
         if np.linalg.cond(matrix) < 1e8:
-            expected = np.linalg.solve(matrix, sides[k].T).T
-            np.testing.assert_allclose(found[k], expected, atol=1e-6 * np.abs(expected).max())
+            expected = np.linalg.solve(matrix, rhs[k].T).T
+            np.testing.assert_allclose(solved[k], expected, atol=1e-6 * np.abs(expected).max())

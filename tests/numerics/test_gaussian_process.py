@@ -46,11 +46,11 @@ def test_derivatives_match_differences_also_on_a_point(kernel):
     x, y = sample(20)
     process = fit_process(x, y, kernel=kernel, trend=2, start=FIXED, optimize=False)
     z, step = np.array([[0.3, 0.6], x[0]]), 1e-5
-    for axis, move in enumerate(step * np.eye(2)):
-        slope = (process.mean(z + move) - process.mean(z - move)) / (2 * step)
-        bend = (process.gradient(z + move) - process.gradient(z - move)) / (2 * step)
-        np.testing.assert_allclose(process.gradient(z)[:, axis], slope, atol=1e-6)
-        np.testing.assert_allclose(process.hessian(z)[:, axis], bend, atol=5e-3)
+    for axis, shift in enumerate(step * np.eye(2)):
+        first = (process.mean(z + shift) - process.mean(z - shift)) / (2 * step)
+        second = (process.gradient(z + shift) - process.gradient(z - shift)) / (2 * step)
+        np.testing.assert_allclose(process.gradient(z)[:, axis], first, atol=1e-6)
+        np.testing.assert_allclose(process.hessian(z)[:, axis], second, atol=5e-3)
 
 
 @pytest.mark.parametrize("noise", [None, np.full(15, 0.01)])
@@ -76,9 +76,9 @@ def test_withheld_errors_equal_those_of_refitting():
 def test_noise_and_an_idle_input_are_found_in_any_units():
     x, y = sample(120, axes=3, noise=0.05)
     units = np.array([1e-6, 1e4, 1.0])
-    found = fit_process(x * units, 1e9 * y + 1e12).hyperparameters
-    assert found.noise == pytest.approx(0.05e9, rel=0.2)
-    lengths = found.lengths / units
+    fitted = fit_process(x * units, 1e9 * y + 1e12).hyperparameters
+    assert fitted.noise == pytest.approx(0.05e9, rel=0.2)
+    lengths = fitted.lengths / units
     assert lengths[2] > 10 * lengths[0]
 
 
@@ -91,7 +91,7 @@ def test_exact_values_are_interpolated_and_a_warm_start_agrees():
         assert np.std(process.mean(z) - wave(z)) < 1e-4
 
 
-def test_a_handful_of_points_gives_intervals_that_mostly_hold():
+def test_a_handful_of_points_gives_intervals_that_mostly_cover():
     z = sample(100, seed=99)[0]
     covered = []
     for seed in range(12):

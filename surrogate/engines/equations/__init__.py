@@ -1,1 +1,1 @@
-"""Optima and held points of models whose equations are known."""
+"""Optima and fixed-setpoint steady states of equation-oriented models, with exact derivatives."""

@@ -9,11 +9,11 @@ from scipy import sparse
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.engine import Engine, Memory, Nominal
-from surrogate.engines.equations.event_location import Tracer
-from surrogate.engines.equations.fixed_setpoints import FixedSetpointProblem, collect
+from surrogate.engines.equations.event_location import EventLocator
+from surrogate.engines.equations.fixed_setpoints import FixedSetpointProblem, assemble_solutions
 from surrogate.engines.equations.kinks import KinkFinder
 from surrogate.engines.equations.kkt_continuation import OptimumTracker
-from surrogate.engines.equations.local_nlp import search
+from surrogate.engines.equations.local_nlp import find_nominal_kkt_point
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.equations.unit_solver import EquationUnitSolver
 from surrogate.engines.layout import box
@@ -33,40 +33,42 @@ from surrogate.numerics.evaluation import exclusive
 from surrogate.numerics.linalg.factorization import ScaledLU, SingularError, null_basis
 
 _CHUNK_WORK = 36_000_000  # points times instructions, which bounds a chunk's memory
-_HALVINGS = 24  # of the way to a point at which a signal is not defined
-_JUST_INSIDE = 0.99  # of the way to an ending
-_PROBES = 16  # random directions in which a signal's resolution is tried
-_LEAST_SCALE = 1e-6  # of a signal in a model that has nothing to solve
+_BISECTIONS = 24  # of the way to a point at which a signal is not defined
+_JUST_INSIDE = 0.99  # of the way to the end of a branch
+_RESOLUTION_SAMPLES = 16  # random directions in which a signal's resolution is tried
+_MIN_SCALE = 1e-6  # of a signal in a model that has nothing to solve
 
 
 class EquationEngine(Engine):
+    """The engine that solves a model's symbolic equations by Ipopt and continuation."""
+
     def __init__(self, equations: Equations) -> None:
         self.equations, self.layout = equations, equations.layout
-        self._held: dict[bytes, FixedSetpointProblem] = {}
+        self._setpoint_problems: dict[bytes, FixedSetpointProblem] = {}
         self.chunk = int(np.clip(_CHUNK_WORK // (1 + equations.function.n_instructions()), 4, 1024))
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return EquationEngine, (self.equations,)
 
     def fingerprint(self, memory: Memory) -> bytes:
-        # This cannot see inside a Callback or an external function: see `audit.calls_outside`.
+        # This cannot see inside a Callback or an external function: see `calls_outside`.
         graph = self.equations.function.serialize().encode()
         return graph + self.layout.fingerprint() + self.nominal.values.tobytes()
 
     def explorer(self, memory: Memory | None = None) -> UnitSolver:
-        return self._explorer
+        return self._unit_solver
 
     def anchored(self, anchor: OperatingPoint) -> Engine:
         equations = self.equations.with_layout(anchor.layout_from(self.layout))
-        return _AnchoredEngine(equations, anchor)
+        return _EquationsAtOperatingPoint(equations, anchor)
 
     @cached_property
-    def _explorer(self) -> EquationUnitSolver:
+    def _unit_solver(self) -> EquationUnitSolver:
         return EquationUnitSolver(self.equations)
 
     @cached_property
     def _tracker(self) -> OptimumTracker:
-        return OptimumTracker(self.equations, *search(self.equations))
+        return OptimumTracker(self.equations, *find_nominal_kkt_point(self.equations))
 
     @cached_property
     def nominal(self) -> Nominal:
@@ -75,39 +77,41 @@ class EquationEngine(Engine):
             return Nominal(tracker.values, tracker.nominal.active, tracker.scales)
         nominal = box(self.layout.disturbances)[0]
         values = self._evaluate(nominal[None], gradients=False).values[0]
-        return Nominal(values, (), np.maximum(np.abs(values), _LEAST_SCALE))
+        return Nominal(values, (), np.maximum(np.abs(values), _MIN_SCALE))
 
     @cached_property
     def resolution(self) -> Array:
-        """What the solver's accuracy in z does to each signal, plus the round-off of its terms.
+        """The effect of the solver's accuracy in z on each signal, plus its terms' round-off.
 
-        The signal's own size says nothing of either: a balance that closes is zero.
+        The signal's own magnitude says nothing of either: a balance that closes is zero.
         """
         equations, random = self.equations, np.random.default_rng(0)
         size, d = equations.size, box(self.layout.disturbances)[0]
-        z, probes = self.nominal.values[:size], _PROBES
-        dz = self.nominal.scales[:size, None] * random.uniform(-1, 1, (size, probes))
-        last_digits = 8 * np.finfo(float).eps * random.uniform(-1, 1, (probes, size + len(d)))
+        z, samples = self.nominal.values[:size], _RESOLUTION_SAMPLES
+        dz = self.nominal.scales[:size, None] * random.uniform(-1, 1, (size, samples))
+        last_digits = 8 * np.finfo(float).eps * random.uniform(-1, 1, (samples, size + len(d)))
         nearby = np.r_[z, d] + last_digits * np.r_[np.abs(z), np.abs(d) + self.layout.Wd]
         with exclusive():
-            moves = equations.signal_gradients(
-                z[None], d[None], dz[None], np.zeros((len(d), probes))
+            changes = equations.signal_gradients(
+                z[None], d[None], dz[None], np.zeros((len(d), samples))
             )
             values = equations.signals(nearby[:, :size], nearby[:, size:])
-        solving = 10 * self.accuracy * np.abs(moves[0]).max(axis=1)
+        solve_error = 10 * self.accuracy * np.abs(changes[0]).max(axis=1)
         round_off = 100 * np.ptp(values, axis=0) + 1e-13 * np.abs(self.nominal.values)
-        return positive_or(solving, 0.0) + positive_or(round_off, 0.0)
+        return positive_or(solve_error, 0.0) + positive_or(round_off, 0.0)
 
     def hold(self, rows: Array, points: Array, *, gradients: bool = False) -> Solutions:
         if not self.equations.size:
             return self._evaluate(points, gradients=gradients)
         with exclusive():
-            return self._held_problem(rows).solve(points, gradients)
+            return self._setpoint_problem(rows).solve(points, gradients)
 
-    def _held_problem(self, rows: Array) -> FixedSetpointProblem:
+    def _setpoint_problem(self, rows: Array) -> FixedSetpointProblem:
         key = rows.tobytes()
-        problem = self._held.get(key) or FixedSetpointProblem(self.equations, self.nominal, rows)
-        self._held = {key: problem}
+        problem = self._setpoint_problems.get(key) or FixedSetpointProblem(
+            self.equations, self.nominal, rows
+        )
+        self._setpoint_problems = {key: problem}
         return problem
 
     def optimize(self, disturbances: Array, *, gradients: bool = False) -> Solutions:
@@ -117,32 +121,32 @@ class EquationEngine(Engine):
             return self._tracker.solve(disturbances, gradients)
 
     def endings(self, rows: Array | None, origin: Array, points: Array) -> list[BranchEnd | None]:
-        found: list[BranchEnd | None] = [None] * len(points)
+        ends: list[BranchEnd | None] = [None] * len(points)
         with exclusive():
             if rows is None and self.layout.inputs:
-                traces = Tracer(self._tracker, self.layout, precise=True).run(points)
-                found = [trace.ending for trace in traces]
+                paths = EventLocator(self._tracker, self.layout, precise=True).run(points)
+                ends = [path.end for path in paths]
             elif self.equations.size:
-                held = np.zeros((0, self.layout.width)) if rows is None else rows
-                found = self._held_problem(held).endings(origin, points)
+                controlled = np.zeros((0, self.layout.width)) if rows is None else rows
+                ends = self._setpoint_problem(controlled).endings(origin, points)
 
-        def is_undefined(chosen: Array, shares: Array) -> Array:
-            places = origin + shares[:, None] * (points[chosen] - origin)
-            solutions = self.optimize(places) if rows is None else self.hold(rows, places)
+        def is_undefined(chosen: Array, fractions: Array) -> Array:
+            midpoints = origin + fractions[:, None] * (points[chosen] - origin)
+            solutions = self.optimize(midpoints) if rows is None else self.hold(rows, midpoints)
             kinds = map(kind_of, solutions.failures)
             return np.array([kind is FailureKind.UNDEFINED for kind in kinds], dtype=bool)
 
         # A signal may cease to be a number although the equations can still be solved.
-        high = np.array([_JUST_INSIDE * ending.share if ending else 1.0 for ending in found])
+        high = np.array([_JUST_INSIDE * end.share if end else 1.0 for end in ends])
         chosen = np.flatnonzero(is_undefined(np.arange(len(points)), high))
         low, high = np.zeros(len(chosen)), high[chosen]
-        for _ in range(_HALVINGS if len(chosen) else 0):
+        for _ in range(_BISECTIONS if len(chosen) else 0):
             middle = (low + high) / 2
             beyond = is_undefined(chosen, middle)
             low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
-        for k, share in zip(chosen, low.tolist()):
-            found[k] = BranchEnd(share, "undefined")
-        return found
+        for k, fraction in zip(chosen, low.tolist()):
+            ends[k] = BranchEnd(fraction, "undefined")
+        return ends
 
     @cached_property
     def _kink_finder(self) -> KinkFinder:
@@ -157,16 +161,18 @@ class EquationEngine(Engine):
         if not self.kinks or not len(solutions):
             return Readings(np.zeros((len(solutions), len(self.kinks))), None)
         variables = solutions.values[:, : len(self.layout.variables)]
-        sizes = self.accuracy * self.nominal.scales[: variables.shape[1]]
-        signs = np.random.default_rng(0).uniform(-1, 1, (2, 1, len(sizes)))
+        errors = self.accuracy * self.nominal.scales[: variables.shape[1]]
+        signs = np.random.default_rng(0).uniform(-1, 1, (2, 1, len(errors)))
         with exclusive():
-            found = self._kink_finder.read(solutions)
-            blurs = [
-                self._kink_finder.changes(variables, np.broadcast_to(move, variables.shape))
-                for move in signs * sizes
+            arguments = self._kink_finder.switching_variables(solutions)
+            uncertainties = [
+                self._kink_finder.directional_derivatives(
+                    variables, np.broadcast_to(direction, variables.shape)
+                )
+                for direction in signs * errors
             ]
-        found.values[np.abs(found.values) <= np.abs(blurs).max(axis=0)] = 0.0
-        return found
+        arguments.values[np.abs(arguments.values) <= np.abs(uncertainties).max(axis=0)] = 0.0
+        return arguments
 
     def multipliers(self, optima: Solutions) -> Readings:
         if not any(optima.active):
@@ -175,10 +181,10 @@ class EquationEngine(Engine):
             return self._tracker.multipliers(optima)
 
     def _evaluate(self, d: Array, *, gradients: bool) -> Solutions:
-        """A model of explicit outputs has nothing to solve."""
+        """Evaluate a model of explicit outputs, which has nothing to solve."""
         dz = np.zeros((len(d), 0, d.shape[1])) if gradients else None
         with exclusive():
-            return collect(self.equations, d, d[:, :0], dz, [""] * len(d), [()] * len(d))
+            return assemble_solutions(self.equations, d, d[:, :0], dz, [""] * len(d), [()] * len(d))
 
     def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
         layout, size = self.layout, self.equations.size
@@ -190,41 +196,43 @@ class EquationEngine(Engine):
             return ReducedDerivatives((), none, gains[0], np.zeros((0, 0)), np.zeros((0, len(d))))
         optimum, scale = self._tracker.nominal, self.nominal.scales[:size]
         z = optimum.point[:size]
-        pressing = dict(zip(optimum.active, optimum.point[size + states :]))
-        multipliers = np.r_[optimum.point[size : size + states], [pressing.get(j, 0) for j in held]]
+        known = dict(zip(optimum.active, optimum.point[size + states :]))
+        multipliers = np.r_[optimum.point[size : size + states], [known.get(j, 0) for j in held]]
         E_z, E_d, L_zz, L_zd = self._tracker.lagrangian(held).derivatives(z, d, multipliers)
         basis = null_basis(E_z[:states], scale)
-        moves = (basis / scale[:, None])[: len(layout.inputs)]
-        free = free_inputs(layout, moves, E_z[states:] @ basis, prefer)
+        input_steps = (basis / scale[:, None])[: len(layout.inputs)]
+        free = free_inputs(layout, input_steps, E_z[states:] @ basis, prefer)
 
-        # One solve gives dz for unit moves of the free inputs and of d.
+        # One solve gives dz for unit steps of the free inputs and of d.
         square = sparse.vstack([E_z, sparse.eye_array(size, format="csr")[list(free)]]).tocsc()
         fixed = states + len(held)
-        sides = np.zeros((square.shape[0], len(free) + len(d)))
-        sides[fixed:, : len(free)] = np.eye(len(free))
-        sides[:fixed, len(free) :] = -E_d.toarray()
+        rhs = np.zeros((square.shape[0], len(free) + len(d)))
+        rhs[fixed:, : len(free)] = np.eye(len(free))
+        rhs[:fixed, len(free) :] = -E_d.toarray()
         try:
-            dz = ScaledLU(square, scale).solve(sides)
+            dz = ScaledLU(square, scale).solve(rhs)
         except (SingularError, ValueError):
             raise dependent_constraints(layout, held) from None
-        dd = np.eye(len(d), sides.shape[1], len(free))
+        dd = np.eye(len(d), rhs.shape[1], len(free))
         gains = self.equations.signal_gradients(z[None], d[None], dz[None], dd)[0]
         return ReducedDerivatives.split(free, gains, dz[:, : len(free)].T @ (L_zz @ dz + L_zd @ dd))
 
 
-class _AnchoredEngine(EquationEngine):
+class _EquationsAtOperatingPoint(EquationEngine):
+    """An equation engine whose nominal point is an operating point that a flowsheet sets."""
+
     relative_noise = RELATIVE_NOISE
 
-    def __init__(self, equations: Equations, anchor: OperatingPoint) -> None:
+    def __init__(self, equations: Equations, operating_point: OperatingPoint) -> None:
         super().__init__(equations)
-        self._anchor = anchor
+        self._operating_point = operating_point
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return _AnchoredEngine, (self.equations, self._anchor)
+        return _EquationsAtOperatingPoint, (self.equations, self._operating_point)
 
     @cached_property
     def nominal(self) -> Nominal:
-        return self._anchor.nominal(self.layout)
+        return self._operating_point.nominal(self.layout)
 
     def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
-        return self._anchor.expand(self.layout, held, prefer)
+        return self._operating_point.expand(self.layout, held, prefer)

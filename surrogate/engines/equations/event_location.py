@@ -1,10 +1,10 @@
-"""Following an optimum event by event, to find where and why it ends.
+"""A parametric active-set method that locates each change of the active set along a path.
 
-This is a parametric active-set method (Guddat, Guerra Vazquez and Jongen, Parametric Optimization:
-Singularities, Pathfollowing and Jumps). A path runs with one set of active limits until a margin or
-a multiplier changes its sign. That place is bracketed, the limit is switched, and the path goes on.
-It ends where a new limit can displace none of the others, and Ipopt is only asked, once, where it
-stalls for another reason.
+A path keeps one active set until a margin or a multiplier changes its sign (Guddat, Guerra Vazquez
+and Jongen, Parametric Optimization: Singularities, Pathfollowing and Jumps). That event is
+bracketed by false position, the active set is updated, and the path goes on. It ends where a new
+constraint can replace none of the others. Where it stalls for another reason, Ipopt is the
+fallback.
 """
 
 import itertools
@@ -18,241 +18,266 @@ from surrogate._arrays import Array
 from surrogate.engines.equations.local_nlp import KKTPoint
 from surrogate.engines.layout import Layout, box
 from surrogate.engines.solutions import ActiveSet, BranchEnd
-from surrogate.numerics.continuation.predictor_corrector import follow
-from surrogate.numerics.continuation.system import System
+from surrogate.numerics.continuation.predictor_corrector import follow_paths
+from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.linalg.factorization import SingularError
 from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 
 if TYPE_CHECKING:
     from surrogate.engines.equations.kkt_continuation import OptimumTracker
 
-# Lengths are shares of the way from the nominal disturbances.
-_BRACKET = 1e-6
-_PAST_AN_EVENT = 1e-5
-_HOP, _HOP_GROWTH = 0.01, 3.0
-NEARLY_THERE = 2e-3  # a stall this near to the goal may only be the small end of a wide range
-SECOND_LOOK = 1e-3  # a stalled path is tried again over this much, where its steps can be shorter
-_BLOWS_UP = 3.0  # what is infinite at a fold grows by more than this during that second look
-_LARGEST_IPOPT_MOVE = 0.2  # of a variable's size; a longer move may be a change of branch
-_LEAST_CUT = 0.02  # of a bracket, so that false position cannot creep
-_MOST_LEGS, _MOST_TRIALS = 24, 50
-_LOOKS_AT_THE_END = 4
-_VANISHING = 1e-3  # of a multiplier's size
+# Lengths are fractions of the way from the nominal disturbances.
+_BRACKET_TOLERANCE = 1e-6
+_CROSSING_STEP = 1e-5
+_IPOPT_STEP, _IPOPT_STEP_GROWTH = 0.01, 3.0
+END_ZONE = 2e-3  # a stall this near to the target may only be the small end of a wide range
+RETRY_LENGTH = 1e-3  # a stalled path is tried again over this much, where its steps can be shorter
+_DIVERGENCE_RATIO = 3.0  # what is infinite at a fold grows by more than this during that retry
+_MAX_IPOPT_CHANGE = 0.2  # of a variable's scale; more may be a change of branch
+_MIN_CUT = 0.02  # of a bracket, so that false position cannot creep
+_MAX_SEGMENTS, _MAX_TRIALS = 24, 50
+_END_ZONE_ATTEMPTS = 4
+_VANISHING_MULTIPLIER = 1e-3  # of a multiplier's scale
 _INFEASIBLE = (IpoptTermination.INFEASIBLE, IpoptTermination.RESTORATION_FAILED)
 
 
 @dataclass
-class Trace:
-    """An optimum on its way to the disturbances `goal`, of which it has covered `share`.
+class OptimumPath:
+    """An optimum on its way to the disturbances `target`, with the `fraction` that is covered.
 
-    One that stops short has an `ending`, which `is_sure` if another method would not get further.
+    A path that stops short has an `end`, which `is_conclusive` if no other method would get
+    further. `ipopt_level` counts how often the fallback's step has grown.
     """
 
-    goal: Array
+    target: Array
     optimum: KKTPoint
-    share: float = 0.0
-    hops: int = 0
-    ending: BranchEnd | None = None
-    is_sure: bool = False
-    tangent: Array | None = None  # dz/dd at the goal
+    fraction: float = 0.0
+    ipopt_level: int = 0
+    end: BranchEnd | None = None
+    is_conclusive: bool = False
+    tangent: Array | None = None  # dz/dd at the target
 
 
-class _Leg:
-    """Paths with one active set. Each has got to the share `t`, and is known to be wrong at `bad`.
+class _Segment:
+    """Paths on one active set, each valid up to the fraction `t` and known to be wrong at `bad`.
 
-    The `excess` of a limit is positive where it should be added or released.
+    `events` are the event functions, which are positive where a constraint must be added or
+    dropped.
     """
 
-    def __init__(self, points: Array, t: Array, excess: Array) -> None:
-        self.points, self.t, self.excess = points, t, excess
+    def __init__(self, points: Array, t: Array, events: Array) -> None:
+        self.points, self.t, self.events = points, t, events
         self.bad = np.full(len(t), np.inf)
-        self.bad_points, self.bad_excess = points.copy(), excess.copy()
+        self.bad_points, self.bad_events = points.copy(), events.copy()
         self.last_widths = self.bad.copy()
         self.stalls, self.first_stall = np.zeros(len(t), dtype=int), points.copy()
 
     @property
     def is_bracketed(self) -> Array:
-        return self.bad - self.t <= _BRACKET
+        return self.bad - self.t <= _BRACKET_TOLERANCE
 
-    def next_aims(self) -> Array:
-        """The end of the way, or by false position the first change of sign before `bad`.
+    def next_trials(self) -> Array:
+        """Return the next trial: the path's end, or by false position the first event.
 
         A bracket that the last trial did not halve is halved now.
         """
         widths, before, self.last_widths = self.bad - self.t, self.last_widths, self.bad - self.t
         with np.errstate(all="ignore"):
-            crossings = self.excess / (self.excess - self.bad_excess)
-        cuts = np.where(self.bad_excess > 0, crossings, np.inf).min(axis=1, initial=np.inf)
+            crossings = self.events / (self.events - self.bad_events)
+        cuts = np.where(self.bad_events > 0, crossings, np.inf).min(axis=1, initial=np.inf)
         cuts = np.where(np.isfinite(cuts) & (widths < before / 2), cuts, 0.5)
-        cuts = np.clip(cuts, _LEAST_CUT, 1 - _LEAST_CUT)
+        cuts = np.clip(cuts, _MIN_CUT, 1 - _MIN_CUT)
         return np.where(np.isfinite(self.bad), self.t + cuts * widths, 1.0)
 
 
-class Tracer:
-    """A `precise` one takes a second look at each stall."""
+class EventLocator:
+    """A follower of optima from event to event.
+
+    A `precise` one retries each stall in short steps.
+    """
 
     def __init__(self, tracker: "OptimumTracker", layout: Layout, *, precise: bool) -> None:
-        self._tracker, self._layout, self._looks = tracker, layout, 2 if precise else 1
+        self._tracker, self._layout, self._attempts = tracker, layout, 2 if precise else 1
         self._origin = box(layout.disturbances)[0]
 
-    def run(self, goals: Array) -> list[Trace]:
-        traces = [Trace(goal, self._tracker.nominal) for goal in goals]
-        for legs in itertools.count():
-            groups: dict[ActiveSet, list[Trace]] = defaultdict(list)
-            for trace in traces:
-                if trace.share < 1 and trace.ending is None:
-                    groups[trace.optimum.active].append(trace)
+    def run(self, targets: Array) -> list[OptimumPath]:
+        """Follow the nominal optimum to each of the `targets`, or to the end of its branch."""
+        paths = [OptimumPath(target, self._tracker.nominal) for target in targets]
+        for segments in itertools.count():
+            groups: dict[ActiveSet, list[OptimumPath]] = defaultdict(list)
+            for path in paths:
+                if path.fraction < 1 and path.end is None:
+                    groups[path.optimum.active].append(path)
             if not groups:
                 break
-            for active, members in groups.items():
-                if legs < _MOST_LEGS:
-                    self._run_leg(active, members)
+            for active, group in groups.items():
+                if segments < _MAX_SEGMENTS:
+                    self._follow_segment(active, group)
                 else:
-                    for trace in members:
-                        self._hop(trace, ())
-        return traces
+                    for path in group:
+                        self._step_by_ipopt(path, ())
+        return paths
 
-    def _place(self, goals: Array, shares: Array | float) -> Array:
-        return goals - (1 - np.asarray(shares))[..., None] * (goals - self._origin)
+    def _disturbances_at(self, targets: Array, fractions: Array | float) -> Array:
+        return targets - (1 - np.asarray(fractions))[..., None] * (targets - self._origin)
 
-    def _run_leg(self, active: ActiveSet, traces: list[Trace]) -> None:
-        first = traces[0]
+    def _follow_segment(self, active: ActiveSet, paths: list[OptimumPath]) -> None:
+        first = paths[0]
         try:
-            system = self._tracker.system(first.optimum, self._place(first.goal, first.share))
+            system = self._tracker.system(
+                first.optimum, self._disturbances_at(first.target, first.fraction)
+            )
         except SingularError:
-            self._hop(first, ())
+            self._step_by_ipopt(first, ())
             return
-        leg = self._to_first_events(system, active, traces)
-        arrived, crossing = np.flatnonzero(leg.t >= 1), []
-        goals = np.array([trace.goal for trace in traces])
-        for k, dz in zip(arrived, system.tangents(leg.points[arrived], goals[arrived])):
-            traces[k].tangent = dz[: system.primal]
-        for k, trace in enumerate(traces):
-            trace.optimum, trace.share = KKTPoint(leg.points[k], active), float(leg.t[k])
-            if trace.share >= 1:
+        segment = self._bracket_first_events(system, active, paths)
+        arrived, crossing = np.flatnonzero(segment.t >= 1), []
+        targets = np.array([path.target for path in paths])
+        tangents = system.tangents(segment.points[arrived], targets[arrived])
+        for k, dz in zip(arrived.tolist(), tangents):
+            paths[k].tangent = dz[: system.primal]
+        for k, path in enumerate(paths):
+            path.optimum, path.fraction = KKTPoint(segment.points[k], active), float(segment.t[k])
+            if path.fraction >= 1:
                 continue
-            if idle := self._shutting_down(trace.optimum, leg.excess[k]):
-                trace.ending, trace.is_sure = BranchEnd(trace.share, "shutdown", idle), True
-            elif leg.is_bracketed[k]:
+            if vanishing := self._shutdown_bounds(path.optimum, segment.events[k]):
+                path.end, path.is_conclusive = BranchEnd(path.fraction, "shutdown", vanishing), True
+            elif segment.is_bracketed[k]:
                 crossing.append(k)
             else:
-                self._hop(
-                    trace, _unbounded(active, leg.first_stall[k], leg.points[k], leg.stalls[k])
-                )
+                stall = segment.first_stall[k], segment.points[k], segment.stalls[k]
+                self._step_by_ipopt(path, _diverging_multipliers(active, *stall))
         if crossing:
-            past = leg.bad_points[crossing], leg.bad[crossing], leg.bad_excess[crossing]
-            self._switch([traces[k] for k in crossing], system, *past)
+            past = segment.bad_points[crossing], segment.bad[crossing], segment.bad_events[crossing]
+            self._cross_events([paths[k] for k in crossing], system, *past)
 
-    def _to_first_events(self, system: System, active: ActiveSet, traces: list[Trace]) -> _Leg:
-        tracker, goals = self._tracker, np.array([trace.goal for trace in traces])
-        points = np.array([trace.optimum.point for trace in traces])
-        t = np.array([trace.share for trace in traces])
-        excess = tracker.switcher.excess(system, active, points, self._place(goals, t))
-        leg, aims = _Leg(points, t, excess), np.ones(len(t))
-        for _ in range(_MOST_TRIALS):
-            looks = np.where(leg.t > 1 - NEARLY_THERE, _LOOKS_AT_THE_END, self._looks)
-            live = np.flatnonzero((leg.t < 1) & ~leg.is_bracketed & (leg.stalls < looks))
-            if not live.size:
-                break
-            begin, end = (self._place(goals[live], x[live]) for x in (leg.t, aims))
-            paths = follow(system, leg.points[live], begin, end)
-            stops = aims[live] - (1 - paths.reached) * (aims - leg.t)[live]
-            excess = tracker.switcher.excess(
-                system, active, paths.z, self._place(goals[live], stops)
+    def _bracket_first_events(
+        self, system: ParametricSystem, active: ActiveSet, paths: list[OptimumPath]
+    ) -> _Segment:
+        tracker, targets = self._tracker, np.array([path.target for path in paths])
+        points = np.array([path.optimum.point for path in paths])
+        t = np.array([path.fraction for path in paths])
+        events = tracker.active_set_update.event_functions(
+            system, active, points, self._disturbances_at(targets, t)
+        )
+        segment, trials = _Segment(points, t, events), np.ones(len(t))
+        for _ in range(_MAX_TRIALS):
+            attempts = np.where(segment.t > 1 - END_ZONE, _END_ZONE_ATTEMPTS, self._attempts)
+            pending = np.flatnonzero(
+                (segment.t < 1) & ~segment.is_bracketed & (segment.stalls < attempts)
             )
-            is_saddle = paths.arrived & ~tracker.is_minimum(paths.responses)
-            wrong = ((excess > 0).any(axis=1) | is_saddle) & (paths.reached > 0)
+            if not pending.size:
+                break
+            begin, end = (
+                self._disturbances_at(targets[pending], x[pending]) for x in (segment.t, trials)
+            )
+            followed = follow_paths(system, segment.points[pending], begin, end)
+            stops = trials[pending] - (1 - followed.fraction) * (trials - segment.t)[pending]
+            events = tracker.active_set_update.event_functions(
+                system, active, followed.z, self._disturbances_at(targets[pending], stops)
+            )
+            is_saddle = followed.arrived & ~tracker.is_minimum(followed.responses)
+            wrong = ((events > 0).any(axis=1) | is_saddle) & (followed.fraction > 0)
 
-            rows = live[wrong]
-            leg.bad[rows], leg.bad_points[rows] = stops[wrong], paths.z[wrong]
-            leg.bad_excess[rows] = excess[wrong]
-            rows = live[~wrong]
-            leg.t[rows], leg.points[rows] = stops[~wrong], paths.z[~wrong]
-            leg.excess[rows] = excess[~wrong]
+            rows = pending[wrong]
+            segment.bad[rows], segment.bad_points[rows] = stops[wrong], followed.z[wrong]
+            segment.bad_events[rows] = events[wrong]
+            rows = pending[~wrong]
+            segment.t[rows], segment.points[rows] = stops[~wrong], followed.z[~wrong]
+            segment.events[rows] = events[~wrong]
 
-            stalled = live[~wrong & ~paths.arrived]
-            leg.stalls[rows] = np.where(paths.arrived[~wrong], 0, leg.stalls[rows] + 1)
-            fresh = stalled[leg.stalls[stalled] == 1]
-            leg.first_stall[fresh] = leg.points[fresh]
-            aims = leg.next_aims()
-            aims[stalled] = np.minimum(aims[stalled], leg.t[stalled] + SECOND_LOOK)
-        return leg
+            stalled = pending[~wrong & ~followed.arrived]
+            segment.stalls[rows] = np.where(followed.arrived[~wrong], 0, segment.stalls[rows] + 1)
+            newly_stalled = stalled[segment.stalls[stalled] == 1]
+            segment.first_stall[newly_stalled] = segment.points[newly_stalled]
+            trials = segment.next_trials()
+            trials[stalled] = np.minimum(trials[stalled], segment.t[stalled] + RETRY_LENGTH)
+        return segment
 
-    def _shutting_down(self, optimum: KKTPoint, excess: Array) -> tuple[int, ...]:
-        """The inputs that run to zero, if other limits lose their worth as they do."""
-        idle = self._tracker.idle_inputs(optimum.point)
-        is_worthless = np.abs(excess[list(optimum.active)]) < _VANISHING
-        return idle if is_worthless.any() and not set(idle) <= set(optimum.active) else ()
+    def _shutdown_bounds(self, optimum: KKTPoint, events: Array) -> tuple[int, ...]:
+        """Return the bounds of inputs that run to zero, if a multiplier vanishes with them."""
+        vanishing = self._tracker.vanishing_inputs(optimum.point)
+        has_vanished = np.abs(events[list(optimum.active)]) < _VANISHING_MULTIPLIER
+        return vanishing if has_vanished.any() and not set(vanishing) <= set(optimum.active) else ()
 
-    def _switch(
-        self, traces: list[Trace], system: System, points: Array, at: Array, excess: Array
+    def _cross_events(
+        self,
+        paths: list[OptimumPath],
+        system: ParametricSystem,
+        points: Array,
+        at: Array,
+        events: Array,
     ) -> None:
-        """Go on from `points` just past an event, with the limits that each calls for."""
-        tracker, active = self._tracker, traces[0].optimum.active
-        goals, shares = np.array([x.goal for x in traces]), np.minimum(at + _PAST_AN_EVENT, 1.0)
-        here, there = self._place(goals, at), self._place(goals, shares)
-        starts = tracker.switcher.switches(system, active, points, here)
+        """Continue from `points` just past an event, each with its updated active set."""
+        tracker, active = self._tracker, paths[0].optimum.active
+        targets = np.array([path.target for path in paths])
+        fractions = np.minimum(at + _CROSSING_STEP, 1.0)
+        here, there = self._disturbances_at(targets, at), self._disturbances_at(targets, fractions)
+        starts = tracker.active_set_update.updated_starts(system, active, points, here)
         rows = [k for k, start in starts.items() if start.active != active]
         settled = dict(
-            zip(rows, tracker.settle([starts[k] for k in rows], here[rows], there[rows]))
+            zip(rows, tracker.follow_and_update([starts[k] for k in rows], here[rows], there[rows]))
         )
-        for k, trace in enumerate(traces):
-            if found := settled.get(k):
-                trace.optimum, trace.tangent = found
-                trace.share = float(shares[k])
+        for k, path in enumerate(paths):
+            if tracked := settled.get(k):
+                path.optimum, path.tangent = tracked
+                path.fraction = float(fractions[k])
                 continue
             blocking: tuple[int, ...] = ()
-            if k in starts and int(excess[k].argmax()) not in active:
-                blocking = (int(excess[k].argmax()), *active)
+            if k in starts and int(events[k].argmax()) not in active:
+                blocking = (int(events[k].argmax()), *active)
             is_blocked = k in starts and k not in settled
-            if is_blocked and set(tracker.idle_inputs(points[k])) <= set(active):
-                trace.ending, trace.is_sure = BranchEnd(trace.share, "limit", blocking), True
+            if is_blocked and set(tracker.vanishing_inputs(points[k])) <= set(active):
+                path.end, path.is_conclusive = BranchEnd(path.fraction, "limit", blocking), True
             else:
-                self._hop(trace, blocking)
+                self._step_by_ipopt(path, blocking)
 
-    def _hop(self, trace: Trace, blocking: tuple[int, ...]) -> None:
+    def _step_by_ipopt(self, path: OptimumPath, blocking: tuple[int, ...]) -> None:
         """Let Ipopt take steps until the continuation can resume, or say why the path ends here.
 
         Steps grow, but no answer may lie so far from the last that it could hide a change of
         branch. A point at which Ipopt fails without a diagnosis, as on a kink, is stepped over.
         """
-        tracker, reached = self._tracker, trace.share
-        z = trace.optimum.point[: len(self._layout.inputs + self._layout.states)]
-        ending = BranchEnd(trace.share, "jump")
+        tracker, reached = self._tracker, path.fraction
+        z = path.optimum.point[: len(self._layout.inputs + self._layout.states)]
+        end = BranchEnd(path.fraction, "jump")
         while reached < 1:
-            share = min(reached + _HOP * _HOP_GROWTH**trace.hops, 1.0)
-            d = self._place(trace.goal, share)
+            fraction = min(reached + _IPOPT_STEP * _IPOPT_STEP_GROWTH**path.ipopt_level, 1.0)
+            d = self._disturbances_at(path.target, fraction)
             result = tracker.problem.solve(z, d)
-            found = tracker.polish_answer(result, d) if result.ok else None
-            if found and tracker.is_shut_down(found.optimum):
-                found = None
+            tracked = tracker.polish_solution(result, d) if result.ok else None
+            if tracked and tracker.is_shut_down(tracked.optimum):
+                tracked = None
             # With no flow the states are open, so such an optimum is real but cannot be polished.
-            idle = tracker.idle_inputs(result.x) if result.ok and not found else ()
-            is_far = result.ok and tracker.move(z, result.x) > _LARGEST_IPOPT_MOVE
+            vanishing = tracker.vanishing_inputs(result.x) if result.ok and not tracked else ()
+            is_far = result.ok and tracker.relative_change(z, result.x) > _MAX_IPOPT_CHANGE
             is_infeasible = result.termination in _INFEASIBLE
             if not result.ok and blocking:
-                ending = BranchEnd(trace.share, "limit", blocking)
-            if idle or is_far or is_infeasible:
-                if trace.hops:
-                    trace.hops -= 1
+                end = BranchEnd(path.fraction, "limit", blocking)
+            if vanishing or is_far or is_infeasible:
+                if path.ipopt_level:
+                    path.ipopt_level -= 1
                     continue
-                if idle:
-                    ending = BranchEnd(trace.share, "shutdown", idle)
+                if vanishing:
+                    end = BranchEnd(path.fraction, "shutdown", vanishing)
                 elif is_infeasible and not blocking:
-                    ending = BranchEnd(trace.share, "fold")
-                trace.is_sure = bool(idle) or is_infeasible
+                    end = BranchEnd(path.fraction, "fold")
+                path.is_conclusive = bool(vanishing) or is_infeasible
                 break
-            z, reached, trace.hops = result.x if result.ok else z, share, trace.hops + 1
-            if found:
-                trace.optimum, trace.tangent = found
-                trace.share = share
+            z, reached = result.x if result.ok else z, fraction
+            path.ipopt_level += 1
+            if tracked:
+                path.optimum, path.tangent = tracked
+                path.fraction = fraction
                 return
-        trace.ending = ending
+        path.end = end
 
 
-def _unbounded(active: ActiveSet, before: Array, after: Array, stalls: int) -> tuple[int, ...]:
-    """The limits whose multipliers blow up at a stall: the inputs can do no more to meet them."""
+def _diverging_multipliers(
+    active: ActiveSet, before: Array, after: Array, stalls: int
+) -> tuple[int, ...]:
+    """Return the constraints whose multipliers diverge at a stall: the inputs cannot meet them."""
     if stalls < 2 or not active:
         return ()
-    grown = np.abs(after[-len(active) :]) > _BLOWS_UP * np.abs(before[-len(active) :])
+    grown = np.abs(after[-len(active) :]) > _DIVERGENCE_RATIO * np.abs(before[-len(active) :])
     return tuple(j for j, has_grown in zip(active, grown) if has_grown)

@@ -1,4 +1,4 @@
-"""Steady states of a submodel while combinations of its signals are held at targets."""
+"""Steady states with controlled variables at fixed setpoints, by continuation from nominal."""
 
 from functools import cached_property
 
@@ -7,41 +7,43 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.engine import Nominal
-from surrogate.engines.equations.event_location import NEARLY_THERE, SECOND_LOOK
+from surrogate.engines.equations.event_location import END_ZONE, RETRY_LENGTH
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
 from surrogate.engines.solutions import BranchEnd, Failure, FailureKind, Solutions
 from surrogate.errors import InputError
-from surrogate.numerics.continuation.predictor_corrector import follow, resume
-from surrogate.numerics.continuation.system import System
+from surrogate.numerics.continuation.predictor_corrector import follow_paths, resume_path
+from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.continuation.waypoints import follow_by_waypoints
 from surrogate.numerics.linalg.factorization import SingularError
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
 from surrogate.numerics.nlp.problem import Functions
 
-_LAST_STRETCHES = 3
-_TARGET_SPREAD = 1e-3  # of its size: how far a target is expected to move
-_FOLD_SPEED = 30  # at a fold the states move more than so many times as fast as at the start
+_MAX_END_RESTARTS = 3
+_SETPOINT_CHANGE = 1e-3  # of its scale: the expected change of a setpoint
+_FOLD_SPEED_RATIO = 30  # at a fold the states move more than so many times as fast as at the start
 
 
 class FixedSetpointProblem:
-    """g(z, d) = 0 and rows @ s(z, d) = targets, with parameters p = (d, targets)."""
+    """The system g(z, d) = 0 and rows @ s(z, d) = setpoints, with parameters p = (d, setpoints)."""
 
     def __init__(self, equations: Equations, nominal: Nominal, rows: Array) -> None:
         self._equations, self._rows = equations, rows
         layout = equations.layout
-        targets = ca.SX.sym("target", len(rows))
-        held = ca.vertcat(ca.SX(0, 1), *(_combine(row, equations.s) for row in rows))
+        setpoints = ca.SX.sym("setpoint", len(rows))
+        controlled = ca.vertcat(ca.SX(0, 1), *(_combine(row, equations.s) for row in rows))
         self._z = nominal.values[: equations.size]
         self._p = np.concatenate([box(layout.disturbances)[0], rows @ nominal.values])
         try:
-            self._system = System(
-                symbols=(equations.z, ca.vertcat(equations.d, targets)),
-                residual=ca.vertcat(equations.g, held - targets),
+            self._system = ParametricSystem(
+                symbols=(equations.z, ca.vertcat(equations.d, setpoints)),
+                residual=ca.vertcat(equations.g, controlled - setpoints),
                 # Apart, since dense rows and dense columns together defeat graph colouring.
-                jacobian=ca.vertcat(equations.g_z, ca.jacobian(held, equations.z)),
+                jacobian=ca.vertcat(equations.g_z, ca.jacobian(controlled, equations.z)),
                 reference=(self._z, self._p),
-                spread=np.concatenate([layout.Wd, _TARGET_SPREAD * np.abs(rows) @ nominal.scales]),
+                parameter_scales=np.concatenate(
+                    [layout.Wd, _SETPOINT_CHANGE * np.abs(rows) @ nominal.scales]
+                ),
                 primal=equations.size,
             )
         except SingularError:
@@ -52,80 +54,91 @@ class FixedSetpointProblem:
         self._tangent = self._system.tangents(self._z[None], self._p[None])[0]
 
     def solve(self, points: Array, gradients: bool) -> Solutions:
-        z, reached = self._go(self._z, self._p, self._tangent, points)
+        """Return the steady state on the nominal branch at each of the points p."""
+        z, fraction = self._follow(self._z, self._p, self._tangent, points)
         failures = [
             f"the nominal branch ends {100 * x:.1f} % of the way from nominal" if x < 1 else ""
-            for x in reached
+            for x in fraction
         ]
         dz = self._system.tangents(z, points) if gradients else None
         self._make_exact(points, z, dz)
-        return collect(self._equations, points, z, dz, failures, [()] * len(points))
+        return assemble_solutions(self._equations, points, z, dz, failures, [()] * len(points))
 
     def _make_exact(self, points: Array, z: Array, dz: Array | None) -> None:
-        """A variable that is itself held gets its target. Newton's method leaves 1e-54 for zero,
-        which a fit would take for that variable's size."""
-        for place, row in enumerate(self._rows, self._equations.d.numel()):
+        """Set a variable that is itself controlled exactly to its setpoint.
+
+        Newton's method leaves 1e-54 for zero, which a fit would take for that variable's scale.
+        """
+        for index, row in enumerate(self._rows, self._equations.d.numel()):
             used = np.flatnonzero(row)
             if len(used) == 1 and (column := used[0]) < self._equations.size:
-                z[:, column] = points[:, place] / row[column]
+                z[:, column] = points[:, index] / row[column]
                 if dz is not None:
-                    dz[:, column] = np.eye(points.shape[1])[place] / row[column]
+                    dz[:, column] = np.eye(points.shape[1])[index] / row[column]
 
     def endings(self, origin: Array, points: Array) -> list[BranchEnd | None]:
-        system, ways = self._system, points - origin
-        start, reached = self._go(self._z, self._p, self._tangent, origin[None])
-        if reached[0] < 1:
+        """Locate and classify the end of the branch between `origin` and each point, if any."""
+        system, directions = self._system, points - origin
+        start, fraction = self._follow(self._z, self._p, self._tangent, origin[None])
+        if fraction[0] < 1:
             return [None] * len(points)
         tangent = system.tangents(start, origin[None])[0]
-        z, shares = self._go(start[0], origin, tangent, points)
+        z, fractions = self._follow(start[0], origin, tangent, points)
 
-        def place(shares: Array) -> Array:
-            return origin + shares[:, None] * ways
+        def parameters_at(fractions: Array) -> Array:
+            return origin + fractions[:, None] * directions
 
-        closer = follow(system, z, place(shares), place(shares + SECOND_LOOK))
-        ends = shares + SECOND_LOOK * closer.reached
-        at_first = system.length(ways @ tangent.T, z)
-        slopes = (system.tangents(closer.z, place(ends)) @ ways[..., None])[..., 0]
-        at_last = system.length(slopes, z)
-        is_fold = ~(at_last <= _FOLD_SPEED * at_first)
+        closer = follow_paths(
+            system, z, parameters_at(fractions), parameters_at(fractions + RETRY_LENGTH)
+        )
+        ends = fractions + RETRY_LENGTH * closer.fraction
+        first_speed = system.step_length(directions @ tangent.T, z)
+        tangents = (system.tangents(closer.z, parameters_at(ends)) @ directions[..., None])[..., 0]
+        last_speed = system.step_length(tangents, z)
+        is_fold = ~(last_speed <= _FOLD_SPEED_RATIO * first_speed)
         return [
-            None if share >= 1 else BranchEnd(min(end, 1.0), "fold" if folds else "undefined")
-            for share, end, folds in zip(shares, ends.tolist(), is_fold)
+            None if covered >= 1 else BranchEnd(min(end, 1.0), "fold" if folds else "undefined")
+            for covered, end, folds in zip(fractions, ends.tolist(), is_fold)
         ]
 
-    def _go(self, z: Array, start: Array, tangent: Array, points: Array) -> tuple[Array, Array]:
-        """Where each path ends, and the share of its way that it has covered."""
+    def _follow(self, z: Array, start: Array, tangent: Array, points: Array) -> tuple[Array, Array]:
+        """Return the last point of each path, and the fraction of the path that is covered."""
         paths = follow_by_waypoints(self._system, z, start, tangent, points)
-        z, reached = paths.z, paths.reached.copy()
-        for _ in range(_LAST_STRETCHES):
+        z, fraction = paths.z, paths.fraction.copy()
+        for _ in range(_MAX_END_RESTARTS):
             # Towards the small end of a range of decades, only ever shorter steps will do.
-            close = np.flatnonzero((reached < 1) & (reached > 1 - NEARLY_THERE))
+            close = np.flatnonzero((fraction < 1) & (fraction > 1 - END_ZONE))
             if close.size:
-                left = 1 - reached[close]
+                left = 1 - fraction[close]
                 here = points[close] - left[:, None] * (points[close] - start)
-                rest = follow(self._system, z[close], here, points[close])
-                z[close], reached[close] = rest.z, 1 - left * (1 - rest.reached)
-        for i in np.flatnonzero(reached < 1):
-            z[i], reached[i] = resume(
-                self._system, z[i], start, points[i], reached=reached[i], rescue=self._rescue
+                rest = follow_paths(self._system, z[close], here, points[close])
+                z[close], fraction[close] = rest.z, 1 - left * (1 - rest.fraction)
+        for i in np.flatnonzero(fraction < 1):
+            z[i], fraction[i] = resume_path(
+                self._system,
+                z[i],
+                start,
+                points[i],
+                fraction=fraction[i],
+                fallback=self._solve_by_ipopt,
             )
-        return z, reached
+        return z, fraction
 
     @cached_property
     def _nlp(self) -> ScaledIpopt:
         z, p = self._system.symbols
         problem = Functions(z, 0.0, self._system.residual, p=p)
         return ScaledIpopt(
-            problem, self._z, self._system.scale, self._p, {"max_iter": 25, "tol": 1e-11}
+            problem, self._z, self._system.scales, self._p, {"max_iter": 25, "tol": 1e-11}
         )
 
-    def _rescue(self, z: Array, p: Array) -> Array | None:
+    def _solve_by_ipopt(self, z: Array, p: Array) -> Array | None:
         free, zero = np.full(len(z), np.inf), np.zeros(len(z))
         result = self._nlp.solve(z, (-free, free), (zero, zero), p, persist=False)
         return result.x if result.ok else None
 
 
-def collect(
+def assemble_solutions(
     equations: Equations,
     points: Array,
     z: Array,

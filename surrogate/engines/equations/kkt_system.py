@@ -1,7 +1,7 @@
-"""A submodel's optimality conditions for one set of active limits.
+"""The KKT conditions of a submodel on one active set, as a square system.
 
-With the active limits taken as equations, the Karush-Kuhn-Tucker conditions are a square system:
-the Lagrangian is stationary in z, and the equations hold (Nocedal and Wright, Numerical
+With the active constraints taken as equations, the Karush-Kuhn-Tucker conditions are a square
+system: the Lagrangian is stationary in z, and the equations are met (Nocedal and Wright, Numerical
 Optimization, chapter 12). A suffix marks a derivative, so E_z is dE/dz.
 """
 
@@ -14,14 +14,14 @@ from scipy import sparse
 from surrogate._arrays import Array
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.solutions import ActiveSet
-from surrogate.numerics.continuation.system import System
+from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.evaluation import evaluate_sparse
 from surrogate.numerics.linalg.factorization import Projection, SingularError
 from surrogate.numerics.scaling import row_scales
 
 
 class Lagrangian:
-    """L = J + multipliers' E, where E stacks the equations and the margins of the active limits."""
+    """The Lagrangian L = J + multipliers' E, where E stacks g and the active constraints."""
 
     def __init__(self, equations: Equations, active: ActiveSet) -> None:
         self.equations = equations
@@ -42,7 +42,7 @@ class Lagrangian:
         return tuple(ca.hessian(equations.cost + ca.dot(self.multipliers, self.E), equations.z))
 
     def derivatives(self, z: Array, d: Array, multipliers: Array) -> list[sparse.csc_array]:
-        """E_z, E_d, L_zz and L_zd at one point."""
+        """Return E_z, E_d, L_zz and L_zd at one point."""
         return evaluate_sparse(self._derivatives, z, d, multipliers)
 
     @cached_property
@@ -53,37 +53,39 @@ class Lagrangian:
         return ca.Function("derivatives", [z, d, self.multipliers], results)
 
     @cached_property
-    def _slopes(self) -> ca.Function:
+    def _first_derivatives(self) -> ca.Function:
         z, d = self.equations.z, self.equations.d
-        return ca.Function("slopes", [z, d], [self.E_z, ca.gradient(self.equations.cost, z)])
+        return ca.Function(
+            "first_derivatives", [z, d], [self.E_z, ca.gradient(self.equations.cost, z)]
+        )
 
     def multipliers_at(self, z: Array, d: Array, scale: Array) -> Array:
-        """For each row, those that best cancel the cost's slope; NaN where E_z lacks full rank."""
-        found = np.full((len(z), self.E.numel()), np.nan)
+        """Return the least-squares multipliers for each row, or NaN where E_z lacks full rank."""
+        multipliers = np.full((len(z), self.E.numel()), np.nan)
         for k in range(len(z)):
-            E_z, slope = evaluate_sparse(self._slopes, z[k], d[k])
+            E_z, gradient = evaluate_sparse(self._first_derivatives, z[k], d[k])
             rows = row_scales(E_z, scale)
             try:
                 project = Projection(sparse.diags_array(1 / rows) @ (E_z * scale))
-                found[k] = project(-slope.toarray().ravel() * scale)[1] / rows
+                multipliers[k] = project(-gradient.toarray().ravel() * scale)[1] / rows
             except SingularError:
                 continue
-        return found
+        return multipliers
 
-    def system(self, point: Array, d: Array, tilts: Array) -> System:
-        """The conditions as a square system in (z, multipliers), with the parameters d.
+    def system(self, point: Array, d: Array, cost_gradients: Array) -> ParametricSystem:
+        """Return the conditions as a square system in (z, multipliers), with the parameters d.
 
-        Its pushes each add a slope along one input to the cost. The inputs' response to them is
-        the inverse of the reduced Hessian, which tells a minimum from a saddle.
+        Each perturbation adds one of the `cost_gradients` along one input. The inputs' response to
+        them is the inverse of the reduced Hessian, which tells a minimum from a saddle.
         """
         equations, (L_zz, L_z) = self.equations, self._hessian_and_gradient
         zeros = ca.SX(self.E.numel(), self.E.numel())
-        return System(
+        return ParametricSystem(
             symbols=(ca.vertcat(equations.z, self.multipliers), equations.d),
             residual=ca.vertcat(L_z, self.E),
             jacobian=ca.blockcat([[L_zz, self.E_z.T], [self.E_z, zeros]]),
             reference=(point, d),
-            spread=equations.layout.Wd,
+            parameter_scales=equations.layout.Wd,
             primal=equations.size,
-            pushes=tilts[:, None] * np.eye(len(tilts), len(point)),
+            perturbations=cost_gradients[:, None] * np.eye(len(cost_gradients), len(point)),
         )

@@ -29,7 +29,7 @@ class Loop:
 
 @dataclass(frozen=True)
 class TimeForm:
-    """What the equations mean in time.
+    """The dynamic form of the equations.
 
     `function` gives g from z, d and the readings of the measurements `sensors`. `rates` maps a
     state's column to the row that is its derivative.
@@ -42,7 +42,7 @@ class TimeForm:
 
 
 class Equations:
-    """g(z, d) = 0 and the signals s(z, d), where z holds the inputs and then the states."""
+    """The equations g(z, d) = 0 and signals s(z, d), where z is the inputs and then the states."""
 
     def __init__(
         self, layout: Layout, function: ca.Function, in_time: TimeForm | None = None
@@ -62,6 +62,7 @@ class Equations:
 
     @cached_property
     def g_z(self) -> ca.SX:
+        """The Jacobian of g in z."""
         return ca.jacobian(self.g, self.z)
 
     def with_scales_from_terms(self) -> "Equations":
@@ -98,7 +99,7 @@ class Equations:
         return newton(step_at, guesses, acceptable=SAME_POINT, max_error=SAME_POINT)
 
     def linearize(self, v: Array) -> tuple[Array, sparse.csc_array]:
-        """Return g and its Jacobian at v, which holds z and then d."""
+        """Return g and its Jacobian at v, which is z and then d."""
         residual, jacobian = evaluate_sparse(self._linearization, v)
         return residual.data, jacobian
 
@@ -113,6 +114,7 @@ class Equations:
 
     @cached_property
     def cost(self) -> ca.SX:
+        """The cost signal, or zero if the model has none."""
         return ca.SX(0) if self.layout.cost is None else self.s[self.layout.cost]
 
     @cached_property
@@ -134,16 +136,18 @@ class Equations:
         return ca.Function("ds", [self.z, self.d, direction], [change])
 
     def pick(self, columns: list[int]) -> ca.SX:
+        """Return the signals in these `columns`, as a symbolic vector."""
         return ca.vertcat(ca.SX(0, 1), *(self.s[int(column)] for column in columns))
 
     def signals(self, z: Array, d: Array) -> Array:
+        """Evaluate the signals for each row of z and d."""
         return evaluate(self.signal_function, z, d)[0]
 
     def signal_gradients(self, z: Array, d: Array, dz: Array, dd: Array) -> Array:
-        """The chain rule: dz (points, z, k) and dd (d, k) give (points, signals, k)."""
+        """Return ds (points, signals, k) from dz (points, z, k) and dd (d, k)."""
         count, _, directions = dz.shape
-        moves = np.concatenate([dz, np.broadcast_to(dd, (count, *dd.shape))], axis=1)
-        flat = moves.transpose(0, 2, 1).reshape(count * directions, moves.shape[1])
+        seeds = np.concatenate([dz, np.broadcast_to(dd, (count, *dd.shape))], axis=1)
+        flat = seeds.transpose(0, 2, 1).reshape(count * directions, seeds.shape[1])
         repeated = (np.repeat(array, directions, axis=0) for array in (z, d))
         (changes,) = evaluate(self._directional, *repeated, flat)
         return changes.reshape(count, directions, self.layout.width).transpose(0, 2, 1)

@@ -1,9 +1,9 @@
-"""Steady states of an equation model one at a time, with exact first and second derivatives.
+"""Steady states and exact Taylor models of a unit, by the implicit function theorem.
 
 The steady states form a smooth surface in the space of all variables v = (z, d). Some of those
-variables serve as its coordinates, and the implicit function theorem gives the derivatives of the
-rest. Near a fold the inputs are poor coordinates, since the states run away while they hardly move.
-A state then takes an input's place, as in Rheinboldt's local parameterization.
+variables serve as its coordinates, and the rest depend on them. Near a fold the inputs are poor
+coordinates, since the states change fast while the inputs hardly do. A state then replaces an
+input, as in Rheinboldt's local parameterization.
 """
 
 from collections.abc import Iterator
@@ -19,8 +19,8 @@ from surrogate.engines.equations.multistart import NOT_A_NUMBER
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
 from surrogate.engines.unit_solver import TaylorModel, UnitError, UnitSolver, variable_sizes
-from surrogate.numerics.continuation.predictor_corrector import follow, resume
-from surrogate.numerics.continuation.system import System
+from surrogate.numerics.continuation.predictor_corrector import follow_paths, resume_path
+from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.linalg.factorization import ScaledLU, SingularError, null_basis
 from surrogate.numerics.newton import newton
@@ -28,14 +28,16 @@ from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
 from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 from surrogate.numerics.nlp.problem import Functions
 
-# An input is given up as a coordinate when some state moves this many times as fast, by size.
+# An input is given up as a coordinate when some state moves this many times as fast, scaled.
 _INPUT_PREFERENCE = 30.0
 _LAST_PREFERENCE = 2.0  # likewise for the last coordinates, so that two do not take turns
 _OTHER_GUESSES = 8
-_EXPECTED_MOVE = 0.1  # of a coordinate's size
+_EXPECTED_CHANGE = 0.1  # of a coordinate's scale
 
 
 class EquationUnitSolver(UnitSolver):
+    """The unit solver for a model with known equations. It moves by continuation."""
+
     def __init__(self, equations: Equations) -> None:
         self._equations, self.layout = equations, equations.layout
         layout = self.layout
@@ -45,7 +47,7 @@ class EquationUnitSolver(UnitSolver):
         self._ports = [*range(self._inputs), *self._disturbances]
         self._v = ca.vertcat(equations.z, equations.d)
         self._g_v = equations.g_v
-        self._systems: dict[tuple[int, ...], System] = {}
+        self._systems: dict[tuple[int, ...], ParametricSystem] = {}
 
     def start(self, near: Array) -> Array:
         near = near[: len(self._variables)]
@@ -57,13 +59,13 @@ class EquationUnitSolver(UnitSolver):
         first: NLPSolution | None = None
         for guess in self._guesses(near):
             for keep_ports in (True, False):
-                found = self._steady_state(guess, keep_ports=keep_ports)
-                if found.ok and self._is_regular(found.x):
-                    return self._finite_signals(found.x)
-                first = first or found
+                solution = self._steady_state(guess, keep_ports=keep_ports)
+                if solution.ok and self._is_regular(solution.x):
+                    return self._finite_signals(solution.x)
+                first = first or solution
         assert first is not None
         if first.termination is IpoptTermination.INVALID_NUMBER:
-            reason = "an equation or its slope is not a finite number at its guesses"
+            reason = "an equation or its derivative is not a finite number at its guesses"
             raise UnitError(reason, advice=NOT_A_NUMBER)
         status = "its equations are singular" if first.ok else first.status
         raise UnitError(f"no steady state was found near its guesses ({status})")
@@ -72,7 +74,7 @@ class EquationUnitSolver(UnitSolver):
         return self._expand(values, None, previous)
 
     def expand_in_ports(self, values: Array) -> TaylorModel:
-        """With the inputs as coordinates even near a fold, which a move then cannot pass."""
+        """Return the Taylor model with the inputs as coordinates, so that steps stop at folds."""
         return self._expand(values, tuple(self._ports))
 
     def _expand(
@@ -81,53 +83,60 @@ class EquationUnitSolver(UnitSolver):
         coordinates: tuple[int, ...] | None,
         previous: TaylorModel | None = None,
     ) -> TaylorModel:
-        v, sizes = values[: len(self._variables)], variable_sizes(self.layout, values)
+        v, scales = values[: len(self._variables)], variable_sizes(self.layout, values)
         jacobian = self._equations.linearize(v)[1]
         try:
-            coordinates = coordinates or self._coordinates(jacobian, sizes, previous)
-            dependent = _Dependent(jacobian, coordinates, sizes)
+            coordinates = coordinates or self._coordinates(jacobian, scales, previous)
+            dependent = _DependentVariables(jacobian, coordinates, scales)
         except SingularError:
             raise UnitError("its equations do not fix its states there") from None
         count = len(coordinates)
-        tangents = dependent.moves(jacobian[:, list(coordinates)].toarray())
+        tangents = dependent.steps(jacobian[:, list(coordinates)].toarray())
         tangents[list(coordinates)] = np.eye(count)
         first, second = np.triu_indices(count)
         points = np.broadcast_to(v, (len(first), len(v)))
-        g_bends, s_bends = evaluate(self._bends, points, tangents.T[first], tangents.T[second])
-        changes = self._signal_changes(v, np.hstack([tangents, dependent.moves(g_bends.T)]))
-        curvatures = np.empty((self.layout.width, count, count))
-        curvatures[:, first, second] = curvatures[:, second, first] = changes[:, count:] + s_bends.T
-        # A root of a flow that is zero has no finite slope, but then that flow does not move.
-        slopes, curvatures = (
-            np.where(np.isfinite(part), part, 0.0) for part in (changes[:, :count], curvatures)
+        g_second, s_second = evaluate(
+            self._second_derivatives, points, tangents.T[first], tangents.T[second]
         )
-        return TaylorModel(values, coordinates, slopes, curvatures, np.zeros(len(values)))
+        changes = self._signal_changes(v, np.hstack([tangents, dependent.steps(g_second.T)]))
+        hessians = np.empty((self.layout.width, count, count))
+        hessians[:, first, second] = hessians[:, second, first] = changes[:, count:] + s_second.T
+        # A root of a flow that is zero has no finite derivative, but then that flow is constant.
+        first_order, hessians = (
+            np.where(np.isfinite(part), part, 0.0) for part in (changes[:, :count], hessians)
+        )
+        return TaylorModel(values, coordinates, first_order, hessians, np.zeros(len(values)))
 
     def move(self, site: TaylorModel, position: Array) -> Array:
         self.solves += 1
         return self._move(site, position)
 
-    def _move(self, site: TaylorModel, position: Array) -> Array:
-        v, step = site.values[: len(self._variables)].copy(), position - site.position
-        rest = np.setdiff1d(np.arange(len(v)), site.coordinates)
+    def _move(self, taylor: TaylorModel, position: Array) -> Array:
+        v, step = taylor.values[: len(self._variables)].copy(), position - taylor.position
+        rest = np.setdiff1d(np.arange(len(v)), taylor.coordinates)
         if rest.size:
             try:
-                system = self._system(site, rest)
+                system = self._system(taylor, rest)
             except SingularError:
                 raise UnitError("its equations do not fix its states there") from None
-            slope, bend = site.slopes[rest] @ step, 0.5 * site.curvatures[rest] @ step @ step
-            ends = site.position[None], position[None]
-            path = follow(system, v[None, rest], *ends, slope=slope[None], bend=bend[None])
-            v[rest], reached = path.z[0], float(path.reached[0])
-            if reached < 1:
+            tangent, second_order = (
+                taylor.slopes[rest] @ step,
+                0.5 * taylor.curvatures[rest] @ step @ step,
+            )
+            ends = taylor.position[None], position[None]
+            path = follow_paths(
+                system, v[None, rest], *ends, tangent=tangent[None], second_order=second_order[None]
+            )
+            v[rest], fraction = path.z[0], float(path.fraction[0])
+            if fraction < 1:
                 # Phase equations are often smoothed so little that they have kinks.
-                rescue = partial(_across_a_kink, system)
-                v[rest], reached = resume(
-                    system, v[rest], site.position, position, reached=reached, rescue=rescue
+                fallback = partial(_cross_kink, system)
+                v[rest], fraction = resume_path(
+                    system, v[rest], taylor.position, position, fraction=fraction, fallback=fallback
                 )
-            if reached < 1:
-                raise UnitError("its branch of steady states ends", reached)
-        v[list(site.coordinates)] = position
+            if fraction < 1:
+                raise UnitError("its branch of steady states ends", fraction)
+        v[list(taylor.coordinates)] = position
         return self._finite_signals(v)
 
     # The first steady state
@@ -139,13 +148,13 @@ class EquationUnitSolver(UnitSolver):
         if origin is None or (near[states] != box(self.layout.states)[0]).any():
             return None
         try:
-            site = self.expand_in_ports(self._finite_signals(origin))
-            return self._move(site, near[list(site.coordinates)])
+            taylor = self.expand_in_ports(self._finite_signals(origin))
+            return self._move(taylor, near[list(taylor.coordinates)])
         except UnitError:
             return None
 
     def _guesses(self, near: Array) -> Iterator[Array]:
-        """The given states, then each vector of them made uniform, then seeded variations."""
+        """Yield the given states, then each vector of them made uniform, then seeded variations."""
         yield near
         layout, random = self.layout, np.random.default_rng(0)
         states = slice(self._inputs, self._size)
@@ -164,13 +173,13 @@ class EquationUnitSolver(UnitSolver):
                 yield point
 
     @cached_property
-    def _closest(self) -> ScaledIpopt:
-        """The steady state whose inputs and disturbances are closest to the parameters."""
-        sizes, guess = self.layout.sizes, box(self._variables)[0]
-        wanted = ca.SX.sym("w", len(sizes))
-        distance = ca.sumsqr(((self._v - wanted) / ca.DM(sizes))[self._ports, 0])
+    def _nearest_state_nlp(self) -> ScaledIpopt:
+        """The NLP for the steady state whose inputs and disturbances are nearest to given ones."""
+        scales, guess = self.layout.sizes, box(self._variables)[0]
+        wanted = ca.SX.sym("w", len(scales))
+        distance = ca.sumsqr(((self._v - wanted) / ca.DM(scales))[self._ports, 0])
         functions = Functions(self._v, distance, self._equations.g, p=wanted, jacobian=self._g_v)
-        return ScaledIpopt(functions, guess, sizes, guess)
+        return ScaledIpopt(functions, guess, scales, guess)
 
     def _steady_state(self, guess: Array, *, keep_ports: bool) -> NLPSolution:
         _, lower, upper = box(self._variables)
@@ -178,9 +187,11 @@ class EquationUnitSolver(UnitSolver):
         if keep_ports:
             lower[self._ports] = upper[self._ports] = guess[self._ports]
         zero = np.zeros(len(self.layout.states))
-        sizes = variable_sizes(self.layout, guess)
-        sizes = np.where(guess == 0, self.layout.sizes, sizes)
-        return self._closest.solve(guess, (lower, upper), (zero, zero), guess, sizes=sizes)
+        scales = variable_sizes(self.layout, guess)
+        scales = np.where(guess == 0, self.layout.sizes, scales)
+        return self._nearest_state_nlp.solve(
+            guess, (lower, upper), (zero, zero), guess, sizes=scales
+        )
 
     def _is_regular(self, v: Array) -> bool:
         jacobian = self._equations.linearize(v)[1]
@@ -190,51 +201,51 @@ class EquationUnitSolver(UnitSolver):
             return False
         return True
 
-    # Derivatives and moves
+    # Derivatives and continuation
 
     def _coordinates(
-        self, jacobian: sparse.csc_array, sizes: Array, previous: TaylorModel | None
+        self, jacobian: sparse.csc_array, scales: Array, previous: TaylorModel | None
     ) -> tuple[int, ...]:
-        """Those that span the surface best, with a preference for the inputs and the last ones."""
+        """Choose coordinates by pivoted QR, with a preference for the inputs and the last ones."""
         if not (self._inputs and self.layout.states):
             return tuple(self._ports)
-        sizes = sizes[: self._size]
-        moves = null_basis(jacobian[:, : self._size], sizes) / sizes[:, None]
-        moves[: self._inputs] *= _INPUT_PREFERENCE
+        scales = scales[: self._size]
+        basis = null_basis(jacobian[:, : self._size], scales) / scales[:, None]
+        basis[: self._inputs] *= _INPUT_PREFERENCE
         if previous is not None:
-            moves[list(previous.coordinates[: self._inputs])] *= _LAST_PREFERENCE
-        chosen = qr(moves.T, mode="r", pivoting=True)[1][: self._inputs]
+            basis[list(previous.coordinates[: self._inputs])] *= _LAST_PREFERENCE
+        chosen = qr(basis.T, mode="r", pivoting=True)[1][: self._inputs]
         return (*sorted(chosen.tolist()), *self._disturbances)
 
     @cached_property
-    def _bends(self) -> ca.Function:
+    def _second_derivatives(self) -> ca.Function:
         """The second derivatives of the equations and of the signals along two directions."""
         equations, v = self._equations, self._v
         first, second = ca.SX.sym("a", v.numel()), ca.SX.sym("b", v.numel())
         both = ca.vertcat(equations.g, equations.s)
-        bends = ca.densify(ca.jtimes(ca.jtimes(both, v, first), v, second))
-        parts = ca.vertsplit(bends, [0, equations.g.numel(), both.numel()])
-        return ca.Function("bends", [v, first, second], parts)
+        derivatives = ca.densify(ca.jtimes(ca.jtimes(both, v, first), v, second))
+        parts = ca.vertsplit(derivatives, [0, equations.g.numel(), both.numel()])
+        return ca.Function("second_derivatives", [v, first, second], parts)
 
-    def _signal_changes(self, v: Array, moves: Array) -> Array:
+    def _signal_changes(self, v: Array, directions: Array) -> Array:
         z, d = v[None, : self._size], v[None, self._size :]
-        dz, dd = moves[None, : self._size], moves[self._size :]
+        dz, dd = directions[None, : self._size], directions[self._size :]
         return self._equations.signal_gradients(z, d, dz, dd)[0]
 
-    def _system(self, site: TaylorModel, rest: Array) -> System:
-        """The equations in the variables `rest`, scaled at the site."""
-        given, unknown = list(site.coordinates), rest.tolist()
-        spread = _EXPECTED_MOVE * variable_sizes(self.layout, site.values)[given]
-        if site.coordinates in self._systems:
-            return self._systems[site.coordinates].referred_to(
-                site.values[rest], site.position, spread
+    def _system(self, taylor: TaylorModel, rest: Array) -> ParametricSystem:
+        """Return the equations in the variables `rest`, scaled at the Taylor model's point."""
+        given, unknown = list(taylor.coordinates), rest.tolist()
+        parameter_scales = _EXPECTED_CHANGE * variable_sizes(self.layout, taylor.values)[given]
+        if taylor.coordinates in self._systems:
+            return self._systems[taylor.coordinates].rescaled_at(
+                taylor.values[rest], taylor.position, parameter_scales
             )
-        system = self._systems[site.coordinates] = System(
+        system = self._systems[taylor.coordinates] = ParametricSystem(
             symbols=(self._v[unknown, 0], self._v[given, 0]),
             residual=self._equations.g,
             jacobian=self._g_v[:, unknown],
-            reference=(site.values[rest], site.position),
-            spread=spread,
+            reference=(taylor.values[rest], taylor.position),
+            parameter_scales=parameter_scales,
             primal=len(unknown),
         )
         return system
@@ -247,30 +258,30 @@ class EquationUnitSolver(UnitSolver):
         return np.where(np.isfinite(values), values, 0.0)  # a measurement is not needed here
 
 
-def _across_a_kink(system: System, z: Array, p: Array) -> Array | None:
-    """Newton's method with full steps. One of them lands on the far side, and the next use that."""
+def _cross_kink(system: ParametricSystem, z: Array, p: Array) -> Array | None:
+    """Cross a kink by full Newton steps: one lands beyond it, and the next use that Jacobian."""
 
     def step_at(z: Array) -> tuple[Array, float]:
         residuals, factors = system.linearize(z[None], p[None])
         step = factors.solve(-residuals[:, None])[:, 0]
-        return step[0], system.length(step, z[None])[0]
+        return step[0], system.step_length(step, z[None])[0]
 
     return newton(step_at, z)
 
 
-class _Dependent:
-    """How the variables that are no coordinates must move for the equations to stay satisfied."""
+class _DependentVariables:
+    """The linearized equations, solved for the variables that are not coordinates."""
 
     def __init__(
-        self, jacobian: sparse.csc_array, coordinates: tuple[int, ...], sizes: Array
+        self, jacobian: sparse.csc_array, coordinates: tuple[int, ...], scales: Array
     ) -> None:
-        self._count, self._rest = len(sizes), np.setdiff1d(np.arange(len(sizes)), coordinates)
+        self._count, self._rest = len(scales), np.setdiff1d(np.arange(len(scales)), coordinates)
         if self._rest.size:
-            self._factors = ScaledLU(jacobian[:, self._rest], sizes[self._rest])
+            self._factors = ScaledLU(jacobian[:, self._rest], scales[self._rest])
 
-    def moves(self, changes: Array) -> Array:
-        """Of all variables, to undo each column of changes in the equations."""
-        moves = np.zeros((self._count, changes.shape[1]))
+    def steps(self, changes: Array) -> Array:
+        """Return the steps of all variables that cancel each column of changes in the equations."""
+        steps = np.zeros((self._count, changes.shape[1]))
         if self._rest.size and changes.size:
-            moves[self._rest] = self._factors.solve(np.where(np.isfinite(changes), -changes, 0.0))
-        return moves
+            steps[self._rest] = self._factors.solve(np.where(np.isfinite(changes), -changes, 0.0))
+        return steps

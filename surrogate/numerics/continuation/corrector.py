@@ -1,8 +1,8 @@
-"""Newton's method on many points at once, for the corrector step of a continuation.
+"""The corrector of a continuation: Newton's method and chord steps, on many points at once.
 
-Once a point's steps are short it goes on with the factors that it has (the chord method; Kelley,
-Iterative Methods for Linear and Nonlinear Equations), so that a step costs only a residual. Step
-lengths are relative changes of the unknowns, as `System.length` measures them.
+Once a point's steps are short, its LU factors are reused (the chord method; Kelley, Iterative
+Methods for Linear and Nonlinear Equations), so that a step costs only a residual. Step lengths are
+relative changes of the unknowns, as `ParametricSystem.step_length` measures them.
 """
 
 from dataclasses import dataclass
@@ -10,102 +10,119 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.numerics.continuation.system import System
+from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.linalg.batched_lu import BatchedLU
 
 _NEWTON_ITERATIONS = 14
-_NEWTON_RATE = 0.6  # a step that is longer than this share of the last is not converging
+_NEWTON_RATE = 0.6  # a step that is longer than this fraction of the last is not converging
 # On an ill-conditioned model the first steps may overshoot and still converge, if they stay short.
-_PATIENT_ITERATIONS = 9
-_PATIENT_LENGTH = 0.1
+_NONMONOTONE_ITERATIONS = 9
+_NONMONOTONE_LENGTH = 0.1
 _CHORD_LENGTH = 0.01  # below this, the Jacobian hardly changes any more
 _CHORD_ITERATIONS = 8
 _CHORD_RATE = 0.1  # chord steps that shrink more slowly are better served by a new Jacobian
-_CONVERGED = 1e-8
-_DIFFERENCE = 1e-6  # of a path's length, for the residual's slope along it
+_STEP_TOLERANCE = 1e-8
+_DIFFERENCE_STEP = 1e-6  # of a path's length, for the residual's derivative along it
 
 
 @dataclass(frozen=True)
-class Goals:
-    """Each point solves R(z, `p`) = `left` * `offset`, on a path that moves p by `direction`."""
+class PathPoints:
+    """The equations R(z, `p`) = `remaining` * `offset` at one point of each homotopy path.
+
+    A whole path changes p by `direction`, and `remaining` is the fraction of it that is left.
+    """
 
     p: Array
     direction: Array
     offset: Array
-    left: Array
+    remaining: Array
 
 
 @dataclass(frozen=True)
-class Corrected:
-    """`z` is NaN where Newton's method failed. `slopes` is dz/dt along the path, and `responses`
-    (points, pushes, unknowns) solves the Jacobian for the system's pushes."""
+class CorrectorResult:
+    """The corrected points `z`, which are NaN where Newton's method failed.
+
+    `tangents` is dz/dt along the path. `responses` (points, perturbations, unknowns) solves the
+    linearized system for its perturbations.
+    """
 
     z: Array
-    slopes: Array
+    tangents: Array
     responses: Array
 
 
-def correct(system: System, guess: Array, goals: Goals) -> Corrected:
-    return _Corrector(system, guess, goals).run()
+def correct(system: ParametricSystem, guess: Array, path_points: PathPoints) -> CorrectorResult:
+    """Solve the equations of each path point by Newton's method, from its `guess`."""
+    return _Corrector(system, guess, path_points).run()
 
 
 class _Corrector:
-    def __init__(self, system: System, guess: Array, goals: Goals) -> None:
-        self.system, self.goals = system, goals
-        self.z, self.targets = guess.copy(), goals.left * goals.offset
+    def __init__(self, system: ParametricSystem, guess: Array, path_points: PathPoints) -> None:
+        self.system, self.path_points = system, path_points
+        self.z, self.targets = guess.copy(), path_points.remaining * path_points.offset
         self.solved = np.zeros(len(guess), dtype=bool)
-        self.slopes = np.full(guess.shape, np.nan)
-        self.responses = np.full((len(guess), *system.pushes.shape), np.nan)
+        self.tangents = np.full(guess.shape, np.nan)
+        self.responses = np.full((len(guess), *system.perturbations.shape), np.nan)
 
-    def run(self) -> Corrected:
+    def run(self) -> CorrectorResult:
         system, z = self.system, self.z
-        live, last_lengths = np.arange(len(z)), np.full(len(z), np.inf)
+        pending, last_lengths = np.arange(len(z)), np.full(len(z), np.inf)
         for iteration in range(_NEWTON_ITERATIONS):
-            residuals, factors = system.linearize(z[live], self.goals.p[live])
-            steps = factors.solve((self.targets[live] - residuals)[:, None])[:, 0]
-            lengths = system.length(steps, z[live])
-            z[live] += steps
-            contracting = lengths <= np.maximum(_NEWTON_RATE * last_lengths[live], _CONVERGED)
-            last_lengths[live] = lengths
+            residuals, factors = system.linearize(z[pending], self.path_points.p[pending])
+            steps = factors.solve((self.targets[pending] - residuals)[:, None])[:, 0]
+            lengths = system.step_length(steps, z[pending])
+            z[pending] += steps
+            contracting = lengths <= np.maximum(
+                _NEWTON_RATE * last_lengths[pending], _STEP_TOLERANCE
+            )
+            last_lengths[pending] = lengths
             near = contracting & (lengths <= _CHORD_LENGTH)
             factors = factors.take(near)  # frees the others
             if near.any():
-                self._finish_by_chords(live[near], factors, lengths[near])
+                self._finish_by_chords(pending[near], factors, lengths[near])
             del factors  # or two sets would be in memory while the next is made
-            patient = (iteration < _PATIENT_ITERATIONS) & (lengths <= _PATIENT_LENGTH)
-            live = live[(contracting | patient) & ~self.solved[live]]
-            if not live.size:
+            nonmonotone = (iteration < _NONMONOTONE_ITERATIONS) & (lengths <= _NONMONOTONE_LENGTH)
+            pending = pending[(contracting | nonmonotone) & ~self.solved[pending]]
+            if not pending.size:
                 break
         z[~self.solved] = np.nan
-        return Corrected(z, self.slopes, self.responses)
+        return CorrectorResult(z, self.tangents, self.responses)
 
     def _finish_by_chords(self, rows: Array, factors: BatchedLU, last_lengths: Array) -> None:
-        """A row is solved when a small residual confirms a small step."""
+        """Take chord steps. A row is solved when a small residual confirms a small step."""
         system, z = self.system, self.z
         for iteration in range(_CHORD_ITERATIONS):
-            residuals = system.residuals(z[rows], self.goals.p[rows])
-            misses = self.targets[rows] - residuals
+            residuals = system.residuals(z[rows], self.path_points.p[rows])
+            errors = self.targets[rows] - residuals
             if iteration == 0:
-                steps = self._step_with_slopes(rows, factors, residuals)
+                steps = self._step_with_tangents(rows, factors, residuals)
             else:
-                steps = factors.solve(misses[:, None])[:, 0]
-            lengths = system.length(steps, z[rows])
-            fast = lengths <= np.maximum(_CHORD_RATE * last_lengths, _CONVERGED)
+                steps = factors.solve(errors[:, None])[:, 0]
+            lengths = system.step_length(steps, z[rows])
+            fast = lengths <= np.maximum(_CHORD_RATE * last_lengths, _STEP_TOLERANCE)
             z[rows[fast]] += steps[fast]
-            done = fast & (lengths <= _CONVERGED) & system.is_negligible(misses, z[rows])
+            done = fast & (lengths <= _STEP_TOLERANCE) & system.is_negligible(errors, z[rows])
             self.solved[rows] = done
-            going = fast & ~done
-            if not going.any():
+            unfinished = fast & ~done
+            if not unfinished.any():
                 return
-            rows, factors, last_lengths = rows[going], factors.take(going), lengths[going]
+            rows, factors, last_lengths = (
+                rows[unfinished],
+                factors.take(unfinished),
+                lengths[unfinished],
+            )
 
-    def _step_with_slopes(self, rows: Array, factors: BatchedLU, residuals: Array) -> Array:
-        """A chord step. The slopes and responses are found with it, since one solve serves all."""
-        system, goals = self.system, self.goals
-        behind = system.residuals(self.z[rows], goals.p[rows] - _DIFFERENCE * goals.direction[rows])
-        drifts = (behind - residuals) / _DIFFERENCE - goals.offset[rows]
-        pushes = np.broadcast_to(system.pushes, (len(rows), *system.pushes.shape))
-        sides = [(self.targets[rows] - residuals)[:, None], drifts[:, None], pushes]
-        found = factors.solve(np.concatenate(sides, axis=1))
-        self.slopes[rows], self.responses[rows] = found[:, 1], found[:, 2:]
-        return found[:, 0]
+    def _step_with_tangents(self, rows: Array, factors: BatchedLU, residuals: Array) -> Array:
+        """Return a chord step, and store the tangents and responses from the same solve."""
+        system, path_points = self.system, self.path_points
+        behind = system.residuals(
+            self.z[rows], path_points.p[rows] - _DIFFERENCE_STEP * path_points.direction[rows]
+        )
+        R_t = (behind - residuals) / _DIFFERENCE_STEP - path_points.offset[rows]
+        perturbations = np.broadcast_to(
+            system.perturbations, (len(rows), *system.perturbations.shape)
+        )
+        rhs = [(self.targets[rows] - residuals)[:, None], R_t[:, None], perturbations]
+        solution = factors.solve(np.concatenate(rhs, axis=1))
+        self.tangents[rows], self.responses[rows] = solution[:, 1], solution[:, 2:]
+        return solution[:, 0]

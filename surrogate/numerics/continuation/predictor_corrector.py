@@ -1,9 +1,9 @@
-"""Following solutions of a system from known points to new ones, without leaving their branch.
+"""Natural-parameter continuation with a tangent predictor and a Newton corrector.
 
-This is natural-parameter continuation (Allgower and Georg, Introduction to Numerical Continuation
-Methods), on many paths at once. The parameters move along a straight line, t from 0 to 1. Each step
-predicts along the tangent and corrects by Newton's method. On one smooth branch the move then
-agrees with the slopes at both of its ends; a jump to another branch does not, and is taken back.
+Many paths are followed at once (Allgower and Georg, Introduction to Numerical Continuation
+Methods). The parameters change along a straight line, t from 0 to 1. On one smooth branch, a step
+agrees with the mean of the tangents at its two ends. A jump to another branch does not, and is
+rejected.
 """
 
 from collections.abc import Callable
@@ -12,128 +12,163 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.numerics.continuation.corrector import Goals, correct
-from surrogate.numerics.continuation.system import System
+from surrogate.numerics.continuation.corrector import PathPoints, correct
+from surrogate.numerics.continuation.system import ParametricSystem
 
-_MOST_STEPS = 300
-_SHORTEST_STEP = 2.0**-13  # a path that needs less has met a fold or a kink
+_MAX_STEPS = 300
+_MIN_STEP = 2.0**-13  # a path that needs less has met a fold or a kink
 # These two are not each other's inverse, so that a path does not retry the step that just failed.
-_GROWTH, _RETREAT = 2.0, 0.4
-# How far a move may differ from what the slopes foretell: a share of the move, plus a little for
-# paths that hardly move, whose slopes are mostly the error of their finite differences.
-_SURPRISE_SHARE, _SURPRISE_FLOOR = 0.1, 1e-4
-_RESCUE_STEP = 0.01  # of the whole path
-_RESCUE_JUMP = 0.05  # a longer move over so short a step is a change of branch
-_MOST_RESCUES = 4
+_STEP_GROWTH, _STEP_REDUCTION = 2.0, 0.4
+# How far a step may differ from the trapezoidal rule on its tangents: a fraction of the step, plus
+# a floor for paths that hardly change, whose tangents are mostly finite-difference error.
+_BRANCH_RTOL, _BRANCH_ATOL = 0.1, 1e-4
+_FALLBACK_STEP = 0.01  # of the whole path
+_MAX_FALLBACK_CHANGE = 0.05  # a larger change over so short a step is a change of branch
+_MAX_FALLBACKS = 4
 
-Rescue = Callable[[Array, Array], Array | None]  # from a guess and parameters to a solution
+Fallback = Callable[[Array, Array], Array | None]  # from a guess and parameters to a solution
 
 
 @dataclass(frozen=True)
 class Paths:
-    """Where each path ended. `reached` is the share of the way covered, so 1 is success.
+    """The last point `z` of each path, and the `fraction` of the path that was covered.
 
-    `responses` (paths, pushes, unknowns) solves the Jacobian for the system's pushes.
+    `responses` (paths, perturbations, unknowns) solves the linearized system for its perturbations.
     """
 
     z: Array
-    reached: Array
+    fraction: Array
     responses: Array
 
     @property
     def arrived(self) -> Array:
-        return self.reached >= 1.0
+        """The mask of the paths that were followed to their ends."""
+        return self.fraction >= 1.0
 
 
-def follow(
-    system: System,
+def follow_paths(
+    system: ParametricSystem,
     z: Array,
     start: Array,
     end: Array,
     *,
-    slope: Array | None = None,
-    bend: Array | float = 0.0,
+    tangent: Array | None = None,
+    second_order: Array | float = 0.0,
 ) -> Paths:
-    """Move each row of `z` from the parameters `start` to `end`.
+    """Follow each row of `z` from the parameters `start` to `end`, on its own branch.
 
-    With `slope`, dz/dt at the start, `z` must solve the system. Without it, `z` may be a rough
-    point, and its residual is taken away along the path. `bend` estimates half of d²z/dt².
+    With `tangent`, dz/dt at the start, `z` must solve the system. Without it, `z` may be a rough
+    point, whose residual is removed along the path (a Newton homotopy). `second_order` estimates
+    half of d²z/dt².
     """
-    bends, batches = np.broadcast_to(bend, z.shape), system.batches(len(z))
+    second_orders, batches = np.broadcast_to(second_order, z.shape), system.batches(len(z))
     if len(batches) == 1:
-        return _follow(system, z, (start, end), slope, bends)
-    paths = Paths(np.empty_like(z), np.empty(len(z)), np.empty((len(z), *system.pushes.shape)))
+        return _follow_batch(system, z, (start, end), tangent, second_orders)
+    paths = Paths(
+        np.empty_like(z), np.empty(len(z)), np.empty((len(z), *system.perturbations.shape))
+    )
     for rows in batches:
-        slopes = None if slope is None else slope[rows]
-        part = _follow(system, z[rows], (start[rows], end[rows]), slopes, bends[rows])
-        paths.z[rows], paths.reached[rows] = part.z, part.reached
+        tangents = None if tangent is None else tangent[rows]
+        part = _follow_batch(
+            system, z[rows], (start[rows], end[rows]), tangents, second_orders[rows]
+        )
+        paths.z[rows], paths.fraction[rows] = part.z, part.fraction
         paths.responses[rows] = part.responses
     return paths
 
 
-def _follow(
-    system: System, z: Array, ends: tuple[Array, Array], slope: Array | None, bends: Array
+def _follow_batch(
+    system: ParametricSystem,
+    z: Array,
+    ends: tuple[Array, Array],
+    tangent: Array | None,
+    second_orders: Array,
 ) -> Paths:
     start, end = ends
     z, direction = z.copy(), end - start
-    if slope is None:
-        offset, slopes = _offset_and_slope(system, z, start, direction)
+    if tangent is None:
+        offset, tangents = _offset_and_tangent(system, z, start, direction)
     else:
-        offset, slopes = np.zeros_like(z), slope.copy()
-    responses = np.full((len(z), *system.pushes.shape), np.nan)
-    reached, stride = np.zeros(len(z)), np.ones(len(z))
-    for _ in range(_MOST_STEPS):
-        live = np.flatnonzero((reached < 1) & (stride >= _SHORTEST_STEP))
-        if not live.size:
+        offset, tangents = np.zeros_like(z), tangent.copy()
+    responses = np.full((len(z), *system.perturbations.shape), np.nan)
+    fraction, step_lengths = np.zeros(len(z)), np.ones(len(z))
+    for _ in range(_MAX_STEPS):
+        pending = np.flatnonzero((fraction < 1) & (step_lengths >= _MIN_STEP))
+        if not pending.size:
             break
-        t = np.minimum(reached[live] + stride[live], 1.0)
-        step, left = (t - reached[live])[:, None], (1 - t)[:, None]
-        goals = Goals(end[live] - left * direction[live], direction[live], offset[live], left)
-        here = z[live]
+        t = np.minimum(fraction[pending] + step_lengths[pending], 1.0)
+        step, remaining = (t - fraction[pending])[:, None], (1 - t)[:, None]
+        path_points = PathPoints(
+            end[pending] - remaining * direction[pending],
+            direction[pending],
+            offset[pending],
+            remaining,
+        )
+        here = z[pending]
         with np.errstate(all="ignore"):
-            found = correct(system, here + step * (slopes[live] + step * bends[live]), goals)
-            move, foretold = found.z - here, step * (slopes[live] + found.slopes) / 2
-            allowed = _SURPRISE_SHARE * system.length(move, here) + _SURPRISE_FLOOR
-            good = system.length(move - foretold, here) <= allowed
-        moved = live[good]
-        z[moved], reached[moved] = found.z[good], t[good]
-        slopes[moved], responses[moved] = found.slopes[good], found.responses[good]
-        stride[live] = step[:, 0] * np.where(good, _GROWTH, _RETREAT)
-    return Paths(z, reached, responses)
+            corrected = correct(
+                system,
+                here + step * (tangents[pending] + step * second_orders[pending]),
+                path_points,
+            )
+            change, predicted = (
+                corrected.z - here,
+                step * (tangents[pending] + corrected.tangents) / 2,
+            )
+            allowed = _BRANCH_RTOL * system.step_length(change, here) + _BRANCH_ATOL
+            accepted = system.step_length(change - predicted, here) <= allowed
+        advanced = pending[accepted]
+        z[advanced], fraction[advanced] = corrected.z[accepted], t[accepted]
+        tangents[advanced], responses[advanced] = (
+            corrected.tangents[accepted],
+            corrected.responses[accepted],
+        )
+        step_lengths[pending] = step[:, 0] * np.where(accepted, _STEP_GROWTH, _STEP_REDUCTION)
+    return Paths(z, fraction, responses)
 
 
-def _offset_and_slope(
-    system: System, z: Array, start: Array, direction: Array
+def _offset_and_tangent(
+    system: ParametricSystem, z: Array, start: Array, direction: Array
 ) -> tuple[Array, Array]:
-    """The residual of a rough start, and dz/dt on the path that takes it away."""
+    """Return the residual of a rough start, and dz/dt on the path that removes it."""
     offset, factors = system.linearize(z, start)
-    with np.errstate(all="ignore"):  # a slope that is not finite only fails its own path
-        drift = direction[:, None] @ system.drifts(z, start)
-    return offset, factors.solve(-drift - offset[:, None])[:, 0]
+    with np.errstate(all="ignore"):  # a tangent that is not finite only fails its own path
+        R_t = direction[:, None] @ system.parameter_jacobian(z, start)
+    return offset, factors.solve(-R_t - offset[:, None])[:, 0]
 
 
-def resume(
-    system: System, z: Array, start: Array, end: Array, *, reached: float, rescue: Rescue
+def resume_path(
+    system: ParametricSystem,
+    z: Array,
+    start: Array,
+    end: Array,
+    *,
+    fraction: float,
+    fallback: Fallback,
 ) -> tuple[Array, float]:
-    """Carry one stalled path on by letting `rescue` cross the hard spot.
+    """Continue one stalled path, with a short step by the `fallback` solver at each stall.
 
-    A kink can be crossed in this way. A fold cannot: beyond it the nearest solution is on another
-    branch, which shows as a jump.
+    Return the last point and the fraction of the path that is covered. A kink can be crossed in
+    this way. A fold cannot: beyond it the nearest solution is on another branch, which shows as a
+    jump.
     """
-    for _ in range(_MOST_RESCUES):
-        t = min(reached + _RESCUE_STEP, 1.0)
+    for _ in range(_MAX_FALLBACKS):
+        t = min(fraction + _FALLBACK_STEP, 1.0)
         p = start + t * (end - start)
-        found = rescue(z, p)
-        if found is None or system.length((found - z)[None], z[None])[0] > _RESCUE_JUMP:
+        corrected = fallback(z, p)
+        if (
+            corrected is None
+            or system.step_length((corrected - z)[None], z[None])[0] > _MAX_FALLBACK_CHANGE
+        ):
             break
-        if t == 1.0 and _solves(system, found, end):
-            return found, 1.0
-        rest = follow(system, found[None], p[None], end[None])
+        if t == 1.0 and _solves(system, corrected, end):
+            return corrected, 1.0
+        rest = follow_paths(system, corrected[None], p[None], end[None])
         if rest.arrived[0]:
             return rest.z[0], 1.0
-        z, reached = rest.z[0], min(t + (1 - t) * rest.reached[0], 1 - _SHORTEST_STEP)
-    return z, reached
+        z, fraction = rest.z[0], min(t + (1 - t) * rest.fraction[0], 1 - _MIN_STEP)
+    return z, fraction
 
 
-def _solves(system: System, z: Array, p: Array) -> bool:
+def _solves(system: ParametricSystem, z: Array, p: Array) -> bool:
     return bool(system.is_negligible(system.residuals(z[None], p[None]), z[None])[0])

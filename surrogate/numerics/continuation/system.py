@@ -1,4 +1,4 @@
-"""A square system R(z, p) = 0, linearized for many points at once."""
+"""A square parametric system R(z, p) = 0, with its scaling and batched LU factors."""
 
 import copy
 
@@ -13,20 +13,20 @@ from surrogate.numerics.linalg.batched_lu import BatchedLU, LUPlan
 from surrogate.numerics.linalg.factorization import ScaledLU
 from surrogate.numerics.scaling import row_scales
 
-_MOST_SEARCHED = 500  # unknowns: the search for common terms grows faster than the model
-_AS_GOOD_AS_ZERO = 1e-7  # of what a push would move an unknown by
-# Steps of 1e-8 of a size count as converged, and must stay above round-off. A larger share of it
-# would let an ill-conditioned model pass for solved too early.
-_ROUND_OFF_SHARE = 1e-7
-_LEAST_SIZE = 1e-30
+_MAX_CSE_UNKNOWNS = 500  # unknowns: the search for common terms grows faster than the model
+_ZERO_FRACTION = 1e-7  # of an unknown's response to the perturbations
+# Steps of 1e-8 of a scale count as converged, and must stay above round-off. A larger fraction of
+# the error bound would let an ill-conditioned model pass for solved too early.
+_ERROR_BOUND_FRACTION = 1e-7
+_MIN_SCALE = 1e-30
 
 
-class System:
-    """Scaling and the order of elimination are fixed at a reference point.
+class ParametricSystem:
+    """A square system R(z, p) = 0, whose scaling and pivot order are fixed at a reference point.
 
-    `spread` is how far each parameter is expected to move. Only the first `primal` unknowns
-    count in step lengths; the rest are multipliers. The rows of `pushes` are changes of R whose
-    effect on z is wanted at every solution.
+    `parameter_scales` are the expected changes of p. Only the first `primal` unknowns count in step
+    lengths; the rest are multipliers. Each row of `perturbations` is a right-hand side for which
+    the linearized system is solved at every solution.
     """
 
     def __init__(
@@ -35,74 +35,87 @@ class System:
         residual: ca.SX,
         jacobian: ca.SX,
         reference: tuple[Array, Array],
-        spread: Array,
+        parameter_scales: Array,
         primal: int,
-        pushes: Array | None = None,
+        perturbations: Array | None = None,
     ) -> None:
         z, p = self.symbols = symbols
         self.residual = residual = ca.densify(residual)
-        self.primal, self._spread = primal, spread
-        self.pushes = np.zeros((0, z.numel())) if pushes is None else pushes
-        shared = {"cse": z.numel() <= _MOST_SEARCHED}
-        self._residual = ca.Function("r", [z, p], [residual], shared)
-        self._newton = ca.Function("newton", [z, p], [residual, jacobian], shared)
+        self.primal, self._parameter_scales = primal, parameter_scales
+        self.perturbations = np.zeros((0, z.numel())) if perturbations is None else perturbations
+        options = {"cse": z.numel() <= _MAX_CSE_UNKNOWNS}
+        self._residual = ca.Function("r", [z, p], [residual], options)
+        self._linearization = ca.Function("newton", [z, p], [residual, jacobian], options)
         self._R_p = ca.Function("R_p", [z, p], [ca.densify(ca.jacobian(residual, p))])
-        self._refer(*reference)
+        self._set_reference(*reference)
 
-    def _refer(self, z: Array, p: Array) -> None:
-        matrix = evaluate_sparse(self._newton, z, p)[1]
-        drifts = self.drifts(z[None], p[None])[0] * self._spread[:, None]
-        self.scale = _natural_scale(matrix, z, drifts, self.pushes)
-        self._rows = row_scales(matrix, self.scale)
-        self._plan = LUPlan(matrix, self._rows, self.scale)
+    def _set_reference(self, z: Array, p: Array) -> None:
+        matrix = evaluate_sparse(self._linearization, z, p)[1]
+        R_p = self.parameter_jacobian(z[None], p[None])[0] * self._parameter_scales[:, None]
+        self.scales = _scales_from_sensitivities(matrix, z, R_p, self.perturbations)
+        self._row_scales = row_scales(matrix, self.scales)
+        self._plan = LUPlan(matrix, self._row_scales, self.scales)
 
-    def referred_to(self, z: Array, p: Array, spread: Array | None = None) -> "System":
+    def rescaled_at(
+        self, z: Array, p: Array, parameter_scales: Array | None = None
+    ) -> "ParametricSystem":
+        """Return the same system with the scaling and pivot order of another reference point."""
         other = copy.copy(self)
-        other._spread = self._spread if spread is None else spread
-        other._refer(z, p)
+        other._parameter_scales = (
+            self._parameter_scales if parameter_scales is None else parameter_scales
+        )
+        other._set_reference(z, p)
         return other
 
     def residuals(self, z: Array, p: Array) -> Array:
+        """Return R for each row of z and p."""
         return evaluate(self._residual, z, p)[0]
 
     def linearize(self, z: Array, p: Array) -> tuple[Array, BatchedLU]:
-        residuals, nonzeros = evaluate(self._newton, z, p)
+        """Return R and the LU factors of dR/dz, for each row of z and p."""
+        residuals, nonzeros = evaluate(self._linearization, z, p)
         return residuals, self._plan.factor(nonzeros)
 
-    def drifts(self, z: Array, p: Array) -> Array:
-        """dR/dp as (points, parameters, equations)."""
+    def parameter_jacobian(self, z: Array, p: Array) -> Array:
+        """Return dR/dp as (points, parameters, equations)."""
         return evaluate(self._R_p, z, p)[0].reshape(*p.shape, z.shape[1])
 
     def tangents(self, z: Array, p: Array) -> Array:
-        """dz/dp as (points, unknowns, parameters)."""
+        """Return dz/dp as (points, unknowns, parameters)."""
         parts = [(z[rows], p[rows]) for rows in self.batches(len(z))]
-        found = [self.linearize(*part)[1].solve(-self.drifts(*part)) for part in parts]
-        return np.concatenate(found).transpose(0, 2, 1)
+        solved = [self.linearize(*part)[1].solve(-self.parameter_jacobian(*part)) for part in parts]
+        return np.concatenate(solved).transpose(0, 2, 1)
 
     def batches(self, count: int) -> list[slice]:
-        """Into which to cut that many points. A large model takes only a few at a time."""
+        """Split `count` points into batches whose factors fit in memory."""
         return self._plan.batches(count)
 
     def is_negligible(self, residuals: Array, z: Array) -> Array:
-        growth = np.maximum(1.0, np.abs(z / self.scale).max(axis=1))
-        return np.abs(residuals / self._rows).max(axis=1) <= SOLVE_ACCURACY * growth
+        """Return whether each point's residuals are negligible beside the terms of their rows."""
+        growth = np.maximum(1.0, np.abs(z / self.scales).max(axis=1))
+        return np.abs(residuals / self._row_scales).max(axis=1) <= SOLVE_ACCURACY * growth
 
-    def length(self, steps: Array, z: Array) -> Array:
-        """The largest relative change of any primal unknown."""
+    def step_length(self, steps: Array, z: Array) -> Array:
+        """Return each step's largest relative change of any primal unknown."""
         n = self.primal
-        return (np.abs(steps[:, :n]) / np.maximum(self.scale[:n], np.abs(z[:, :n]))).max(axis=1)
+        return (np.abs(steps[:, :n]) / np.maximum(self.scales[:n], np.abs(z[:, :n]))).max(axis=1)
 
 
-def _natural_scale(matrix: sparse.csc_array, z: Array, drifts: Array, pushes: Array) -> Array:
-    """Each unknown's size: its value, its expected movement, or what round-off allows."""
+def _scales_from_sensitivities(
+    matrix: sparse.csc_array, z: Array, R_p: Array, perturbations: Array
+) -> Array:
+    """Return each unknown's scale: its value, its expected change, or what round-off allows.
+
+    Unlike the rules in `numerics.scaling`, this one solves with the Jacobian.
+    """
     factors = ScaledLU(matrix, positive_or(np.abs(z)))
-    movement, pushed = (
-        np.abs(factors.solve(np.nan_to_num(sides).T)).sum(axis=1) for sides in (drifts, pushes)
+    changes, responses = (
+        np.abs(factors.solve(np.nan_to_num(rhs).T)).sum(axis=1) for rhs in (R_p, perturbations)
     )
-    # A push can move a flat optimum very far, so it only sizes what is otherwise zero.
-    size = np.maximum(np.abs(z), movement)
-    size = np.where(size < _AS_GOOD_AS_ZERO * pushed, pushed, size)
+    # A perturbation can move a flat optimum very far, so it only scales what is otherwise zero.
+    scales = np.maximum(np.abs(z), changes)
+    scales = np.where(scales < _ZERO_FRACTION * responses, responses, scales)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(z), 4))
-    round_off = np.abs(factors.solve((abs(matrix) @ size)[:, None] * signs)).max(axis=1)
-    size = np.maximum(size, _ROUND_OFF_SHARE * round_off)
-    return np.where(size > _LEAST_SIZE, size, 1.0)
+    round_off = np.abs(factors.solve((abs(matrix) @ scales)[:, None] * signs)).max(axis=1)
+    scales = np.maximum(scales, _ERROR_BOUND_FRACTION * round_off)
+    return np.where(scales > _MIN_SCALE, scales, 1.0)

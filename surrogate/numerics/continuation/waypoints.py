@@ -1,8 +1,8 @@
-"""Following one solution to many points, by way of a few far-flung anchors.
+"""Continuation from one solution to many points, through waypoints by farthest-point sampling.
 
-Most of a path's cost is its length. So a few points, picked by farthest-point sampling (Gonzalez,
-1985), are solved first, and each of the others starts from the nearest of those. How the tangents
-change across the anchors also gives a mean curvature, for a closer first guess.
+Most of a path's cost is its length. So a few waypoints (Gonzalez, 1985) are solved first, and every
+other path starts from the nearest of those. The change of the tangents across the waypoints also
+gives a mean Hessian, for a second-order predictor.
 """
 
 from dataclasses import dataclass
@@ -11,75 +11,90 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from surrogate._arrays import Array
-from surrogate.numerics.continuation.predictor_corrector import Paths, follow
-from surrogate.numerics.continuation.system import System
+from surrogate.numerics.continuation.predictor_corrector import Paths, follow_paths
+from surrogate.numerics.continuation.system import ParametricSystem
 
-_LEAST_POINTS = 200  # fewer do not repay a second batch
-_POINTS_PER_ANCHOR = 32
-_LEAST_SPREAD = 1e-3  # a direction in which the anchors differ less gives no curvature
+_MIN_POINTS = 200  # fewer do not repay a second batch
+_POINTS_PER_WAYPOINT = 32
+_HESSIAN_RCOND = 1e-3  # a direction in which the waypoints differ less gives no Hessian
 
 
 @dataclass(frozen=True)
-class _Anchors:
-    """Solutions `z` at the parameters `p`, with dz/dp. `curvature` is (p times p, unknowns)."""
+class _Waypoints:
+    """Solutions `z` at the parameters `p`, with dz/dp. `hessian` is (p times p, unknowns)."""
 
     z: Array
     p: Array
     tangents: Array
-    curvature: Array
+    hessian: Array
 
-    def leave(self, system: System, chosen: Array, goals: Array) -> Paths:
-        """Follow the `chosen` anchor of each goal to it."""
-        moves = goals - self.p[chosen]
-        slopes = np.empty((len(goals), self.z.shape[1]))
-        for anchor in np.unique(chosen):
-            slopes[chosen == anchor] = moves[chosen == anchor] @ self.tangents[anchor].T
-        squares = (moves[:, :, None] * moves[:, None]).reshape(len(moves), len(self.curvature))
-        bends = squares @ self.curvature / 2
-        return follow(system, self.z[chosen], self.p[chosen], goals, slope=slopes, bend=bends)
+    def follow_to(self, system: ParametricSystem, chosen: Array, targets: Array) -> Paths:
+        """Follow the `chosen` waypoint of each target to that target."""
+        steps = targets - self.p[chosen]
+        path_tangents = np.empty((len(targets), self.z.shape[1]))
+        for waypoint in np.unique(chosen):
+            path_tangents[chosen == waypoint] = (
+                steps[chosen == waypoint] @ self.tangents[waypoint].T
+            )
+        squares = (steps[:, :, None] * steps[:, None]).reshape(len(steps), len(self.hessian))
+        second_orders = squares @ self.hessian / 2
+        return follow_paths(
+            system,
+            self.z[chosen],
+            self.p[chosen],
+            targets,
+            tangent=path_tangents,
+            second_order=second_orders,
+        )
 
 
 def follow_by_waypoints(
-    system: System, z: Array, start: Array, tangent: Array, end: Array
+    system: ParametricSystem, z: Array, start: Array, tangent: Array, end: Array
 ) -> Paths:
-    """From the solution `z` at `start`, where dz/dp is `tangent`, to each row of `end`."""
-    origin = _Anchors(z[None], start[None], tangent[None], np.zeros((len(start) ** 2, len(z))))
+    """Follow the solution `z` at `start`, where dz/dp is `tangent`, to each row of `end`."""
+    origin = _Waypoints(z[None], start[None], tangent[None], np.zeros((len(start) ** 2, len(z))))
 
-    def go_straight(goals: Array) -> Paths:
-        return origin.leave(system, np.zeros(len(goals), dtype=int), goals)
+    def follow_directly(targets: Array) -> Paths:
+        return origin.follow_to(system, np.zeros(len(targets), dtype=int), targets)
 
-    if len(end) < _LEAST_POINTS:
-        return go_straight(end)
+    if len(end) < _MIN_POINTS:
+        return follow_directly(end)
     # Distance is measured by how far the solution moves.
-    weights = np.linalg.norm((tangent.T / system.scale)[:, : system.primal], axis=1)
-    places = (end - start) * weights
-    picks = end[_far_apart(places, len(end) // _POINTS_PER_ANCHOR)]
-    first = go_straight(picks)
-    anchors = _with_more(system, origin, first.z[first.arrived], picks[first.arrived], weights)
-    nearest = cdist(places, (anchors.p - start) * weights).argmin(axis=1)
-    paths = anchors.leave(system, nearest, end)
+    weights = np.linalg.norm((tangent.T / system.scales)[:, : system.primal], axis=1)
+    positions = (end - start) * weights
+    selected = end[_farthest_points(positions, len(end) // _POINTS_PER_WAYPOINT)]
+    first = follow_directly(selected)
+    waypoints = _fit_waypoints(
+        system, origin, first.z[first.arrived], selected[first.arrived], weights
+    )
+    nearest = cdist(positions, (waypoints.p - start) * weights).argmin(axis=1)
+    paths = waypoints.follow_to(system, nearest, end)
     # A failure is only judged, and described, on the straight way from the start.
     again = np.flatnonzero(~paths.arrived & (nearest > 0))
     if again.size:
-        direct = go_straight(end[again])
-        paths.z[again], paths.reached[again] = direct.z, direct.reached
+        direct = follow_directly(end[again])
+        paths.z[again], paths.fraction[again] = direct.z, direct.fraction
         paths.responses[again] = direct.responses
     return paths
 
 
-def _with_more(system: System, origin: _Anchors, z: Array, p: Array, weights: Array) -> _Anchors:
-    """The origin and these solutions, with the curvature that best explains their tangents."""
+def _fit_waypoints(
+    system: ParametricSystem, origin: _Waypoints, z: Array, p: Array, weights: Array
+) -> _Waypoints:
+    """Return the origin and these solutions, with a least-squares Hessian from their tangents."""
     tangents = np.vstack([origin.tangents, system.tangents(z, p)])
     z, p = np.vstack([origin.z, z]), np.vstack([origin.p, p])
     changes = np.nan_to_num(tangents - origin.tangents).transpose(0, 2, 1).reshape(len(z), -1)
-    fitted = np.linalg.lstsq((p - origin.p) * weights, changes, rcond=_LEAST_SPREAD)[0]
-    return _Anchors(z, p, tangents, (weights[:, None] * fitted).reshape(-1, z.shape[1]))
+    fitted = np.linalg.lstsq((p - origin.p) * weights, changes, rcond=_HESSIAN_RCOND)[0]
+    return _Waypoints(z, p, tangents, (weights[:, None] * fitted).reshape(-1, z.shape[1]))
 
 
-def _far_apart(places: Array, count: int) -> Array:
-    """Points that are each as far as possible from the origin and from those picked before."""
-    distances, picks = np.square(places).sum(axis=1), []
+def _farthest_points(positions: Array, count: int) -> Array:
+    """Return the indices of points, each farthest from the origin and from the earlier ones."""
+    distances, selected = np.square(positions).sum(axis=1), []
     for _ in range(count):
-        picks.append(distances.argmax())
-        distances = np.minimum(distances, np.square(places - places[picks[-1]]).sum(axis=1))
-    return np.array(picks)
+        selected.append(distances.argmax())
+        distances = np.minimum(
+            distances, np.square(positions - positions[selected[-1]]).sum(axis=1)
+        )
+    return np.array(selected)

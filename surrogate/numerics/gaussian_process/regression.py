@@ -24,9 +24,10 @@ _SPARE_POINTS = 2  # beyond the trend's terms; with fewer, the trend loses a deg
 
 @dataclass(frozen=True, eq=False)
 class Hyperparameters:
-    """In the units of the data. `amplitude` and `noise` are standard deviations.
+    """The length scales, amplitude and noise of a Gaussian process, in the units of the data.
 
-    If the noise was given for each point, this is its root mean square.
+    `amplitude` and `noise` are standard deviations. If the noise was given for each point, this is
+    its root mean square.
     """
 
     lengths: Array
@@ -36,14 +37,17 @@ class Hyperparameters:
 
 @dataclass(frozen=True, eq=False)
 class Trend:
-    """Row m of `exponents` has the powers of (x - centre) / scales in term m."""
+    """A polynomial trend.
+
+    Row m of `exponents` has the powers of (x - centre) / scales in term m.
+    """
 
     exponents: Array
     centre: Array
     scales: Array
 
     def columns(self, x: Array, axes: tuple[int, ...] = ()) -> Array:
-        """The terms as (points, terms), differentiated along each of the `axes`."""
+        """Return the terms as (points, terms), differentiated along each of the `axes`."""
         powers, factors = self.exponents.copy(), np.ones(len(self.exponents))
         for axis in axes:
             factors *= powers[:, axis] / self.scales[axis]
@@ -54,7 +58,7 @@ class Trend:
 
 @dataclass(frozen=True, eq=False)
 class GaussianProcess:
-    """What `fit_process` returns. Methods take points as (points, axes), or one as a vector.
+    """The posterior of a Gaussian process. Methods take (points, axes), or one point as a vector.
 
     The mean is the `trend` times its `coefficients`, plus the correlations with the `points` times
     their `weights`. `cost` is minus the logarithm of the hyperparameters' probability, up to a
@@ -71,37 +75,40 @@ class GaussianProcess:
     _factors: CholeskyFactors
 
     def mean(self, x: Array) -> Array:
+        """Return the posterior mean at each point."""
         return self._mean(np.atleast_2d(x), ())
 
     def gradient(self, x: Array) -> Array:
-        """Of the mean, as (points, axes)."""
+        """Return the gradient of the mean, as (points, axes)."""
         x = np.atleast_2d(x)
         return np.stack([self._mean(x, (axis,)) for axis in range(x.shape[1])], axis=1)
 
     def hessian(self, x: Array) -> Array:
-        """Of the mean, as (points, axes, axes)."""
+        """Return the Hessian of the mean, as (points, axes, axes)."""
         x = np.atleast_2d(x)
         count = x.shape[1]
-        found = np.empty((len(x), count, count))
+        hessians = np.empty((len(x), count, count))
         for i, j in itertools.combinations_with_replacement(range(count), 2):
-            found[:, i, j] = found[:, j, i] = self._mean(x, (i, j))
-        return found
+            hessians[:, i, j] = hessians[:, j, i] = self._mean(x, (i, j))
+        return hessians
 
     def variance(self, x: Array) -> Array:
-        """Of the function itself. A new measurement has the noise's variance besides."""
-        learnt, unsure = self._whitened(np.atleast_2d(x))
-        share = 1 - (learnt**2).sum(axis=0) + (unsure**2).sum(axis=0)
-        return self.hyperparameters.amplitude**2 * np.maximum(share, 0.0)
+        """Return the posterior variance of the function, without a new measurement's noise."""
+        explained, trend_error = self._whitened(np.atleast_2d(x))
+        fraction = 1 - (explained**2).sum(axis=0) + (trend_error**2).sum(axis=0)
+        return self.hyperparameters.amplitude**2 * np.maximum(fraction, 0.0)
 
     def covariance(self, x: Array) -> Array:
-        """Of the function between the points, as (points, points)."""
+        """Return the posterior covariance of the function, as (points, points)."""
         x = np.atleast_2d(x)
-        learnt, unsure = self._whitened(x)
+        explained, trend_error = self._whitened(x)
         prior = correlations(self.kernel, x, x, self.hyperparameters.lengths)
-        return self.hyperparameters.amplitude**2 * (prior - learnt.T @ learnt + unsure.T @ unsure)
+        return self.hyperparameters.amplitude**2 * (
+            prior - explained.T @ explained + trend_error.T @ trend_error
+        )
 
     def leave_one_out(self) -> tuple[Array, Array]:
-        """At each point, the prediction from the others less the value, and that error's variance.
+        """Return each point's leave-one-out error, prediction minus value, and its variance.
 
         The hyperparameters stay as they are, and the trend is fitted anew.
         """
@@ -109,17 +116,16 @@ class GaussianProcess:
         return -self.weights / precision, self.hyperparameters.amplitude**2 / precision
 
     def _mean(self, x: Array, axes: tuple[int, ...]) -> Array:
-        near = correlations(self.kernel, x, self.points, self.hyperparameters.lengths, axes)
-        return np.asarray(near @ self.weights + self.trend.columns(x, axes) @ self.coefficients)
+        cross = correlations(self.kernel, x, self.points, self.hyperparameters.lengths, axes)
+        return np.asarray(cross @ self.weights + self.trend.columns(x, axes) @ self.coefficients)
 
     def _whitened(self, x: Array) -> tuple[Array, Array]:
-        """Columns whose squares are the variance that the points remove, and that the trend's
-        uncertain coefficients add."""
+        """Return the factors of the variance that the data remove, and that the trend adds."""
         factors = self._factors
-        near = correlations(self.kernel, x, self.points, self.hyperparameters.lengths)
-        learnt = factors.whiten(near.T)
+        cross = correlations(self.kernel, x, self.points, self.hyperparameters.lengths)
+        explained = factors.whiten(cross.T)
         trend = np.linalg.solve(factors.R.T, self.trend.columns(x).T)
-        return learnt, trend - factors.Q.T @ learnt
+        return explained, trend - factors.Q.T @ explained
 
 
 def fit_process(
@@ -137,13 +143,13 @@ def fit_process(
 
     `trend` is the polynomial's degree, 0 to 2. It is lowered while there are too few points, and
     terms that they cannot tell apart are left out. `noise` is the values' standard deviation, for
-    all or for each; it is estimated if None. `scales` has the size of the region of interest on
+    all or for each; it is estimated if None. `scales` has the width of the region of interest on
     each axis, by default the points' extent, and the lengths are expected to be of that order.
 
     With `start`, the search goes on from those hyperparameters alone, which is several times
     quicker but stays near them. They are taken as they are if `optimize` is false.
     """
-    x, y, deviations = _checked(x, y, noise)
+    x, y, deviations = _validate_data(x, y, noise)
     if kernel not in get_args(Kernel):
         raise unknown("kernel", kernel, get_args(Kernel))
     if trend not in (0, 1, 2):
@@ -161,8 +167,8 @@ def fit_process(
 
     starts = likelihood.cold_starts()
     if start is not None:
-        share = max(start.noise / start.amplitude, EVALUATION_ERROR) ** 2
-        last = share if deviations is None else start.amplitude / spread
+        noise_ratio = max(start.noise / start.amplitude, EVALUATION_ERROR) ** 2
+        last = noise_ratio if deviations is None else start.amplitude / spread
         starts = [np.log([*(start.lengths / terms.scales), last])]
     if optimize:
         parameters, cost = likelihood.maximize(starts)
@@ -171,17 +177,23 @@ def fit_process(
 
     lengths, nugget = np.exp(parameters[:-1]) * terms.scales, likelihood.nugget(parameters)
     factors = CholeskyFactors.of(correlations(kernel, x, x, lengths), nugget, columns)
-    coefficients, weights, misfit = factors.solve(likelihood.y)
-    amplitude = spread * float(np.sqrt(likelihood.variance(parameters, misfit)))
+    coefficients, weights, squared_residual = factors.solve(likelihood.y)
+    amplitude = spread * float(np.sqrt(likelihood.variance(parameters, squared_residual)))
     if start is not None and not optimize:
         amplitude = start.amplitude
     coefficients *= spread
     coefficients[0] += offset
-    found = Hyperparameters(lengths, amplitude, amplitude * float(np.sqrt(np.mean(nugget))))
-    return GaussianProcess(kernel, found, x, weights * spread, terms, coefficients, cost, factors)
+    hyperparameters = Hyperparameters(
+        lengths, amplitude, amplitude * float(np.sqrt(np.mean(nugget)))
+    )
+    return GaussianProcess(
+        kernel, hyperparameters, x, weights * spread, terms, coefficients, cost, factors
+    )
 
 
-def _checked(x: Array, y: Array, noise: Array | float | None) -> tuple[Array, Array, Array | None]:
+def _validate_data(
+    x: Array, y: Array, noise: Array | float | None
+) -> tuple[Array, Array, Array | None]:
     x, y = numbers(x, "The points"), numbers(y, "The values")
     if x.ndim != 2 or y.shape != x.shape[:1] or not x.size:
         raise InputError(
@@ -196,14 +208,14 @@ def _checked(x: Array, y: Array, noise: Array | float | None) -> tuple[Array, Ar
 
 
 def _spread(y: Array, deviations: Array | None) -> float:
-    """The size of the values' variation, which is never zero."""
-    size = float(np.abs(y).max()) or 1.0
+    """Return the scale of the values' variation, which is never zero."""
+    scale = float(np.abs(y).max()) or 1.0
     noise = 0.0 if deviations is None else float(np.median(deviations))
-    return max(size * float(np.std(y / size)), noise, EVALUATION_ERROR * size)
+    return max(scale * float(np.std(y / scale)), noise, EVALUATION_ERROR * scale)
 
 
 def _trend(x: Array, degree: int, scales: Array) -> Trend:
-    """The terms up to that degree which the points determine, with some points to spare."""
+    """Return the terms up to that degree which the points determine, with some points to spare."""
     count, axes = x.shape
     exponents = np.array([
         np.bincount(np.array(factors, dtype=int), minlength=axes)

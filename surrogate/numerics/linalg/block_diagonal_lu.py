@@ -10,64 +10,67 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from surrogate._arrays import Array
-from surrogate.numerics.linalg.pivot_order import Ordering
+from surrogate.numerics.linalg.pivot_order import PivotOrder
 
 _NONZEROS_PER_STACK = 40_000  # keeps one factorization in the processor's cache
-_MOST_KEPT_NONZEROS = 400_000  # SuperLU reserves many times a matrix's size for its factors
+_MAX_CACHED_NONZEROS = 400_000  # SuperLU reserves many times a matrix's size for its factors
 _NO_STACK = -1
 
 
 @dataclass(frozen=True)
 class _Stack:
-    members: Array  # in ascending order
+    blocks: Array  # in ascending order
     factors: sparse.linalg.SuperLU
 
 
-def room_for(ordering: Ordering) -> int:
-    """How many matrices keep their factors. Any others are factorized for every solve."""
-    return max(1, _MOST_KEPT_NONZEROS // len(ordering.order))
+def max_cached_matrices(ordering: PivotOrder) -> int:
+    """Return how many matrices keep their factors. Any others are factorized for every solve."""
+    return max(1, _MAX_CACHED_NONZEROS // len(ordering.order))
 
 
 class BlockDiagonalLU:
-    """Solves with the matrices in the rows of `nonzeros`. Each is factorized when it is first
-    needed, and its factors are kept as far as memory allows."""
+    """SuperLU factors of the matrices in the rows of `nonzeros`.
 
-    def __init__(self, ordering: Ordering, nonzeros: Array) -> None:
+    Each matrix is factorized when it is first needed, and its factors are cached as far as memory
+    allows.
+    """
+
+    def __init__(self, ordering: PivotOrder, nonzeros: Array) -> None:
         self._ordering, self._nonzeros = ordering, nonzeros
-        self._kept: list[_Stack] = []
+        self._cache: list[_Stack] = []
         self._stack_of = np.full(len(nonzeros), _NO_STACK)
-        self._room = room_for(ordering)
+        self._capacity = max_cached_matrices(ordering)
 
-    def solve(self, matrices: Array, sides: Array) -> Array:
-        """For ascending `matrices` and their sides in pivot order; NaN where one is singular."""
-        solved = np.full_like(sides, np.nan)
+    def solve(self, matrices: Array, rhs: Array) -> Array:
+        """Solve for ascending `matrices`, with `rhs` in pivot order. A singular one gives NaN."""
+        solved = np.full_like(rhs, np.nan)
         stack_of = self._stack_of[matrices]
-        for number, stack in enumerate(self._kept):
+        for number, stack in enumerate(self._cache):
             if (wanted := np.flatnonzero(stack_of == number)).size:
-                solved[wanted] = _solve(stack, matrices[wanted], sides[wanted])
+                solved[wanted] = _solve(stack, matrices[wanted], rhs[wanted])
         new = matrices[stack_of == _NO_STACK]
         count = max(1, _NONZEROS_PER_STACK // len(self._ordering.order))
         for first in range(0, len(new), count):
             for stack in self._factorize(new[first : first + count]):
-                wanted = np.searchsorted(matrices, stack.members)
-                solved[wanted] = _solve(stack, stack.members, sides[wanted])
-                self._keep(stack)
+                wanted = np.searchsorted(matrices, stack.blocks)
+                solved[wanted] = _solve(stack, stack.blocks, rhs[wanted])
+                self._cache_factors(stack)
         return solved
 
-    def _keep(self, stack: _Stack) -> None:
-        if len(stack.members) <= self._room:
-            self._room -= len(stack.members)
-            self._stack_of[stack.members] = len(self._kept)
-            self._kept.append(stack)
+    def _cache_factors(self, stack: _Stack) -> None:
+        if len(stack.blocks) <= self._capacity:
+            self._capacity -= len(stack.blocks)
+            self._stack_of[stack.blocks] = len(self._cache)
+            self._cache.append(stack)
 
-    def _factorize(self, members: Array) -> list[_Stack]:
-        """One stack if possible. A singular matrix spoils its stack, and is found by halving."""
+    def _factorize(self, blocks: Array) -> list[_Stack]:
+        """Factorize as one stack if possible. A singular matrix is isolated by bisection."""
         ordering = self._ordering
-        data = self._nonzeros[members][:, ordering.order] * ordering.weights
+        data = self._nonzeros[blocks][:, ordering.order] * ordering.weights
         finite = np.isfinite(data.sum(axis=1))
         if not finite.all():
-            members, data = members[finite], data[finite]
-        count = len(members)
+            blocks, data = blocks[finite], data[finite]
+        count = len(blocks)
         if not count:
             return []
         rows = (ordering.rows + ordering.size * np.arange(count)[:, None]).ravel()
@@ -80,15 +83,15 @@ class BlockDiagonalLU:
         except RuntimeError:
             if count == 1:
                 return []
-            return self._factorize(members[: count // 2]) + self._factorize(members[count // 2 :])
-        return [_Stack(members, factors)]
+            return self._factorize(blocks[: count // 2]) + self._factorize(blocks[count // 2 :])
+        return [_Stack(blocks, factors)]
 
 
-def _solve(stack: _Stack, matrices: Array, sides: Array) -> Array:
-    """The stack's members that are not among `matrices` get sides of zero."""
-    count, (_, k, size) = len(stack.members), sides.shape
-    places = np.searchsorted(stack.members, matrices)
+def _solve(stack: _Stack, matrices: Array, rhs: Array) -> Array:
+    """Solve with a stack. Its blocks that are not among `matrices` get zero right-hand sides."""
+    count, (_, k, size) = len(stack.blocks), rhs.shape
+    indices = np.searchsorted(stack.blocks, matrices)
     padded = np.zeros((k, count, size))
-    padded[:, places] = sides.transpose(1, 0, 2)
+    padded[:, indices] = rhs.transpose(1, 0, 2)
     solved = np.asarray(stack.factors.solve(padded.reshape(k, count * size).T))
-    return solved.T.reshape(k, count, size)[:, places].transpose(1, 0, 2)
+    return solved.T.reshape(k, count, size)[:, indices].transpose(1, 0, 2)

@@ -1,4 +1,4 @@
-"""Small pieces of linear algebra on one matrix."""
+"""Equilibrated sparse LU, projection on a null space, and selection of independent rows."""
 
 import numpy as np
 from scipy import sparse
@@ -12,13 +12,14 @@ _SMALL_DIAGONAL = 1e-6
 
 
 class SingularError(SolveError):
-    """A matrix cannot be factorized. A caller that knows more of the cause says so instead."""
+    """The failure to factorize a matrix. A caller that knows the cause raises its own error."""
 
     def __init__(self, message: str = "") -> None:
-        super().__init__(message or f"A matrix of slopes is singular. {DEGENERATE}")
+        super().__init__(message or f"A Jacobian is singular. {DEGENERATE}")
 
 
 def factorize(matrix: sparse.sparray) -> sparse.linalg.SuperLU:
+    """Return SuperLU's factors. Raise SingularError if the matrix is singular or not finite."""
     if not np.isfinite(matrix.data).all():
         raise SingularError
     try:
@@ -37,9 +38,9 @@ class ScaledLU:
         self.row_scales, self._scales = row_scales(jacobian, scales), scales
         self._factors = factorize(sparse.diags_array(1 / self.row_scales) @ (jacobian * scales))
 
-    def solve(self, sides: Array) -> Array:
+    def solve(self, rhs: Array) -> Array:
         """Return the solution for a right-hand side, or for each column of a matrix of them."""
-        scaled = self._factors.solve((sides.T / self.row_scales).T)
+        scaled = self._factors.solve((rhs.T / self.row_scales).T)
         return np.asarray((scaled.T * self._scales).T)
 
 
@@ -63,23 +64,23 @@ class Projection:
 
 
 def null_basis(jacobian: sparse.csc_array, scale: Array) -> Array:
-    """Directions that keep the equations satisfied, orthonormal in units of `scale`."""
+    """Return a basis of the Jacobian's null space, orthonormal in units of `scale`."""
     rows, size = jacobian.shape
     if rows == 0:
         return np.diag(scale)
     scaled = sparse.diags_array(1 / row_scales(jacobian, scale)) @ (jacobian * scale)
-    probes = np.random.default_rng(0).standard_normal((size, size - rows))
-    projected = Projection(scaled, _SMALL_DIAGONAL)(probes)[0]
+    random_vectors = np.random.default_rng(0).standard_normal((size, size - rows))
+    projected = Projection(scaled, _SMALL_DIAGONAL)(random_vectors)[0]
     return scale[:, None] * np.linalg.qr(projected)[0]
 
 
 def independent_rows(matrix: Array, tolerance: float = 1e-7) -> list[int]:
-    """The earliest rows that span the rest."""
+    """Return the indices of the earliest rows that span the rest, by Gram-Schmidt."""
     basis = np.zeros((0, matrix.shape[1]))
     kept = []
     for index, row in enumerate(matrix):
-        rest = row - basis.T @ (basis @ row)
-        if np.linalg.norm(rest) > tolerance:
-            basis = np.vstack([basis, rest / np.linalg.norm(rest)])
+        remainder = row - basis.T @ (basis @ row)
+        if np.linalg.norm(remainder) > tolerance:
+            basis = np.vstack([basis, remainder / np.linalg.norm(remainder)])
             kept.append(index)
     return kept

@@ -12,25 +12,26 @@ from surrogate._arrays import Array
 from surrogate.numerics.linalg.batched_lu import LUPlan
 
 # Entries of all matrices together. Below this, sparsity costs more than it saves.
-_MOST_DENSE = 20_000
+_MAX_DENSE_ENTRIES = 20_000
 
 
 @dataclass(frozen=True)
-class Pattern:
-    """The row and the column of each nonzero."""
+class SparsityPattern:
+    """The row and the column of each nonzero of a sparse matrix."""
 
     rows: Array
     columns: Array
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, sparsity: ca.Sparsity) -> "Pattern":
-        rows, columns = (np.array(places, dtype=int) for places in sparsity.get_triplet())
+    def of(cls, sparsity: ca.Sparsity) -> "SparsityPattern":
+        """Return the pattern of a CasADi sparsity."""
+        rows, columns = (np.array(indices, dtype=int) for indices in sparsity.get_triplet())
         return cls(rows, columns, sparsity.shape)
 
     @cached_property
-    def transposed(self) -> "Pattern":
-        return Pattern(self.columns, self.rows, self.shape[::-1])
+    def transposed(self) -> "SparsityPattern":
+        return SparsityPattern(self.columns, self.rows, self.shape[::-1])
 
     @cached_property
     def _adder(self) -> sparse.csr_array:
@@ -39,15 +40,17 @@ class Pattern:
         return sparse.csr_array(entries, shape=(self.shape[0], count))
 
     def is_small(self, count: int) -> bool:
-        return count * self.shape[0] * self.shape[1] <= _MOST_DENSE
+        """Return whether dense algebra is quicker for `count` such matrices."""
+        return count * self.shape[0] * self.shape[1] <= _MAX_DENSE_ENTRIES
 
     def dense(self, nonzeros: Array) -> Array:
+        """Return one dense matrix for each row of `nonzeros`."""
         matrices = np.zeros((len(nonzeros), *self.shape))
         matrices[:, self.rows, self.columns] = nonzeros
         return matrices
 
     def times(self, nonzeros: Array, vectors: Array) -> Array:
-        """(matrices, rows, k), for `vectors` of the shape (matrices, columns, k)."""
+        """Return the products (matrices, rows, k) with `vectors` (matrices, columns, k)."""
         count, _, k = vectors.shape
         if self.is_small(count):
             return self.dense(nonzeros) @ vectors
@@ -56,25 +59,27 @@ class Pattern:
         return np.asarray(sums.reshape(self.shape[0], k, count).transpose(2, 0, 1))
 
 
-class Square:
-    """Some `rows` of such matrices, and as many `columns`. The pivots suit the `reference`."""
+class SquareSubmatrix:
+    """The square submatrix of some `rows` and `columns`, with pivots that suit the `reference`."""
 
-    def __init__(self, pattern: Pattern, rows: Array, columns: Array, reference: Array) -> None:
+    def __init__(
+        self, pattern: SparsityPattern, rows: Array, columns: Array, reference: Array
+    ) -> None:
         numbers = np.arange(1, len(pattern.rows) + 1), (pattern.rows, pattern.columns)
         part = sparse.csc_array(sparse.csr_array(numbers, shape=pattern.shape)[rows][:, columns])
         self._entries, ones = part.data - 1, np.ones(len(rows))
         part.data = reference[self._entries]
         self._plan = LUPlan(part, ones, ones) if len(rows) else None
         own_columns = np.repeat(np.arange(len(rows)), np.diff(part.indptr))
-        self._pattern = Pattern(part.indices, own_columns, part.shape)
+        self._pattern = SparsityPattern(part.indices, own_columns, part.shape)
 
-    def solve(self, nonzeros: Array, sides: Array) -> Array:
-        """For `sides` of the shape (matrices, rows, k); NaN where a matrix is singular."""
+    def solve(self, nonzeros: Array, rhs: Array) -> Array:
+        """Solve for right-hand sides (matrices, rows, k). A singular matrix gives NaN."""
         if self._plan is None:
-            return sides
+            return rhs
         nonzeros = nonzeros[:, self._entries]
         if self._pattern.is_small(len(nonzeros)):
             with suppress(np.linalg.LinAlgError):
-                return np.linalg.solve(self._pattern.dense(nonzeros), sides)
+                return np.linalg.solve(self._pattern.dense(nonzeros), rhs)
         factors = self._plan.factor(nonzeros)
-        return factors.solve(sides.transpose(0, 2, 1)).transpose(0, 2, 1)
+        return factors.solve(rhs.transpose(0, 2, 1)).transpose(0, 2, 1)

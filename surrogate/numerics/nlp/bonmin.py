@@ -19,7 +19,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.numerics.evaluation import exclusive
-from surrogate.numerics.nlp.ipopt_call import NO_OPTIONS_FILE, in_scales, scaled_problem
+from surrogate.numerics.nlp.ipopt_call import NO_OPTIONS_FILE, scaled_arguments, scaled_problem
 from surrogate.numerics.nlp.problem import Functions, Instance
 from surrogate.numerics.scaling import Scaling
 
@@ -51,7 +51,7 @@ _Raw = tuple[str, Array, float]  # Bonmin's status, its point and its objective
 
 
 class Termination(Enum):
-    """How a search among integers ended. A value completes "The search for integers ..."."""
+    """The reason why an integer search ended. A value completes "The search for integers ..."."""
 
     COMPLETE = "was completed"
     INFEASIBLE = "found no integers for which the model is feasible"
@@ -70,7 +70,7 @@ _TERMINATIONS = {
 
 
 class Bonmin:
-    """`integers` has the places of the variables that must be whole numbers.
+    """Bonmin's branch and bound. `integers` has the indices of the integer variables.
 
     Bonmin counts its `seconds` in processor time, and looks at them between nodes.
     """
@@ -89,13 +89,13 @@ class Bonmin:
     def __call__(
         self, instance: Instance, start: Array, scales: Scaling
     ) -> tuple[Array | None, Termination]:
-        """The best point that it found, if any, and why it stopped."""
+        """Return the best point that Bonmin found, if any, and why it stopped."""
         scales = Scaling(np.where(self._is_integer, 1.0, scales.x), scales.cost, scales.rows)
         run = self._run_in_empty_folder if OPTIONS_FILE.is_file() else self._run
         began, began_cpu = time.monotonic(), time.process_time()
         try:
             with exclusive():
-                status, scaled, objective = run(in_scales(instance, start, scales))
+                status, scaled, objective = run(scaled_arguments(instance, start, scales))
         except (RuntimeError, subprocess.CalledProcessError):
             return None, Termination.ERROR
         if status == "USER_INTERRUPT":
@@ -110,24 +110,24 @@ class Bonmin:
             return None, Termination.ERROR if termination is Termination.COMPLETE else termination
         return np.clip(x, *instance.x_range), termination
 
-    def _run(self, given: dict[str, Array]) -> _Raw:
+    def _run(self, arguments: dict[str, Array]) -> _Raw:
         try:
             # Bonmin prints the root's summary at any log level.
             with contextlib.redirect_stdout(io.StringIO()):
-                found = self._solver(**given)
+                solution = self._solver(**arguments)
         finally:
             # It also leaves its own handler of Ctrl-C in place. Only the main thread can undo that.
             with contextlib.suppress(TypeError, ValueError):
                 signal.signal(signal.SIGINT, signal.getsignal(signal.SIGINT))
-        return self._solver.stats()["return_status"], found["x"].full(), float(found["f"])
+        return self._solver.stats()["return_status"], solution["x"].full(), float(solution["f"])
 
-    def _run_in_empty_folder(self, given: dict[str, Array]) -> _Raw:
-        """Run it in another process, since changing our own folder would affect other threads.
+    def _run_in_empty_folder(self, arguments: dict[str, Array]) -> _Raw:
+        """Run Bonmin in another process, since changing our folder would affect other threads.
 
         No option stops Bonmin from reading bonmin.opt, and a line that it refuses aborts Python.
         """
         path = [str(Path(entry).absolute()) for entry in sys.path]
-        request = pickle.dumps(path) + pickle.dumps((self._solver, given))
+        request = pickle.dumps(path) + pickle.dumps((self._solver, arguments))
         with tempfile.TemporaryDirectory() as folder:
             command = [sys.executable, "-c", _CHILD]
             subprocess.run(command, input=request, cwd=folder, capture_output=True, check=True)

@@ -1,8 +1,8 @@
-"""Nonlinear programs on CasADi's bundled Ipopt, scaled so that users need not.
+"""Ipopt with automatic scaling, a KKT check of each answer, and restarts in a new scaling.
 
-Ipopt's own verdict holds only in the scales that it was given, and those of a poor start can be
-wrong by many decades. So each answer is judged where it lies, and one that fails is solved again
-in the scales found there. If that leads nowhere, Ipopt gets the problem as it was written.
+Ipopt's convergence test is valid only in the scales that it was given, and those of a poor start
+can be wrong by many decades. So each answer is checked in the scales at that answer, and one that
+fails is solved again in those. If that leads nowhere, Ipopt gets the problem as it was written.
 """
 
 import time
@@ -27,9 +27,9 @@ from surrogate.numerics.nlp.problem import Functions, Instance, Range
 from surrogate.numerics.scaling import Scaling, largest_terms
 
 # Ipopt would otherwise step past bounds, where a surrogate has not been sampled.
-_PLAIN = {"print_level": 0, "sb": "yes", "max_iter": 500, "bound_relax_factor": 0.0}
-_SCALED = {
-    **_PLAIN,
+_UNSCALED_OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 500, "bound_relax_factor": 0.0}
+_SCALED_OPTIONS = {
+    **_UNSCALED_OPTIONS,
     "tol": 1e-9,
     "compl_inf_tol": 1e-8,
     "nlp_scaling_method": "none",
@@ -37,21 +37,25 @@ _SCALED = {
     "bound_frac": 1e-4,
     "mu_init": 1e-3,
 }
-_CLOSE = 10.0  # times the tolerance: a variable this near the exact answer needs no more work
-_CLOSER = 0.1  # of the last distance: a round that leaves more has not helped
-_SHARPENING = (1e-8, 1e-2)  # the least and the most of the objective's scale that a round keeps
-_OFF_A_SADDLE = 0.1  # of the variables' sizes
-_NUDGE, _STATIONARY = 0.01, 1e-3  # of a variable's scale, and of the slope after that nudge
-_MOST_ROUNDS = 10
-_MOST_FAILURES = 2  # of Ipopt itself, from one start
-_OTHER_SCALES = 100.0  # a failure is only tried again if some scale was off by this factor
+# Times the tolerance: a variable this near the exact answer needs no more work.
+_DISTANCE_FACTOR = 10.0
+_MIN_CONTRACTION = 0.1  # of the last distance: a round that leaves more has not helped
+_COST_RESCALING = (1e-8, 1e-2)  # the least and the most of the objective's scale that a round keeps
+_SADDLE_STEP = 0.1  # of the variables' scales
+# Of a variable's scale, and of the derivative after that perturbation.
+_PERTURBATION, _STATIONARY_FRACTION = 0.01, 1e-3
+_MAX_ROUNDS = 10
+_MAX_FAILURES = 2  # of Ipopt itself, from one start
+_RESCALING_RATIO = 100.0  # a failure is only tried again if some scale was off by this factor
 
 
 @dataclass(frozen=True)
 class NLPSolution:
-    """`pressure_*` is positive where an upper limit binds, negative for a lower, else zero.
+    """The result of a nonlinear program. `ok` means that it passed the KKT check.
 
-    Its size is the share of the objective that a relative move of the limit is worth.
+    `pressure_x` and `pressure_g` are the scaled multipliers of the bounds and rows: the relative
+    change of the objective for a relative change of the bound. They are positive where an upper
+    bound is active, negative for a lower one, and else zero.
     """
 
     ok: bool
@@ -73,7 +77,9 @@ class NLPSolution:
 
 @dataclass(frozen=True)
 class _Round(IpoptExit):
-    verdict: KKTCheck
+    """One Ipopt call with the KKT check of its last iterate."""
+
+    check: KKTCheck
 
     @property
     def has_failed(self) -> bool:
@@ -81,12 +87,12 @@ class _Round(IpoptExit):
 
 
 def time_limit(options: Mapping[str, Any]) -> float:
-    """The seconds that Ipopt's options allow, which may be infinite."""
+    """Return the seconds that Ipopt's options allow, which may be infinite."""
     return float(min(options.get(key, np.inf) for key in ("max_wall_time", "max_cpu_time")))
 
 
 @dataclass
-class _Log:
+class _SolveLog:
     """The rounds of one solve, which share the caller's limits on iterations and time."""
 
     options: Mapping[str, Any]
@@ -98,7 +104,7 @@ class _Log:
         return sum(r.iterations for r in self.rounds)
 
     @property
-    def spent(self) -> bool:
+    def is_exhausted(self) -> bool:
         return (
             self.iterations >= self.options.get("max_iter", np.inf)
             or time.monotonic() - self.began >= time_limit(self.options)
@@ -107,7 +113,7 @@ class _Log:
 
 
 class ScaledIpopt:
-    """min f(x, p) with bounds on x and on g(x, p). `scale` is a first guess of the sizes of x.
+    """A solver of min f(x, p) with bounds on x and g(x, p). `scale` estimates the scales of x.
 
     `options` are Ipopt's. Once their `max_iter` or time limit is used up, no further round starts.
     """
@@ -122,19 +128,20 @@ class ScaledIpopt:
     ) -> None:
         self.functions, self._options = functions, dict(options or {})
         self._parameters = np.zeros(0) if parameters is None else parameters
-        self._scales = scales_at_start(functions, start, scale, self._parameters)
+        self._scales = gradient_based_scaling(functions, start, scale, self._parameters)
         self._tolerance = max(OPTIMUM_ACCURACY, 10 * float(self._options.get("tol", 0.0)))
         # A start that is too large must not make an answer near 1 pass for zero.
-        self._unit = np.minimum(scale, 1.0)
-        self._scaled_solver = IpoptCall(functions, _SCALED | self._options)
+        self._typical_scales = np.minimum(scale, 1.0)
+        self._scaled_solver = IpoptCall(functions, _SCALED_OPTIONS | self._options)
 
     @property
     def cost_scale(self) -> float:
+        """The scale of the objective at the first start."""
         return self._scales.cost
 
     @cached_property
-    def _plain_solver(self) -> IpoptCall:
-        return IpoptCall(self.functions, _PLAIN | self._options)
+    def _unscaled_solver(self) -> IpoptCall:
+        return IpoptCall(self.functions, _UNSCALED_OPTIONS | self._options)
 
     def solve(
         self,
@@ -147,65 +154,72 @@ class ScaledIpopt:
         persist: bool = True,
         multipliers: Multipliers | None = None,
     ) -> NLPSolution:
-        """With `sizes` of x, the problem is scaled anew at this start. Without `persist` a failure
-        is final and a minimum is not sharpened, for callers that have a better way to go on.
-        The `multipliers` serve Ipopt's option `warm_start_init_point`."""
+        """Solve from `start`, and return the best minimum or the most informative failure.
+
+        With `sizes`, the scales of x, the problem is scaled anew at this start. Without `persist` a
+        failure is final and a minimum is not refined, for callers that have a better way to go on.
+        The `multipliers` serve Ipopt's option `warm_start_init_point`.
+        """
         instance = Instance(
             x_range, g_range, self._parameters if parameters is None else parameters
         )
-        log, scales = _Log(self._options), self._scales
+        log, scales = _SolveLog(self._options), self._scales
         if sizes is not None:
-            scales = scales_at_start(self.functions, start, sizes, instance.parameters)
+            scales = gradient_based_scaling(self.functions, start, sizes, instance.parameters)
         log.rounds.append(self._run(self._scaled_solver, instance, start, scales, multipliers))
-        best = self._settle(instance, log, scales, persist)
-        if best is None and persist and not log.spent:
+        best = self._restart_until_minimum(instance, log, scales, persist)
+        if best is None and persist and not log.is_exhausted:
             ones = Scaling(np.ones(len(start)), 1.0, np.ones(len(g_range[0])))
-            log.rounds.append(self._run(self._plain_solver, instance, start, ones))
-            best = self._settle(instance, log, ones, persist)
-        return _result(best, log)
+            log.rounds.append(self._run(self._unscaled_solver, instance, start, ones))
+            best = self._restart_until_minimum(instance, log, ones, persist)
+        return _solution_of(best, log)
 
-    def _settle(
-        self, instance: Instance, log: _Log, scales: Scaling, persist: bool
+    def _restart_until_minimum(
+        self, instance: Instance, log: _SolveLog, scales: Scaling, persist: bool
     ) -> _Round | None:
-        """Go on from the last round, which used `scales`, and return the best minimum if any."""
+        """Restart from the last round, which used `scales`, and return the best minimum if any."""
         best, failures = None, 0
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             last = log.rounds[-1]
-            verdict, start = last.verdict, last.point.x
-            if verdict.is_minimum:
-                closer = best is None or verdict.distance < _CLOSER * best.verdict.distance
-                if best is None or verdict.objective <= best.verdict.objective or closer:
+            check, start = last.check, last.point.x
+            if check.is_minimum:
+                closer = best is None or check.distance < _MIN_CONTRACTION * best.check.distance
+                if best is None or check.objective <= best.check.objective or closer:
                     best = last
-                if verdict.distance <= _CLOSE * self._tolerance or not (closer and persist):
+                if check.distance <= _DISTANCE_FACTOR * self._tolerance or not (closer and persist):
                     break
                 # Some variable matters so little that the barrier displaces it. Weigh it more.
-                gain = np.clip(self._tolerance / verdict.distance, *_SHARPENING)
-                scales = replace(verdict.scales, cost=gain * min(verdict.scales.cost, scales.cost))
+                factor = np.clip(self._tolerance / check.distance, *_COST_RESCALING)
+                scales = replace(check.scales, cost=factor * min(check.scales.cost, scales.cost))
             elif best is not None:
                 break
-            elif verdict.downhill is not None:
+            elif check.negative_curvature is not None:
                 start, scales = self._leave_saddle(instance, last)
             else:
                 failures += last.has_failed
-                hopeful = persist and failures < _MOST_FAILURES and _differ(scales, verdict.scales)
-                if last.has_failed and not hopeful:
+                may_retry = (
+                    persist and failures < _MAX_FAILURES and _scalings_differ(scales, check.scales)
+                )
+                if last.has_failed and not may_retry:
                     break
-                scales = verdict.scales
-            if log.spent or not np.isfinite(start).all():
+                scales = check.scales
+            if log.is_exhausted or not np.isfinite(start).all():
                 break
             log.rounds.append(self._run(self._scaled_solver, instance, start, scales))
         return best
 
     def _leave_saddle(self, instance: Instance, last: _Round) -> tuple[Array, Scaling]:
-        """A start that lies downhill, and the scales there."""
-        x, downhill = last.point.x, last.verdict.downhill
-        assert downhill is not None
-        sizes = np.maximum(np.abs(x), self._unit)
-        move = _OFF_A_SADDLE * downhill / np.abs(downhill / sizes).max()
-        sides = [np.clip(x + sign * move, *instance.x_range) for sign in (1, -1)]
-        costs = [self.functions.linearize(side, instance.parameters).f for side in sides]
-        start = sides[int(costs[1] < costs[0])]
-        return start, scales_at_start(self.functions, start, sizes, instance.parameters)
+        """Return a start along the direction of negative curvature, and the scales there."""
+        x, negative_curvature = last.point.x, last.check.negative_curvature
+        assert negative_curvature is not None
+        x_scales = np.maximum(np.abs(x), self._typical_scales)
+        step = _SADDLE_STEP * negative_curvature / np.abs(negative_curvature / x_scales).max()
+        candidates = [np.clip(x + sign * step, *instance.x_range) for sign in (1, -1)]
+        costs = [
+            self.functions.linearize(candidate, instance.parameters).f for candidate in candidates
+        ]
+        start = candidates[int(costs[1] < costs[0])]
+        return start, gradient_based_scaling(self.functions, start, x_scales, instance.parameters)
 
     def _run(
         self,
@@ -215,66 +229,70 @@ class ScaledIpopt:
         scales: Scaling,
         multipliers: Multipliers | None = None,
     ) -> _Round:
-        ended = solver(instance, start, scales, multipliers)
-        verdict = check_kkt(
-            self.functions, instance, ended.point, unit=self._unit, tolerance=self._tolerance
+        outcome = solver(instance, start, scales, multipliers)
+        check = check_kkt(
+            self.functions,
+            instance,
+            outcome.point,
+            typical_scales=self._typical_scales,
+            tolerance=self._tolerance,
         )
-        return _Round(ended.status, ended.iterations, ended.point, verdict)
+        return _Round(outcome.status, outcome.iterations, outcome.point, check)
 
 
-def _result(best: _Round | None, log: _Log) -> NLPSolution:
-    shown = best or _telling_failure(log)
-    status = shown.status
+def _solution_of(best: _Round | None, log: _SolveLog) -> NLPSolution:
+    reported = best or _most_informative_failure(log)
+    status = reported.status
     if best is not None:
         status = "Solve_Succeeded"
-    elif not shown.has_failed:
+    elif not reported.has_failed:
         status = UNCONFIRMED
-    point, verdict, scales = shown.point, shown.verdict, shown.verdict.scales
-    diverged = best is None and shown.termination is IpoptTermination.DIVERGING
+    point, check, scales = reported.point, reported.check, reported.check.scales
+    diverged = best is None and reported.termination is IpoptTermination.DIVERGING
     with np.errstate(all="ignore"):
-        pressure_x = np.where(verdict.binding_x, point.bound_multipliers * scales.x, 0.0)
-        pressure_g = np.where(verdict.binding_g, point.multipliers * scales.rows, 0.0)
+        pressure_x = np.where(check.active_bounds, point.bound_multipliers * scales.x, 0.0)
+        pressure_g = np.where(check.active_rows, point.multipliers * scales.rows, 0.0)
     return NLPSolution(
         ok=best is not None,
         status=status,
         iterations=log.iterations,
         x=point.x,
-        objective=verdict.objective,
+        objective=check.objective,
         multipliers=point.multipliers,
         bound_multipliers=point.bound_multipliers,
         pressure_x=pressure_x / scales.cost,
         pressure_g=pressure_g / scales.cost,
-        is_unbounded=diverged and any(r.verdict.feasible for r in log.rounds),
+        is_unbounded=diverged and any(r.check.feasible for r in log.rounds),
     )
 
 
-def _telling_failure(log: _Log) -> _Round:
-    """The round that best explains why there is no answer."""
-    if log.spent:
+def _most_informative_failure(log: _SolveLog) -> _Round:
+    """Return the round that best explains why there is no answer."""
+    if log.is_exhausted:
         return log.rounds[-1]
-    feasible = [r for r in log.rounds if r.verdict.feasible]
+    feasible = [r for r in log.rounds if r.check.feasible]
     diagnosis = IpoptTermination.DIVERGING if feasible else IpoptTermination.INFEASIBLE
     diagnosed = [r for r in log.rounds if r.termination is diagnosis]
     failed = [r for r in feasible or log.rounds if r.has_failed]
     return (diagnosed or failed or feasible or log.rounds)[-1]
 
 
-def _differ(first: Scaling, second: Scaling) -> bool:
+def _scalings_differ(first: Scaling, second: Scaling) -> bool:
     ratios = np.r_[first.x / second.x, first.cost / second.cost, first.rows / second.rows]
-    return bool((np.abs(np.log(ratios)) > np.log(_OTHER_SCALES)).any())
+    return bool((np.abs(np.log(ratios)) > np.log(_RESCALING_RATIO)).any())
 
 
-def scales_at_start(functions: Functions, start: Array, scale: Array, p: Array) -> Scaling:
-    """The objective and each row get the size of their largest slope."""
+def gradient_based_scaling(functions: Functions, start: Array, scale: Array, p: Array) -> Scaling:
+    """Return a scaling in which the objective and each row have a largest derivative of 1."""
 
-    def largest_slopes(x: Array) -> Array:
+    def largest_derivatives(x: Array) -> Array:
         local = functions.linearize(x, p)
         rows = largest_terms(local.jacobian, scale)
         return positive_or(np.r_[np.abs(local.gradient * scale).max(), rows], 0.0)
 
     # A second point nearby keeps a start at a stationary point from inflating the scale.
-    nudge = _NUDGE * scale * np.random.default_rng(0).choice([-1.0, 1.0], len(scale))
+    perturbation = _PERTURBATION * scale * np.random.default_rng(0).choice([-1.0, 1.0], len(scale))
     with np.errstate(all="ignore"):
-        here, nearby = largest_slopes(start), largest_slopes(start + nudge)
-    sizes = positive_or(np.where(here > _STATIONARY * nearby, here, nearby))
-    return Scaling(scale, float(sizes[0]), sizes[1:])
+        here, nearby = largest_derivatives(start), largest_derivatives(start + perturbation)
+    magnitudes = positive_or(np.where(here > _STATIONARY_FRACTION * nearby, here, nearby))
+    return Scaling(scale, float(magnitudes[0]), magnitudes[1:])

@@ -1,4 +1,4 @@
-"""One call of CasADi's bundled Ipopt in given scales, with its own word on how it ended."""
+"""One call of CasADi's bundled Ipopt in a given scaling, and its termination status."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -70,7 +70,7 @@ class IpoptExit:
 
 
 class IpoptCall:
-    """What goes in and what comes out is in the model's own units."""
+    """Ipopt on a scaled problem. Arguments and results are in the model's own units."""
 
     def __init__(self, functions: Functions, options: Mapping[str, Any]) -> None:
         problem, settings = scaled_problem(functions)
@@ -84,7 +84,8 @@ class IpoptCall:
         scales: Scaling,
         multipliers: Multipliers | None = None,
     ) -> IpoptExit:
-        given = in_scales(instance, start, scales)
+        """Run Ipopt once from `start`, in these `scales`."""
+        given = scaled_arguments(instance, start, scales)
         if multipliers is not None:
             given["lam_g0"] = multipliers[0] * scales.rows / scales.cost
             given["lam_x0"] = multipliers[1] * scales.x / scales.cost
@@ -96,19 +97,19 @@ class IpoptCall:
         x, of_rows, of_bounds = (raw[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
         point = Iterate(
             np.clip(x * scales.x, *instance.x_range),
-            _of_real_limits(of_rows, instance.g_range) * scales.cost / scales.rows,
-            _of_real_limits(of_bounds, instance.x_range) * scales.cost / scales.x,
+            _zero_at_infinite_bounds(of_rows, instance.g_range) * scales.cost / scales.rows,
+            _zero_at_infinite_bounds(of_bounds, instance.x_range) * scales.cost / scales.x,
         )
         return IpoptExit(stats["return_status"], stats.get("iter_count", 0), point)
 
 
-def _of_real_limits(multipliers: Array, limits: Range) -> Array:
-    """A multiplier near zero may have the sign of a limit that does not exist."""
-    return np.where(np.isfinite(np.where(multipliers > 0, limits[1], limits[0])), multipliers, 0.0)
+def _zero_at_infinite_bounds(multipliers: Array, bounds: Range) -> Array:
+    """Zero the multipliers whose sign belongs to an infinite bound, as tiny ones may have."""
+    return np.where(np.isfinite(np.where(multipliers > 0, bounds[1], bounds[0])), multipliers, 0.0)
 
 
-def in_scales(instance: Instance, start: Array, scales: Scaling) -> dict[str, Array]:
-    """The arguments of a solver of the `scaled_problem`."""
+def scaled_arguments(instance: Instance, start: Array, scales: Scaling) -> dict[str, Array]:
+    """Return the arguments for a solver of the `scaled_problem`."""
     lbx, ubx = (bound / scales.x for bound in instance.x_range)
     lbg, ubg = (bound / scales.rows for bound in instance.g_range)
     p = np.r_[instance.parameters, scales.x, scales.cost, scales.rows]
@@ -116,7 +117,7 @@ def in_scales(instance: Instance, start: Array, scales: Scaling) -> dict[str, Ar
 
 
 def scaled_problem(functions: Functions) -> tuple[dict[str, ca.MX], dict[str, Any]]:
-    """And its settings, for `nlpsol`. The scales follow the parameters, so they can change."""
+    """Return the problem and the settings for `nlpsol`, with the scales as extra parameters."""
     count, rows = functions.rows.numel_in(0), functions.rows.numel_out(0)
     sizes = [functions.rows.numel_in(1), count, 1, rows]
     scaled, given = ca.MX.sym("x", count), ca.MX.sym("p", sum(sizes))

@@ -1,10 +1,9 @@
-"""A program's optimum for other parameters, by Newton's method from one that is known.
+"""Reduced-space SQP with exact Hessians, from a known optimum to those at other parameters.
 
-This is reduced-space SQP with exact Hessians (Biegler, Nonlinear Programming, section 6.2). The
-equations are eliminated, which leaves a quadratic program in the few free variables, and that also
-finds the limits that begin or cease to bind. Many points move at once, each step being a few NumPy
-calls for all of them. There is no line search. A point that does not end at a confirmed minimum is
-marked, and its caller turns to Ipopt.
+The equations are eliminated (Biegler, Nonlinear Programming, section 6.2), which leaves a quadratic
+program in the few free variables, and that also updates the active set. Many points are solved at
+once, each step being a few NumPy calls for all of them. There is no line search. A point that does
+not end at a confirmed minimum is marked, and its caller turns to Ipopt.
 """
 
 from dataclasses import dataclass
@@ -15,26 +14,27 @@ from scipy import linalg
 from surrogate._arrays import Array, positive_or
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.linalg.factorization import SingularError, null_basis
-from surrogate.numerics.linalg.sparsity import Pattern, Square
-from surrogate.numerics.nlp.batched_qp import SmallQps, convexified, solve_qps
+from surrogate.numerics.linalg.sparsity import SparsityPattern, SquareSubmatrix
+from surrogate.numerics.nlp.batched_qp import BatchedQP, convexify, solve_qps
 from surrogate.numerics.nlp.ipopt import NLPSolution
 from surrogate.numerics.nlp.problem import Functions, Instance, Range
 from surrogate.numerics.scaling import row_scales, scales_at_optimum, zero_thresholds
 
-_MOST_ITERATIONS = 15
-_LAST_STEP = 1e-5  # of each size; the error after such a step is about its square
+_MAX_ITERATIONS = 15
+_STEP_TOLERANCE = 1e-5  # of each scale; the error after such a step is about its square
 _SHORT_STEP = 3e-3  # after one of these the Hessian is kept
-_SETTLED = 1e-11  # a slope of the objective, by size, that is only round-off
-_FEASIBLE = 1e-8  # of a row's terms
-_LONGEST_STEP = 0.5  # of a free variable's size
-_NUMBERS_AT_ONCE = 300_000  # nonzeros of the Jacobians; this limits the memory
+_GRADIENT_TOLERANCE = 1e-11  # a scaled gradient of the objective that is only round-off
+_FEASIBILITY_TOLERANCE = 1e-8  # of a row's terms
+_MAX_STEP = 0.5  # of a free variable's scale
+_MAX_BATCH_NONZEROS = 300_000  # nonzeros of the Jacobians; this limits the memory
 
 
 @dataclass(frozen=True)
 class KKTPoints:
-    """One row for each point. `multipliers` and `sides` cover the variables and then the rows.
+    """Primal-dual points, one a row. `multipliers` and `sides` cover the variables, then the rows.
 
-    A side is 1 where the upper limit binds, -1 for the lower, and 0 otherwise or in an equation.
+    A side is 1 where the upper bound is active, -1 for the lower, and 0 otherwise or in an
+    equation.
     """
 
     ok: Array
@@ -51,18 +51,20 @@ class KKTPoints:
         self.multipliers[rows], self.sides[rows] = other.multipliers, other.sides
 
 
-def as_kkt_points(found: NLPSolution, g_range: Range) -> KKTPoints:
-    """Ipopt's answer, without the multipliers that its barrier leaves on idle limits."""
-    is_equation = np.r_[np.zeros(len(found.x), dtype=bool), np.equal(*g_range)]
-    sides = np.where(is_equation, 0, np.sign(np.r_[found.pressure_x, found.pressure_g]))
-    multipliers = np.r_[found.bound_multipliers, found.multipliers] * (is_equation | (sides != 0))
+def as_kkt_points(solution: NLPSolution, g_range: Range) -> KKTPoints:
+    """Return Ipopt's answer, without the barrier's multipliers on inactive constraints."""
+    is_equation = np.r_[np.zeros(len(solution.x), dtype=bool), np.equal(*g_range)]
+    sides = np.where(is_equation, 0, np.sign(np.r_[solution.pressure_x, solution.pressure_g]))
+    multipliers = np.r_[solution.bound_multipliers, solution.multipliers] * (
+        is_equation | (sides != 0)
+    )
     return KKTPoints(
-        np.array([found.ok]), found.x[None], multipliers[None], sides[None].astype(int)
+        np.array([solution.ok]), solution.x[None], multipliers[None], sides[None].astype(int)
     )
 
 
 class ParametricSQP:
-    """Its scales, and its choice of free variables, are those at the optimum x of `instance`.
+    """A batched SQP solver, with the scaling and free variables of the optimum x of `instance`.
 
     Raises SingularError if the equations are not independent there.
     """
@@ -74,170 +76,186 @@ class ParametricSQP:
         self._equations = np.flatnonzero(self._is_equation)
         if len(self._equations) > size:
             raise SingularError
-        self._least_sizes = zero_thresholds(scale)
-        self._sizes = scales_at_optimum(x, *instance.x_range, scale)
-        self._row_sizes = row_scales(local.jacobian, self._sizes)
-        # Too large a size would make every slope look flat, so only real values count here.
-        own = functions.curvature(x, instance.parameters, np.zeros(len(local.g)))
+        self._min_scales = zero_thresholds(scale)
+        self._scales = scales_at_optimum(x, *instance.x_range, scale)
+        self._row_scales = row_scales(local.jacobian, self._scales)
+        # Too large a scale would make every gradient look flat, so only real values count here.
+        own = functions.lagrangian_hessian(x, instance.parameters, np.zeros(len(local.g)))
         terms = np.abs(local.gradient) + abs(own) @ np.abs(x)
-        self._cost_size = float(positive_or(terms @ np.maximum(np.abs(x), self._least_sizes)))
+        self._cost_scale = float(positive_or(terms @ np.maximum(np.abs(x), self._min_scales)))
 
-        moves = null_basis(local.jacobian[self._equations], self._sizes) / self._sizes[:, None]
-        pivots = linalg.qr(moves.T, mode="r", pivoting=True)[1] if moves.size else np.arange(size)
-        self._free = np.sort(pivots[: moves.shape[1]])
-        self._jacobian = Pattern.of(functions.derivatives.sparsity_out(2))
-        self._hessian = Pattern.of(functions.derivatives.sparsity_out(3))
+        B = null_basis(local.jacobian[self._equations], self._scales) / self._scales[:, None]
+        pivots = linalg.qr(B.T, mode="r", pivoting=True)[1] if B.size else np.arange(size)
+        self._free = np.sort(pivots[: B.shape[1]])
+        self._jacobian = SparsityPattern.of(functions.derivatives.sparsity_out(2))
+        self._hessian = SparsityPattern.of(functions.derivatives.sparsity_out(3))
         self._dependent = np.setdiff1d(pivots, self._free)
         self._jacobian_scales = (
-            self._sizes[self._jacobian.columns] / self._row_sizes[self._jacobian.rows]
+            self._scales[self._jacobian.columns] / self._row_scales[self._jacobian.rows]
         )
-        pairs = self._sizes[self._hessian.rows] * self._sizes[self._hessian.columns]
-        self._hessian_scales = pairs / self._cost_size
+        pairs = self._scales[self._hessian.rows] * self._scales[self._hessian.columns]
+        self._hessian_scales = pairs / self._cost_scale
         reference = local.jacobian.data * self._jacobian_scales
-        self._forward = Square(self._jacobian, self._equations, self._dependent, reference)
-        self._adjoint = Square(
+        self._forward = SquareSubmatrix(self._jacobian, self._equations, self._dependent, reference)
+        self._adjoint = SquareSubmatrix(
             self._jacobian.transposed, self._dependent, self._equations, reference
         )
 
     def suits(self, g_range: Range) -> bool:
+        """Return whether these bounds make the same rows equations."""
         return bool((np.equal(*g_range) == self._is_equation).all())
 
     def follow(
         self, starts: KKTPoints, parameters: Array, x_range: Range, g_range: Range
     ) -> KKTPoints:
-        """An optimum for each row of `parameters`, from the same row of `starts`."""
-        found, count = starts[:], max(1, _NUMBERS_AT_ONCE // max(1, len(self._jacobian.rows)))
+        """Return an optimum for each row of `parameters`, from the same row of `starts`."""
+        iterates, count = starts[:], max(1, _MAX_BATCH_NONZEROS // max(1, len(self._jacobian.rows)))
         lower, upper = (np.concatenate(ends) for ends in zip(x_range, g_range))
-        is_limit = np.isfinite(lower) | np.isfinite(upper)
-        is_limit[len(self._sizes) + self._equations] = False
-        limits = _Limits(lower, upper, np.flatnonzero(is_limit))
-        found.sides[~np.isfinite(np.where(found.sides > 0, upper, lower)) | ~is_limit] = 0
-        np.clip(found.x, *x_range, out=found.x)
+        is_inequality = np.isfinite(lower) | np.isfinite(upper)
+        is_inequality[len(self._scales) + self._equations] = False
+        bounds = _Bounds(lower, upper, np.flatnonzero(is_inequality))
+        iterates.sides[
+            ~np.isfinite(np.where(iterates.sides > 0, upper, lower)) | ~is_inequality
+        ] = 0
+        np.clip(iterates.x, *x_range, out=iterates.x)
         with np.errstate(all="ignore"):
             for first in range(0, len(parameters), count):
                 part = slice(first, first + count)
-                found[part] = self._converge(found[part], parameters[part], limits)
-        return found
+                iterates[part] = self._converge(iterates[part], parameters[part], bounds)
+        return iterates
 
-    def _converge(self, found: KKTPoints, parameters: Array, limits: "_Limits") -> KKTPoints:
-        count, size = found.x.shape
-        todo, lengths = np.arange(count), np.full(count, np.inf)
-        terms = np.zeros((count, len(self._row_sizes)))
+    def _converge(self, iterates: KKTPoints, parameters: Array, bounds: "_Bounds") -> KKTPoints:
+        count, size = iterates.x.shape
+        pending, lengths = np.arange(count), np.full(count, np.inf)
+        terms = np.zeros((count, len(self._row_scales)))
         hessians = np.zeros((count, len(self._hessian.rows)))
-        for _ in range(_MOST_ITERATIONS):
-            now = found[todo]
-            local = self._linearize(now, parameters[todo], hessians[todo], lengths[todo])
-            terms[todo], hessians[todo] = local.terms, local.hessian
-            found[todo], lengths[todo] = self._step(now, local, limits)
-            todo = todo[lengths[todo] > 0]
-            if not todo.size:
+        for _ in range(_MAX_ITERATIONS):
+            current = iterates[pending]
+            local = self._linearize(
+                current, parameters[pending], hessians[pending], lengths[pending]
+            )
+            terms[pending], hessians[pending] = local.terms, local.hessian
+            iterates[pending], lengths[pending] = self._step(current, local, bounds)
+            pending = pending[lengths[pending] > 0]
+            if not pending.size:
                 break
-        (g,) = evaluate(self._functions.rows, found.x, parameters)
-        excess = np.abs(g - np.clip(g, limits.lower[size:], limits.upper[size:]))
-        found.ok[:] &= (excess <= _FEASIBLE * terms).all(axis=1)
-        return found
+        (g,) = evaluate(self._functions.rows, iterates.x, parameters)
+        violations = np.abs(g - np.clip(g, bounds.lower[size:], bounds.upper[size:]))
+        iterates.ok[:] &= (violations <= _FEASIBILITY_TOLERANCE * terms).all(axis=1)
+        return iterates
 
     def _linearize(
-        self, now: KKTPoints, parameters: Array, hessians: Array, lengths: Array
-    ) -> "_Local":
-        """The `hessians` are kept where the last step's `lengths` were short."""
-        count, size = now.x.shape
-        gradient, g = np.empty((count, size)), np.empty((count, len(self._row_sizes)))
+        self, current: KKTPoints, parameters: Array, hessians: Array, lengths: Array
+    ) -> "_SQPLinearization":
+        """Evaluate the derivatives, reusing the `hessians` where the last step was short."""
+        count, size = current.x.shape
+        gradient, g = np.empty((count, size)), np.empty((count, len(self._row_scales)))
         jacobian = np.empty((count, len(self._jacobian.rows)))
         if (far := np.flatnonzero(lengths > _SHORT_STEP)).size:
-            given = now.x[far], parameters[far], np.ones((len(far), 1)), now.multipliers[far, size:]
-            gradient[far], g[far], jacobian[far], bends = evaluate(
+            given = (
+                current.x[far],
+                parameters[far],
+                np.ones((len(far), 1)),
+                current.multipliers[far, size:],
+            )
+            gradient[far], g[far], jacobian[far], nonzeros = evaluate(
                 self._functions.derivatives, *given
             )
-            hessians[far] = bends * self._hessian_scales
+            hessians[far] = nonzeros * self._hessian_scales
         if (near := np.flatnonzero(lengths <= _SHORT_STEP)).size:
-            gradient[near] = evaluate(self._functions.gradient, now.x[near], parameters[near])[1]
+            gradient[near] = evaluate(self._functions.gradient, current.x[near], parameters[near])[
+                1
+            ]
             g[near], jacobian[near] = evaluate(
-                self._functions.jacobian, now.x[near], parameters[near]
+                self._functions.jacobian, current.x[near], parameters[near]
             )
-        is_sound = np.isfinite(sum(part.sum(axis=1) for part in (gradient, g, jacobian, hessians)))
+        is_valid = np.isfinite(sum(part.sum(axis=1) for part in (gradient, g, jacobian, hessians)))
         for part in (gradient, g, jacobian, hessians):
-            part[~is_sound] = 0.0
-        sizes = np.maximum(np.abs(now.x), self._least_sizes)
-        return _Local(
-            is_sound=is_sound,
-            sizes=sizes,
+            part[~is_valid] = 0.0
+        scales = np.maximum(np.abs(current.x), self._min_scales)
+        return _SQPLinearization(
+            is_valid=is_valid,
+            scales=scales,
             g=g,
-            terms=self._jacobian.times(np.abs(jacobian), sizes[..., None])[..., 0] + np.abs(g),
-            gradient=gradient * self._sizes / self._cost_size,
+            terms=self._jacobian.times(np.abs(jacobian), scales[..., None])[..., 0] + np.abs(g),
+            gradient=gradient * self._scales / self._cost_scale,
             jacobian=jacobian * self._jacobian_scales,
             hessian=hessians,
         )
 
-    def _step(self, now: KKTPoints, local: "_Local", limits: "_Limits") -> tuple[KKTPoints, Array]:
-        """The next points, and the length of each step. That is zero if no other is to follow."""
-        size, at = len(self._sizes), limits.places
-        scales = np.concatenate([self._sizes, self._row_sizes])
-        misses = ((local.g - limits.lower[size:]) / self._row_sizes)[:, self._equations]
-        moves = self._moves(local, misses)
-        is_sound = local.is_sound & np.isfinite(moves).all(axis=(1, 2))
-        moves[~is_sound] = 0.0
+    def _step(
+        self, current: KKTPoints, local: "_SQPLinearization", bounds: "_Bounds"
+    ) -> tuple[KKTPoints, Array]:
+        """Return the next iterates and their step lengths, which are zero after a last step."""
+        size, indices = len(self._scales), bounds.indices
+        all_scales = np.concatenate([self._scales, self._row_scales])
+        residuals = ((local.g - bounds.lower[size:]) / self._row_scales)[:, self._equations]
+        B = self._step_basis(local, residuals)
+        is_valid = local.is_valid & np.isfinite(B).all(axis=(1, 2))
+        B[~is_valid] = 0.0
 
-        of_rows = self._jacobian.times(local.jacobian, moves)
-        effects = np.concatenate([moves, of_rows], axis=1)[:, at]
-        values = np.hstack([now.x, local.g])[:, at] / scales[at] + effects[..., 0]
-        bends, basis = self._hessian.times(local.hessian, moves), moves[..., 1:].transpose(0, 2, 1)
-        reduced = SmallQps(
-            curvature=basis @ bends[..., 1:],
-            gradient=(basis @ (local.gradient + bends[..., 0])[..., None])[..., 0],
+        of_rows = self._jacobian.times(local.jacobian, B)
+        effects = np.concatenate([B, of_rows], axis=1)[:, indices]
+        values = np.hstack([current.x, local.g])[:, indices] / all_scales[indices] + effects[..., 0]
+        WB, Zt = self._hessian.times(local.hessian, B), B[..., 1:].transpose(0, 2, 1)
+        reduced = BatchedQP(
+            hessian=Zt @ WB[..., 1:],
+            gradient=(Zt @ (local.gradient + WB[..., 0])[..., None])[..., 0],
             normals=effects[..., 1:],
-            lower=limits.lower[at] / scales[at] - values,
-            upper=limits.upper[at] / scales[at] - values,
+            lower=bounds.lower[indices] / all_scales[indices] - values,
+            upper=bounds.upper[indices] / all_scales[indices] - values,
         )
-        convex, is_minimum = convexified(reduced, now.sides[:, at])
-        answers = solve_qps(convex, now.sides[:, at])
-        is_sound &= answers.ok
+        convex, is_minimum = convexify(reduced, current.sides[:, indices])
+        solutions = solve_qps(convex, current.sides[:, indices])
+        is_valid &= solutions.ok
 
-        w = np.where(is_sound[:, None], answers.w, 0.0)
-        own_sizes = np.maximum(local.sizes[:, self._free] / self._sizes[self._free], 1.0)
-        excess = np.abs(w / own_sizes).max(axis=1, initial=0.0, keepdims=True) / _LONGEST_STEP
-        slopes = np.abs(convex.curvature @ w[..., None]).max(axis=(1, 2), initial=0.0)
-        w[slopes < _SETTLED] = 0.0  # along a flat optimum it would be round-off over round-off
-        mixture = np.column_stack([np.ones(len(w)), w / np.maximum(excess, 1.0)])[..., None]
-        step = (moves @ mixture)[..., 0] * self._sizes
+        w = np.where(is_valid[:, None], solutions.w, 0.0)
+        free_scales = np.maximum(local.scales[:, self._free] / self._scales[self._free], 1.0)
+        overshoot = np.abs(w / free_scales).max(axis=1, initial=0.0, keepdims=True) / _MAX_STEP
+        qp_gradient = np.abs(convex.hessian @ w[..., None]).max(axis=(1, 2), initial=0.0)
+        # Along a flat optimum it would be round-off over round-off.
+        w[qp_gradient < _GRADIENT_TOLERANCE] = 0.0
+        coefficients = np.column_stack([np.ones(len(w)), w / np.maximum(overshoot, 1.0)])[..., None]
+        step = (B @ coefficients)[..., 0] * self._scales
 
-        multipliers, sides = np.zeros_like(now.multipliers), np.zeros_like(now.sides)
-        multipliers[:, at], sides[:, at] = answers.multipliers, answers.sides
-        self._balance(multipliers, local, local.gradient + (bends @ mixture)[..., 0])
-        multipliers *= self._cost_size / scales
+        multipliers, sides = np.zeros_like(current.multipliers), np.zeros_like(current.sides)
+        multipliers[:, indices], sides[:, indices] = solutions.multipliers, solutions.sides
+        self._solve_adjoint(multipliers, local, local.gradient + (WB @ coefficients)[..., 0])
+        multipliers *= self._cost_scale / all_scales
 
-        lengths = np.abs(step / local.sizes).max(axis=1)
-        lengths[(sides != now.sides).any(axis=1)] = np.inf
-        is_done = lengths <= _LAST_STEP
-        x = np.clip(now.x + step, limits.lower[:size], limits.upper[:size])
-        after = KKTPoints(is_sound & is_done & is_minimum, x, multipliers, sides)
-        return after, np.where(is_sound & ~is_done, lengths, 0.0)
+        lengths = np.abs(step / local.scales).max(axis=1)
+        lengths[(sides != current.sides).any(axis=1)] = np.inf
+        is_done = lengths <= _STEP_TOLERANCE
+        x = np.clip(current.x + step, bounds.lower[:size], bounds.upper[:size])
+        after = KKTPoints(is_valid & is_done & is_minimum, x, multipliers, sides)
+        return after, np.where(is_valid & ~is_done, lengths, 0.0)
 
-    def _moves(self, local: "_Local", misses: Array) -> Array:
-        """A step that meets the equations is moves @ [1, w], where w moves the free variables."""
-        moves = np.zeros((len(misses), len(self._sizes), 1 + len(self._free)))
-        moves[:, self._free, 1:] = np.eye(len(self._free))
-        sides = self._jacobian.times(local.jacobian, moves)[:, self._equations]
-        sides[..., 0] = misses
-        moves[:, self._dependent] = -self._forward.solve(local.jacobian, sides)
-        return moves
+    def _step_basis(self, local: "_SQPLinearization", residuals: Array) -> Array:
+        """Return B such that B @ [1, w] meets the linearized equations, for any free step w."""
+        B = np.zeros((len(residuals), len(self._scales), 1 + len(self._free)))
+        B[:, self._free, 1:] = np.eye(len(self._free))
+        rhs = self._jacobian.times(local.jacobian, B)[:, self._equations]
+        rhs[..., 0] = residuals
+        B[:, self._dependent] = -self._forward.solve(local.jacobian, rhs)
+        return B
 
-    def _balance(self, multipliers: Array, local: "_Local", gradient: Array) -> None:
-        """Fill in the equations' multipliers, which cancel all pulls on what they determine."""
-        size, transposed = len(self._sizes), self._jacobian.transposed
-        pulls = transposed.times(local.jacobian, multipliers[:, size:, None])[..., 0]
-        pulls += gradient + multipliers[:, :size]
-        found = self._adjoint.solve(local.jacobian, pulls[:, self._dependent, None])
-        multipliers[:, size + self._equations] = -found[..., 0]
+    def _solve_adjoint(
+        self, multipliers: Array, local: "_SQPLinearization", gradient: Array
+    ) -> None:
+        """Fill in the equations' multipliers, from stationarity in the dependent variables."""
+        size, transposed = len(self._scales), self._jacobian.transposed
+        L_x = transposed.times(local.jacobian, multipliers[:, size:, None])[..., 0]
+        L_x += gradient + multipliers[:, :size]
+        adjoints = self._adjoint.solve(local.jacobian, L_x[:, self._dependent, None])
+        multipliers[:, size + self._equations] = -adjoints[..., 0]
 
 
 @dataclass(frozen=True)
-class _Local:
-    """At some points: the variables' `sizes`, the rows `g` and the size of their `terms`, and the
-    derivatives in the follower's scales."""
+class _SQPLinearization:
+    """The variables' `scales`, the rows `g`, their `terms` and the scaled derivatives."""
 
-    is_sound: Array
-    sizes: Array
+    is_valid: Array
+    scales: Array
     g: Array
     terms: Array
     gradient: Array
@@ -246,9 +264,9 @@ class _Local:
 
 
 @dataclass(frozen=True)
-class _Limits:
-    """Of the variables and then the rows. `places` are those that are not equations or open."""
+class _Bounds:
+    """The bounds of the variables and then the rows. `indices` are those of the inequalities."""
 
     lower: Array
     upper: Array
-    places: Array
+    indices: Array

@@ -15,7 +15,7 @@ Range = tuple[Array, Array]  # lower and upper bounds
 
 @dataclass(frozen=True)
 class Instance:
-    """The numbers that make a program one particular problem."""
+    """The bounds and parameter values that make a program one particular problem."""
 
     x_range: Range
     g_range: Range
@@ -24,7 +24,7 @@ class Instance:
 
 @dataclass(frozen=True)
 class Iterate:
-    """A point with its multipliers, which are positive where an upper limit presses."""
+    """A point with its multipliers, which are positive where an upper bound is active."""
 
     x: Array
     multipliers: Array
@@ -33,6 +33,8 @@ class Iterate:
 
 @dataclass(frozen=True)
 class Linearization:
+    """The objective f and the rows g at a point, with their first derivatives."""
+
     f: float
     gradient: Array
     g: Array
@@ -66,8 +68,7 @@ class Functions:
 
     @cached_property
     def derivatives(self) -> ca.Function:
-        """The gradient, the rows, their Jacobian and the whole Hessian, from the arguments of
-        `hessian`."""
+        """The function of `hessian`'s arguments that gives gradient, g, Jacobian and Hessian."""
         x, p, *weights = given = self.hessian.mx_in()
         results = [self.gradient(x, p)[1], *self.jacobian(x, p)]
         return ca.Function(
@@ -76,23 +77,26 @@ class Functions:
 
     @cached_property
     def sensitivity(self) -> ca.Function:
-        """The Lagrangian's slope in p, from x, p and the multipliers. At an optimum that is the
-        slope of the optimal objective."""
+        """The Lagrangian's gradient in p, as a function of x, p and the multipliers.
+
+        At an optimum this is the gradient of the optimal objective.
+        """
         x, p, multipliers, lagrangian = self._symbols
-        slopes = ca.densify(ca.jacobian(lagrangian, p).T)
-        return ca.Function("sensitivity", [x, p, multipliers], [slopes])
+        L_p = ca.densify(ca.jacobian(lagrangian, p).T)
+        return ca.Function("sensitivity", [x, p, multipliers], [L_p])
 
     def linearize(self, x: Array, p: Array) -> Linearization:
+        """Return the values and first derivatives at one point."""
         f, gradient = evaluate(self.gradient, x[None], p[None])
         g, jacobian = evaluate_sparse(self.jacobian, x, p)
         return Linearization(float(f[0, 0]), gradient[0], g.data, jacobian)
 
-    def curvature(self, x: Array, p: Array, multipliers: Array) -> sparse.csc_array:
-        """The Hessian of the Lagrangian f + multipliers' g."""
+    def lagrangian_hessian(self, x: Array, p: Array, multipliers: Array) -> sparse.csc_array:
+        """Return the Hessian of the Lagrangian f + multipliers' g."""
         (upper,) = evaluate_sparse(self.hessian, x, p, np.ones(1), multipliers)
         return sparse.csc_array(upper + sparse.triu(upper, k=1).T)
 
 
-def excess(values: Array, limits: Range) -> Array:
+def excess(values: Array, bounds: Range) -> Array:
     """Return by how much each value lies outside its range."""
-    return np.abs(values - np.clip(values, *limits))
+    return np.abs(values - np.clip(values, *bounds))

@@ -1,4 +1,4 @@
-"""One program that is solved again and again, each time from its last optimum."""
+"""Warm starts of a parametric program: SQP from its last optimum, in place of Ipopt."""
 
 from contextlib import suppress
 
@@ -13,61 +13,66 @@ from surrogate.numerics.nlp.problem import Functions, Instance
 
 
 class WarmStart:
-    """It is told of each optimum that Ipopt finds. `scale` has the usual sizes of the variables."""
+    """The last optimum of a program, from which the next is sought. `scale` is that of x."""
 
     def __init__(self, functions: Functions, scale: Array) -> None:
         self._functions, self._scale = functions, scale
-        self._known: tuple[KKTPoints, Instance] | None = None
-        self._follower: ParametricSQP | None = None
-        self._is_hopeless = False
+        self._last: tuple[KKTPoints, Instance] | None = None
+        self._sqp: ParametricSQP | None = None
+        self._is_degenerate = False
 
-    def remember(self, found: NLPSolution, instance: Instance) -> None:
-        self._known = as_kkt_points(found, instance.g_range), instance
-        self._is_hopeless = False
+    def remember(self, solution: NLPSolution, instance: Instance) -> None:
+        """Store an optimum that Ipopt has found for `instance`."""
+        self._last = as_kkt_points(solution, instance.g_range), instance
+        self._is_degenerate = False
 
     def reconsider(self) -> None:
-        """Choose the scales and the free variables anew, at the next optimum."""
-        self._follower = None
+        """Discard the scaling and the choice of free variables, until the next optimum."""
+        self._sqp = None
 
     def follower(self) -> ParametricSQP | None:
-        """For the neighbourhood of the last optimum, unless that is degenerate."""
-        if self._follower is None and self._known is not None and not self._is_hopeless:
-            last, instance = self._known
+        """Return the SQP solver around the last optimum, or None if that is degenerate."""
+        if self._sqp is None and self._last is not None and not self._is_degenerate:
+            last, instance = self._last
             with suppress(SingularError):
-                self._follower = ParametricSQP(self._functions, instance, last.x[0], self._scale)
-            self._is_hopeless = self._follower is None
-        return self._follower
+                self._sqp = ParametricSQP(self._functions, instance, last.x[0], self._scale)
+            self._is_degenerate = self._sqp is None
+        return self._sqp
 
     def solve(self, start: Array, instance: Instance) -> NLPSolution | None:
-        """None if that fails, or if `start` is not the last optimum: then it was chosen."""
-        if self._known is None:
+        """Return the optimum by SQP, or None if that fails.
+
+        The result is also None if `start` is not the last optimum, since the caller then chose it.
+        """
+        if self._last is None:
             return None
-        last = self._known[0]
+        last = self._last[0]
         if not np.array_equal(np.clip(last.x[0], *instance.x_range), start):
             self.reconsider()
             return None
-        follower = self.follower()
-        if follower is None or not follower.suits(instance.g_range):
+        sqp = self.follower()
+        if sqp is None or not sqp.suits(instance.g_range):
             self.reconsider()
             return None
         parameters = instance.parameters[None]
-        found = follower.follow(last, parameters, instance.x_range, instance.g_range)
-        if not found.ok[0]:
+        optima = sqp.follow(last, parameters, instance.x_range, instance.g_range)
+        if not optima.ok[0]:
             self.reconsider()
             return None
-        self._known = found, instance
-        (objective,) = evaluate(self._functions.objective, found.x, parameters)
-        return as_result(found, 0, float(objective[0, 0]))
+        self._last = optima, instance
+        (objective,) = evaluate(self._functions.objective, optima.x, parameters)
+        return as_result(optima, 0, float(objective[0, 0]))
 
 
-def as_result(found: KKTPoints, row: int, objective: float) -> NLPSolution:
-    size, multipliers = found.x.shape[1], found.multipliers[row]
-    sides = found.sides[row].astype(float)
+def as_result(optima: KKTPoints, row: int, objective: float) -> NLPSolution:
+    """Return one row of the KKT points as an NLPSolution, with scaled multipliers of ±1 or 0."""
+    size, multipliers = optima.x.shape[1], optima.multipliers[row]
+    sides = optima.sides[row].astype(float)
     return NLPSolution(
         ok=True,
         status="Solve_Succeeded",
         iterations=0,
-        x=found.x[row],
+        x=optima.x[row],
         objective=objective,
         multipliers=multipliers[size:],
         bound_multipliers=multipliers[:size],
