@@ -77,3 +77,14 @@ def test_a_whole_connection_that_was_left_out_warns_once(made, missing):
 def test_the_closed_loop_does_not_warn():
     found = loop(("first.P", "third.P"), ("third", "first")).solve()
     assert not found.warnings and found.objective == pytest.approx(4 / 3)
+
+
+def test_a_port_with_a_dot_in_its_name_is_not_taken_for_a_unit():
+    sink = Submodel("sink")
+    sink.output("y", sink.inlet("feed.flow", guess=1) + sink.input("u", guess=1) ** 2)
+    sheet = Flowsheet()
+    sheet.unit("source", lambda a=1.0: {"feed.flow": 2 * a})
+    sheet.add("sink", sink)
+    sheet.minimize(sheet["sink.y"])
+    with pytest.warns(SurrogateWarning, match=r"feed 'sink', call connect\('source\.feed\.flow'"):
+        sheet.solve()

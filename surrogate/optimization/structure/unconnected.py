@@ -3,7 +3,6 @@
 import difflib
 import re
 from collections.abc import Callable
-from dataclasses import astuple
 from functools import cache, lru_cache
 
 import pyomo.environ as pyo
@@ -12,6 +11,7 @@ from pyomo.core.expr import identify_variables
 
 from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.model.declarations import vector_name
+from surrogate.optimization.structure.identifiers import PortId
 from surrogate.optimization.structure.wiring import Wiring
 
 _SIMILAR = 0.75  # difflib's ratio for one slip in a name of four letters
@@ -47,71 +47,58 @@ def near_misses(wiring: Wiring) -> list[str]:
     loose = [key for key, x in wiring.unconnected.items() if x == wiring.guesses.get(key)]
     used = cache(lambda: _used_variables(wiring.model))
     pairs = {}
-    for inlet in loose:
+    for inlet in (wiring.port_id(wiring.inlets[key], key) for key in loose):
         if source := _namesake(wiring, inlet, used) or _look_alike(wiring, inlet, used):
             pairs[inlet] = source
     return [
-        f"{inlet!r} is not connected and keeps its own value, although {source!r} is named "
-        f"{'alike' if _port(source) == _port(inlet) else 'nearly alike'}. If that should feed "
-        f"{inlet.rpartition('.')[0]!r}, call connect({source!r}, {inlet!r}). If not, rename one of "
+        f"{str(inlet)!r} is not connected and keeps its own value, although {str(source)!r} is "
+        f"named {'alike' if source.name == inlet.name else 'nearly alike'}. If that should feed "
+        f"{inlet.unit!r}, call connect({str(source)!r}, {str(inlet)!r}). If not, rename one of "
         "them, or connect a disturbance."
         for inlet, source in _by_vector(wiring, pairs).items()
     ]
 
 
-def _port(key: str) -> str:
-    return key.rpartition(".")[2]
-
-
-def _look_alike(wiring: Wiring, inlet: str, used: Callable[[], ComponentSet]) -> str | None:
-    unit, port = astuple(wiring.port_id(wiring.inlets[inlet], inlet))
-    for source, variable in _sources_on_offer(wiring, unit).items():
-        name = _port(source)
-        if are_similar(port, name):
-            misspelt = name != port and "." in source and _are_spellings(port, name)
-            if misspelt or variable not in used():
+def _look_alike(wiring: Wiring, inlet: PortId, used: Callable[[], ComponentSet]) -> PortId | None:
+    for source, variable in _sources_on_offer(wiring, inlet.unit).items():
+        if are_similar(inlet.name, source.name):
+            is_misspelt = source.name != inlet.name and _are_spellings(inlet.name, source.name)
+            if (source.unit and is_misspelt) or variable not in used():
                 return source
     return None
 
 
-def _namesake(wiring: Wiring, inlet: str, used: Callable[[], ComponentSet]) -> str | None:
-    """For what a model declares as an inlet, the unit that a whole connection was left out from.
-
-    That makes a stream of this name which goes nowhere, as when a recycle is not closed. Or it has
-    a real input of this name which other units share already, such as a loop's pressure.
-    """
-    members = [member for member in wiring.members if member.engine]
-    unit, port = astuple(wiring.port_id(wiring.inlets[inlet], inlet))
-    if not any(member.name == unit and port in member.layout.inlets for member in members):
+def _namesake(wiring: Wiring, inlet: PortId, used: Callable[[], ComponentSet]) -> PortId | None:
+    members, port = [member for member in wiring.members if member.engine], inlet.name
+    if not any(member.name == inlet.unit and port in member.layout.inlets for member in members):
         return None
-    shared = ComponentSet(x for key, x in wiring.sources.items() if _port(key) == _port(inlet))
+    keys = (str(PortId(name, port)) for name in wiring.parts)
+    shared = ComponentSet(wiring.sources[key] for key in keys if key in wiring.sources)
     for name, part in wiring.parts.items():
-        if name == unit or port not in part.outputs or port in part.inputs:
+        if name == inlet.unit or port not in part.outputs or port in part.inputs:
             continue
-        source, variable = f"{name}.{port}", part.outputs[port]
-        if variable in shared if source in wiring.real_inputs else variable not in used():
+        source, variable = PortId(name, port), part.outputs[port]
+        if variable in shared if str(source) in wiring.real_inputs else variable not in used():
             return source
     return None
 
 
-def _by_vector(wiring: Wiring, pairs: dict[str, str]) -> dict[str, str]:
-    """One pair for a whole vector, if none of its elements is connected."""
-    found = {}
+def _by_vector(wiring: Wiring, pairs: dict[PortId, PortId]) -> dict[PortId, PortId]:
+    merged = {}
     for inlet, source in pairs.items():
-        vector = vector_name(inlet)
-        is_whole = all(key in pairs for key in wiring.inlets if vector_name(key) == vector)
-        if is_whole and vector != inlet:
-            found[vector] = vector_name(source)
+        vector, unit = vector_name(inlet.name), inlet.unit
+        elements = [name for name in wiring.parts[unit].inputs if vector_name(name) == vector]
+        if vector != inlet.name and all(PortId(unit, name) in pairs for name in elements):
+            merged[PortId(unit, vector)] = PortId(source.unit, vector_name(source.name))
         else:
-            found[inlet] = source
-    return found
+            merged[inlet] = source
+    return merged
 
 
-def _sources_on_offer(wiring: Wiring, unit: str) -> dict[str, Pyomo]:
-    """The outputs of the units that feed this one, and the flowsheet's own variables."""
+def _sources_on_offer(wiring: Wiring, unit: str) -> dict[PortId, Pyomo]:
     feeders = dict.fromkeys(filter(None, wiring.upstream[unit]))
-    outputs = {f"{n}.{port}": v for n in feeders for port, v in wiring.parts[n].outputs.items()}
-    return outputs | dict(wiring.model.variables.items())
+    outputs = {PortId(n, port): v for n in feeders for port, v in wiring.parts[n].outputs.items()}
+    return outputs | {PortId("", name): v for name, v in wiring.model.variables.items()}
 
 
 def _used_variables(model: Pyomo) -> ComponentSet:
