@@ -39,7 +39,7 @@ build/lowest/installed: pyproject.toml tests/project/lowest_versions.py
 	$(PYTHON) -m venv --clear build/lowest
 	build/lowest/bin/python tests/project/lowest_versions.py > build/lowest/requirements.txt
 	build/lowest/bin/pip install --quiet --requirement build/lowest/requirements.txt \
-		--editable . openpyxl pandas pytest pytest-xdist
+		--editable . openpyxl pandas scikit-learn pytest pytest-xdist
 	touch $@
 
 PROBLEM ?= ../shared/data/pb3_ny40_nu15_nd5.json
