@@ -1,4 +1,7 @@
-"""Surrogates in Pyomo. Importing this registers the solvers "casadi_ipopt" and "casadi_bonmin"."""
+"""Flowsheet optimization on rigorous models and on surrogates.
+
+Importing this package registers the Pyomo solvers "casadi_ipopt" and "casadi_bonmin".
+"""
 
 import surrogate.algebraic.solvers.bonmin  # noqa: F401  (registers the solvers)
 from surrogate.optimization.building.record import FlowsheetBuild

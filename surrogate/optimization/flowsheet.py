@@ -1,4 +1,4 @@
-"""Rigorous models, surrogates and algebraic units, connected by name into one Pyomo model."""
+"""The flowsheet: rigorous models, surrogates and algebraic units in one Pyomo model."""
 
 from collections.abc import Callable, Mapping
 from numbers import Integral
@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import pyomo.environ as pyo
 
+from surrogate._moved import renamed_attributes
 from surrogate._settings import parse
 from surrogate.algebraic.components.ports import is_variable
 from surrogate.algebraic.formulation.block import Pyomo
@@ -23,29 +24,29 @@ from surrogate.model.declarations import (
 from surrogate.optimization.assembly.cache import GlassBoxCache
 from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.record import FlowsheetBuild
-from surrogate.optimization.building.rounds import build_flowsheet
+from surrogate.optimization.building.refinement_loop import build_flowsheet
 from surrogate.optimization.checks.sampled_ranges import require_sampled
 from surrogate.optimization.pyomo_import.loading import load_optimum
 from surrogate.optimization.pyomo_import.plant import (
     ImportedPlant,
     install,
+    partition_plant,
     require_unchanged,
-    take_apart,
 )
 from surrogate.optimization.results.decisions import finalize_result
 from surrogate.optimization.results.result import FlowsheetResult
 from surrogate.optimization.solvers import dispatch
 from surrogate.optimization.solvers.request import Request
-from surrogate.optimization.structure.choices import add_choice, settled_choices
+from surrogate.optimization.structure.choices import add_choice, fixing_implied_binaries
 from surrogate.optimization.structure.declarations import (
     add_model,
     add_surrogate,
     add_variables,
-    note_states,
+    register_states,
     require_complete,
 )
 from surrogate.optimization.structure.equation_units import equation_unit, is_vector
-from surrogate.optimization.structure.unconnected import near_misses
+from surrogate.optimization.structure.unconnected import describe_likely_connections
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.structure.wiring import Wiring
 from surrogate.optimization.sweeps.sweep import sweep
@@ -54,22 +55,42 @@ from surrogate.sampling.runner import Runner
 _CHECKED_ROWS = 5
 
 
+@renamed_attributes(_frames="_cache")
 class Flowsheet:
-    """`model` is an ordinary Pyomo model, and ``flowsheet["unit.port"]`` one of its variables::
+    """A process flowsheet whose units are connected by name and optimized together.
 
-        sheet = Flowsheet()
-        sheet.add("reactor", reactor)
-        sheet.add("column", column)
-        sheet.connect("reactor", "column")
-        sheet.connect("column", "reactor")
-        sheet.connect(sheet.disturbance("feed", 460, bounds=(368, 552)), "reactor.F0")
-        sheet.minimize(sheet["column.V"])
-        result = sheet.solve()          # on the rigorous models
-        built = sheet.build(tolerance=1e-3)
-        result = sheet.solve()          # on the surrogates, and checked
+    ``flowsheet["unit.port"]`` is a variable of its Pyomo model. An unconnected inlet stays at its
+    nominal value. The optimizer chooses it only if it is a setpoint or has been unfixed.
 
-    An inlet that is not connected stays at its nominal value, unless it is a setpoint or has been
-    unfixed: those the optimizer chooses.
+    Parameters
+    ----------
+    name
+        The name in messages and reports.
+
+    Attributes
+    ----------
+    name
+        The name that was given.
+    model
+        An ordinary Pyomo model, to which you may add components of your own.
+
+    Raises
+    ------
+    InputError
+        If the name is not one line of text.
+
+    Examples
+    --------
+    >>> from surrogate import Flowsheet, Submodel
+    >>> heater = Submodel("heater")
+    >>> duty, flow = heater.input("duty", guess=1), heater.inlet("flow", guess=1)
+    >>> heater.output("cost", duty + (duty - 2 * flow) ** 2)
+    >>> sheet = Flowsheet("plant")
+    >>> sheet.add("heater", heater)
+    >>> sheet.connect(sheet.disturbance("feed", 3, bounds=(2, 4)), "heater.flow")
+    >>> sheet.minimize(sheet["heater.cost"])
+    >>> round(sheet.solve().inputs["heater.duty"], 3)
+    5.5
     """
 
     def __init__(self, name: str = "flowsheet") -> None:
@@ -80,7 +101,7 @@ class Flowsheet:
         model.connections = pyo.Constraint(pyo.Any)
         model.constraints = pyo.Constraint(pyo.Any)
         self._wiring = Wiring(name, model)
-        self._frames = GlassBoxCache(self._wiring)
+        self._cache = GlassBoxCache(self._wiring)
         self._models: dict[Unit, Model] = {}  # of the units that were added without a surrogate
         self._tolerance = 0.0
         self._plant: ImportedPlant | None = None
@@ -95,26 +116,72 @@ class Flowsheet:
         disturbances: Mapping[str, Any] | None = None,
         decisions: Mapping[str, Any] | None = None,
     ) -> Self:
-        """A copy of a Pyomo or IDAES flowsheet, whose blocks `units` are solved each on its own.
+        """Copy a Pyomo or IDAES flowsheet, and turn some of its blocks into separate units.
 
-        Its other equations, its Arcs, its objective and its constraints stay. It need not have
-        converged, but its units should be initialized. The `disturbances` are the envelope, as
-        {name: (Var or mutable Param, (lower, upper))}. The degrees of freedom are found, and
-        `decisions` may give them names. `load_into` puts the optimum back.
+        The other equations, the Arcs, the objective and the constraints are kept. The degrees of
+        freedom are found automatically. `load_into` writes the optimum back.
+
+        Parameters
+        ----------
+        model
+            The Pyomo model. It need not have converged, but its units should be initialized.
+        units
+            The blocks to solve separately: one block, a list, or a dict by name.
+        disturbances
+            The envelope, as {name: (Var or mutable Param, (lower, upper))}.
+        decisions
+            Names for some of the degrees of freedom, as {name: Var}.
+
+        Returns
+        -------
+        Flowsheet
+            A flowsheet on a copy of the model. The original is not changed.
+
+        Raises
+        ------
+        InputError
+            If the model has components that cannot be translated, or too many equations. Also if a
+            unit, a disturbance or a decision does not fit the model.
+
+        Examples
+        --------
+        >>> import pyomo.environ as pyo
+        >>> from surrogate import Flowsheet
+        >>> m = pyo.ConcreteModel()
+        >>> m.feed = pyo.Param(initialize=3, mutable=True)
+        >>> m.duty = pyo.Var(initialize=1)
+        >>> m.cost = pyo.Objective(expr=m.duty + (m.duty - 2 * m.feed) ** 2)
+        >>> sheet = Flowsheet.from_pyomo(m, disturbances={"feed": (m.feed, (2, 4))})
+        >>> result = sheet.solve()
+        >>> sheet.load_into(m)
+        >>> round(m.duty.value, 3)
+        5.5
         """
-        plant = take_apart(model, units, disturbances, decisions)
+        plant = partition_plant(model, units, disturbances, decisions)
         sheet = cls(plant.name)
         for unit in plant.units:
             sheet.add(unit.name, unit.imported.model)
-            note_states(sheet._wiring, unit.name, unit.imported.components)
+            register_states(sheet._wiring, unit.name, unit.imported.components)
         install(plant, sheet._wiring)
         sheet._plant = plant
         return sheet
 
     def load_into(self, model: Any) -> None:
-        """Give the Pyomo `model` that this was made from the values of the latest `solve`.
+        """Load the optimum of the latest `solve` into the original Pyomo model.
 
-        They solve that model's own equations, inside the replaced units too.
+        The values solve that model's own equations, including those inside the replaced units.
+
+        Parameters
+        ----------
+        model
+            The model that was given to `from_pyomo`.
+
+        Raises
+        ------
+        InputError
+            If the flowsheet was not made from this model, or has not been solved.
+        SolveError
+            If the model's equations have no solution at this optimum.
         """
         if self._plant is None:
             raise InputError(f"{self.name!r} was not made by Flowsheet.from_pyomo.")
@@ -123,12 +190,26 @@ class Flowsheet:
         load_optimum(self._plant, self._wiring, self._latest, model)
 
     def __repr__(self) -> str:
-        return f"Flowsheet({self.name!r}, units: {listing(self._wiring.parts)})"
+        return f"Flowsheet({self.name!r}, units: {listing(self._wiring.blocks)})"
 
     def __getitem__(self, name: str) -> Pyomo:
-        """A variable, or "unit.port". Where an input and an output share a name, the output.
+        """Return a Pyomo variable by name.
 
-        A vector's name gives an array of its elements.
+        Parameters
+        ----------
+        name
+            A variable of the flowsheet, or "unit.port". If an input and an output share a name, it
+            means the output.
+
+        Returns
+        -------
+        variable
+            The Pyomo variable, or an array of them for a vector.
+
+        Raises
+        ------
+        InputError
+            If there is no such variable or port.
         """
         return self._wiring.find(name)
 
@@ -138,18 +219,32 @@ class Flowsheet:
     def add(
         self, name: str, surrogate: Surrogate | Model, *, model: Model | None = None, **options: Any
     ) -> None:
-        """Add a Submodel or a BlackBox, or a Surrogate.
+        """Add a unit that is a Submodel, a BlackBox or a Surrogate.
 
-        A model needs no cost and no ranges: `solve` uses it as it is, and `build` derives its
-        surrogate, with any `options` of `controlled_variables`. A Surrogate may come with its
-        rigorous `model`, on which `solve` then checks the answer.
+        Parameters
+        ----------
+        name
+            The unit's name, with which the names of its ports begin.
+        surrogate
+            The model or the surrogate. A model needs no cost and no ranges: `solve` uses it as it
+            is, and `build` derives its surrogate.
+        model
+            The rigorous model of a Surrogate, on which `solve` then checks the optimum.
+        **options
+            For a model, options of `controlled_variables` that `build` is to use.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, the unit is of another type or has no ports, or `model` or an
+            option does not apply to it.
         """
         if not isinstance(surrogate, Surrogate | Model):
             raise InputError(
                 f"The unit {name!r} needs a Submodel, a BlackBox or a Surrogate, not "
                 f"{type(surrogate).__name__}. Add a function with unit()."
             )
-        self._wiring.claim(name)
+        self._wiring.check_new_name(name)
         if isinstance(surrogate, Model):
             if model is not None:
                 raise InputError(f"The unit {name!r} is a model already. Leave out model=.")
@@ -163,16 +258,27 @@ class Flowsheet:
             add_surrogate(self._wiring, name, surrogate, model)
 
     def unit(self, name: str, function: Callable[..., Mapping[str, Pyomo]]) -> None:
-        """Add an algebraic unit: a function of named inputs that returns {output: expression}.
+        """Add an algebraic unit, given as a Python function.
 
-        A parameter's default is its value while it is not connected, and its guess in a recycle.
-        One whose default is a vector gets an array, and an output may be a vector too.
+        Parameters
+        ----------
+        name
+            The unit's name.
+        function
+            A function of named inputs that returns {output: expression}. A parameter's default is
+            its value while it is unconnected, and its guess in a recycle. A parameter whose default
+            is a vector gets an array. An output may be a vector too.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or the function cannot be written as Pyomo expressions.
         """
-        self._wiring.claim(name)
-        part = equation_unit(name, function)
-        self._wiring.register(name, part.block, {})
-        self.model.parts[name].equations = part.block
-        self._wiring.equation_units[name] = part
+        self._wiring.check_new_name(name)
+        equations = equation_unit(name, function)
+        self._wiring.register(name, equations.block, {})
+        self.model.parts[name].equations = equations.block
+        self._wiring.equation_units[name] = equations
 
     def variable(
         self,
@@ -183,9 +289,30 @@ class Flowsheet:
         unit: str = "",
         integer: bool = False,
     ) -> Pyomo:
-        """A scalar or a vector for the optimizer to choose, which any number of units may share.
+        """Add a decision variable, which any number of units may share.
 
-        An `integer` with the bounds (0, 1) is a binary.
+        Parameters
+        ----------
+        name
+            The variable's name.
+        guess
+            The starting value: a number, or a vector.
+        bounds
+            The pair (lower, upper). None means no bound.
+        unit
+            The unit of measure.
+        integer
+            True for an integer variable. With the bounds (0, 1), it is a binary.
+
+        Returns
+        -------
+        variable
+            The Pyomo variable, or an array of them for a vector.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or the guess or the bounds are invalid.
         """
         variables = make_variables(name, guess, bounds, unit, None, "guess")
         add_variables(self._wiring, name, variables)
@@ -194,19 +321,53 @@ class Flowsheet:
         return self[name]
 
     def choice(self, name: str, *options: str) -> None:
-        """Let the optimizer choose one of the units `options`.
+        """Let the optimizer choose one of several units.
 
-        The choice is then connected like a unit: it has the outputs and the open inlets that all
-        options share. ``flowsheet["name.option"]`` is 1 if that option is taken, and else 0.
+        The choice is then connected like a unit. It has the outputs and the unconnected inlets that
+        all options share. ``flowsheet["name.option"]`` is 1 if that option is chosen, and otherwise
+        0.
+
+        Parameters
+        ----------
+        name
+            The name of the choice.
+        *options
+            The names of two or more units that have been added.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or an option is unknown or belongs to another choice. Also if the
+            options share no output, or have a port in different units of measure.
         """
         add_choice(self._wiring, name, options)
 
     def disturbance(
         self, name: str, value: Numbers, *, bounds: Bounds = None, unit: str = ""
     ) -> Pyomo:
-        """A given value that any number of units may share. Change it with ``.fix(value)``.
+        """Add a given value, such as a feed or a price, which any number of units may share.
 
-        With `bounds` it is part of the envelope that `build` covers: a feed, a price, the weather.
+        Parameters
+        ----------
+        name
+            The disturbance's name.
+        value
+            The nominal value: a number, or a vector. Change it later with ``.fix(value)``.
+        bounds
+            The pair (lower, upper). It makes the disturbance part of the envelope, which is the
+            range of conditions that `build` covers.
+        unit
+            The unit of measure.
+
+        Returns
+        -------
+        variable
+            The fixed Pyomo variable, or an array of them for a vector.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, the value is invalid, or a bound is missing or infinite.
         """
         variables = make_variables(name, value, bounds, unit, None, "value")
         if bounds is not None and not all(v.upper - v.lower < float("inf") for v in variables):
@@ -220,23 +381,45 @@ class Flowsheet:
         return self[name]
 
     def connect(self, source: str | Pyomo, *targets: str) -> None:
-        """Feed the inputs `targets` from a port, a variable or any Pyomo expression.
+        """Feed inputs of units from a port, a variable or any Pyomo expression.
 
-        Vectors connect whole. Between the names of two units, every output feeds the input of the
-        same name.
+        Parameters
+        ----------
+        source
+            A name or an expression. A vector is connected element by element. If it names a unit,
+            each of its outputs feeds the target unit's input of the same name.
+        *targets
+            The names of inputs, or of units if the source is a unit.
+
+        Raises
+        ------
+        InputError
+            If a name is unknown, a target is no input or has another source, or the lengths or the
+            units of measure differ.
         """
         if not targets:
             raise InputError("connect needs a source and at least one target.")
         for target in targets:
-            if isinstance(source, str) and source in self._wiring.parts:
+            if isinstance(source, str) and source in self._wiring.blocks:
                 self._wiring.connect_units(source, target)
             else:
                 self._wiring.connect_stream(source, target)
 
     def constraint(self, name: str, relation: Pyomo) -> None:
-        """Require a Pyomo relation such as ``a <= b``; a bare expression means expression <= 0.
+        """Add a constraint.
 
-        A vector of either gives one constraint an element.
+        Parameters
+        ----------
+        name
+            The label of the constraint in results and reports.
+        relation
+            A Pyomo relation such as ``a <= b``. A bare expression means expression <= 0. A vector
+            gives one constraint for each element.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or the relation is no Pyomo expression.
         """
         if is_vector(relation):
             for k, element in enumerate(relation):
@@ -244,21 +427,47 @@ class Flowsheet:
             return
         check_name(name, "a constraint", self.model.constraints)
         if not hasattr(relation, "is_potentially_variable"):
-            raise InputError(f"The constraint {name!r} holds no variable of the flowsheet.")
+            raise InputError(f"The constraint {name!r} contains no variable of the flowsheet.")
         relational = relation.is_expression_type() and relation.is_logical_type()
         self.model.constraints[name] = relation if relational else relation <= 0
 
     def minimize(self, expression: Pyomo, *, unit: str = "") -> None:
-        """Set the objective, replacing an earlier one. A report shows its `unit`, such as "$/h"."""
+        """Set an objective to minimize, in place of any earlier one.
+
+        Parameters
+        ----------
+        expression
+            A scalar Pyomo expression.
+        unit
+            The unit of measure that reports show, such as "$/h".
+
+        Raises
+        ------
+        InputError
+            If the expression is a vector.
+        """
         if is_vector(expression):
             raise InputError(f"The objective has {len(expression)} elements. Sum them.")
         self.model.del_component("objective")
         self.model.objective = pyo.Objective(expr=expression)
         port = self._wiring.names.get(expression) if is_variable(expression) else None
-        self._wiring.objective_unit = str(unit) or self._wiring.units.get(port or "", "")
+        self._wiring.objective_unit = str(unit) or self._wiring.units_of_measure.get(port or "", "")
 
     def maximize(self, expression: Pyomo, *, unit: str = "") -> None:
-        """Like `minimize`."""
+        """Set an objective to maximize, in place of any earlier one.
+
+        Parameters
+        ----------
+        expression
+            A scalar Pyomo expression.
+        unit
+            The unit of measure that reports show, such as "$/h".
+
+        Raises
+        ------
+        InputError
+            If the expression is a vector.
+        """
         self.minimize(expression, unit=unit)
         self.model.objective.sense = pyo.maximize
 
@@ -273,44 +482,109 @@ class Flowsheet:
         starts: int = 1,
         runner: Runner | None = None,
     ) -> FlowsheetResult:
-        """Optimize, and leave the optimum in the Pyomo variables.
+        """Optimize the flowsheet, and leave the optimum in the Pyomo variables.
 
-        Units without a surrogate are solved rigorously, each on its own, by a trust-region search.
-        If all have one, any Pyomo `solver` with its `options` will do. The surrogates' optimum is
-        then put to a `check` on the rigorous models, or with `refine` is where that search starts.
-        With several `starts`, the best optimum is taken, and the result lists the distinct ones.
+        Units without a surrogate are solved rigorously, each on its own, by a trust-region method.
+
+        Parameters
+        ----------
+        solver
+            The name of a Pyomo solver. Any but the bundled ones needs a surrogate for each unit.
+        options
+            The solver's options.
+        check
+            True to evaluate the surrogates' optimum on the rigorous models.
+        refine
+            True to continue from the surrogates' optimum to the rigorous one.
+        starts
+            The number of starting points. The best optimum is returned, and the result lists the
+            distinct ones.
+        runner
+            The Runner for the rigorous solves.
+
+        Returns
+        -------
+        FlowsheetResult
+            The optimum, with its shadow prices and derivatives.
+
+        Raises
+        ------
+        InputError
+            If the objective or a required connection is missing, or a fixed input is outside its
+            sampled range. Also if the solver or `refine` cannot be used on these units.
+        SolveError
+            If no optimum is found. The message names any constraints that conflict.
+
+        Examples
+        --------
+        >>> from surrogate import Flowsheet
+        >>> sheet = Flowsheet()
+        >>> flow = sheet.variable("flow", guess=1)
+        >>> sheet.constraint("pump", flow <= 2)
+        >>> sheet.maximize(6 * flow - flow**2)
+        >>> result = sheet.solve()
+        >>> round(result.objective, 3), round(result.prices["pump"], 3)
+        (8.0, 2.0)
         """
         _require_count("starts", starts, least=1)
-        slips = self._check_wiring()
+        wiring_notes = self._check_wiring()
         require_sampled(self._wiring)
         request = Request(
             solver=solver,
             options=options or {},
             check=check,
             refine=refine,
-            runner=runner or self._frames.runner,
+            runner=runner or self._cache.runner,
             tolerance=self._tolerance,
             starts=starts,
         )
         self._latest = None  # if this solve fails, an earlier optimum must not pass for its own
-        result = self._latest = dispatch.solve(self._frames, request)
-        return finalize_result(self._wiring, result, self._tolerance, slips)
+        result = self._latest = dispatch.solve(self._cache, request)
+        return finalize_result(self._wiring, result, self._tolerance, wiring_notes)
 
     @explained_algebra()
     def sweep(
         self, scenarios: Any, *, check: int = _CHECKED_ROWS, runner: Runner | None = None
     ) -> Any:
-        """The optimum for each row of a table, whose columns are disturbances or fixed inlets.
+        """Optimize the flowsheet for each row of a table of scenarios.
 
-        The result is a table of the same kind, with the "status", the "objective", the decisions,
-        the limits that are "binding" and their prices. A row without an optimum has NaN and a
-        "message". `check` random rows are solved on the rigorous models too. `write_report` takes
-        the table, and plots it.
+        Parameters
+        ----------
+        scenarios
+            A mapping or a DataFrame whose columns are disturbances or fixed inlets.
+        check
+            The number of random rows to solve on the rigorous models too.
+        runner
+            The Runner for the rigorous solves.
+
+        Returns
+        -------
+        table
+            A table of the same kind, which `write_report` can plot. It has the "status", the
+            "objective", the decisions, the active constraints (as "binding") and their shadow
+            prices. A row without an optimum has NaN and a "message".
+
+        Raises
+        ------
+        InputError
+            If a column is no given value or is not numeric, or the lengths differ. Also if the
+            flowsheet is incomplete, as for `solve`.
+
+        Examples
+        --------
+        >>> from surrogate import Flowsheet
+        >>> sheet = Flowsheet()
+        >>> flow, price = sheet.variable("flow", guess=1), sheet.disturbance("price", 3)
+        >>> sheet.constraint("pump", flow <= 2)
+        >>> sheet.maximize(price * flow - flow**2)
+        >>> table = sheet.sweep({"price": [2, 6]})
+        >>> table["flow"].round(3).tolist(), table["binding"].tolist()
+        ([1.0, 2.0], ['', 'pump'])
         """
         _require_count("check", check, least=0)
         self._check_wiring()
-        request = Request(runner or self._frames.runner, self._tolerance, check=False)
-        return sweep(self._frames, scenarios, request, _CHECKED_ROWS if check is True else check)
+        request = Request(runner or self._cache.runner, self._tolerance, check=False)
+        return sweep(self._cache, scenarios, request, _CHECKED_ROWS if check is True else check)
 
     @explained_algebra()
     def build(
@@ -322,14 +596,53 @@ class Flowsheet:
         seed: int = 0,
         runner: Runner | None = None,
     ) -> FlowsheetBuild:
-        """Derive a surrogate for each unit that was added as a model, and use those from now on.
+        """Derive a surrogate for each unit that was added as a model, for all later solves.
 
-        Over the envelope, the optimum on the surrogates is to be within the share `tolerance` of
-        the rigorous one, and to break no constraint by more than that share of its size. This is
-        confirmed on `validation` fresh scenarios. `max_solves` limits the units' other solves.
-
-        A unit with equations whose surrogate misses the tolerance stays rigorous, and so does a
+        A unit with equations stays rigorous if its surrogate does not meet the tolerance. So does a
         simulator whose surrogate gives no optimum. The result lists them in `rigorous`.
+
+        Parameters
+        ----------
+        tolerance
+            The relative error allowed in the optimal objective, anywhere in the envelope. It is
+            also the violation allowed in each constraint, relative to its scale.
+        max_solves
+            The budget of rigorous solves, not counting those for validation.
+        validation
+            The number of new scenarios on which the tolerance is confirmed, at least 8.
+        seed
+            The seed of the random sampling.
+        runner
+            The Runner for the rigorous solves.
+
+        Returns
+        -------
+        FlowsheetBuild
+            The surrogates and their errors. A tolerance that is not met gives a warning.
+
+        Raises
+        ------
+        InputError
+            If an option is invalid, no unit was added as a model, an integer is free, or the
+            flowsheet is incomplete.
+        SolveError
+            If there is no nominal optimum, or a simulator's `max_calls` runs out before each unit
+            has a surrogate.
+
+        Examples
+        --------
+        >>> from surrogate import Flowsheet, Submodel
+        >>> heater = Submodel("heater")
+        >>> duty, flow = heater.input("duty", guess=1), heater.inlet("flow", guess=1)
+        >>> heater.output("cost", duty + (duty - 2 * flow) ** 2)
+        >>> sheet = Flowsheet()
+        >>> sheet.add("heater", heater)
+        >>> sheet.connect(sheet.disturbance("feed", 3, bounds=(2, 4)), "heater.flow")
+        >>> sheet.minimize(sheet["heater.cost"])
+        >>> sheet.build(tolerance=1e-3, validation=8).tolerance_met
+        True
+        >>> round(sheet.solve().objective, 2)
+        5.75
         """
         given = {"tolerance": tolerance, "max_solves": max_solves, "validation": validation}
         options = parse(BuildOptions, given | {"seed": seed})
@@ -337,9 +650,9 @@ class Flowsheet:
             raise InputError(f"{self.name!r} has nothing to build. Add a Submodel or a BlackBox.")
         self._check_wiring()
         self._tolerance = 0.0  # the earlier surrogates are gone, even if this build fails
-        with settled_choices(self._wiring):
-            if (frame := self._frames.current()).integers.size:
-                names = listing(map(frame.name_of, frame.integers), 6)
+        with fixing_implied_binaries(self._wiring):
+            if (glass_box := self._cache.current()).integers.size:
+                names = listing(map(glass_box.name_of, glass_box.integers), 6)
                 raise InputError(
                     f"build() needs the integers {names} fixed. To choose among units on "
                     "surrogates, generate those first and add them."
@@ -351,14 +664,17 @@ class Flowsheet:
         return built
 
     def _check_wiring(self) -> list[str]:
-        """Refuse what is missing, and warn of slips now, since they may well make a solve fail."""
+        """Raise if the flowsheet is incomplete, and warn of connections that seem forgotten.
+
+        The warnings are issued before the solve, since their cause may well make it fail.
+        """
         require_complete(self._wiring, self._models)
         if self._plant:
             require_unchanged(self._plant)
-        slips = near_misses(self._wiring)
-        for note in slips:
+        wiring_notes = describe_likely_connections(self._wiring)
+        for note in wiring_notes:
             warn(note)
-        return slips
+        return wiring_notes
 
 
 def _require_count(name: str, value: object, *, least: int) -> None:
@@ -367,5 +683,5 @@ def _require_count(name: str, value: object, *, least: int) -> None:
 
 
 def wiring_of(sheet: Flowsheet) -> Wiring:
-    """For the library's other folders, without making it public."""
+    """Return a flowsheet's wiring, for use by the library's other folders."""
     return sheet._wiring

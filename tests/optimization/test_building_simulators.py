@@ -170,7 +170,7 @@ def test_a_round_that_runs_out_leaves_the_surrogates_that_were_checked():
     with pytest.warns(SurrogateWarning, match="max_solves"):
         first = plant(burn)[0].build(tolerance=1e-8, max_solves=1, validation=8)
     sheet, _ = plant(burn, max_calls=first.solves + 1500)
-    with pytest.warns(SurrogateWarning, match="off by|break") as caught:
+    with pytest.warns(SurrogateWarning, match="off by|violate") as caught:
         built = sheet.build(tolerance=1e-8)
     assert "raise max_calls" in str(caught[0].message)
     assert "max_solves" not in str(caught[0].message)
@@ -183,10 +183,10 @@ def test_too_few_runs_for_any_surrogate_are_an_error(max_calls):
         plant(burn, max_calls)[0].build()
 
 
-def test_only_the_fresh_scenarios_that_were_tried_are_replaced():
-    fresh = ValidationSet("flue", *optima_of(plant(burn)[0]), seed=0, affords=lambda _: True)
-    first = fresh.anywhere(4)
-    fresh.forget([ScenarioCheck(first[0], np.inf)])
-    second = fresh.anywhere(4)
+def test_only_the_validation_scenarios_that_were_used_are_replaced():
+    scenarios = ValidationSet("flue", *optima_of(plant(burn)[0]), seed=0, affords=lambda _: True)
+    first = scenarios.draw(4)
+    scenarios.discard([ScenarioCheck(first[0], np.inf)])
+    second = scenarios.draw(4)
     assert second[:3] == first[1:]
     assert second[3].values not in [scenario.values for scenario in first]

@@ -1,4 +1,4 @@
-"""Optima at which a surrogate's error figures do not hold."""
+"""Optima at which a surrogate's error figures do not apply."""
 
 import numpy as np
 from conftest import quiet

@@ -11,7 +11,7 @@ import pytest
 from flowsheets.evaporator import evaporator
 from surrogate import Flowsheet, InputError, SolveError, Submodel, SurrogateWarning, generate
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
-from surrogate.optimization.assembly import glass_box as frame
+from surrogate.optimization.assembly import glass_box
 
 
 def maker():
@@ -60,7 +60,7 @@ def test_a_resolve_needs_neither_a_translation_nor_ipopt(fitted, monkeypatch):
     sheet = plant(fitted)
     sheet.solve(check=False)
     translations, solves = (
-        counting(monkeypatch, frame, "translate"),
+        counting(monkeypatch, glass_box, "translate"),
         counting(monkeypatch, ScaledIpopt, "solve"),
     )
     for feed, price in [(1.2, 1), (1.9, 0.8), (0.7, 1.5)]:

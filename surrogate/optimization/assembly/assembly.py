@@ -35,6 +35,7 @@ class Assembly:
     offsets: Mapping[Unit, tuple[int, int]] = field(default_factory=dict)
 
     def with_units(self, representations: Mapping[Unit, "Representation"]) -> "Assembly":
+        """Return the assembly with each of these units added in its representation."""
         assembly: Assembly = self
         for unit, represent in representations.items():
             offsets = {**assembly.offsets, unit: (len(assembly.program.start), len(assembly.rows))}
@@ -56,6 +57,7 @@ class Assembly:
         return replace(self, program=program, bounds={**self.bounds, **added})
 
     def with_rows(self, g: ca.SX, g_range: Range, rows: Sequence[Row]) -> Self:
+        """Return the assembly with the rows g, which must lie within `g_range`."""
         program = self.program
         program = replace(
             program, g=ca.vertcat(program.g, g), g_range=join_ranges(program.g_range, g_range)
@@ -63,7 +65,7 @@ class Assembly:
         return replace(self, program=program, rows=(*self.rows, *rows))
 
     def with_equations(self, g: ca.SX, row: Row) -> Self:
-        """Return the assembly with the rows g = 0, which all stand for the same."""
+        """Return the assembly with the equations g = 0, which are all identified by `row`."""
         zeros = np.zeros(g.numel())
         return self.with_rows(g, (zeros, zeros), [row] * g.numel())
 
@@ -78,7 +80,7 @@ class Assembly:
     def row_at(self, glass_box: GlassBoxNLP, index: int, side: int) -> Row:
         """Return what a bound or a row stands for. `index` counts the variables and then the rows.
 
-        The `glass_box` has the present values of the bounds.
+        The `glass_box` has the current values of the bounds.
         """
         if index >= len(self.program.start):
             return self.rows[index - len(self.program.start)]
@@ -103,7 +105,7 @@ def assemble(
 def _inlet_bounds(glass_box: GlassBoxNLP, x_range: Range) -> dict[tuple[int, int], ConstraintId]:
     """Identify the models' own bounds on their inlets, where `x_range` has put those in force."""
     bounds = {}
-    for unit in (unit for unit in glass_box.members if unit.engine):
+    for unit in (unit for unit in glass_box.units if unit.engine):
         for v in unit.layout.disturbances:
             if glass_box.is_variable(variable := unit.block.inputs[v.name]):
                 (index,) = glass_box.places([variable]).tolist()

@@ -32,7 +32,7 @@ from surrogate.optimization.assembly.sensitivities import (
 from surrogate.optimization.assembly.solution import FlowsheetSolution
 from surrogate.optimization.structure.units import Unit
 
-_WARM = {"mu_init": 1e-6, "max_iter": 300}
+_WARM_START_OPTIONS = {"mu_init": 1e-6, "max_iter": 300}
 
 
 class FullSpaceError(SolveError):
@@ -45,10 +45,14 @@ class FullSpaceNLP:
     It can be solved again from other points and for other parameters.
     """
 
-    def __init__(self, frame: GlassBoxNLP, signals: Mapping[Unit, Array], x_range: Range) -> None:
-        representations = surrogates_of(unit for unit in frame.members if unit not in signals)
+    def __init__(
+        self, glass_box: GlassBoxNLP, signals: Mapping[Unit, Array], x_range: Range
+    ) -> None:
+        representations = surrogates_of(unit for unit in glass_box.units if unit not in signals)
         representations |= {unit: RigorousEquations(values) for unit, values in signals.items()}
-        assembly = assemble(frame, representations, _with_inlet_bounds(frame, signals, x_range))
+        assembly = assemble(
+            glass_box, representations, _with_inlet_bounds(glass_box, signals, x_range)
+        )
         self._units = list(signals)
         # The inputs' indices, and a proximal term on them that is zero unless it is asked for.
         self._inputs = [
@@ -61,26 +65,26 @@ class FullSpaceNLP:
         program = self._assembly.program
         proximal = ca.dot(weights, (program.x[self._inputs, 0] - centres) ** 2)
         self.program = replace(program, f=program.f + proximal)
-        self._nlp = self.program.prepare(_WARM)
+        self._nlp = self.program.prepare(_WARM_START_OPTIONS)
 
     @staticmethod
     def is_possible(units: Iterable[Unit]) -> bool:
-        """Return whether all of these units have equations."""
+        """Return True if all of these units have equations."""
         return all(isinstance(unit.engine, EquationEngine) for unit in units)
 
     def solve(
         self,
-        frame: GlassBoxNLP,
+        glass_box: GlassBoxNLP,
         x: Array,
         signals: Mapping[Unit, Array],
         *,
         proximal_weight: float = 0.0,
-        holding: Unit | None = None,
+        fixed_unit: Unit | None = None,
     ) -> FlowsheetSolution:
         """Return the optimum from x and the units' `signals`, or raise a FullSpaceError.
 
-        `proximal_weight` is the cost of moving an input by its scale, which chooses among equal
-        optima. The unit `holding` keeps the setpoints and the active set that its surrogate fixes.
+        `proximal_weight` is the cost of changing an input by its scale, which chooses among equal
+        optima. A `fixed_unit` keeps the fixed setpoints and the active set of its surrogate.
         """
         size, start, scales = len(x), self.program.start.copy(), self.program.scale.copy()
         start[:size], scales[:size] = x, np.maximum(np.abs(x), GUESS_FRACTION * scales[:size])
@@ -89,19 +93,19 @@ class FullSpaceNLP:
             start[z] = signals[unit][: z.stop - z.start]
             scales[z] = variable_sizes(unit.layout, signals[unit])[: z.stop - z.start]
             start[setpoints] = unit.fixed_setpoints()[0] @ signals[unit]
-        x_range, g_range = self._ranges(holding)
+        x_range, g_range = self._ranges(fixed_unit)
         start = np.clip(start, *x_range)
         weights = proximal_weight / scales[self._inputs] ** 2
-        parameters = np.r_[frame.program.parameters, start[self._inputs], weights]
+        parameters = np.r_[glass_box.program.parameters, start[self._inputs], weights]
         optimum = self._nlp.solve(start, x_range, g_range, parameters, sizes=scales)
         if not optimum.ok:
             raise FullSpaceError(optimum.status)
         return FlowsheetSolution(
-            frame=frame,
+            glass_box=glass_box,
             x=optimum.x[:size],
-            signals={unit: self._signals(frame, unit, optimum.x) for unit in self._units},
+            signals={unit: self._signals(glass_box, unit, optimum.x) for unit in self._units},
             prices={unit: optimum.multipliers[self._output_rows(unit)] for unit in self._units},
-            sensitivities=lambda: self._sensitivities(frame, optimum, parameters, g_range),
+            sensitivities=lambda: self._sensitivities(glass_box, optimum, parameters, g_range),
         )
 
     def _variables_of(self, unit: Unit) -> tuple[slice, slice]:
@@ -114,47 +118,52 @@ class FullSpaceNLP:
         first = self._assembly.offsets[unit][1] + len(unit.layout.states)
         return slice(first, first + len(unit.layout.responses))
 
-    def _signals(self, frame: GlassBoxNLP, unit: Unit, x: Array) -> Array:
+    def _signals(self, glass_box: GlassBoxNLP, unit: Unit, x: Array) -> Array:
         assert isinstance(unit.engine, EquationEngine)
-        inlets = unit.held_inputs[: len(unit.layout.disturbances)]
-        z, d = x[self._variables_of(unit)[0]], frame.values(inlets, x[: len(frame.variables)])
+        inlets = unit.specified_inputs[: len(unit.layout.disturbances)]
+        z, d = (
+            x[self._variables_of(unit)[0]],
+            glass_box.values(inlets, x[: len(glass_box.variables)]),
+        )
         return np.asarray(unit.engine.equations.signals(z[None], d[None])[0])
 
     def _sensitivities(
-        self, frame: GlassBoxNLP, optimum: NLPSolution, parameters: Array, g_range: Range
+        self, glass_box: GlassBoxNLP, optimum: NLPSolution, parameters: Array, g_range: Range
     ) -> OptimumSensitivities:
         arguments = optimum.x[None], parameters[None], optimum.multipliers[None]
         (of_lagrangian,) = evaluate(self._nlp.functions.sensitivity, *arguments)
         return OptimumSensitivities.of_first(
-            objective_derivatives(frame, of_lagrangian, self._units),
-            shadow_prices(active_in(self._assembly, frame, as_kkt_points(optimum, g_range))),
+            objective_derivatives(glass_box, of_lagrangian, self._units),
+            shadow_prices(active_in(self._assembly, glass_box, as_kkt_points(optimum, g_range))),
         )
 
-    def _ranges(self, holding: Unit | None) -> tuple[Range, Range]:
-        if holding is None or holding.surface is None:
+    def _ranges(self, fixed_unit: Unit | None) -> tuple[Range, Range]:
+        if fixed_unit is None or fixed_unit.surface is None:
             return self.program.x_range, self.program.g_range
         lower, upper = (bound.copy() for bound in self.program.x_range)
-        least, (z, setpoints) = self.program.g_range[0].copy(), self._variables_of(holding)
-        lower[setpoints] = upper[setpoints] = holding.fixed_setpoints()[1]
-        first = self._output_rows(holding).stop + len(holding.surface.gridded)
-        rows = {limit: row for row, limit in enumerate(constraints_of(holding), first)}
-        for limit in (holding.layout.limits[j] for j in holding.surface.held):
+        g_lower, (z, setpoints) = self.program.g_range[0].copy(), self._variables_of(fixed_unit)
+        lower[setpoints] = upper[setpoints] = fixed_unit.fixed_setpoints()[1]
+        first = self._output_rows(fixed_unit).stop + len(fixed_unit.surface.gridded)
+        rows = {limit: row for row, limit in enumerate(constraints_of(fixed_unit), first)}
+        for limit in (fixed_unit.layout.limits[j] for j in fixed_unit.surface.held):
             if limit in rows:
-                least[rows[limit]] = 0.0
+                g_lower[rows[limit]] = 0.0
             elif (index := z.start + limit.column) < z.stop:
                 lower[index] = upper[index] = limit.bound
-        return (lower, upper), (least, self.program.g_range[1])
+        return (lower, upper), (g_lower, self.program.g_range[1])
 
 
-def _with_inlet_bounds(frame: GlassBoxNLP, signals: Mapping[Unit, Array], x_range: Range) -> Range:
+def _with_inlet_bounds(
+    glass_box: GlassBoxNLP, signals: Mapping[Unit, Array], x_range: Range
+) -> Range:
     """Add the inlets' physical bounds, relaxed so that one which is always zero has an interior."""
     lower, upper = (bound.copy() for bound in x_range)
     for unit, values in signals.items():
         layout = unit.layout
         scales = variable_sizes(layout, values)[len(layout.inputs + layout.states) :]
-        for v, variable, scale in zip(layout.disturbances, unit.held_inputs, scales):
-            if v.name in layout.inlets and frame.is_variable(variable):
-                (index,) = frame.places([variable])
+        for v, variable, scale in zip(layout.disturbances, unit.specified_inputs, scales):
+            if v.name in layout.inlets and glass_box.is_variable(variable):
+                (index,) = glass_box.places([variable])
                 lower[index] = max(lower[index], v.lower - OPTIMUM_ACCURACY * scale)
                 upper[index] = min(upper[index], v.upper + OPTIMUM_ACCURACY * scale)
     return lower, upper

@@ -61,7 +61,7 @@ class RigorousEquations:
     """A unit as its own equations, started and scaled at a steady state with these `signals`.
 
     It adds the variables z and then the fixed setpoints, which are free unless their bounds are
-    closed. It adds the rows g, then one for each port that is no inlet, then its constraints, and
+    equal. It adds the rows g, then one for each port that is no inlet, then its constraints, and
     then c = H y.
     """
 
@@ -71,10 +71,10 @@ class RigorousEquations:
         assert isinstance(unit.engine, EquationEngine)
         layout, equations = unit.layout, unit.engine.equations
         size, count = equations.size, len(layout.disturbances)
-        variables, rows = unit.ties()
+        variables, rows = unit.linked_ports()
         z, ports = ca.SX.sym("z", size), assembly.glass_box.symbols(variables)
         g, s = equations.function(z, ports[:count, 0])
-        ties = ca.sparsify(ca.DM(rows[count:])) @ s - ports[count:, 0]
+        links = ca.sparsify(ca.DM(rows[count:])) @ s - ports[count:, 0]
 
         _, lower, upper = box(layout.inputs + layout.states)
         bounds = {}
@@ -85,7 +85,7 @@ class RigorousEquations:
                 (upper if limit.sign > 0 else lower)[limit.column] = limit.sign * np.inf
         scales = variable_sizes(layout, self.signals)[:size]
         assembly = assembly.with_variables(z, self.signals[:size], scales, (lower, upper), bounds)
-        assembly = assembly.with_equations(ca.vertcat(g, ties), _model_row(unit))
+        assembly = assembly.with_equations(ca.vertcat(g, links), _model_row(unit))
         limits = constraints_of(unit)
         assembly = assembly.with_rows(
             s[[limit.column for limit in limits], 0],
@@ -118,7 +118,7 @@ class TangentPlane:
     inputs: Sequence[Pyomo]
 
     def outputs(self, unit: Unit) -> list[int]:
-        """Return the indices of the outputs that have a row, unlike a real input that is given."""
+        """Return the indices of the outputs that have a row. A given real input has none."""
         given = ComponentSet(self.inputs)
         return [k for k, output in enumerate(unit.block.outputs.values()) if output not in given]
 
@@ -135,9 +135,9 @@ class TangentPlane:
 class QuadraticRows:
     """A unit as quadratics in a step of `coordinates` new variables.
 
-    One row is tied to each port, and `spare` more rows are for its constraints. Its parameters are
-    the ports' scales, and then for each row the coefficients of 1, of the step, and of the upper
-    triangle of its products. The caller gives the bounds at each solve.
+    One row is linked to each port, and `spare` more rows are for its constraints. Its parameters
+    are the ports' scales, and then for each row the coefficients of 1, of the step, and of the
+    upper triangle of its products. The caller gives the bounds at each solve.
     """
 
     coordinates: int
@@ -146,7 +146,7 @@ class QuadraticRows:
     def __call__(self, assembly: Assembly, unit: Unit) -> Assembly:
         step, ports = (
             ca.SX.sym("step", self.coordinates),
-            assembly.glass_box.symbols(unit.ties()[0]),
+            assembly.glass_box.symbols(unit.linked_ports()[0]),
         )
         first, second = (index.tolist() for index in np.triu_indices(self.coordinates))
         terms = ca.vertcat(1, step, step[first, 0] * step[second, 0])

@@ -32,7 +32,7 @@ class ActiveConstraint:
 
 @dataclass(frozen=True)
 class OptimumSensitivities:
-    """The objective's `derivatives` in the given values, and the active constraints' prices."""
+    """The objective's `derivatives` in the given values, and the constraints' shadow prices."""
 
     derivatives: Mapping[str, float] = field(default_factory=dict)
     shadow_prices: Mapping[ConstraintId, float] = field(default_factory=dict)
@@ -41,7 +41,7 @@ class OptimumSensitivities:
     def of_first(
         cls, derivatives: Mapping[str, Array], prices: Mapping[ConstraintId, Array]
     ) -> "OptimumSensitivities":
-        """Return those of the first optimum of a batch."""
+        """Return the sensitivities of the first optimum of a batch."""
         return cls(
             {name: float(column[0]) for name, column in derivatives.items()},
             {identifier: float(column[0]) for identifier, column in prices.items()},
@@ -63,7 +63,7 @@ def active_in(
 def shadow_prices(
     active: Iterable[ActiveConstraint], factor: float = 1.0
 ) -> dict[ConstraintId, Array]:
-    """Return what relaxing each constraint by one of its own units would gain, at each optimum.
+    """Return the objective's reduction per unit relaxation of each constraint, at each optimum.
 
     `factor` is the objective's scale, if the multipliers are relative to that.
     """
@@ -81,7 +81,7 @@ def objective_derivatives(
 
     The `rigorous` units were not represented by their surrogates.
     """
-    indices = glass_box.kept(
+    indices = glass_box.cached(
         _differentiable, frozenset(rigorous), lambda: _differentiable(glass_box, rigorous)
     )
     return {key: glass_box.program.sense * of_lagrangian[:, k] for key, k in indices.items()}
@@ -90,12 +90,12 @@ def objective_derivatives(
 def _differentiable(glass_box: GlassBoxNLP, rigorous: Collection[Unit]) -> dict[str, int]:
     """Return the given values in which the derivative is known, with their indices in p.
 
-    A surrogate knows nothing of an inlet that it takes as constant. So where there is one, a value
-    that enters any row only counts if the surrogates were built for it to move.
+    A surrogate has no derivative in an inlet that it takes as constant. If there is such an inlet,
+    a value that enters any row counts only if the surrogates were built for it to vary.
     """
     wiring, size, program = glass_box.wiring, len(glass_box.variables), glass_box.program
     indices = {key: int(glass_box.places([v])[0]) - size for key, v in wiring.given.items()}
-    units = [unit for unit in glass_box.members if unit not in rigorous]
+    units = [unit for unit in glass_box.units if unit not in rigorous]
     surrogates = {unit.name: unit.surrogate for unit in units if unit.surrogate}
     constants = {f"{name}.{v.name}" for name, s in surrogates.items() for v in s.constants}
     if not constants or not indices:

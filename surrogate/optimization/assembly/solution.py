@@ -11,13 +11,13 @@ from surrogate.optimization.structure.units import Unit
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FlowsheetSolution:
-    """An optimum x of the glass box `frame`.
+    """An optimum x of a flowsheet's `glass_box`.
 
     For each rigorous unit it has the `signals`, and as `prices` the objective's derivative in each
-    output. The `sensitivities` are computed on request. A `caveat` is for the user to read.
+    output. The `sensitivities` are computed on request. A `caveat` is a warning for the user.
     """
 
-    frame: GlassBoxNLP
+    glass_box: GlassBoxNLP
     x: Array
     signals: Mapping[Unit, Array] = field(default_factory=dict)
     prices: Mapping[Unit, Array] = field(default_factory=dict)
@@ -26,4 +26,5 @@ class FlowsheetSolution:
 
     @property
     def objective(self) -> float:
-        return self.frame.objective(self.x)
+        """The optimal objective, with the user's sign."""
+        return self.glass_box.objective(self.x)

@@ -1,1 +1,1 @@
-"""Deriving each unit's surrogate from its flowsheet."""
+"""Adaptive construction of each unit's surrogate, to a tolerance on the flowsheet's optimum."""

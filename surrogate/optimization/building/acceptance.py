@@ -1,4 +1,4 @@
-"""Whether trials meet a build's tolerance, and what to tell the user if they do not."""
+"""The acceptance criterion of a build, and the messages for a tolerance that is not met."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,121 +12,129 @@ from surrogate.optimization.building.validation import ScenarioCheck, output_noi
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.search import RigorousOptimum
 
-_MOST_OF_IT = 0.3  # of an error: a unit's fit that causes more is named
+_DOMINANT_FRACTION = 0.3  # of an error: a unit's fit that causes more is named
 
 
 @dataclass(frozen=True)
 class AcceptanceCriterion:
-    """The `tolerance`, for a flowsheet whose objective has this `largest` size in its envelope.
+    """A relative `tolerance`, for an objective of this `largest` magnitude in the envelope.
 
-    One that `spares_noise` asks for nothing finer than the units' noise lets a trial show. That is
-    what to work towards, since no remedy can do more, but it is not what was asked for.
+    One that `allows_for_noise` asks for nothing finer than a check can show through the units'
+    noise. Refinement aims at that, since it can do no better, but the user asked for more.
     """
 
     tolerance: float
     largest: float
-    spares_noise: bool = False
+    allows_for_noise: bool = False
 
-    def within_reach(
-        self, optima: Sequence[RigorousOptimum], trials: Sequence[ScenarioCheck]
+    def relaxed_for_noise(
+        self, optima: Sequence[RigorousOptimum], checks: Sequence[ScenarioCheck]
     ) -> "AcceptanceCriterion":
-        """Where noise rules out the claim anyway, with the finest tolerance that it allows."""
-        noises = [*map(self.noise, optima), *(trial.limit_noise for trial in trials)]
-        blur = NOISE_MARGIN * max(noises)
-        tolerance = CLAIM_MARGIN * blur if blur > self.tolerance else self.tolerance
-        return replace(self, tolerance=tolerance, spares_noise=True)
+        """Return the criterion with the finest tolerance that the noise allows, if coarser."""
+        noises = [*map(self.noise, optima), *(check.limit_noise for check in checks)]
+        uncertainty = NOISE_MARGIN * max(noises)
+        tolerance = CLAIM_MARGIN * uncertainty if uncertainty > self.tolerance else self.tolerance
+        return replace(self, tolerance=tolerance, allows_for_noise=True)
 
-    def size(self, optimum: RigorousOptimum) -> float:
+    def scale(self, optimum: RigorousOptimum) -> float:
+        """Return the objective's scale at an optimum."""
         return objective_size(optimum.objective, self.largest)
 
     def allowed(self, optimum: RigorousOptimum) -> float:
-        """The error in the objective's own units."""
-        return self._widened(self.noise(optimum)) * self.size(optimum)
+        """Return the allowed error, in the objective's own units."""
+        return self._tolerance_with_noise(self.noise(optimum)) * self.scale(optimum)
 
     def noise(self, optimum: RigorousOptimum) -> float:
-        """The standard deviation of the objective, as a share of it."""
-        return float(np.linalg.norm(list(_priced_noise(optimum).values()))) / self.size(optimum)
+        """Return the objective's standard deviation, relative to its scale."""
+        return float(np.linalg.norm(list(_noise_contributions(optimum).values()))) / self.scale(
+            optimum
+        )
 
-    def _widened(self, noise: float) -> float:
-        least = CLAIM_MARGIN * NOISE_MARGIN * noise if self.spares_noise else 0.0
+    def _tolerance_with_noise(self, noise: float) -> float:
+        least = CLAIM_MARGIN * NOISE_MARGIN * noise if self.allows_for_noise else 0.0
         return max(self.tolerance, least)
 
-    def error(self, trial: ScenarioCheck) -> float:
-        """As a share of the objective."""
-        return trial.error / self.size(trial.scenario.optimum)
+    def error(self, check: ScenarioCheck) -> float:
+        """Return a check's error, relative to the objective's scale."""
+        return check.error / self.scale(check.scenario.optimum)
 
-    def excess(self, trial: ScenarioCheck) -> float:
-        """The error or the violation, as a multiple of what is allowed."""
-        error = trial.error / self.allowed(trial.scenario.optimum)
-        return max(error, trial.violation / self._widened(trial.limit_noise))
+    def error_ratio(self, check: ScenarioCheck) -> float:
+        """Return the larger of the error and the violation, as a multiple of what is allowed."""
+        error = check.error / self.allowed(check.scenario.optimum)
+        return max(error, check.violation / self._tolerance_with_noise(check.limit_noise))
 
-    def failed(self, trials: Sequence[ScenarioCheck]) -> list[ScenarioCheck]:
-        """The worst first."""
-        failed = [trial for trial in trials if CLAIM_MARGIN * self.excess(trial) > 1]
-        return sorted(failed, key=self.excess, reverse=True)
+    def failed(self, checks: Sequence[ScenarioCheck]) -> list[ScenarioCheck]:
+        """Return the checks that fail, the worst first."""
+        failed = [check for check in checks if CLAIM_MARGIN * self.error_ratio(check) > 1]
+        return sorted(failed, key=self.error_ratio, reverse=True)
 
-    def describe(self, trial: ScenarioCheck) -> str:
-        """How a trial failed, as the end of a sentence on the surrogates."""
-        if trial.failure:
-            return f"the surrogates fail. {trial.failure}"
-        if trial.breach and trial.violation >= self.error(trial):
-            text = f"they break {trial.breach.name!r} by {trial.violation:.2g} of its size."
+    def describe(self, check: ScenarioCheck) -> str:
+        """Return how a check failed, as the end of a sentence on the surrogates."""
+        if check.failure:
+            return f"the surrogates fail. {check.failure}"
+        if check.worst_violation and check.violation >= self.error(check):
+            name = check.worst_violation.name
+            text = f"they violate {name!r} by {check.violation:.2g} of its scale."
         else:
-            text = f"the objective is off by {self.error(trial):.2g} of its value."
-        if self.excess(trial) <= 1:
-            text += f" A claim needs a margin of {CLAIM_MARGIN:g}."
+            text = f"the objective is off by {self.error(check):.2g} of its value."
+        if self.error_ratio(check) <= 1:
+            text += f" Acceptance needs a margin of {CLAIM_MARGIN:g}."
         return text
 
 
 def _describe_noise(
-    trials: Sequence[ScenarioCheck], standard: AcceptanceCriterion, *, is_to_blame: bool
+    checks: Sequence[ScenarioCheck], criterion: AcceptanceCriterion, *, is_cause: bool
 ) -> str:
-    """Empty unless noise hides errors as large as the tolerance, or else `is_to_blame` for some."""
-    if not trials:
+    """Return a message if noise hides errors as large as the tolerance, or `is_cause` of any."""
+    if not checks:
         return ""
-    optimum = max((trial.scenario.optimum for trial in trials), key=standard.noise)
-    of_objective, of_limits = standard.noise(optimum), max(t.limit_noise for t in trials)
-    blur = NOISE_MARGIN * max(of_objective, of_limits)
-    if blur <= standard.tolerance and not is_to_blame:
+    optimum = max((check.scenario.optimum for check in checks), key=criterion.noise)
+    of_objective, of_limits = criterion.noise(optimum), max(check.limit_noise for check in checks)
+    uncertainty = NOISE_MARGIN * max(of_objective, of_limits)
+    if uncertainty <= criterion.tolerance and not is_cause:
         return ""
-    parts = _priced_noise(optimum)
-    name = max(parts, key=parts.__getitem__).name
+    contributions = _noise_contributions(optimum)
+    name = max(contributions, key=contributions.__getitem__).name
     what = "the objective" if of_objective >= of_limits else "a constraint"
     return (
-        f"noise or rounding, most of all in {name!r}, blurs {what} by {blur:.2g} of its size. Have "
-        f"the unit give more digits, or ask for a tolerance above {CLAIM_MARGIN * blur:.2g}."
+        f"noise or rounding, most of all in {name!r}, makes {what} uncertain by {uncertainty:.2g} "
+        "of its scale. Have the unit give more digits, or ask for a tolerance above "
+        f"{CLAIM_MARGIN * uncertainty:.2g}."
     )
 
 
-def _priced_noise(optimum: RigorousOptimum) -> dict[Unit, float]:
+def _noise_contributions(optimum: RigorousOptimum) -> dict[Unit, float]:
     return {
-        member: float(np.linalg.norm(prices * output_noise(member, optimum)))
-        for member, prices in optimum.prices.items()
+        unit: float(np.linalg.norm(prices * output_noise(unit, optimum)))
+        for unit, prices in optimum.prices.items()
     }
 
 
-def shortfalls(
-    trials: Sequence[ScenarioCheck],
-    asked: AcceptanceCriterion,
-    aimed_at: AcceptanceCriterion,
+def describe_shortfalls(
+    checks: Sequence[ScenarioCheck],
+    requested: AcceptanceCriterion,
+    attainable: AcceptanceCriterion,
     envelope: Envelope,
     advice: str,
 ) -> Iterator[str]:
-    """Why the trials do not confirm what was `asked`. Any `advice` is on a budget that ran out."""
-    failed = aimed_at.failed(trials)
-    is_to_blame = not failed and bool(asked.failed(trials))
-    if noise := _describe_noise(trials, asked, is_to_blame=is_to_blame):
+    """Yield the reasons why the checks do not confirm the `requested` criterion.
+
+    Any `advice` is on a budget that ran out.
+    """
+    failed = attainable.failed(checks)
+    is_cause = not failed and bool(requested.failed(checks))
+    if noise := _describe_noise(checks, requested, is_cause=is_cause):
         yield noise
     if failed:
         worst = failed[0]
-        place = envelope.describe(worst.scenario.values) or "nominal"
-        yield f"at {place}, {asked.describe(worst)} {advice or _advise(worst)}"
+        location = envelope.describe(worst.scenario.values) or "nominal"
+        yield f"at {location}, {requested.describe(worst)} {advice or _advise(worst)}"
 
 
-def _advise(trial: ScenarioCheck) -> str:
-    """For one that failed although the budget was not used up."""
-    errors = trial.fit_errors
-    culprit = max(errors, key=errors.__getitem__, default=None)
-    if culprit is not None and errors[culprit] > _MOST_OF_IT * trial.error:
-        return f"Most of it is the fit of {culprit.name!r}: look for noise or a kink there."
+def _advise(check: ScenarioCheck) -> str:
+    """Return advice for a check that failed although the budget was not used up."""
+    errors = check.fit_errors
+    worst_unit = max(errors, key=errors.__getitem__, default=None)
+    if worst_unit is not None and errors[worst_unit] > _DOMINANT_FRACTION * check.error:
+        return f"Most of it is the fit of {worst_unit.name!r}: look for noise or a kink there."
     return "Leave setpoints to the build if you fixed any, or narrow the envelope."

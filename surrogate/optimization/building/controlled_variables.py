@@ -1,9 +1,9 @@
-"""A unit's c, by self-optimizing control on the cost that its flowsheet implies.
+"""Selection of a unit's c by self-optimizing control, on the cost that its flowsheet implies.
 
-The multipliers of the connections say what each of a unit's outputs is worth. With those prices as
-its local cost, the unit on its own is stationary at the flowsheet's optimum, as in dual
-decomposition (Lasdon, 1970). That cost gives Juu, and the flowsheet's optima over the envelope show
-how the measurements should vary, which is all that global SOC needs (Ye, Cao and Yuan, 2015).
+The multipliers of the connections are the prices of a unit's outputs. With those as its local cost,
+the unit on its own is stationary at the flowsheet's optimum, as in dual decomposition (Lasdon,
+1970). That cost gives Juu, and the flowsheet's optima over the envelope show how the measurements
+should vary, which is all that global SOC needs (Ye, Cao and Yuan, 2015).
 """
 
 from collections.abc import Collection, Sequence
@@ -26,76 +26,83 @@ from surrogate.generation.options import STRUCTURE, ControlOptions
 from surrogate.generation.refinement.active_learning import is_noisy
 from surrogate.numerics.linalg.factorization import independent_rows
 from surrogate.numerics.scaling import typical_changes
-from surrogate.optimization.building.ranges import CONSTANT
+from surrogate.optimization.building.sampling_domain import CONSTANT
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.search import RigorousOptimum
 from surrogate.soc.controlled import ControlledVariables
 
-_PARALLEL = 1e-4  # the angle within which two limits are one to the inputs
+_PARALLEL_ANGLE = 1e-4  # the inputs cannot set two limits whose gradients are closer
 
 
-def is_open(options: ControlOptions) -> bool:
-    """Whether the user has left the choice of c to the build."""
+def is_c_unspecified(options: ControlOptions) -> bool:
+    """Return True if the user has left the choice of c to the build."""
     return not options.changed("controlled", "H", "measurements", "method", "setpoints", *STRUCTURE)
 
 
-def choose_c(
-    member: Unit, optima: Sequence[RigorousOptimum], *, plain: bool = False
+def choose_controlled_variables(
+    unit: Unit, optima: Sequence[RigorousOptimum], *, plain: bool = False
 ) -> tuple[OperatingPoint, ControlledVariables]:
-    """The first of the `optima` is the nominal one. Limits that bind in all of them are held.
+    """Return a unit's nominal operating point and its c. The first of the `optima` is nominal.
 
-    With `plain`, or where the local cost has no minimum, c is just the inputs that are left. So it
-    is for a noisy simulator: a combination can only be held to within its noise, so the inputs that
-    the surrogate states would not be those that a trial confirms.
+    Limits that are active at all optima are kept active. With `plain`, or where the local cost has
+    no minimum, c is just the remaining inputs. The same applies to a noisy simulator: a combination
+    stays at its setpoint only to within its noise, so the surrogate's inputs would not be those
+    that validation confirms.
     """
-    assert member.engine is not None and member.options is not None
-    layout, sites = member.layout, [optimum.sites[member] for optimum in optima]
-    binding = [_active_set(member, optimum) for optimum in optima]
-    always = _holdable(layout, sites[0], sorted(set.intersection(*map(set, binding))))
-    values = np.array([site.values for site in sites])
-    inlets = _without_round_off(layout, values)
-    site = replace(sites[0], values=values[0])
-    anchor = OperatingPoint(site, _spanning(layout, inlets), _cost(member, optima[0]), always)
+    assert unit.engine is not None and unit.options is not None
+    layout, taylor_models = unit.layout, [optimum.taylor_models[unit] for optimum in optima]
+    active_sets = [_active_set(unit, optimum) for optimum in optima]
+    always = _independent_limits(
+        layout, taylor_models[0], sorted(set.intersection(*map(set, active_sets)))
+    )
+    values = np.array([taylor.values for taylor in taylor_models])
+    inlets = _clean_inlets(layout, values)
+    taylor = replace(taylor_models[0], values=values[0])
+    anchor = OperatingPoint(
+        taylor, _inlet_ranges(layout, inlets), _cost_weights(unit, optima[0]), always
+    )
     if not layout.inputs:
         return anchor, ControlledVariables("no freedom")
 
-    options, engine = member.options, member.engine.anchored(anchor)
+    options, engine = unit.options, unit.engine.anchored(anchor)
     has_minimum = anchor.has_minimum(layout)
-    is_ours = is_open(options)
-    if is_ours and (plain or not has_minimum or is_noisy(engine)):
-        options, is_ours = options.model_copy(update={"controlled": "inputs"}), False
-    elif is_ours:
-        options = options.model_copy(update={"measurements": _telling(layout, values)})
+    is_automatic = is_c_unspecified(options)
+    if is_automatic and (plain or not has_minimum or is_noisy(engine)):
+        options, is_automatic = options.model_copy(update={"controlled": "inputs"}), False
+    elif is_automatic:
+        options = options.model_copy(
+            update={"measurements": _informative_candidates(layout, values)}
+        )
     is_local = options.method in ("exact-local", "null-space")
     is_local |= options.method is None and layout.cost is not None
-    found = Solutions(inlets, values, ("",) * len(sites), tuple(binding))
-    controlled = _with_switching_limits(engine, options, found) if is_ours else None
-    controlled = controlled or design(engine, options, None if is_local else found)
+    solutions = Solutions(inlets, values, ("",) * len(taylor_models), tuple(active_sets))
+    controlled = _with_switching_limits(engine, options, solutions) if is_automatic else None
+    controlled = controlled or design(engine, options, None if is_local else solutions)
     if not has_minimum:  # the losses are then in no cost's units
         controlled = replace(controlled, average_loss=None, worst_loss=None)
     return anchor, controlled
 
 
-def with_plain_axes(
+def replace_combinations(
     layout: Layout,
     anchor: OperatingPoint,
     controlled: ControlledVariables,
     released: Collection[int],
 ) -> ControlledVariables:
-    """With single variables, as a rule real inputs, in place of the `released` combinations.
+    """Replace the `released` combinations by single variables, as a rule real inputs.
 
-    Those were chosen to stay the same from one optimum to the next. As a decision that is the worst
-    kind: the flowsheet can move far while it hardly changes.
+    The combinations were chosen to stay the same from one optimum to the next. That makes them
+    badly conditioned as decisions: the flowsheet can change much while they hardly do.
     """
-    site, count, H = anchor.site, len(layout.inputs), controlled.H
+    taylor, count, H = anchor.site, len(layout.inputs), controlled.H
     replaced = [k for k in sorted(released) if np.count_nonzero(H[k]) > 1]
     if not replaced:
         return controlled
-    own = list(site.coordinates[:count])
+    own = list(taylor.coordinates[:count])
     rows = np.delete(layout.combine(H, controlled.measurements), replaced, axis=0)
-    held = site.slopes[layout.limit_columns[list(layout.limit_indices(controlled.held))]]
-    sizes = variable_sizes(layout, site.values)[own]
-    gains = np.vstack([rows @ site.slopes, held])[:, :count] * sizes
+    active_gains = taylor.slopes[layout.limit_columns[list(layout.limit_indices(controlled.held))]]
+    scales = variable_sizes(layout, taylor.values)[own]
+    gains = np.vstack([rows @ taylor.slopes, active_gains])[:, :count] * scales
     lengths = positive_or(np.linalg.norm(gains, axis=1, keepdims=True))
     free = null_space(gains / lengths) if len(gains) else np.eye(count)
     chosen = sorted(qr(free.T, mode="r", pivoting=True)[1][: len(replaced)])
@@ -120,38 +127,43 @@ def with_plain_axes(
     )
 
 
-def _telling(layout: Layout, values: Array) -> list[str]:
-    """The candidates for c, less the inlets that never move and whatever is a mere trace.
+def _informative_candidates(layout: Layout, values: Array) -> list[str]:
+    """Return the candidates for c, less constant inlets and trace quantities.
 
-    A surrogate takes such an inlet as constant. But c weighs each signal by its own size, so a
-    trace of 1e-9 that doubles would move the real inputs without the surrogate's knowing.
+    A surrogate takes such an inlet as constant. But c weighs each signal by its own scale, so a
+    trace of 1e-9 that doubles would change the real inputs, unknown to the surrogate.
     """
     least = CONSTANT * variable_sizes(layout, values[0])
     variables = values[:, : len(least)]
     first_state, first_inlet = len(layout.inputs), len(layout.inputs + layout.states)
-    is_mute = np.abs(variables).max(axis=0) <= least
-    is_mute[:first_state] = False
-    is_mute[first_inlet:] |= (np.ptp(variables, axis=0) <= least)[first_inlet:]
-    mute, names = set(np.flatnonzero(is_mute).tolist()), layout.candidates
-    return [n for n, column in zip(names, layout.columns(names)) if column not in mute] or names
+    is_uninformative = np.abs(variables).max(axis=0) <= least
+    is_uninformative[:first_state] = False
+    is_uninformative[first_inlet:] |= (np.ptp(variables, axis=0) <= least)[first_inlet:]
+    uninformative, names = set(np.flatnonzero(is_uninformative).tolist()), layout.candidates
+    return [
+        n for n, column in zip(names, layout.columns(names)) if column not in uninformative
+    ] or names
 
 
-def _cost(member: Unit, optimum: RigorousOptimum) -> Array:
-    """The weight of each signal: the unit's own cost if it has one, or else its outputs' prices."""
-    layout = member.layout
+def _cost_weights(unit: Unit, optimum: RigorousOptimum) -> Array:
+    """Return each signal's weight in the unit's own cost, or else in its outputs' total price."""
+    layout = unit.layout
     weights = np.zeros(layout.width)
     if layout.cost is not None:
         weights[layout.cost] = 1.0
     else:
         columns = [signal.column for signal in layout.responses.values()]
-        np.add.at(weights, columns, optimum.prices[member])
+        np.add.at(weights, columns, optimum.prices[unit])
     return weights
 
 
 def _with_switching_limits(
     engine: Engine, options: ControlOptions, optima: Solutions
 ) -> ControlledVariables | None:
-    """A limit that binds in some scenarios only becomes a setpoint, if the inputs can set it."""
+    """Return a c with a setpoint for each limit that is active in only some scenarios.
+
+    The result is None if there is no such limit, or the inputs cannot set it.
+    """
     always = set(engine.nominal.active)
     if all(set(active) <= always for active in optima.active):
         return None
@@ -161,40 +173,40 @@ def _with_switching_limits(
         return None
 
 
-def _active_set(member: Unit, optimum: RigorousOptimum) -> ActiveSet:
+def _active_set(unit: Unit, optimum: RigorousOptimum) -> ActiveSet:
     """Return the unit's limits that its inputs keep active, at the prices of its outputs."""
-    layout, site = member.layout, optimum.sites[member]
-    count, prices = len(layout.inputs), optimum.prices[member]
-    scales = variable_sizes(layout, site.values)[list(site.coordinates[:count])]
-    jacobian = site.slopes[:, :count] * scales
+    layout, taylor = unit.layout, optimum.taylor_models[unit]
+    count, prices = len(layout.inputs), optimum.prices[unit]
+    scales = variable_sizes(layout, taylor.values)[list(taylor.coordinates[:count])]
+    jacobian = taylor.slopes[:, :count] * scales
     outputs = [signal.column for signal in layout.responses.values()]
-    hessians = site.curvatures[outputs, :count, :count]
-    terms = np.abs(prices) @ typical_changes(site.slopes[outputs, :count], hessians, scales)
+    hessians = taylor.curvatures[outputs, :count, :count]
+    terms = np.abs(prices) @ typical_changes(taylor.slopes[outputs, :count], hessians, scales)
     gradient = prices @ jacobian[outputs] / positive_or(terms)
-    signal_scales = signal_sizes(layout, site)
+    signal_scales = signal_sizes(layout, taylor)
     return active_constraints(
-        layout, site.values, jacobian, gradient, scales=signal_scales, noise=site.noise
+        layout, taylor.values, jacobian, gradient, scales=signal_scales, noise=taylor.noise
     )
 
 
-def _holdable(layout: Layout, site: TaylorModel, limits: Sequence[int]) -> ActiveSet:
-    """As many as the inputs can hold together. The flowsheet's optimizer meets the others."""
-    gains = _gains(layout, site)[list(limits), : len(layout.inputs)]
+def _independent_limits(layout: Layout, taylor: TaylorModel, limits: Sequence[int]) -> ActiveSet:
+    """Return as many limits as the inputs can keep active. The flowsheet's NLP has the others."""
+    gains = _gains(layout, taylor)[list(limits), : len(layout.inputs)]
     directions = gains / np.linalg.norm(gains, axis=1, keepdims=True)
-    return tuple(limits[k] for k in independent_rows(directions, _PARALLEL))
+    return tuple(limits[k] for k in independent_rows(directions, _PARALLEL_ANGLE))
 
 
-def _gains(layout: Layout, site: TaylorModel) -> Array:
-    """Of the limited signals in the site's coordinates, by size."""
-    widths = variable_sizes(layout, site.values)[list(site.coordinates)]
-    sizes = signal_sizes(layout, site)[layout.limit_columns]
-    return site.slopes[layout.limit_columns] * widths / sizes[:, None]
+def _gains(layout: Layout, taylor: TaylorModel) -> Array:
+    """Return the scaled gains from the Taylor model's coordinates to the limited signals."""
+    coordinate_scales = variable_sizes(layout, taylor.values)[list(taylor.coordinates)]
+    scales = signal_sizes(layout, taylor)[layout.limit_columns]
+    return taylor.slopes[layout.limit_columns] * coordinate_scales / scales[:, None]
 
 
-def _without_round_off(layout: Layout, values: Array) -> Array:
-    """The inlets among the signals' `values`, which are cleaned in place.
+def _clean_inlets(layout: Layout, values: Array) -> Array:
+    """Remove round-off from the inlets among the signals' `values` in place, and return them.
 
-    An inlet of 1e-38 that should be zero would get a size to match, and a huge weight in c.
+    An inlet of 1e-38 that should be zero would get a scale to match, and a huge weight in c.
     """
     first = len(layout.inputs + layout.states)
     inlets = values[:, first : first + len(layout.disturbances)]
@@ -204,7 +216,7 @@ def _without_round_off(layout: Layout, values: Array) -> Array:
     return inlets
 
 
-def _spanning(layout: Layout, inlets: Array) -> tuple[Variable, ...]:
+def _inlet_ranges(layout: Layout, inlets: Array) -> tuple[Variable, ...]:
     return tuple(
         replace(v, value=float(column[0]), lower=float(column.min()), upper=float(column.max()))
         for v, column in zip(layout.disturbances, inlets.T)

@@ -1,4 +1,4 @@
-"""The scenarios that a flowsheet's surrogates must serve, and its rigorous optima in them."""
+"""A flowsheet's operating envelope, its scenarios, and the rigorous optimum in each."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -19,26 +19,31 @@ from surrogate.optimization.trust_region.search import (
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner, report_progress
 
-_MOST_CORNERS = 16
+_MAX_CORNERS = 16
 _NEIGHBOURHOOD = 0.15  # of each range, as a standard deviation
 
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
+    """A point of the envelope, with its rigorous optimum and the solves that this took."""
+
     values: Array
     optimum: RigorousOptimum
     solves: int
 
 
 class Envelope:
-    """The flowsheet's disturbances that have bounds, and those of its units that nothing feeds."""
+    """The box of disturbances that a build covers.
+
+    It has the flowsheet's disturbances with bounds, and the units' unconnected disturbances.
+    """
 
     def __init__(self, wiring: Wiring) -> None:
         ranges = {key: (wiring.ports[key], v) for key, v in wiring.envelope.items()}
-        for member in (m for m in wiring.members if m.options):
-            for v in member.layout.disturbances:
-                key = f"{member.name}.{v.name}"
-                if key in wiring.unconnected and v.name not in member.layout.inlets:
+        for unit in (unit for unit in wiring.units if unit.options):
+            for v in unit.layout.disturbances:
+                key = f"{unit.name}.{v.name}"
+                if key in wiring.unconnected and v.name not in unit.layout.inlets:
                     ranges[key] = wiring.inlets[key], v
         self.variables: list[Pyomo] = []
         self.axes: list[Variable] = []
@@ -50,57 +55,64 @@ class Envelope:
                 self.axes.append(Variable(key, value, lower, upper, v.unit))
 
     def for_training(self, seed: int) -> Array:
-        """Points inside, to learn how the inlets move, and corners, where the errors are worst."""
+        """Return Sobol points, which show how inlets vary, and corners, where errors peak."""
         if not self.axes:
             return np.zeros((0, 0))
         inside = designs.sobol(self.axes, 2 * len(self.axes) + 2, seed=seed)
-        corners = designs.corners(self.axes, _MOST_CORNERS, np.random.default_rng(seed))
+        corners = designs.corners(self.axes, _MAX_CORNERS, np.random.default_rng(seed))
         return np.vstack([inside, corners])
 
     def for_validation(self, count: int, random: np.random.Generator) -> Array:
-        """Where training could not take all corners, a quarter of these are further ones."""
+        """Return uniform random points. If training left out corners, a quarter are corners."""
         if not self.axes:
             return np.zeros((0, 0))
-        if 2 ** len(self.axes) <= _MOST_CORNERS:
+        if 2 ** len(self.axes) <= _MAX_CORNERS:
             return designs.uniform(self.axes, count, random)
         corners = designs.corners(self.axes, count // 4, random)
         return np.vstack([designs.uniform(self.axes, count - len(corners), random), corners])
 
     def around(self, centres: Array, count: int, random: np.random.Generator) -> Array:
-        """Points near each of the `centres` in turn."""
+        """Return normally distributed points near each of the `centres` in turn."""
         _, lower, upper = box(self.axes)
-        moves = random.normal(0, _NEIGHBOURHOOD, (count, len(self.axes))) * (upper - lower)
-        return np.clip(centres[np.arange(count) % len(centres)] + moves, lower, upper)
+        offsets = random.normal(0, _NEIGHBOURHOOD, (count, len(self.axes))) * (upper - lower)
+        return np.clip(centres[np.arange(count) % len(centres)] + offsets, lower, upper)
 
     def describe(self, values: Array) -> str:
+        """Return a scenario's values as text."""
         return ", ".join(f"{v.name} = {x:.6g}" for v, x in zip(self.axes, values))
 
 
 class ScenarioOptima:
-    """It starts with the nominal one. `failures` describes the scenarios that have none."""
+    """A solver for the scenarios' rigorous optima, warm-started from the nearest one known.
+
+    It starts with the nominal optimum. `failures` describes the scenarios that have none.
+    """
 
     def __init__(self, wiring: Wiring, envelope: Envelope, runner: Runner) -> None:
-        self._envelope, self._runner, self._frame = envelope, runner, GlassBoxNLP(wiring)
+        self._envelope, self._runner, self._glass_box = envelope, runner, GlassBoxNLP(wiring)
         self.search = TrustRegionSearch(
-            self._frame, [m for m in wiring.members if m.engine], runner
+            self._glass_box, [unit for unit in wiring.units if unit.engine], runner
         )
-        optimum = search_from_guesses(self.search, self._frame)
+        optimum = search_from_guesses(self.search, self._glass_box)
         self.nominal = Scenario(box(envelope.axes)[0], optimum, self.search.solves)
         self.failures: list[str] = []
         self._known = [self.nominal]
 
     @property
-    def most_solves(self) -> int:
-        """That an optimum has taken from a warm start, or before there is one, from a cold one."""
+    def max_solves_each(self) -> int:
+        """The most solves that a warm-started optimum has taken, or else the nominal one's."""
         return max(scenario.solves for scenario in self._known[1:] or self._known)
 
     def solve(
-        self, points: Array, label: str, may_go_on: Callable[[int], bool] = lambda _: True
+        self, points: Array, label: str, should_continue: Callable[[int], bool] = lambda _: True
     ) -> list[Scenario]:
-        """`may_go_on` is asked before each point, with the number found so far."""
-        found: list[Scenario] = []
+        """Return the scenarios that have an optimum.
+
+        `should_continue` is called before each point, with the number found so far.
+        """
+        scenarios: list[Scenario] = []
         for done, values in enumerate(points):
-            if not may_go_on(len(found)):
+            if not should_continue(len(scenarios)):
                 break
             report_progress(self._runner, label, done, len(points))
             before = self.search.solves
@@ -109,13 +121,13 @@ class ScenarioOptima:
             except SearchError as error:
                 self.failures.append(f"At {self._envelope.describe(values)}, {error.cause}.")
                 continue
-            found.append(Scenario(values, optimum, self.search.solves - before))
-            self._known.append(found[-1])
+            scenarios.append(Scenario(values, optimum, self.search.solves - before))
+            self._known.append(scenarios[-1])
         report_progress(self._runner, label, len(points), len(points))
-        return found
+        return scenarios
 
     def _follow(self, values: Array) -> RigorousOptimum:
-        """From the nearest optimum, and if that fails, from the nominal one by way of halfway."""
+        """Solve from the nearest optimum, or else from the nominal one in two steps."""
         _, lower, upper = box(self._envelope.axes)
         nearest = min(
             self._known, key=lambda s: np.linalg.norm((s.values - values) / (upper - lower))
@@ -129,4 +141,4 @@ class ScenarioOptima:
             )
 
     def _at(self, values: Array) -> GlassBoxNLP:
-        return self._frame.given(self._envelope.variables, values)
+        return self._glass_box.with_given(self._envelope.variables, values)

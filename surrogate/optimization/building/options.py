@@ -10,6 +10,8 @@ from surrogate.generation.options import ControlOptions
 
 
 class BuildOptions(Checked):
+    """The validated arguments of `Flowsheet.build`."""
+
     tolerance: Annotated[float, Field(gt=0, lt=1, strict=True)]
     max_solves: Count
     validation: Annotated[int, Field(ge=8, strict=True)]
@@ -17,6 +19,7 @@ class BuildOptions(Checked):
 
 
 def check_unit_options(options: ControlOptions) -> None:
+    """Raise an InputError for options that the flowsheet's own optima replace."""
     refused = options.changed("scenarios", "weights", "reoptimize", "active_set", "seed")
     if options.method == "optimal":
         refused.append("method")

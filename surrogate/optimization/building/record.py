@@ -1,4 +1,4 @@
-"""What building a flowsheet's surrogates gives."""
+"""The records that building a flowsheet's surrogates returns."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,17 @@ from surrogate.generation.record import Build
 
 @dataclass(frozen=True)
 class FlowsheetRound:
-    """The largest error of a round's surrogates, as a multiple of the tolerance."""
+    """One round of a build's refinement loop.
+
+    Attributes
+    ----------
+    solves
+        The rigorous solves up to the end of this round, without those for validation.
+    error
+        The largest error or violation of its surrogates, as a multiple of the tolerance.
+    action
+        The corrective actions that followed, or else "validated" or "stopped".
+    """
 
     solves: int
     error: float
@@ -17,17 +27,42 @@ class FlowsheetRound:
 
 @dataclass(frozen=True, repr=False)
 class FlowsheetBuild:
-    """`builds` has what was found for each unit. The units named in `rigorous` do not use that,
-    since it missed the tolerance.
+    """The surrogates that `Flowsheet.build` derived, with their errors and their cost.
 
-    `total_solves` counts every rigorous solve, and `solves` leaves out those for validation. A
-    solve is one steady state of one unit, or one run of a simulator. A whole Ipopt run on all
+    A solve is one steady state of one unit, or one run of a simulator. A whole Ipopt run on all
     equations counts as one solve of each unit.
 
-    Over the `scenarios` that were checked, `error` is the most by which the objective, as the
-    surrogates state it or as it really is at their decisions, missed the rigorous optimum.
-    `violation` is the most by which a constraint was broken. Both are shares, like `tolerance`.
-    `fit_errors` has the largest part of that error which each unit's fit caused.
+    Attributes
+    ----------
+    name
+        The flowsheet's name.
+    builds
+        The Build of each unit, by name.
+    solves
+        The number of rigorous solves, without those for validation.
+    tolerance
+        The relative tolerance that was requested.
+    tolerance_met
+        True if validation confirmed the tolerance.
+    error
+        The largest relative difference from the rigorous optimum, of the objective as the
+        surrogates predict it or as it really is at their decisions.
+    violation
+        The largest violation of a constraint, relative to its scale.
+    scenarios
+        The number of scenarios over which those two were measured.
+    envelope
+        The (lower, upper) range of each disturbance that was covered.
+    fit_errors
+        The largest contribution of each unit's fit to the relative error.
+    history
+        The rounds of refinement.
+    warnings
+        The warnings that the build issued.
+    rigorous
+        The units that do not use their surrogates, since those did not meet the tolerance.
+    total_solves
+        The number of all rigorous solves. It is None in a pickle of an earlier version.
     """
 
     name: str
@@ -47,6 +82,7 @@ class FlowsheetBuild:
 
     @property
     def surrogates(self) -> dict[str, Surrogate]:
+        """The surrogate of each unit, by name."""
         return {name: built.surrogate for name, built in self.builds.items()}
 
     def __repr__(self) -> str:

@@ -1,8 +1,9 @@
-"""Which setpoints may stay fixed, and which must become axes.
+"""Greedy selection of the setpoints that must become axes, by their estimated loss.
 
 The search leaves quadratic models of all units at each scenario's optimum. Optimizing the flowsheet
-on those, with the setpoints held, shows what holding them costs without any rigorous solve. While
-that is too much, one of the setpoints that are pulled on hardest is released.
+on those, with the setpoints fixed, gives the loss without any rigorous solve. While that is too
+large, one of the setpoints with the largest contributions is released. Backward elimination
+follows.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -15,16 +16,16 @@ from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.local_models import FixedSetpoints
 from surrogate.optimization.trust_region.search import RigorousOptimum, TrustRegionSearch
 
-Key = tuple[Unit, int]  # a unit, and the number of one of its setpoints
+SetpointKey = tuple[Unit, int]  # a unit, and the index of one of its setpoints
 
-_SUSPECTS = 3
-_MOST_RECONSIDERED = 6
-_SLIPPED = 1e-6  # a hold that gives way by more cannot be kept at any sensible price
+_SHORTLIST = 3
+_MAX_RECONSIDERED = 6
+_MAX_SLACK = 1e-6  # a setpoint with more slack cannot be kept at any sensible cost
 
 
 @dataclass(frozen=True)
 class Setpoint:
-    """A row of signals, the value at which to hold it, and how far the optima stray from that."""
+    """A row of signals, its setpoint `target`, and the optima's largest distance from that."""
 
     row: Array
     target: float
@@ -33,72 +34,78 @@ class Setpoint:
 
 @dataclass(frozen=True)
 class SetpointLoss:
-    """At one scenario: the `loss`, each hold's part in it, and the signals that result."""
+    """The `loss` in one scenario, each setpoint's contribution, and the resulting signals."""
 
     loss: float
-    pulls: dict[Key, float]
+    contributions: dict[SetpointKey, float]
     values: dict[Unit, Array]
 
 
-def try_holding(
-    search: TrustRegionSearch, optimum: RigorousOptimum, held: Mapping[Key, Setpoint]
+def setpoint_loss(
+    search: TrustRegionSearch, optimum: RigorousOptimum, fixed: Mapping[SetpointKey, Setpoint]
 ) -> SetpointLoss:
-    keys = {member: [key for key in held if key[0] is member] for member in search.members}
-    holds = {
-        member: FixedSetpoints(
-            rows=np.array([held[key].row for key in own]),
-            targets=np.array([held[key].target for key in own]),
-            spreads=np.array([held[key].spread for key in own]),
+    """Estimate the loss from the `fixed` setpoints, on the quadratic models at an optimum."""
+    keys = {unit: [key for key in fixed if key[0] is unit] for unit in search.units}
+    by_unit = {
+        unit: FixedSetpoints(
+            rows=np.array([fixed[key].row for key in own]),
+            targets=np.array([fixed[key].target for key in own]),
+            spreads=np.array([fixed[key].spread for key in own]),
         )
-        for member, own in keys.items()
+        for unit, own in keys.items()
         if own
     }
-    setting, step = search.holding(optimum, holds)
-    pulls, values = {}, {}
-    for member, model, move, multipliers in zip(
-        search.members, setting.models, step.moves, step.multipliers
+    data, step = search.solve_with_fixed_setpoints(optimum, by_unit)
+    contributions, values = {}, {}
+    for unit, model, unit_step, multipliers in zip(
+        search.units, data.models, step.unit_steps, step.multipliers
     ):
-        values[member] = model.predict(move)
-        for key, multiplier in zip(keys[member][::-1], multipliers[::-1]):
-            setpoint = held[key]
-            distance = abs(setpoint.row @ model.site.values - setpoint.target) / setpoint.spread
-            pulls[key] = distance * (abs(multiplier) if step.found.ok else 1.0)
-    if not step.found.ok or step.slack > _SLIPPED:
-        return SetpointLoss(np.inf, pulls, {})
-    sense = optimum.frame.program.sense
+        values[unit] = model.predict(unit_step)
+        for key, multiplier in zip(keys[unit][::-1], multipliers[::-1]):
+            setpoint = fixed[key]
+            distance = abs(setpoint.row @ model.taylor.values - setpoint.target) / setpoint.spread
+            contributions[key] = distance * (abs(multiplier) if step.solution.ok else 1.0)
+    if not step.solution.ok or step.slack > _MAX_SLACK:
+        return SetpointLoss(np.inf, contributions, {})
+    sense = optimum.glass_box.program.sense
     return SetpointLoss(
-        sense * (optimum.frame.objective(step.x) - optimum.objective), pulls, values
+        sense * (optimum.glass_box.objective(step.x) - optimum.objective), contributions, values
     )
 
 
 def setpoints_to_release(
     search: TrustRegionSearch,
     optima: Sequence[RigorousOptimum],
-    candidates: Mapping[Key, Setpoint],
-    imposed: Mapping[Key, Setpoint],
+    candidates: Mapping[SetpointKey, Setpoint],
+    imposed: Mapping[SetpointKey, Setpoint],
     allowed: Callable[[RigorousOptimum], float],
-) -> list[Key]:
-    """As few `candidates` as leave each loss `allowed`. The `imposed` are held in any case."""
-    released: list[Key] = []
+) -> list[SetpointKey]:
+    """Return a small set of `candidates` whose release makes every loss `allowed`.
 
-    def outcome(optimum: RigorousOptimum, free: Sequence[Key]) -> SetpointLoss:
-        held = {key: value for key, value in candidates.items() if key not in free}
-        return try_holding(search, optimum, {**held, **imposed})
+    The `imposed` setpoints stay fixed in any case.
+    """
+    released: list[SetpointKey] = []
+
+    def outcome(optimum: RigorousOptimum, free: Sequence[SetpointKey]) -> SetpointLoss:
+        fixed = {key: value for key, value in candidates.items() if key not in free}
+        return setpoint_loss(search, optimum, {**fixed, **imposed})
 
     # Releasing a setpoint never raises a loss, so a scenario that has passed stays passed.
     hardest = []
     for optimum in optima:
         while len(released) < len(candidates):
-            found = outcome(optimum, released)
-            if found.loss <= allowed(optimum):
+            estimate = outcome(optimum, released)
+            if estimate.loss <= allowed(optimum):
                 break
-            # Where a hold and a limit say the same, their multipliers say little.
+            # Where a setpoint and a limit coincide, their multipliers say little.
             left = [key for key in candidates if key not in released]
-            suspects = sorted(left, key=found.pulls.__getitem__, reverse=True)[:_SUSPECTS]
-            released.append(min(suspects, key=lambda key: outcome(optimum, [*released, key]).loss))
+            shortlist = sorted(left, key=estimate.contributions.__getitem__, reverse=True)[
+                :_SHORTLIST
+            ]
+            released.append(min(shortlist, key=lambda key: outcome(optimum, [*released, key]).loss))
             hardest.append(optimum)
     # An early choice may have become needless through later ones.
-    for key in released[:-1][:_MOST_RECONSIDERED]:
+    for key in released[:-1][:_MAX_RECONSIDERED]:
         fewer = [other for other in released if other != key]
         if all(outcome(o, fewer).loss <= allowed(o) for o in (*hardest, *optima)):
             released = fewer

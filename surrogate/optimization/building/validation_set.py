@@ -1,4 +1,4 @@
-"""The scenarios on which a tolerance is claimed, which no surrogate has been tried in before."""
+"""The validation set of a build: random scenarios that no surrogate has been checked in."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,14 +9,15 @@ from surrogate.optimization.building.acceptance import AcceptanceCriterion
 from surrogate.optimization.building.envelope import Envelope, Scenario, ScenarioOptima
 from surrogate.optimization.building.validation import ScenarioCheck
 
-_MOST_SUSPECTS, _SUSPECT = 3, 0.15  # fresh scenarios to look around, and their least excess
+_MAX_CENTRES, _MIN_ERROR_RATIO = 3, 0.15  # of the scenarios around which more are drawn
 
 
 class ValidationSet:
-    """Their optima are most of a build's cost, so one that no trial has seen is kept.
+    """Validation scenarios, whose rigorous optima are cached until they are used.
 
-    `affords` says whether there are runs for one more optimum, and then for so many trials. Once
-    there are not, fewer scenarios are given, and that `is_cut_short`.
+    Those optima are most of a build's cost. `affords` says whether there are runs for one more
+    optimum, and then for so many checks. Once there are not, fewer scenarios are returned, and
+    `is_cut_short` is set.
     """
 
     def __init__(
@@ -29,33 +30,39 @@ class ValidationSet:
     ) -> None:
         self._name, self._envelope, self._optima, self._affords = name, envelope, optima, affords
         self._random = np.random.default_rng([seed, 1])
-        self._unseen: list[Scenario] = []
+        self._unused: list[Scenario] = []
         self.is_cut_short = False
 
-    def anywhere(self, count: int) -> list[Scenario]:
-        if missing := count - len(self._unseen):
+    def draw(self, count: int) -> list[Scenario]:
+        """Return `count` unused scenarios from the whole envelope, drawing new ones as needed."""
+        if missing := count - len(self._unused):
             points = self._envelope.for_validation(missing, self._random)
-            self._unseen += self._solve(points, "optima for validation", len(self._unseen))
-        return list(self._unseen)
+            self._unused += self._solve(points, "optima for validation", len(self._unused))
+        return list(self._unused)
 
-    def forget(self, trials: Sequence[ScenarioCheck]) -> None:
-        seen = {trial.scenario for trial in trials}
-        self._unseen = [scenario for scenario in self._unseen if scenario not in seen]
+    def discard(self, checks: Sequence[ScenarioCheck]) -> None:
+        """Remove the scenarios that these checks have used."""
+        used = {check.scenario for check in checks}
+        self._unused = [scenario for scenario in self._unused if scenario not in used]
 
-    def near_the_worst(
-        self, validated: Sequence[ScenarioCheck], standard: AcceptanceCriterion
+    def draw_near_worst(
+        self, validated: Sequence[ScenarioCheck], criterion: AcceptanceCriterion
     ) -> list[Scenario]:
-        """Half as many again, near those that came closest to failing."""
-        worst = sorted(validated, key=standard.excess, reverse=True)[:_MOST_SUSPECTS]
-        suspects = [trial.scenario.values for trial in worst if standard.excess(trial) > _SUSPECT]
-        if not suspects or self.is_cut_short:
+        """Return half as many scenarios again, near those that came closest to failing."""
+        worst = sorted(validated, key=criterion.error_ratio, reverse=True)[:_MAX_CENTRES]
+        centres = [
+            check.scenario.values
+            for check in worst
+            if criterion.error_ratio(check) > _MIN_ERROR_RATIO
+        ]
+        if not centres or self.is_cut_short:
             return []
-        points = self._envelope.around(np.array(suspects), len(validated) // 2, self._random)
+        points = self._envelope.around(np.array(centres), len(validated) // 2, self._random)
         return self._solve(points, "optima near the worst", 0)
 
     def _solve(self, points: Array, label: str, waiting: int) -> list[Scenario]:
-        def may_go_on(found: int) -> bool:
-            self.is_cut_short |= not self._affords(waiting + found + 1)
+        def should_continue(solved: int) -> bool:
+            self.is_cut_short |= not self._affords(waiting + solved + 1)
             return not self.is_cut_short
 
-        return self._optima.solve(points, f"{self._name}: {label}", may_go_on)
+        return self._optima.solve(points, f"{self._name}: {label}", should_continue)

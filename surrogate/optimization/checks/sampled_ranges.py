@@ -1,4 +1,4 @@
-"""Given values, and optima, that lie outside what the surrogates were made for."""
+"""Checks that given values and optima lie within the surrogates' sampled ranges."""
 
 from collections.abc import Collection
 
@@ -11,21 +11,24 @@ from surrogate.optimization.structure.wiring import Wiring
 
 
 def require_sampled(wiring: Wiring, *, but: Collection[str] = ()) -> None:
-    """Solvers ignore the bounds of a fixed variable, and the surrogate would extrapolate."""
-    for member in (m for m in wiring.members if m.surrogate):
-        for v in member.ranges:
-            variable, slack = member.block.inputs[v.name], OPTIMUM_ACCURACY * (v.upper - v.lower)
-            if not variable.fixed or f"{member.name}.{v.name}" in but or variable.value is None:
+    """Raise an InputError if a fixed input that is not in `but` is outside its sampled range.
+
+    Solvers ignore the bounds of a fixed variable, so the surrogate would extrapolate.
+    """
+    for unit in (unit for unit in wiring.units if unit.surrogate):
+        for v in unit.ranges:
+            variable, margin = unit.block.inputs[v.name], OPTIMUM_ACCURACY * (v.upper - v.lower)
+            if not variable.fixed or f"{unit.name}.{v.name}" in but or variable.value is None:
                 continue
-            if not v.lower - slack <= variable.value <= v.upper + slack:
+            if not v.lower - margin <= variable.value <= v.upper + margin:
                 raise InputError(
-                    f"{member.name}.{v.name} is fixed at {variable.value:.8g}, outside the "
+                    f"{unit.name}.{v.name} is fixed at {variable.value:.8g}, outside the "
                     f"sampled range {v.lower:.8g} to {v.upper:.8g}. Sample a wider range."
                 )
 
 
-def beyond_the_envelope(wiring: Wiring, tolerance: float) -> list[str]:
-    """A warning, if the surrogates were built to a `tolerance` that does not cover these values."""
+def describe_envelope_violations(wiring: Wiring, tolerance: float) -> list[str]:
+    """Return a warning if a given value is outside the envelope of a build to `tolerance`."""
     outside = [
         f"{key} = {wiring.ports[key].value:.6g}"
         for key, v in wiring.envelope.items()
@@ -35,23 +38,25 @@ def beyond_the_envelope(wiring: Wiring, tolerance: float) -> list[str]:
         return []
     return [
         f"{', '.join(outside)} is outside the envelope that the surrogates were built for, so "
-        "their tolerance does not hold. Widen its bounds and build again."
+        "their tolerance does not apply. Widen its bounds and build again."
     ]
 
 
-def far_from_rows(wiring: Wiring) -> list[str]:
-    """A warning for each table's surrogate whose present inputs lie in a gap between its rows.
+def describe_data_gaps(wiring: Wiring) -> list[str]:
+    """Return a warning for each table's surrogate whose current inputs are far from its data.
 
-    An optimizer seeks such places out, since nothing there keeps a fit from looking good.
+    An optimizer is drawn to such gaps, since no data there correct an optimistic fit.
     """
     notes = []
-    for member in wiring.members:
-        point = [variable.value for variable in member.axes]
-        if member.surrogate and is_far_from_rows(member.surrogate, np.array([point]))[0]:
-            place = ", ".join(f"{v.name} = {x:.6g}" for v, x in zip(member.surrogate.inputs, point))
+    for unit in wiring.units:
+        point = [variable.value for variable in unit.axes]
+        if unit.surrogate and is_far_from_rows(unit.surrogate, np.array([point]))[0]:
+            location = ", ".join(
+                f"{v.name} = {x:.6g}" for v, x in zip(unit.surrogate.inputs, point)
+            )
             notes.append(
-                f"The optimum ({place}) is far from every row that {member.name!r} was fitted to, "
-                "so its error figures do not hold there. Add runs near it, or keep the optimizer "
+                f"The optimum ({location}) is far from every row that {unit.name!r} was fitted to, "
+                "so its error figures do not apply there. Add runs near it, or keep the optimizer "
                 "away with a constraint."
             )
     return notes

@@ -1,4 +1,4 @@
-"""A working copy of the user's model, so that theirs stays as it is."""
+"""A working copy of the user's Pyomo model, which leaves the original unchanged."""
 
 import copyreg
 from collections.abc import Sequence
@@ -20,11 +20,11 @@ from surrogate.model.roles import Given
 
 
 @dataclass(frozen=True)
-class Copy:
-    """Its Arcs are expanded. Its `disturbances` are fixed Vars and its `decisions` free ones, even
-    where they were Params.
+class ModelCopy:
+    """A copy of a Pyomo model, with its Arcs expanded.
 
-    `originals` has the path in the user's model of each Var and Param that stands for one there.
+    Its `disturbances` are fixed Vars and its `decisions` free ones, even where they were Params.
+    `originals` has the path in the user's model of each Var and Param that represents one there.
     """
 
     model: Pyomo
@@ -33,15 +33,16 @@ class Copy:
     originals: ComponentMap
 
 
-def copy_of(model: Pyomo, given: Sequence[Given]) -> Copy:
+def copy_model(model: Pyomo, given: Sequence[Given]) -> ModelCopy:
+    """Copy the model, and turn the `given` disturbances and decisions into Vars."""
     require_known_model(model, Arc)  # what is unknown may not survive the copy
-    twin = _clone(model)
-    originals = ComponentMap((leaf, ComponentUID(leaf)) for leaf in _changeable(twin))
-    if any(True for _ in twin.component_data_objects(Arc, active=True)):
-        pyo.TransformationFactory("network.expand_arcs").apply_to(twin)
+    clone = _clone(model)
+    originals = ComponentMap((leaf, ComponentUID(leaf)) for leaf in _changeable(clone))
+    if any(True for _ in clone.component_data_objects(Arc, active=True)):
+        pyo.TransformationFactory("network.expand_arcs").apply_to(clone)
     disturbances, decisions, substitutes = [], [], {}
     for role in given:
-        variable = original = twin_of(role.component, model, twin)
+        variable = original = counterpart_in(role.component, model, clone)
         if not original.is_variable_type():
             variable = substitutes[id(original)] = _variable_for(original)
             originals[variable] = ComponentUID(original)
@@ -55,8 +56,8 @@ def copy_of(model: Pyomo, given: Sequence[Given]) -> Copy:
             variable.unfix()
             decisions.append(replace(role, component=variable))
     if substitutes:
-        _substitute(twin, substitutes)
-    return Copy(twin, disturbances, decisions, originals)
+        _substitute(clone, substitutes)
+    return ModelCopy(clone, disturbances, decisions, originals)
 
 
 def _clone(model: Pyomo) -> Pyomo:
@@ -85,25 +86,29 @@ def _variable_for(parameter: Pyomo) -> Pyomo:
     return variable
 
 
-def twin_of(component: Pyomo, model: Pyomo, twin: Pyomo) -> Pyomo:
+def counterpart_in(component: Pyomo, model: Pyomo, clone: Pyomo) -> Pyomo:
+    """Return the component of the clone that corresponds to one of the `model`."""
     if component.model() is not model:
         raise InputError(f"{component.name} is no part of the model {model.name!r}.")
-    return twin.find_component(ComponentUID(component))
+    return clone.find_component(ComponentUID(component))
 
 
 def _substitute(model: Pyomo, substitutes: dict[int, Pyomo]) -> None:
-    """Everywhere. A bound that comes to hold a Var must be a constraint instead."""
+    """Substitute throughout the model. A bound that then contains a Var becomes a constraint."""
     visitor = ExpressionReplacementVisitor(
         substitutes, descend_into_named_expressions=False, remove_named_expressions=False
     )
     named = model.component_data_objects((pyo.Expression, pyo.Objective), active=None)
-    for holder in (*named, *active_constraints(model)):
-        if holder.expr is None or (new := visitor.walk_expression(holder.expr)) is holder.expr:
+    for component in (*named, *active_constraints(model)):
+        if (
+            component.expr is None
+            or (new := visitor.walk_expression(component.expr)) is component.expr
+        ):
             continue
-        if holder.ctype is pyo.Constraint and new.nargs() == 3:
-            _set_range(holder, *new.args)
+        if component.ctype is pyo.Constraint and new.nargs() == 3:
+            _set_range(component, *new.args)
         else:
-            holder.set_value(new)
+            component.set_value(new)
     for variable in list(model.component_data_objects(pyo.Var)):
         for side, sign in (("lower", -1), ("upper", 1)):
             bound = getattr(variable, side)
@@ -113,7 +118,7 @@ def _substitute(model: Pyomo, substitutes: dict[int, Pyomo]) -> None:
 
 
 def _set_range(constraint: Pyomo, lower: Pyomo, body: Pyomo, upper: Pyomo) -> None:
-    """Pyomo takes a constraint with two ends only if both are constant, and these may not be."""
+    """Split a two-sided constraint, since Pyomo requires both of its ends to be constant."""
     if lower is upper:
         constraint.set_value(body == upper)
     else:

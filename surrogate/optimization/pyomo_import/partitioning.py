@@ -1,8 +1,9 @@
-"""Where to cut a unit out of a Pyomo flowsheet, and which variables are left to choose.
+"""Partitioning of a Pyomo flowsheet's variables into roles, by bipartite matching.
 
-Equations have no direction, so the roles come from a matching of equations with variables. What a
-unit's equations leave open is an inlet if an Arc feeds it or if it belongs to another block, and
-otherwise an input. What they determine is an output if anything outside the unit reads it.
+Equations have no direction, so the roles come from a matching of equations with variables. A
+variable that a unit's equations leave free is an inlet if an Arc feeds it or if it belongs to
+another block, and otherwise an input. One that they determine is an output if anything outside the
+unit reads it.
 """
 
 from collections.abc import Sequence
@@ -31,9 +32,11 @@ _TIER = 10.0
 
 
 @dataclass(frozen=True)
-class Cut:
-    """Places among the flowsheet's components. The `inlets` include disturbances, and the `outputs`
-    may include inputs."""
+class UnitPartition:
+    """A unit's variables by role, as indices of the flowsheet's components.
+
+    The `inlets` include disturbances, and the `outputs` may include inputs.
+    """
 
     unit: Pyomo
     inlets: list[int]
@@ -41,16 +44,19 @@ class Cut:
     states: list[int]
     outputs: list[int]
 
-    def with_freedom(self, free: Sequence[int]) -> "Cut":
-        """An input that the flowsheet's other equations determine is an inlet."""
-        bound = [k for k in self.inputs if k not in free]
-        inputs = [k for k in self.inputs if k not in bound]
-        outputs = [k for k in self.outputs if k not in bound]
-        return replace(self, inlets=self.inlets + bound, inputs=inputs, outputs=outputs)
+    def with_decisions(self, free: Sequence[int]) -> "UnitPartition":
+        """Return the partition in which each input that is not `free` has become an inlet."""
+        determined = [k for k in self.inputs if k not in free]
+        inputs = [k for k in self.inputs if k not in determined]
+        outputs = [k for k in self.outputs if k not in determined]
+        return replace(self, inlets=self.inlets + determined, inputs=inputs, outputs=outputs)
 
 
-class Cutter:
-    """The `system` is the whole `model`, whose given components are its disturbances."""
+class Partitioner:
+    """The assignment of roles in a `model`, from the incidence matrix of its whole `system`.
+
+    The system's given components are the disturbances.
+    """
 
     def __init__(self, name: str, model: Pyomo, system: Subsystem) -> None:
         self._system, self._components = system, system.components
@@ -60,11 +66,13 @@ class Cutter:
         self._arcs = directed_arcs(model)
         self._ranks = likeliness(self._components)
         # The rows that are no equations: inequalities, and the objective
-        self._others = system.pattern_of([m.value for m in system.margins] + system.results)
-        self._owners = [m.owner for m in system.margins] + [model] * len(system.results)
+        self._others = system.pattern_of(
+            [margin.value for margin in system.margins] + system.results
+        )
+        self._owners = [margin.owner for margin in system.margins] + [model] * len(system.results)
 
-    def cut(self, unit: Pyomo, chosen: Sequence[int]) -> Cut:
-        """The places `chosen` are inputs if they can be."""
+    def partition(self, unit: Pyomo, chosen: Sequence[int]) -> UnitPartition:
+        """Return a unit's partition. The indices `chosen` become inputs if they can."""
         system = self._system
         own_equations, own_others = _within(system.equations, unit), _within(self._owners, unit)
         if not own_equations.any():
@@ -72,57 +80,62 @@ class Cutter:
                 f"{unit.name} has no active equations, so there is nothing to replace. Leave it "
                 "out of the units."
             )
-        inside = _held(system.incidence[own_equations]) | _held(self._others[own_others])
-        outside = _held(system.incidence[~own_equations]) | _held(self._others[~own_others])
+        inside = _occurs_in(system.incidence[own_equations]) | _occurs_in(self._others[own_others])
+        outside = _occurs_in(system.incidence[~own_equations]) | _occurs_in(
+            self._others[~own_others]
+        )
         is_fed = self._fed([arc for arc in self._arcs if not is_within(arc, unit)])
         comes_in = is_fed | ~_within(self._components, unit)
-        places = np.flatnonzero(inside & ~self._is_given)
+        indices = np.flatnonzero(inside & ~self._is_given)
         tiers = np.where(comes_in, _FIRST, _USUAL)
         tiers[list(chosen)] -= 1
         ranks = self._ranks + _TIER * tiers
-        free = places[left_free(system.incidence[own_equations][:, places], ranks[places])]
+        free = indices[left_free(system.incidence[own_equations][:, indices], ranks[indices])]
         inlets = [*np.flatnonzero(inside & self._is_given), *free[comes_in[free]]]
-        return Cut(
+        return UnitPartition(
             unit,
             inlets=[int(k) for k in inlets],
             inputs=free[~comes_in[free]].tolist(),
-            states=np.setdiff1d(places, free).tolist(),
-            outputs=np.setdiff1d(places[outside[places]], inlets).tolist(),
+            states=np.setdiff1d(indices, free).tolist(),
+            outputs=np.setdiff1d(indices[outside[indices]], inlets).tolist(),
         )
 
-    def decisions(self, cuts: Sequence[Cut], chosen: Sequence[int]) -> list[int]:
-        """The places that determine all others: those `chosen`, the units' inputs as far as they
-        are free, and then what the other units leave open once their feeds are given."""
+    def decisions(self, partitions: Sequence[UnitPartition], chosen: Sequence[int]) -> list[int]:
+        """Return the indices of the variables that determine all others.
+
+        First come those `chosen`, then the units' inputs as far as they are free, and then what the
+        other units leave free once their feeds are given.
+        """
         tiers = np.where(self._open_with_feeds_given(), _USUAL, _LATE)
-        for cut in cuts:
-            tiers[cut.states], tiers[cut.inputs] = _LAST, _EARLY
+        for partition in partitions:
+            tiers[partition.states], tiers[partition.inputs] = _LAST, _EARLY
         tiers[list(chosen)] = _FIRST
-        places = np.flatnonzero(~self._is_given)
-        ranks = (self._ranks + _TIER * tiers)[places]
-        free: list[int] = places[left_free(self._system.incidence[:, places], ranks)].tolist()
-        if bound := [self._components[k].name for k in chosen if k not in free]:
+        indices = np.flatnonzero(~self._is_given)
+        ranks = (self._ranks + _TIER * tiers)[indices]
+        free: list[int] = indices[left_free(self._system.incidence[:, indices], ranks)].tolist()
+        if determined := [self._components[k].name for k in chosen if k not in free]:
             raise InputError(
-                f"The decision {listing(bound)} follows from the equations and the other "
+                f"The decision {listing(determined)} follows from the equations and the other "
                 f"decisions. The model leaves {len(free)} to choose."
             )
         return free
 
     def _fed(self, arcs: Sequence[Pyomo]) -> Array:
-        """Whether each component is a member of the destination of one of these Arcs."""
+        """Return a mask of the components in the destination Ports of these Arcs."""
         fed = ComponentSet(v for arc in arcs for v in port_variables(arc.destination))
         return np.array([component in fed for component in self._components], dtype=bool)
 
     def _open_with_feeds_given(self) -> Array:
-        """Whether each component is left open by the equations that are no Arc's."""
+        """Return a mask of the components that the equations outside the Arcs leave free."""
         arcs = self._arcs
         expanded = ComponentSet(
             arc.expanded_block for arc in arcs if arc.expanded_block is not None
         )
         rows = [row.parent_block() not in expanded for row in self._system.equations]
-        places = np.flatnonzero(~self._fed(arcs) & ~self._is_given)
-        local = self._system.incidence[np.array(rows, dtype=bool)][:, places]
+        indices = np.flatnonzero(~self._fed(arcs) & ~self._is_given)
+        local = self._system.incidence[np.array(rows, dtype=bool)][:, indices]
         is_open = np.zeros(len(self._components), dtype=bool)
-        is_open[places[left_free(local[matchable_rows(local)], self._ranks[places])]] = True
+        is_open[indices[left_free(local[matchable_rows(local)], self._ranks[indices])]] = True
         return is_open
 
 
@@ -130,6 +143,6 @@ def _within(components: Sequence[Pyomo], block: Pyomo) -> Array:
     return np.array([is_within(component, block) for component in components], dtype=bool)
 
 
-def _held(incidence: sparse.csr_array) -> Array:
-    """Whether any of these rows holds each component."""
+def _occurs_in(incidence: sparse.csr_array) -> Array:
+    """Return a mask of the components that occur in any of these rows."""
     return np.bincount(incidence.indices, minlength=incidence.shape[1]) > 0

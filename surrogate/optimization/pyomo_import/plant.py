@@ -1,4 +1,4 @@
-"""A copy of a Pyomo flowsheet, in which some units have given way to Submodels of themselves."""
+"""Import of a Pyomo flowsheet, with some of its blocks replaced by Submodels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -25,28 +25,29 @@ from surrogate.model.roles import (
     require_block,
     warn_of_lone_fractions,
 )
-from surrogate.optimization.pyomo_import.copying import Copy, copy_of, twin_of
-from surrogate.optimization.pyomo_import.partitioning import Cut, Cutter
-from surrogate.optimization.pyomo_import.units import ImportedUnit, take_out
+from surrogate.optimization.pyomo_import.copying import ModelCopy, copy_model, counterpart_in
+from surrogate.optimization.pyomo_import.partitioning import Partitioner, UnitPartition
+from surrogate.optimization.pyomo_import.units import ImportedUnit, extract_unit
 from surrogate.optimization.structure.units import bounds_of
 from surrogate.optimization.structure.wiring import Wiring
 
 _UNNAMED = "unknown"  # what Pyomo calls a model that has no name
-_SIZE_OF_A_SUM = 1.0  # of fractions
+_SCALE_OF_A_SUM = 1.0  # of fractions
 
 
 @dataclass(frozen=True)
 class ImportedPlant:
-    """`system` has all of the copy's equations, from before its units were taken out.
+    """A copy of a Pyomo flowsheet, with the units that were extracted from it.
 
-    `decisions` are the variables that determine the rest, by their names in the flowsheet. Those
-    that are no inputs of the units are its `own`. `labels` are short names of other variables.
+    `system` has all of the copy's equations, from before the extraction. `decisions` are the
+    variables that determine the rest, by their names in the flowsheet. Those that are no inputs of
+    the units are its `own`. `labels` are short names of other variables.
     """
 
     name: str
-    copy: Copy
+    copy: ModelCopy
     system: Subsystem
-    sizes: Array
+    scales: Array
     objective: Pyomo | None
     units: list[ImportedUnit]
     decisions: dict[str, Pyomo]
@@ -54,36 +55,45 @@ class ImportedPlant:
     labels: ComponentMap
 
 
-def take_apart(
+def partition_plant(
     model: Any, units: Any, disturbances: Mapping[str, Any] | None, decisions: Any
 ) -> ImportedPlant:
-    """The arguments are those of `Flowsheet.from_pyomo`."""
+    """Copy the model and extract its units. The arguments are those of `Flowsheet.from_pyomo`."""
     require_block(model, "Flowsheet.from_pyomo needs")
     model = model.model()
     name = "flowsheet" if model.local_name == _UNNAMED else model.local_name
     blocks = _named_units(units)
     given = distinct(_given("disturbance", disturbances) + _given("decision", decisions))
     warn_of_lone_fractions(model, given)
-    copy = copy_of(model, given)
+    copy = copy_model(model, given)
     objective = sole_objective(copy.model)
     system = _system_of(name, copy, objective)
 
-    places = ComponentMap((component, k) for k, component in enumerate(system.components))
-    chosen = [places[role.component] for role in copy.decisions]
-    cutter = Cutter(name, copy.model, system)
-    cuts = [cutter.cut(twin_of(block, model, copy.model), chosen) for block in blocks.values()]
-    free = cutter.decisions(cuts, chosen)
-    cuts = [cut.with_freedom(free) for cut in cuts]
+    indices = ComponentMap((component, k) for k, component in enumerate(system.components))
+    chosen = [indices[role.component] for role in copy.decisions]
+    partitioner = Partitioner(name, copy.model, system)
+    partitions = [
+        partitioner.partition(counterpart_in(block, model, copy.model), chosen)
+        for block in blocks.values()
+    ]
+    free = partitioner.decisions(partitions, chosen)
+    partitions = [partition.with_decisions(free) for partition in partitions]
 
     labels = names_in_flowsheet(copy.model)
     names = ComponentMap((role.component, role.name) for role in copy.disturbances + copy.decisions)
-    taken = [take_out(key, cut, system, names) for key, cut in zip(blocks, cuts)]
-    inputs = {f"{unit.name}.{key}": v for unit in taken for key, v in unit.inputs.items()}
-    left = [system.components[k] for k in free if not any(k in cut.inputs for cut in cuts)]
+    extracted = [
+        extract_unit(key, partition, system, names) for key, partition in zip(blocks, partitions)
+    ]
+    inputs = {f"{unit.name}.{key}": v for unit in extracted for key, v in unit.inputs.items()}
+    left = [
+        system.components[k]
+        for k in free
+        if not any(k in partition.inputs for partition in partitions)
+    ]
     own = {names.get(v) or labels.get(v) or v.name: v for v in left}
-    sizes = _prepare_the_rest(system, cuts, free)
+    scales = _initialize_copy(system, partitions, free)
     return ImportedPlant(
-        name, copy, system, sizes, objective, taken, own | inputs, list(own), labels
+        name, copy, system, scales, objective, extracted, own | inputs, list(own), labels
     )
 
 
@@ -108,38 +118,38 @@ def install(plant: ImportedPlant, wiring: Wiring) -> None:
         model.objective = pyo.Objective(expr=plant.objective.expr, sense=plant.objective.sense)
         wiring.objective_unit = unit_of_cost(plant.objective.expr)
     wiring.labels.update(plant.labels)
-    wiring.sizes.update(zip(plant.system.components, plant.sizes.tolist()))
+    wiring.scales.update(zip(plant.system.components, plant.scales.tolist()))
     for role in plant.copy.disturbances:
-        _name(wiring, role.name, role.component)
+        _add_port(wiring, role.name, role.component)
         nominal = float(role.component.value)
         wiring.envelope[role.name] = Variable(role.name, nominal, role.lower, role.upper)
     for name in plant.own:
-        _name(wiring, name, plant.decisions[name])
-        wiring.adopted.append(plant.decisions[name])
+        _add_port(wiring, name, plant.decisions[name])
+        wiring.imported_decisions.append(plant.decisions[name])
     for unit in plant.units:
         _connect(wiring, unit)
-    model.scaling_factor.update((variable, 1 / size) for variable, size in wiring.sizes.items())
+    model.scaling_factor.update((variable, 1 / scale) for variable, scale in wiring.scales.items())
 
 
-def _name(wiring: Wiring, name: str, variable: Pyomo) -> None:
-    wiring.claim(name)
-    wiring.ports[name], wiring.units[name] = variable, unit_of(variable)
+def _add_port(wiring: Wiring, name: str, variable: Pyomo) -> None:
+    wiring.check_new_name(name)
+    wiring.ports[name], wiring.units_of_measure[name] = variable, unit_of(variable)
     wiring.guesses[name] = variable.value
 
 
 def _connect(wiring: Wiring, unit: ImportedUnit) -> None:
-    block = wiring.parts[unit.name]
+    block = wiring.blocks[unit.name]
     for key, source in unit.feeds.items():
         wiring.connect_stream(source, f"{unit.name}.{key}")
-        wiring.sizes[block.inputs[key]] = wiring.sizes.get(source, _SIZE_OF_A_SUM)
-    for key, target in unit.ties.items():
+        wiring.scales[block.inputs[key]] = wiring.scales.get(source, _SCALE_OF_A_SUM)
+    for key, target in unit.links.items():
         wiring.model.ties[f"{unit.name}.{key}"] = target == block.outputs[key]
-    for key, target in (unit.outputs | unit.ties).items():
-        wiring.sizes[block.outputs[key]] = wiring.sizes.get(target, _SIZE_OF_A_SUM)
+    for key, target in (unit.outputs | unit.links).items():
+        wiring.scales[block.outputs[key]] = wiring.scales.get(target, _SCALE_OF_A_SUM)
 
 
 def _named_units(units: Any) -> dict[str, Pyomo]:
-    """From a dict, a list or one block."""
+    """Return the units' blocks by name, from a dict, a list or one block."""
     is_named = isinstance(units, Mapping) and not hasattr(units, "ctype")
     if is_named:
         blocks = list(named(units, "units").values())
@@ -148,7 +158,7 @@ def _named_units(units: Any) -> dict[str, Pyomo]:
     for block in blocks:
         require_block(block, "Each of the units must be")
     if not is_named:
-        blocks = [part for block in blocks for part in parts_of(block)]
+        blocks = [element for block in blocks for element in parts_of(block)]
     for k, block in enumerate(blocks):
         if block.parent_block() is None:
             raise InputError("The whole model cannot be one of its units. Use from_pyomo for that.")
@@ -158,7 +168,7 @@ def _named_units(units: Any) -> dict[str, Pyomo]:
 
 
 def _shortest_names(blocks: Sequence[Pyomo]) -> list[str]:
-    """Each one's own name, or its whole path where that is needed."""
+    """Return each block's local name, or its whole path where that is ambiguous."""
     short = [block.local_name for block in blocks]
     return [name if short.count(name) == 1 else block.name for name, block in zip(short, blocks)]
 
@@ -168,8 +178,8 @@ def _given(kind: str, entries: Mapping[str, Any] | None) -> list[Given]:
     return [role for key, entry in pairs for role in given_of(kind, key, entry)]
 
 
-def _system_of(name: str, copy: Copy, objective: Pyomo | None) -> Subsystem:
-    """Its given components are the disturbances, and its one result is the objective."""
+def _system_of(name: str, copy: ModelCopy, objective: Pyomo | None) -> Subsystem:
+    """Return the copy's equations, with the disturbances given and the objective as the result."""
     disturbances = [role.component for role in copy.disturbances]
     system = Subsystem(copy.model, disturbances, [] if objective is None else [objective.expr])
     is_used = ComponentMap(zip(system.components, system.is_used))
@@ -182,17 +192,19 @@ def _system_of(name: str, copy: Copy, objective: Pyomo | None) -> Subsystem:
     return system
 
 
-def _prepare_the_rest(system: Subsystem, cuts: Sequence[Cut], free: Sequence[int]) -> Array:
-    """Give the copy's variables values, and bounds that are no guards. Returns their sizes."""
-    footing = initialize_roughly(system, free)
-    lower, upper = footing.bounds
-    for cut in cuts:  # a limit that is held twice has no multiplier of its own
-        inner = cut.states + cut.inputs
+def _initialize_copy(
+    system: Subsystem, partitions: Sequence[UnitPartition], free: Sequence[int]
+) -> Array:
+    """Set the variables' values, replace their guarding bounds, and return their scales."""
+    initial = initialize_roughly(system, free)
+    lower, upper = initial.bounds
+    for partition in partitions:  # a limit that is imposed twice has no unique multiplier
+        inner = partition.states + partition.inputs
         lower[inner], upper[inner] = -np.inf, np.inf
     for k, variable in enumerate(system.unknowns, len(system.given)):
         variable.domain = pyo.Reals
         for side, bound, own in zip(("lower", "upper"), (lower[k], upper[k]), bounds_of(variable)):
             if bound != own:  # any other stays as it was written, and so follows its Params
                 setattr(variable, side, float(bound))
-        variable.set_value(float(footing.values[k]), skip_validation=True)
-    return footing.sizes
+        variable.set_value(float(initial.values[k]), skip_validation=True)
+    return initial.sizes

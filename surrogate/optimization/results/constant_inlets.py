@@ -1,8 +1,8 @@
-"""The limits that a flowsheet's surrogates cannot price.
+"""Shadow prices on surrogates, and detection of those that constant inlets make invalid.
 
-A limit that always binds may pin an inlet, which the next unit's surrogate then takes as constant.
-Relaxing the limit would move that inlet, and the surrogate knows nothing of what would follow. So
-that multiplier is not the limit's price, however accurate the fit.
+A constraint that is always active may fix an inlet, which the next unit's surrogate then takes as
+constant. Relaxing the constraint would change that inlet, and the surrogate cannot predict the
+effect. So that multiplier is not the shadow price, however accurate the fit.
 """
 
 import numpy as np
@@ -16,54 +16,71 @@ from surrogate.optimization.assembly.sensitivities import active_in, shadow_pric
 from surrogate.optimization.solvers.surrogate_nlp import SurrogateNLP
 from surrogate.optimization.structure.identifiers import ConstraintId
 
-_RELAXED = 0.01  # of its size: by so much, a limit must be able to move with no constant following
-_LEAST_BAND = 1e-6  # of an inlet's size, so that round-off is not taken for a move
+_RELAXATION = 0.01  # of a constraint's scale: this must be possible with no constant changing
+_MIN_BAND = 1e-6  # of an inlet's scale, so that round-off is not taken for a change
 
 
-def prices_on_surrogates(
-    frame: GlassBoxNLP, problem: SurrogateNLP, found: KKTPoints, p: Array
+def surrogate_shadow_prices(
+    glass_box: GlassBoxNLP, problem: SurrogateNLP, optima: KKTPoints, p: Array
 ) -> dict[ConstraintId, Array]:
-    """At the optima for the rows of parameters `p`, with NaN where such a limit binds."""
-    prices = shadow_prices(active_in(problem.assembly, frame, found))
-    if not prices or not _constants(frame):
+    """Return the shadow prices at the optimum of each row of `p`, with NaN where invalid."""
+    prices = shadow_prices(active_in(problem.assembly, glass_box, optima))
+    if not prices or not _constants(glass_box):
         return prices
-    known: dict[bytes, list[ConstraintId]] = frame.kept(_blind_limits, frame.limits_key, dict)
-    for k, sides in enumerate(found.sides):
+    known: dict[bytes, list[ConstraintId]] = glass_box.cached(
+        _unpriced_constraints, glass_box.bounds_key, dict
+    )
+    for k, sides in enumerate(optima.sides):
         if sides.tobytes() not in known:
-            known[sides.tobytes()] = _blind_limits(frame, problem, found.x[k], p[k], sides)
-        for label in known[sides.tobytes()]:
-            prices[label][k] = np.nan
+            known[sides.tobytes()] = _unpriced_constraints(
+                glass_box, problem, optima.x[k], p[k], sides
+            )
+        for identifier in known[sides.tobytes()]:
+            prices[identifier][k] = np.nan
     return prices
 
 
-def _constants(frame: GlassBoxNLP) -> dict[int, float]:
-    """The place of each connected inlet that is taken as constant, and the width of its band."""
+def _constants(glass_box: GlassBoxNLP) -> dict[int, float]:
+    """Return the width of the band of each connected constant inlet, by its index."""
     return {
-        int(frame.places([variable])[0]): v.upper - v.lower
-        for member in frame.members
-        for v in (member.surrogate.constants if member.surrogate else ())
-        if frame.is_variable(variable := member.block.inputs[v.name])
+        int(glass_box.places([variable])[0]): v.upper - v.lower
+        for unit in glass_box.units
+        for v in (unit.surrogate.constants if unit.surrogate else ())
+        if glass_box.is_variable(variable := unit.block.inputs[v.name])
     }
 
 
-def _blind_limits(
-    frame: GlassBoxNLP, problem: SurrogateNLP, x: Array, p: Array, sides: Array
+def _unpriced_constraints(
+    glass_box: GlassBoxNLP, problem: SurrogateNLP, x: Array, p: Array, sides: Array
 ) -> list[ConstraintId]:
-    """Each binding limit is relaxed in turn, by the shortest move that keeps the others binding."""
-    binding, scale = np.flatnonzero(sides), frame.program.scale
-    labels = [problem.assembly.row_at(frame, k, int(sides[k])).identifier for k in binding.tolist()]
+    """Return the active constraints whose relaxation would change a constant inlet.
+
+    Each is relaxed in turn, by the shortest step that keeps the others active.
+    """
+    active, scale = np.flatnonzero(sides), glass_box.program.scale
+    identifiers = [
+        problem.assembly.row_at(glass_box, k, int(sides[k])).identifier for k in active.tolist()
+    ]
     jacobian = sparse.csr_array(problem.functions.linearize(x, p).jacobian)
-    equations = jacobian[np.flatnonzero(np.equal(*problem.instance(frame).g_range))]
+    equations = jacobian[np.flatnonzero(np.equal(*problem.instance(glass_box).g_range))]
     if equations.shape[0] >= len(x):
-        return labels
+        return identifiers
     try:
-        moves = null_basis(sparse.csc_array(equations), scale)
+        null_space = null_basis(sparse.csc_array(equations), scale)
     except SingularError:
-        return labels
-    slopes = sparse.vstack([sparse.eye_array(len(x)), jacobian], format="csr")[binding] @ moves
-    slopes /= positive_or(np.linalg.norm(slopes, axis=1))[:, None]
-    constants = _constants(frame)
-    places = list(constants)
-    bands = np.maximum(list(constants.values()), _LEAST_BAND * scale[places])
-    followed = _RELAXED * np.abs(moves[places] @ np.linalg.pinv(slopes)) > bands[:, None]
-    return [label for label, is_blind in zip(labels, followed.any(axis=0)) if is_blind]
+        return identifiers
+    gradients = (
+        sparse.vstack([sparse.eye_array(len(x)), jacobian], format="csr")[active] @ null_space
+    )
+    gradients /= positive_or(np.linalg.norm(gradients, axis=1))[:, None]
+    constants = _constants(glass_box)
+    indices = list(constants)
+    bands = np.maximum(list(constants.values()), _MIN_BAND * scale[indices])
+    leaves_band = (
+        _RELAXATION * np.abs(null_space[indices] @ np.linalg.pinv(gradients)) > bands[:, None]
+    )
+    return [
+        identifier
+        for identifier, is_unpriced in zip(identifiers, leaves_band.any(axis=0))
+        if is_unpriced
+    ]

@@ -1,4 +1,4 @@
-"""From a point of a flowsheet's program to the names and values in its result."""
+"""Translation of an NLP solution into a result's named values and warnings."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,49 +10,53 @@ from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.errors import listing, warn
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.solution import FlowsheetSolution
-from surrogate.optimization.checks.sampled_ranges import beyond_the_envelope, far_from_rows
+from surrogate.optimization.checks.sampled_ranges import (
+    describe_data_gaps,
+    describe_envelope_violations,
+)
 from surrogate.optimization.results.result import FlowsheetResult
-from surrogate.optimization.results.streams import scene_at
+from surrogate.optimization.results.streams import stream_values_at
 from surrogate.optimization.structure.choices import is_idle
 from surrogate.optimization.structure.identifiers import PortId, by_label
 from surrogate.optimization.structure.units import Unit, bounds_of
 from surrogate.optimization.structure.wiring import Wiring
 
 
-def free_variables(frame: GlassBoxNLP, rigorous: Sequence[Unit]) -> dict[str, Pyomo]:
-    """Those that the optimizer chooses, with the real inputs of the `rigorous` members."""
-    wiring = frame.wiring
+def free_variables(glass_box: GlassBoxNLP, rigorous: Sequence[Unit]) -> dict[str, Pyomo]:
+    """Return the decision variables by name, including the `rigorous` units' real inputs."""
+    wiring = glass_box.wiring
     free = [*wiring.declared, *wiring.chosen_inlets]
-    free += [member.block.outputs[name] for member in rigorous for name in member.real_inputs]
-    named = {frame.names[variable]: variable for variable in free if not variable.fixed}
+    free += [unit.block.outputs[name] for unit in rigorous for name in unit.real_inputs]
+    named = {glass_box.names[variable]: variable for variable in free if not variable.fixed}
     return {key: v for key, v in named.items() if key not in wiring.sources}
 
 
-def decisions_at(frame: GlassBoxNLP, x: Array, rigorous: Sequence[Unit]) -> dict[str, float]:
-    return {key: frame.value(v, x) for key, v in free_variables(frame, rigorous).items()}
+def decisions_at(glass_box: GlassBoxNLP, x: Array, rigorous: Sequence[Unit]) -> dict[str, float]:
+    """Return the values of the `free_variables` at x."""
+    return {key: glass_box.value(v, x) for key, v in free_variables(glass_box, rigorous).items()}
 
 
 def at_rigorous_point(
-    result: FlowsheetResult, frame: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]
+    result: FlowsheetResult, glass_box: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]
 ) -> FlowsheetResult:
-    """`result` with what the rigorous models give, which have these `signals` at x."""
-    values = frame.named(x)
+    """Return the result with the values at x, where the rigorous units have these `signals`."""
+    values = glass_box.named_values(x)
     return replace(
         result,
-        objective_rigorous_at_point=frame.objective(x),
-        inputs={key: values[key] for key in frame.wiring.real_inputs},
+        objective_rigorous_at_point=glass_box.objective(x),
+        inputs={key: values[key] for key in glass_box.wiring.real_inputs},
         values_at_point=values,
-        _scene=scene_at(frame, x, signals),
+        _stream_values=stream_values_at(glass_box, x, signals),
     )
 
 
 def with_sensitivities(result: FlowsheetResult, solution: FlowsheetSolution) -> FlowsheetResult:
     """Return the result with the solution's derivatives and shadow prices, less idle units'."""
-    sensitivities, wiring = solution.sensitivities(), solution.frame.wiring
+    sensitivities, wiring = solution.sensitivities(), solution.glass_box.wiring
     active = [each for each in sensitivities.shadow_prices if not is_idle(wiring, each.unit)]
     prices = by_label({each: sensitivities.shadow_prices[each] for each in active})
-    slopes = dict(sensitivities.derivatives)
-    return replace(result, slopes=slopes, prices=prices, _active=tuple(active))
+    derivatives = dict(sensitivities.derivatives)
+    return replace(result, slopes=derivatives, prices=prices, _active=tuple(active))
 
 
 def with_rigorous_reference(
@@ -62,13 +66,13 @@ def with_rigorous_reference(
     return replace(
         result,
         objective_rigorous_optimum=optimum.objective,
-        values_at_optimum=optimum.frame.named(optimum.x),
+        values_at_optimum=optimum.glass_box.named_values(optimum.x),
         _is_optimum_known=is_known,
     )
 
 
 def with_unchecked_units(result: FlowsheetResult, units: Iterable[Unit]) -> FlowsheetResult:
-    """Return the result with a note of the units whose surrogates stood in for rigorous models."""
+    """Return the result with a note of the units whose surrogates replaced rigorous models."""
     return replace(result, _unchecked_units=tuple(unit.name for unit in units))
 
 
@@ -79,31 +83,33 @@ def finalize_result(
 
     `tolerance` is that of the last build. The warnings in `issued` were given before the solve.
     """
-    notes = [*beyond_the_envelope(wiring, tolerance), *result.warnings]
-    notes += [*_describe_unchecked_units(result), *far_from_rows(wiring)]
+    notes = [*describe_envelope_violations(wiring, tolerance), *result.warnings]
+    notes += [*_describe_unchecked_units(result), *describe_data_gaps(wiring)]
     for note in notes:
         warn(note)
     return replace(
         result,
-        units={key: unit for key, unit in wiring.units.items() if unit},
+        units={key: unit for key, unit in wiring.units_of_measure.items() if unit},
         unconnected=wiring.unconnected,
         warnings=(*issued, *notes),
     )
 
 
 def _describe_unchecked_units(result: FlowsheetResult) -> list[str]:
-    """Return the warning on those units, if there are any."""
+    """Return the warning on units that were checked only as surrogates, if there are any."""
     names = result._unchecked_units
     return [f"The rigorous checks still use the surrogates of {listing(names)}."] if names else []
 
 
-def on_their_bounds(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResult:
-    """Put each setting with an active bound exactly on it. Ipopt stops just inside."""
-    settings, exact = result.decisions | result.inputs, {}
+def snap_to_active_bounds(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResult:
+    """Put each decision or input with an active bound exactly on it. Ipopt stops just inside."""
+    reported, exact = result.decisions | result.inputs, {}
     for constraint in result._active:
-        if constraint.bound is not None and (key := str(constraint.port)) in settings:
-            scale = max(abs(settings[key]), 1.0)
-            if abs(settings[key] - constraint.bound) <= SAME_POINT * _span(wiring, key, scale):
+        if constraint.bound is not None and (key := str(constraint.port)) in reported:
+            scale = max(abs(reported[key]), 1.0)
+            if abs(reported[key] - constraint.bound) <= SAME_POINT * _bound_width(
+                wiring, key, scale
+            ):
                 exact[key] = float(constraint.bound)
     decisions, inputs = (
         {key: exact.get(key, x) for key, x in values.items()}
@@ -112,28 +118,33 @@ def on_their_bounds(wiring: Wiring, result: FlowsheetResult) -> FlowsheetResult:
     return replace(result, decisions=decisions, inputs=inputs)
 
 
-def _span(wiring: Wiring, key: str, otherwise: float) -> float:
-    """Return the width of a setting's bounds, in its unit's model or in the flowsheet."""
+def _bound_width(wiring: Wiring, key: str, otherwise: float) -> float:
+    """Return the width of a variable's bounds, in its unit's model or in the flowsheet."""
     ranges = [bounds_of(wiring.ports[key])] if key in wiring.ports else []
-    for member in (m for m in wiring.members if m.engine):
-        ranges += [
-            (v.lower, v.upper) for v in member.layout.inputs if f"{member.name}.{v.name}" == key
-        ]
+    for unit in (unit for unit in wiring.units if unit.engine):
+        ranges += [(v.lower, v.upper) for v in unit.layout.inputs if f"{unit.name}.{v.name}" == key]
     return next((upper - lower for lower, upper in ranges if upper - lower < math.inf), otherwise)
 
 
-def edges_at(frame: GlassBoxNLP, x: Array) -> list[PortId]:
-    """The inputs that sit at an end of their sampled ranges."""
+def inputs_at_range_ends(glass_box: GlassBoxNLP, x: Array) -> list[PortId]:
+    """Return the inputs that are at an end of their sampled ranges."""
     return [
-        key for m in frame.members for key in m.edges(lambda variable: frame.value(variable, x))
+        key
+        for unit in glass_box.units
+        for key in unit.inputs_at_range_ends(lambda variable: glass_box.value(variable, x))
     ]
 
 
-def with_edges(result: FlowsheetResult, edges: Sequence[PortId]) -> FlowsheetResult:
-    """This warning comes first, since it is the likely cause of any others."""
-    if not edges:
+def add_range_end_warning(
+    result: FlowsheetResult, at_range_ends: Sequence[PortId]
+) -> FlowsheetResult:
+    """Return the result with a warning on inputs at the ends of their sampled ranges.
+
+    It comes first, since it is the likely cause of any other warnings.
+    """
+    if not at_range_ends:
         return result
-    ports = listing(map(str, edges))
+    ports = listing(map(str, at_range_ends))
     note = (
         f"The optimum rests on the edge of the sampled range of {ports}. Unless that "
         "edge is a real limit, the true optimum lies beyond it: sample a wider range."

@@ -1,26 +1,29 @@
-"""A flowsheet's units and streams, in plain names and numbers, as a report shows them."""
+"""A flowsheet's topology and stream values, as plain records for reports."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
+
+from surrogate._moved import renamed_attributes
 
 Kind = Literal["surrogate", "rigorous", "equations", "choice"]
 
 OUTSIDE = ""  # where feeds come from, and where products go
 
 
+@renamed_attributes(place="index")
 @dataclass(frozen=True)
 class Quantity:
-    """`place` is its position among the `figures` of a Scene."""
+    """A named value with its unit of measure, and its `index` in `StreamValues.values`."""
 
     name: str
     unit: str
-    place: int
+    index: int
 
 
 @dataclass(frozen=True)
 class Stream:
-    """All that passes between two units. It has a `name` if it was a Pyomo Arc or Port."""
+    """The quantities that pass between two units. Only a Pyomo Arc or Port gives it a `name`."""
 
     source: str
     target: str
@@ -29,13 +32,13 @@ class Stream:
 
 
 @dataclass(frozen=True)
-class Outline:
-    """What stays the same from one solve to the next.
+class Topology:
+    """A flowsheet's units and streams, which stay the same from one solve to the next.
 
-    `held` are the limits that the surrogates themselves hold, which therefore always bind. If it
-    `is_exact`, all its units are plain equations, and there is nothing to check. The decisions in
-    `stand_ins` are no more than the values of constraints. `setpoints` pairs each setpoint with the
-    one variable that it fixes, or with "". `binaries` are those of the choices' options.
+    `held` are the limits that the surrogates keep active. If it `is_exact`, all its units are plain
+    equations, and there is nothing to check. The decisions in `stand_ins` are only the values of
+    constraints. `setpoints` pairs each setpoint with the one variable that it fixes, or with "".
+    `binaries` are those of the choices' options.
     """
 
     name: str
@@ -51,16 +54,22 @@ class Outline:
     binaries: tuple[str, ...] = ()
 
 
+@renamed_attributes(figures="values")
 @dataclass(frozen=True)
-class Scene:
-    """An outline with the values of its quantities at one point, or NaN where those are unknown.
+class StreamValues:
+    """The values of a topology's quantities at one point, with NaN where they are unknown.
 
-    At a rigorous point, `room` has how far each named constraint is from being broken.
+    At a rigorous point, `room` has the slack of each named constraint.
     """
 
-    outline: Outline
-    figures: tuple[float, ...]
+    outline: Topology
+    values: tuple[float, ...]
     room: Mapping[str, float] = field(default_factory=dict)
 
     def value(self, quantity: Quantity) -> float:
-        return self.figures[quantity.place]
+        """Return the value of one quantity."""
+        return self.values[quantity.index]
+
+
+Outline = Topology  # its name in earlier pickles
+Scene = StreamValues  # its name in earlier pickles

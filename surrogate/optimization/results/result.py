@@ -1,17 +1,27 @@
-"""What solving a flowsheet gives."""
+"""The records that solving a flowsheet returns."""
 
 from dataclasses import dataclass, field, replace
 
-from surrogate.optimization.results.outline import Scene
+from surrogate._moved import renamed_attributes
+from surrogate.optimization.results.outline import StreamValues
 from surrogate.optimization.structure.identifiers import ConstraintId
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """A step of the search, at which each rigorous submodel was solved.
+    """One accepted step of the trust-region method, at which each rigorous unit was solved.
 
-    `move` is the largest change of a submodel's input or inlet, and `violation` the most by which
-    a rigorous submodel then disagreed with the flowsheet or broke a limit. Both are by size.
+    Attributes
+    ----------
+    objective
+        The objective after the step.
+    move
+        The largest scaled change of a unit's input or inlet.
+    violation
+        The largest scaled residual between a rigorous unit and the flowsheet, or violation of a
+        constraint.
+    decisions
+        The decisions after the step, by name.
     """
 
     objective: float
@@ -22,7 +32,17 @@ class Refinement:
 
 @dataclass(frozen=True)
 class LocalOptimum:
-    """One at which that many `starts` ended. It has not been checked on the rigorous models."""
+    """A local optimum from a multistart. It has not been checked on the rigorous models.
+
+    Attributes
+    ----------
+    objective
+        The objective there.
+    decisions
+        The decisions there, by name.
+    starts
+        The number of starts that ended there.
+    """
 
     objective: float
     decisions: dict[str, float]
@@ -31,35 +51,68 @@ class LocalOptimum:
 
 @dataclass(frozen=True)
 class UnitGap:
-    """What one unit's surrogate does to the objective, in the objective's own unit.
+    """The effect of one unit's surrogate on the objective, in the objective's unit of measure.
 
-    `fit_error` is by how much its fit raises the objective that the surrogates state, to first
-    order. `loss` is what the rigorous optimum loses if this unit alone holds its fixed setpoints
-    and its limits. That is None where it could not be computed, as for a black box.
+    Attributes
+    ----------
+    fit_error
+        The amount by which its fit raises the predicted objective, to first order.
+    loss
+        The loss against the rigorous optimum if only this unit keeps its fixed setpoints and its
+        active set. It is None where it could not be computed, as for a black box.
     """
 
     fit_error: float
     loss: float | None
 
 
+@renamed_attributes(_scene="_stream_values")
 @dataclass(frozen=True, repr=False)
 class FlowsheetResult:
-    """The optimum. Values are keyed by "unit.port" or by a variable's name.
+    """The optimum of a flowsheet. Values are keyed by "unit.port" or by a variable's name.
 
-    `values` belong to the surrogates. `values_at_point` are the rigorous submodels' answer to the
-    same `decisions`, and `values_at_optimum` their own optimum with all inputs free. These and the
-    two rigorous objectives are empty or None where the check could not be made. `inputs` holds the
-    real inputs u to apply, from the rigorous submodels if there are any. After a `refinement`, the
-    decisions are the refined ones, and only `values` and `objective_surrogate` are as before it.
-    `unconnected` has the inlets that nothing feeds, with the values at which they stayed.
+    The rigorous objectives and values are None or empty where the check could not be made. After a
+    refinement, only `values` and `objective_surrogate` still describe the surrogates' optimum. If
+    no unit has a surrogate, all values are rigorous.
 
-    `slopes` has the optimal objective's slope in each given value. `prices` has, for each limit
-    that binds, what the objective would gain if it were relaxed by one of its own units, or NaN if
-    the surrogates cannot tell. Both belong to the rigorous optimum if that is known. After a check,
-    `gaps` says what each unit's surrogate contributes to the error. `choices` names the option
-    taken in each choice. `optima` lists what several starts found, best first.
-
-    If no unit has a surrogate, there is no `objective_surrogate`, and all values are rigorous.
+    Attributes
+    ----------
+    objective_surrogate
+        The optimal objective on the surrogates, or None if there are none.
+    objective_rigorous_at_point
+        The objective on the rigorous models, at the same decisions.
+    objective_rigorous_optimum
+        The optimal objective on the rigorous models, with all inputs free.
+    decisions
+        The values that the optimizer chose.
+    inputs
+        The real inputs u to apply, from the rigorous models if there are any.
+    warnings
+        The warnings that the solve issued.
+    values
+        The value of every port and variable on the surrogates.
+    values_at_point
+        The same on the rigorous models, at the same decisions.
+    values_at_optimum
+        The same at the rigorous optimum.
+    units
+        The units of measure.
+    refinement
+        The steps that ``refine=True`` took.
+    unconnected
+        The inlets that nothing feeds, with the values at which they stayed.
+    slopes
+        The derivative of the optimal objective in each given value. It belongs to the rigorous
+        optimum if that is known, as do the `prices`.
+    prices
+        The shadow price of each active constraint: the objective's improvement if the constraint is
+        relaxed by one of its own units. It is NaN if the surrogates cannot tell.
+    choices
+        The option that was chosen in each choice.
+    optima
+        The distinct local optima from several starts, best first.
+    gaps
+        After a check, the contribution of each unit's surrogate to the error.
     """
 
     objective_surrogate: float | None
@@ -79,19 +132,21 @@ class FlowsheetResult:
     choices: dict[str, str] = field(default_factory=dict)
     optima: tuple[LocalOptimum, ...] = ()
     gaps: dict[str, UnitGap] = field(default_factory=dict)
-    _scene: Scene | None = field(default=None, compare=False)
+    _stream_values: StreamValues | None = field(default=None, compare=False)
     _is_optimum_known: bool = field(default=True, compare=False)
     _active: tuple[ConstraintId, ...] = field(default=(), compare=False)
     _unchecked_units: tuple[str, ...] = field(default=(), compare=False)
 
     def __repr__(self) -> str:
-        unit = self._scene.outline.objective_unit if self._scene else ""
+        unit = self._stream_values.outline.objective_unit if self._stream_values else ""
         objectives = {
             "objective on the surrogates": self.objective_surrogate,
             "on the rigorous models": self.objective_rigorous_at_point,
             "at the rigorous optimum": self.objective_rigorous_optimum,
         }
-        if self.objective_surrogate is None or (self._scene and self._scene.outline.is_exact):
+        if self.objective_surrogate is None or (
+            self._stream_values and self._stream_values.outline.is_exact
+        ):
             objectives = {"objective": self.objective}
         lines = [f"{key}: {x:.7g} {unit}" for key, x in objectives.items() if x is not None]
         others = {key: x for key, x in self.inputs.items() if key not in self.decisions}
@@ -99,15 +154,15 @@ class FlowsheetResult:
         for kind, values in groups.items():
             lines += [f"{kind} {k}: {x:.7g} {self.units.get(k, '')}" for k, x in values.items()]
         lines += [f"price of {key}: {price:.7g}" for key, price in self.prices.items()]
-        for k, found in enumerate(self.optima, 1):
-            lines.append(f"optimum from {found.starts} starts, no. {k}: {found.objective:.7g}")
+        for k, optimum in enumerate(self.optima, 1):
+            lines.append(f"optimum from {optimum.starts} starts, no. {k}: {optimum.objective:.7g}")
         lines += [f"choice {name}: {option}" for name, option in self.choices.items()]
         lines += [f"warning: {note}" for note in self.warnings]
         return "\n  ".join(["FlowsheetResult", *map(str.rstrip, lines)])
 
     @property
     def objective(self) -> float:
-        """The rigorous objective at this point if that is known, and else the surrogates'."""
+        """The rigorous objective at this point if that is known, and otherwise the surrogates'."""
         known = (self.objective_rigorous_at_point, self.objective_surrogate)
         return next(value for value in known if value is not None)
 
@@ -124,7 +179,8 @@ class FlowsheetResult:
         return abs(here - best) / abs(best)
 
 
-def warned(result: FlowsheetResult, note: str) -> FlowsheetResult:
+def with_warning(result: FlowsheetResult, note: str) -> FlowsheetResult:
+    """Return the result with one more warning."""
     return replace(result, warnings=(*result.warnings, note))
 
 
@@ -133,6 +189,6 @@ def is_optimum_known(result: FlowsheetResult) -> bool:
     return result._is_optimum_known
 
 
-def scene_of(result: FlowsheetResult) -> Scene | None:
-    """The units and the streams, for a report. They are rigorous if the result was checked."""
-    return result._scene
+def scene_of(result: FlowsheetResult) -> StreamValues | None:
+    """Return the stream values for a report. They are rigorous if the result was checked."""
+    return result._stream_values

@@ -1,4 +1,4 @@
-"""Finding a flowsheet's streams: in its connections, or in the Arcs of an adopted Pyomo model."""
+"""Extraction of a flowsheet's streams from its connections, or from imported Pyomo Arcs."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -13,17 +13,24 @@ from surrogate._arrays import Array
 from surrogate.algebraic.components.ports import is_variable, plain, scalars, unit_of
 from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
-from surrogate.optimization.results.outline import OUTSIDE, Kind, Outline, Quantity, Scene, Stream
+from surrogate.optimization.results.outline import (
+    OUTSIDE,
+    Kind,
+    Quantity,
+    Stream,
+    StreamValues,
+    Topology,
+)
 from surrogate.optimization.structure.choices import is_idle
 from surrogate.optimization.structure.identifiers import ConstraintId
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.structure.wiring import Wiring
 
-_THE_REST = "other equations"  # of an adopted model that has no Arcs
+_OTHER_EQUATIONS = "other equations"  # of an imported model that has no Arcs
 
 
 @dataclass(frozen=True)
-class _Carried:
+class _StreamVariable:
     name: str
     unit: str
     variable: Pyomo
@@ -33,105 +40,121 @@ class _Carried:
 class _Link:
     source: str
     target: str
-    carried: list[_Carried]
+    stream_variables: list[_StreamVariable]
     name: str = ""
 
 
-class _Figures:
-    """Where the values of a scene come from: the program, a constant, or a member's own state."""
+class _ValueLookup:
+    """The source of each stream value: the program, a constant, or a unit's own state."""
 
-    def __init__(self, frame: GlassBoxNLP) -> None:
-        self._frame, self._size = frame, len(frame.variables) + len(frame.program.parameters)
-        self._places: list[int] = []
+    def __init__(self, glass_box: GlassBoxNLP) -> None:
+        self._glass_box, self._size = (
+            glass_box,
+            len(glass_box.variables) + len(glass_box.program.parameters),
+        )
+        self._indices: list[int] = []
         self._constants: list[float] = []
-        self._inside: list[tuple[int, Unit, int]] = []
+        self._states: list[tuple[int, Unit, int]] = []
 
-    def add(self, carried: _Carried) -> Quantity:
-        variable, place = carried.variable, len(self._places)
+    def add(self, entry: _StreamVariable) -> Quantity:
+        """Register a variable, and return its quantity."""
+        variable, index = entry.variable, len(self._indices)
         try:
-            self._places.append(int(self._frame.places([variable])[0]))
+            self._indices.append(int(self._glass_box.places([variable])[0]))
         except KeyError:  # it is in no equation, so unless it is fixed its value is an old one
-            self._places.append(self._size + len(self._constants))
+            self._indices.append(self._size + len(self._constants))
             self._constants.append(float(variable.value) if variable.fixed else np.nan)
-            if variable in self._frame.wiring.inside:
-                member, column = self._frame.wiring.inside[variable]
-                self._inside.append((place, member, column))
-        return Quantity(carried.name, carried.unit, place)
+            if variable in self._glass_box.wiring.imported_states:
+                unit, column = self._glass_box.wiring.imported_states[variable]
+                self._states.append((index, unit, column))
+        return Quantity(entry.name, entry.unit, index)
 
-    def at(self, frame: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]) -> tuple[float, ...]:
-        figures = np.concatenate([x, frame.program.parameters, self._constants])[self._places]
-        for place, member, column in self._inside:
-            if member in signals:
-                figures[place] = signals[member][column]
-        return tuple(figures.tolist())
+    def at(
+        self, glass_box: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]
+    ) -> tuple[float, ...]:
+        """Return the values of all registered variables at x."""
+        values = np.concatenate([x, glass_box.program.parameters, self._constants])[self._indices]
+        for index, unit, column in self._states:
+            if unit in signals:
+                values[index] = signals[unit][column]
+        return tuple(values.tolist())
 
 
-def scene_at(frame: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]) -> Scene:
-    """`signals` are those of the members that were solved rigorously at x."""
-    figures = frame.kept(_Figures, None, lambda: _Figures(frame))
-    outline = frame.kept(_outline, None, lambda: _outline(frame, figures))
-    return Scene(
-        outline, figures.at(frame, x, signals), _room(frame, x, signals) if signals else {}
+def stream_values_at(
+    glass_box: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]
+) -> StreamValues:
+    """Return the stream values at x. `signals` are those of the units that were solved there."""
+    lookup = glass_box.cached(_ValueLookup, None, lambda: _ValueLookup(glass_box))
+    topology = glass_box.cached(_topology, None, lambda: _topology(glass_box, lookup))
+    return StreamValues(
+        topology,
+        lookup.at(glass_box, x, signals),
+        _slacks(glass_box, x, signals) if signals else {},
     )
 
 
-def _room(frame: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]) -> dict[str, float]:
-    (lower, upper), values = frame.program.g_range, frame.row_values(x)
+def _slacks(glass_box: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]) -> dict[str, float]:
+    (lower, upper), values = glass_box.program.g_range, glass_box.row_values(x)
     left = np.minimum(upper - values, values - lower).tolist()
-    room = {str(frame.rows[k].identifier): left[k] for k in np.flatnonzero(lower < upper).tolist()}
-    for member, own in signals.items():
-        for name, signal in member.layout.constraints.items():
-            if member.is_enforced(name) and not is_idle(frame.wiring, member.name):
-                room[str(ConstraintId.of_unit(member.name, name))] = -float(own[signal.column])
-    return room
+    slacks = {
+        str(glass_box.rows[k].identifier): left[k] for k in np.flatnonzero(lower < upper).tolist()
+    }
+    for unit, own in signals.items():
+        for name, signal in unit.layout.constraints.items():
+            if unit.is_enforced(name) and not is_idle(glass_box.wiring, unit.name):
+                slacks[str(ConstraintId.of_unit(unit.name, name))] = -float(own[signal.column])
+    return slacks
 
 
-def held_limits(wiring: Wiring) -> list[str]:
-    """Those that the surrogates hold themselves, but for the units that may be idle."""
+def always_active_limits(wiring: Wiring) -> list[str]:
+    """Return the labels of the limits that surrogates keep active, except in choices' options."""
     options = {option for choice in wiring.choices.values() for option in choice}
     return [
-        str(ConstraintId.of_unit(member.name, limit))
-        for member in wiring.members
-        if member.surrogate and member.surrogate.controlled and member.name not in options
-        for limit in member.surrogate.controlled.held
+        str(ConstraintId.of_unit(unit.name, limit))
+        for unit in wiring.units
+        if unit.surrogate and unit.surrogate.controlled and unit.name not in options
+        for limit in unit.surrogate.controlled.held
     ]
 
 
-def _outline(frame: GlassBoxNLP, figures: _Figures) -> Outline:
-    wiring = frame.wiring
-    units, links = _along_arcs(wiring) if wiring.is_adopted else ({}, [])
+def _topology(glass_box: GlassBoxNLP, lookup: _ValueLookup) -> Topology:
+    wiring = glass_box.wiring
+    units, links = _streams_from_arcs(wiring) if wiring.is_imported else ({}, [])
     if not units:
-        units, links = _along_connections(wiring)
+        units, links = _streams_from_connections(wiring)
     streams = [
-        Stream(link.source, link.target, tuple(map(figures.add, link.carried)), link.name)
+        Stream(link.source, link.target, tuple(map(lookup.add, link.stream_variables)), link.name)
         for link in links
     ]
-    given = [_Carried(key, wiring.units.get(key, ""), v) for key, v in wiring.given.items()]
-    return Outline(
+    given = [
+        _StreamVariable(key, wiring.units_of_measure.get(key, ""), v)
+        for key, v in wiring.given.items()
+    ]
+    return Topology(
         name=wiring.name,
-        is_maximized=frame.program.sense < 0,
+        is_maximized=glass_box.program.sense < 0,
         objective_unit=wiring.objective_unit,
         units=units,
         streams=tuple(streams),
-        given=tuple(map(figures.add, given)),
-        held=tuple(held_limits(wiring)),
-        is_exact=not wiring.members,
+        given=tuple(map(lookup.add, given)),
+        held=tuple(always_active_limits(wiring)),
+        is_exact=not wiring.units,
         stand_ins=tuple(
-            f"{m.name}.{key}" for m in wiring.members for key in m.constraint_setpoints
+            f"{unit.name}.{key}" for unit in wiring.units for key in unit.constraint_setpoints
         ),
         setpoints=tuple(
-            (f"{m.name}.{key}", measured and f"{m.name}.{measured}")
-            for m in wiring.members
-            for key, measured in m.setpoints.items()
+            (f"{unit.name}.{key}", measured and f"{unit.name}.{measured}")
+            for unit in wiring.units
+            for key, measured in unit.setpoints.items()
         ),
         binaries=tuple(f"{name}.{key}" for name, ys in wiring.choices.items() for key in ys),
     )
 
 
 def _kinds(wiring: Wiring) -> dict[str, Kind]:
-    kinds: dict[str, Kind] = dict.fromkeys(wiring.parts, "equations")
-    for member in wiring.members:
-        kinds[member.name] = "rigorous" if member.surrogate is None else "surrogate"
+    kinds: dict[str, Kind] = dict.fromkeys(wiring.blocks, "equations")
+    for unit in wiring.units:
+        kinds[unit.name] = "rigorous" if unit.surrogate is None else "surrogate"
     for name in wiring.choices:
         kinds[name] = "choice"
     return kinds
@@ -140,61 +163,68 @@ def _kinds(wiring: Wiring) -> dict[str, Kind]:
 # A flowsheet that was connected by name
 
 
-def _along_connections(wiring: Wiring) -> tuple[dict[str, Kind], list[_Link]]:
-    """The options of a choice are drawn as that one unit."""
+def _streams_from_connections(wiring: Wiring) -> tuple[dict[str, Kind], list[_Link]]:
+    """Return the units and their links. The options of a choice count as that one unit."""
     choice_of = {option: name for name, options in wiring.choices.items() for option in options}
     units = {name: kind for name, kind in _kinds(wiring).items() if name not in choice_of}
     origins = _origins(wiring, choice_of)
     flows: dict[tuple[str, str], ComponentMap] = defaultdict(ComponentMap)
-    for unit, variable in _what_enters(wiring):
+    for unit, variable in _entering_variables(wiring):
         target = choice_of.get(unit, unit)
         if variable not in origins:
             name = wiring.path_of(variable)
-            origins[variable] = _THE_REST, _Carried(name, unit_of(variable), variable)
-        source, carried = origins[variable]
+            origins[variable] = _OTHER_EQUATIONS, _StreamVariable(name, unit_of(variable), variable)
+        source, entry = origins[variable]
         if source != target or (unit not in choice_of and unit not in wiring.choices):
-            flows[source, target][variable] = carried
+            flows[source, target][variable] = entry
 
-    used = ComponentSet(variable for carried in flows.values() for variable in carried)
-    real_inputs, leaves_to = set(wiring.real_inputs), _THE_REST if wiring.is_adopted else OUTSIDE
+    used = ComponentSet(
+        variable for stream_variables in flows.values() for variable in stream_variables
+    )
+    real_inputs, leaves_to = (
+        set(wiring.real_inputs),
+        _OTHER_EQUATIONS if wiring.is_imported else OUTSIDE,
+    )
     for unit in units:
-        for key, variable in wiring.parts[unit].outputs.items():
+        for key, variable in wiring.blocks[unit].outputs.items():
             if variable not in used and f"{unit}.{key}" not in real_inputs:
                 flows[unit, leaves_to][variable] = origins[variable][1]
-    if any(_THE_REST in ends for ends in flows):
-        units[_THE_REST] = "equations"
-    return units, [_Link(*ends, list(carried.values())) for ends, carried in flows.items()]
+    if any(_OTHER_EQUATIONS in ends for ends in flows):
+        units[_OTHER_EQUATIONS] = "equations"
+    return units, [
+        _Link(*ends, list(stream_variables.values())) for ends, stream_variables in flows.items()
+    ]
 
 
 def _origins(wiring: Wiring, choice_of: dict[str, str]) -> ComponentMap:
-    """For each named variable, where it comes from and what it is called there."""
+    """Return the source of each named variable, and its name there."""
     # What has no unit of measure, as a function's output has not, takes that of an inlet it feeds.
-    units = wiring.units
-    fed = ComponentMap((v, units[key]) for key, v in wiring.sources.items() if units.get(key))
+    measures = wiring.units_of_measure
+    fed = ComponentMap((v, measures[key]) for key, v in wiring.sources.items() if measures.get(key))
 
-    def carried(name: str, port: str, variable: Pyomo) -> _Carried:
-        return _Carried(name, units.get(port) or fed.get(variable, ""), variable)
+    def describe(name: str, port: str, variable: Pyomo) -> _StreamVariable:
+        return _StreamVariable(name, measures.get(port) or fed.get(variable, ""), variable)
 
     origins = ComponentMap()
     for key, variable in wiring.ports.items():
-        origins[variable] = OUTSIDE, carried(key, key, variable)
-    for unit, block in wiring.parts.items():
+        origins[variable] = OUTSIDE, describe(key, key, variable)
+    for unit, block in wiring.blocks.items():
         for key, variable in (*block.inputs.items(), *block.outputs.items()):
             port = f"{unit}.{key}"
             is_open = variable.parent_component() is block.inputs and port not in wiring.sources
             source = OUTSIDE if is_open else choice_of.get(unit, unit)
             name = port if unit in choice_of else key
-            origins[variable] = source, carried(name, port, variable)
+            origins[variable] = source, describe(name, port, variable)
     for name, binaries in wiring.choices.items():
         for option, variable in binaries.items():
-            origins[variable] = name, _Carried(option, "", variable)
+            origins[variable] = name, _StreamVariable(option, "", variable)
     return origins
 
 
-def _what_enters(wiring: Wiring) -> Iterator[tuple[str, Pyomo]]:
-    """Each unit with each variable that it is fed from. An open inlet stands for itself."""
-    setpoints = {f"{member.name}.{key}" for member in wiring.members for key in member.setpoints}
-    for unit, block in wiring.parts.items():
+def _entering_variables(wiring: Wiring) -> Iterator[tuple[str, Pyomo]]:
+    """Yield each unit with each variable that feeds it. An unconnected inlet feeds itself."""
+    setpoints = {f"{unit.name}.{key}" for unit in wiring.units for key in unit.setpoints}
+    for unit, block in wiring.blocks.items():
         fed = {key: v for key, v in block.outputs.items() if f"{unit}.{key}" in wiring.sources}
         for key, inlet in (fed | dict(block.inputs.items())).items():
             source = wiring.sources.get(f"{unit}.{key}")
@@ -204,14 +234,14 @@ def _what_enters(wiring: Wiring) -> Iterator[tuple[str, Pyomo]]:
                 yield unit, inlet
 
 
-# An adopted Pyomo model
+# An imported Pyomo model
 
 
-def _along_arcs(wiring: Wiring) -> tuple[dict[str, Kind], list[_Link]]:
-    """Its units are the blocks with Ports. A Port with no Arc is a feed or a product."""
+def _streams_from_arcs(wiring: Wiring) -> tuple[dict[str, Kind], list[_Link]]:
+    """Return the blocks with Ports and their links. A Port with no Arc is a feed or a product."""
     plant = wiring.model.plant
     blocks = ComponentSet(
-        _unit_around(port, plant) for port in plant.component_data_objects(Port, active=None)
+        _enclosing_unit(port, plant) for port in plant.component_data_objects(Port, active=None)
     )
     blocks.discard(None)
     short = [block.local_name for block in blocks]
@@ -221,28 +251,28 @@ def _along_arcs(wiring: Wiring) -> tuple[dict[str, Kind], list[_Link]]:
     )
     units: dict[str, Kind] = dict.fromkeys(names.values(), "equations")
     kinds = _kinds(wiring)
-    for member, variable in {member: v for v, (member, _) in wiring.inside.items()}.items():
-        if (block := _unit_around(variable, plant)) in names:
-            units[names[block]] = kinds[member.name]
+    for unit, variable in {unit: v for v, (unit, _) in wiring.imported_states.items()}.items():
+        if (block := _enclosing_unit(variable, plant)) in names:
+            units[names[block]] = kinds[unit.name]
 
     links, joined = [], ComponentSet()
     for arc in plant.component_data_objects(Arc, active=None):
         if not (arc.active or arc.expanded_block is not None):
             continue
-        source, target = (names.get(_unit_around(port, plant), OUTSIDE) for port in arc.ports)
+        source, target = (names.get(_enclosing_unit(port, plant), OUTSIDE) for port in arc.ports)
         if source != target:
             joined.update(arc.ports)
-            links.append(_Link(source, target, _members(*arc.ports), arc.local_name))
-    for block, unit in names.items():
+            links.append(_Link(source, target, _port_variables(*arc.ports), arc.local_name))
+    for block, name in names.items():
         for port in block.component_data_objects(Port, active=None, descend_into=False):
             if port not in joined:
-                source, target = (OUTSIDE, unit) if _is_feed(port) else (unit, OUTSIDE)
-                links.append(_Link(source, target, _members(port), port.local_name))
+                source, target = (OUTSIDE, name) if _is_feed(port) else (name, OUTSIDE)
+                links.append(_Link(source, target, _port_variables(port), port.local_name))
     return units, links
 
 
-def _unit_around(component: Pyomo, plant: Pyomo) -> Pyomo | None:
-    """The outermost block that has Ports, so that a column is one unit and not its trays."""
+def _enclosing_unit(component: Pyomo, plant: Pyomo) -> Pyomo | None:
+    """Return the outermost block with Ports, so that a column is one unit and not its trays."""
     unit, block = None, component.parent_block()
     while block is not None and block is not plant:
         has_ports = any(True for _ in block.component_objects(Port, descend_into=False))
@@ -253,21 +283,21 @@ def _unit_around(component: Pyomo, plant: Pyomo) -> Pyomo | None:
     return unit
 
 
-def _members(*ports: Pyomo) -> list[_Carried]:
-    """Each from the first of the ports in which it is a variable."""
-    found: dict[str, _Carried] = {}
+def _port_variables(*ports: Pyomo) -> list[_StreamVariable]:
+    """Return the ports' variables, each from the first port in which it is a variable."""
+    variables: dict[str, _StreamVariable] = {}
     for port in ports:
-        for key, member in scalars("", port).items():
-            if is_variable(variable := plain(member)):
+        for key, element in scalars("", port).items():
+            if is_variable(variable := plain(element)):
                 name = key.removeprefix(".")
-                found.setdefault(name, _Carried(name, unit_of(variable), variable))
-    return list(found.values())
+                variables.setdefault(name, _StreamVariable(name, unit_of(variable), variable))
+    return list(variables.values())
 
 
 def _is_feed(port: Pyomo) -> bool:
-    """A Port has no direction of its own, so this goes by its name, and then by what is fixed."""
+    """Guess a Port's direction from its name, or else from how many of its variables are fixed."""
     name = port.local_name.lower()
     if "out" in name:
         return False
-    fixed = [carried.variable.fixed for carried in _members(port)]
+    fixed = [entry.variable.fixed for entry in _port_variables(port)]
     return "inlet" in name or "feed" in name or 2 * sum(fixed) > len(fixed)

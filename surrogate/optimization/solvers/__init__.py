@@ -1,1 +1,1 @@
-"""The routes to a flowsheet's optimum, and their starting points."""
+"""Solvers for a flowsheet's NLP or MINLP, and their starting points."""

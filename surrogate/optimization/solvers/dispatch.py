@@ -1,4 +1,4 @@
-"""The ways from a wired flowsheet to its result: on surrogates, on rigorous models, or both."""
+"""Selection of the solver for a flowsheet: on surrogates, on rigorous models, or on both."""
 
 import logging
 from collections.abc import Sequence
@@ -17,24 +17,24 @@ from surrogate.optimization.assembly.full_space import FullSpaceNLP
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.sensitivities import OptimumSensitivities
 from surrogate.optimization.assembly.solution import FlowsheetSolution
-from surrogate.optimization.checks.rigorous_check import checked
-from surrogate.optimization.results.constant_inlets import prices_on_surrogates
+from surrogate.optimization.checks.rigorous_check import check_optimum
+from surrogate.optimization.results.constant_inlets import surrogate_shadow_prices
 from surrogate.optimization.results.decisions import (
+    add_range_end_warning,
     decisions_at,
-    edges_at,
-    on_their_bounds,
-    with_edges,
+    inputs_at_range_ends,
+    snap_to_active_bounds,
     with_rigorous_reference,
     with_sensitivities,
 )
-from surrogate.optimization.results.result import FlowsheetResult, warned
-from surrogate.optimization.results.streams import scene_at
-from surrogate.optimization.solvers.minlp import best_by_trials, best_on_surrogates, integers_fixed
-from surrogate.optimization.solvers.multistart import go_to_best
-from surrogate.optimization.solvers.pyomo_solvers import OWN_SOLVER, OtherSolver
-from surrogate.optimization.solvers.refinement import guesses_of, refined
+from surrogate.optimization.results.result import FlowsheetResult, with_warning
+from surrogate.optimization.results.streams import stream_values_at
+from surrogate.optimization.solvers.minlp import integers_fixed, search_assignments, solve_minlp
+from surrogate.optimization.solvers.multistart import solve_multistart
+from surrogate.optimization.solvers.pyomo_solvers import OWN_SOLVER, ExternalSolver
+from surrogate.optimization.solvers.refinement import initial_guess, refine_optimum
 from surrogate.optimization.solvers.request import Request
-from surrogate.optimization.solvers.starts import pass_through
+from surrogate.optimization.solvers.starting_points import sequential_passes
 from surrogate.optimization.solvers.surrogate_nlp import NoOptimumError, SurrogateNLP
 from surrogate.optimization.structure.choices import is_idle, without_idle_units
 from surrogate.optimization.structure.identifiers import PortId
@@ -43,190 +43,214 @@ from surrogate.optimization.trust_region.search import RigorousOptimum, TrustReg
 
 _log = logging.getLogger(__name__)
 _OWN_SOLVERS = (OWN_SOLVER, "casadi_bonmin")
-_HARMLESS = 5.0  # times the tolerance of a build
+_NEGLIGIBLE_COST = 5.0  # times the tolerance of a build, for the cost of a range's end
 
 
-def solve(frames: GlassBoxCache, request: Request) -> FlowsheetResult:
-    frame = frames.current()
-    if request.refine and not any(member.engine for member in frame.members):
+def solve(cache: GlassBoxCache, request: Request) -> FlowsheetResult:
+    """Optimize the flowsheet as the request asks, and return its result."""
+    glass_box = cache.current()
+    if request.refine and not any(unit.engine for unit in glass_box.units):
         raise InputError("Refining needs the rigorous models: pass model=... to Flowsheet.add.")
     if request.starts > 1:
         single = replace(request, starts=1)
         unchecked = replace(single, check=False, refine=False)
-        optima = go_to_best(frame, request.starts, lambda: solve(frames, unchecked), request.runner)
-        return replace(at_present_optimum(frames, single), optima=optima)
-    if not frame.integers.size:
-        result = on_their_bounds(frames.wiring, _solve_continuous(frame, request))
-        return without_idle_units(frames.wiring, result)
-    _choose_integers(frames, frame, request)
-    return at_present_optimum(frames, request)
+        optima = solve_multistart(
+            glass_box, request.starts, lambda: solve(cache, unchecked), request.runner
+        )
+        return replace(result_at_current_optimum(cache, single), optima=optima)
+    if not glass_box.integers.size:
+        result = snap_to_active_bounds(cache.wiring, _solve_continuous(glass_box, request))
+        return without_idle_units(cache.wiring, result)
+    _choose_integers(cache, glass_box, request)
+    return result_at_current_optimum(cache, request)
 
 
-def _choose_integers(frames: GlassBoxCache, frame: GlassBoxNLP, request: Request) -> None:
-    """Leave the best point in the Pyomo variables."""
-    if not all(member.surrogate for member in frame.members):
+def _choose_integers(cache: GlassBoxCache, glass_box: GlassBoxNLP, request: Request) -> None:
+    """Solve for the integers, and leave the best point in the Pyomo variables."""
+    if not all(unit.surrogate for unit in glass_box.units):
         unchecked = replace(request, check=False, refine=False)
-        best_by_trials(frame, lambda: solve(frames, unchecked).objective)
+        search_assignments(glass_box, lambda: solve(cache, unchecked).objective)
     elif request.solver in _OWN_SOLVERS:
-        pass_through(frames.wiring)
-        frame.load(best_on_surrogates(frame, request.options))
+        sequential_passes(cache.wiring)
+        glass_box.load(solve_minlp(glass_box, request.options))
     else:
-        _solve_in_pyomo(frame, request)
+        _solve_in_pyomo(glass_box, request)
 
 
-def at_present_optimum(frames: GlassBoxCache, request: Request) -> FlowsheetResult:
-    """The result for the optimum that the Pyomo variables hold, with any integers as they are."""
-    frame = frames.current()
-    if frame.integers.size and request.solver not in _OWN_SOLVERS:
+def result_at_current_optimum(cache: GlassBoxCache, request: Request) -> FlowsheetResult:
+    """Return the result for the optimum in the Pyomo variables, with their integers fixed."""
+    glass_box = cache.current()
+    if glass_box.integers.size and request.solver not in _OWN_SOLVERS:
         request = replace(request, solver=OWN_SOLVER, options={})
-    with integers_fixed(frame, frame.present()):
-        result = solve(frames, request)
-    integers = {frame.name_of(k): float(frame.variables[k].value) for k in frame.integers}
-    slopes = {key: slope for key, slope in result.slopes.items() if key not in integers}
-    return replace(result, decisions=integers | result.decisions, slopes=slopes)
+    with integers_fixed(glass_box, glass_box.current_values()):
+        result = solve(cache, request)
+    integers = {
+        glass_box.name_of(k): float(glass_box.variables[k].value) for k in glass_box.integers
+    }
+    derivatives = {
+        key: derivative for key, derivative in result.slopes.items() if key not in integers
+    }
+    return replace(result, decisions=integers | result.decisions, slopes=derivatives)
 
 
-def _solve_continuous(frame: GlassBoxNLP, request: Request) -> FlowsheetResult:
-    known = [member for member in frame.members if member.engine]
+def _solve_continuous(glass_box: GlassBoxNLP, request: Request) -> FlowsheetResult:
+    with_models = [unit for unit in glass_box.units if unit.engine]
     try:
-        solved, edges = _solve(frame, request)
+        solved, at_range_ends = _solve(glass_box, request)
     except NoOptimumError as error:
         if not request.refine:
             raise
-        # The rigorous models are free of the ranges and setpoints that were in the way.
+        # The rigorous models are free of the ranges and setpoints that made it infeasible.
         note = (
             "The surrogates have no optimum here, so the search on the rigorous models started "
             "from their closest point."
         )
-        return refined(warned(FlowsheetResult(None), note), frame, error.x, request)
+        return refine_optimum(
+            with_warning(FlowsheetResult(None), note), glass_box, error.x, request
+        )
     x = solved.x
-    if not solved.signals and (frame.verifier.is_due() or _will_check(frame, request)):
-        frame.verify(x, is_loose=request.is_loose)
-    load_point(frame, x)
-    result = _described(solved)
+    if not solved.signals and (glass_box.verifier.is_due() or _will_check(glass_box, request)):
+        glass_box.verify(x, is_loose=request.is_loose)
+    load_point(glass_box, x)
+    result = _result_of(solved)
     if solved.caveat:
-        result = warned(result, solved.caveat)
-    unchecked = [member for member in known if member.surrogate]
+        result = with_warning(result, solved.caveat)
+    unchecked = [unit for unit in with_models if unit.surrogate]
     if unchecked and request.refine:
-        return refined(result, frame, x, request)
+        return refine_optimum(result, glass_box, x, request)
     if unchecked and request.check:
-        surfaces = {m: m.surface_for(request.runner) for m in unchecked if m.surface}
-        for member, site in solved.sites.items() if isinstance(solved, RigorousOptimum) else ():
-            assert member.engine is not None
-            surfaces[member] = surface_of_inputs(member.engine, site, request.runner)
-        result = checked(result, frame, x, surfaces, request.tolerance, by_unit=True)
-    is_vouched_for = result.gap is not None and result.gap < request.tolerance
-    edges = [port for port in edges if not is_idle(frame.wiring, port.unit)]
-    return with_edges(result, [] if is_vouched_for else edges)
+        surfaces = {unit: unit.surface_for(request.runner) for unit in unchecked if unit.surface}
+        for unit, taylor in (
+            solved.taylor_models.items() if isinstance(solved, RigorousOptimum) else ()
+        ):
+            assert unit.engine is not None
+            surfaces[unit] = surface_of_inputs(unit.engine, taylor, request.runner)
+        result = check_optimum(result, glass_box, x, surfaces, request.tolerance, by_unit=True)
+    is_within_tolerance = result.gap is not None and result.gap < request.tolerance
+    at_range_ends = [port for port in at_range_ends if not is_idle(glass_box.wiring, port.unit)]
+    return add_range_end_warning(result, [] if is_within_tolerance else at_range_ends)
 
 
-def _will_check(frame: GlassBoxNLP, request: Request) -> bool:
-    return request.check and any(member.engine for member in frame.members)
+def _will_check(glass_box: GlassBoxNLP, request: Request) -> bool:
+    return request.check and any(unit.engine for unit in glass_box.units)
 
 
-def _solve(frame: GlassBoxNLP, request: Request) -> tuple[FlowsheetSolution, list[PortId]]:
+def _solve(glass_box: GlassBoxNLP, request: Request) -> tuple[FlowsheetSolution, list[PortId]]:
     """Return the optimum with every surrogate in place, and the sampled ranges that restrict it."""
-    if rigorous := [member for member in frame.members if member.surrogate is None]:
-        optimum = _solve_rigorously(frame, rigorous, request)
-        return optimum, edges_at(frame, optimum.x)
+    if rigorous := [unit for unit in glass_box.units if unit.surrogate is None]:
+        optimum = _solve_rigorously(glass_box, rigorous, request)
+        return optimum, inputs_at_range_ends(glass_box, optimum.x)
     if request.solver not in _OWN_SOLVERS:
-        _solve_in_pyomo(frame, request)
-        return FlowsheetSolution(frame=frame, x=frame.present()), edges_at(frame, frame.present())
-    if not frame.variables:
-        return FlowsheetSolution(frame=frame, x=np.zeros(0)), []
-    _log.info("Optimizing %r on its surrogates", frame.wiring.name)
-    problem = SurrogateNLP.of(frame, request.options)
-    if (result := problem.follow(frame)) is None:
-        pass_through(frame.wiring)
-        result = problem.solve(frame, frame.present())
-    problem.load_duals(frame, result)
-    edges = harmful_edges(problem, frame, result, request.tolerance)
-    sensitivities = partial(_surrogate_sensitivities, problem, frame, result)
-    return FlowsheetSolution(frame=frame, x=result.x, sensitivities=sensitivities), edges
+        _solve_in_pyomo(glass_box, request)
+        return FlowsheetSolution(
+            glass_box=glass_box, x=glass_box.current_values()
+        ), inputs_at_range_ends(glass_box, glass_box.current_values())
+    if not glass_box.variables:
+        return FlowsheetSolution(glass_box=glass_box, x=np.zeros(0)), []
+    _log.info("Optimizing %r on its surrogates", glass_box.wiring.name)
+    problem = SurrogateNLP.of(glass_box, request.options)
+    if (result := problem.solve_warm(glass_box)) is None:
+        sequential_passes(glass_box.wiring)
+        result = problem.solve(glass_box, glass_box.current_values())
+    problem.load_duals(glass_box, result)
+    at_range_ends = costly_range_ends(problem, glass_box, result, request.tolerance)
+    sensitivities = partial(_surrogate_sensitivities, problem, glass_box, result)
+    return FlowsheetSolution(
+        glass_box=glass_box, x=result.x, sensitivities=sensitivities
+    ), at_range_ends
 
 
 def _surrogate_sensitivities(
-    problem: SurrogateNLP, frame: GlassBoxNLP, result: NLPSolution
+    problem: SurrogateNLP, glass_box: GlassBoxNLP, result: NLPSolution
 ) -> OptimumSensitivities:
-    found, p = (
-        as_kkt_points(result, problem.instance(frame).g_range),
-        frame.program.parameters[None],
+    optimum, p = (
+        as_kkt_points(result, problem.instance(glass_box).g_range),
+        glass_box.program.parameters[None],
     )
-    prices = prices_on_surrogates(frame, problem, found, p)
-    return OptimumSensitivities.of_first(problem.slopes(frame, found, p), prices)
+    prices = surrogate_shadow_prices(glass_box, problem, optimum, p)
+    return OptimumSensitivities.of_first(
+        problem.objective_derivatives(glass_box, optimum, p), prices
+    )
 
 
-def harmful_edges(
-    problem: SurrogateNLP, frame: GlassBoxNLP, result: NLPSolution, tolerance: float
+def costly_range_ends(
+    problem: SurrogateNLP, glass_box: GlassBoxNLP, result: NLPSolution, tolerance: float
 ) -> list[PortId]:
-    """Along a flat optimum, the errors that a build allows are enough to press on an edge."""
-    harmless = _HARMLESS * tolerance * abs(result.objective)
+    """Return the inputs whose sampled ranges cost the objective more than a build's errors.
+
+    Along a flat optimum, those errors alone are enough to make the end of a range active.
+    """
+    negligible = _NEGLIGIBLE_COST * tolerance * abs(result.objective)
     return [
-        key for key, worth in problem.pressed_ranges(frame, result).items() if worth >= harmless
+        key
+        for key, cost in problem.range_end_costs(glass_box, result).items()
+        if cost >= negligible
     ]
 
 
 def _solve_rigorously(
-    frame: GlassBoxNLP, rigorous: Sequence[Unit], request: Request
+    glass_box: GlassBoxNLP, rigorous: Sequence[Unit], request: Request
 ) -> RigorousOptimum:
     if request.solver not in _OWN_SOLVERS:
         raise InputError(
-            f"{request.solver} cannot solve {listing(m.name for m in rigorous)}, which have no "
-            "surrogates. Leave the solver out, or first have build() meet its tolerance."
+            f"{request.solver} cannot solve {listing(unit.name for unit in rigorous)}, which have "
+            "no surrogates. Leave the solver out, or first have build() meet its tolerance."
         )
     # A search remembers a simulator's runs, and the simulator may have been changed since.
-    fresh = None if FullSpaceNLP.is_possible(rigorous) else object()
-    key = frame.limits_key, repr(request.options), request.runner, fresh
-    search = frame.kept(
+    unique_token = None if FullSpaceNLP.is_possible(rigorous) else object()
+    key = glass_box.bounds_key, repr(request.options), request.runner, unique_token
+    search = glass_box.cached(
         TrustRegionSearch,
         key,
-        lambda: TrustRegionSearch(frame, rigorous, request.runner, request.options),
+        lambda: TrustRegionSearch(glass_box, rigorous, request.runner, request.options),
     )
-    return search_from_guesses(search, frame, is_loose=request.is_loose)
+    return search_from_guesses(search, glass_box, is_loose=request.is_loose)
 
 
 def search_from_guesses(
-    search: TrustRegionSearch, frame: GlassBoxNLP, *, is_loose: bool = False
+    search: TrustRegionSearch, glass_box: GlassBoxNLP, *, is_loose: bool = False
 ) -> RigorousOptimum:
-    """From the present values of the Pyomo variables, and from each unit's last states."""
-    _log.info("Optimizing %r on its rigorous models", frame.wiring.name)
-    x = frame.present()
-    found = search.solve(frame, x, {m: guesses_of(m, frame, x) for m in search.members})
-    frame.verify(found.x, found.signals, is_loose=is_loose)
-    for member, site in found.sites.items():
-        member.last = site.values
-    return found
+    """Search for the rigorous optimum from the Pyomo values and each unit's last states."""
+    _log.info("Optimizing %r on its rigorous models", glass_box.wiring.name)
+    x = glass_box.current_values()
+    optimum = search.solve(
+        glass_box, x, {unit: initial_guess(unit, glass_box, x) for unit in search.units}
+    )
+    glass_box.verify(optimum.x, optimum.signals, is_loose=is_loose)
+    for unit, taylor in optimum.taylor_models.items():
+        unit.last = taylor.values
+    return optimum
 
 
-def _solve_in_pyomo(frame: GlassBoxNLP, request: Request) -> None:
-    solver = OtherSolver(request.solver, request.options)
-    pass_through(frame.wiring)
-    load_point(frame, frame.present())
-    _log.info("Optimizing %r with %s", frame.wiring.name, request.solver)
-    solver.solve(frame)
+def _solve_in_pyomo(glass_box: GlassBoxNLP, request: Request) -> None:
+    solver = ExternalSolver(request.solver, request.options)
+    sequential_passes(glass_box.wiring)
+    load_point(glass_box, glass_box.current_values())
+    _log.info("Optimizing %r with %s", glass_box.wiring.name, request.solver)
+    solver.solve(glass_box)
 
 
-def load_point(frame: GlassBoxNLP, x: Array) -> None:
+def load_point(glass_box: GlassBoxNLP, x: Array) -> None:
     """Load x, and give the lifted variables the values that go with it."""
-    frame.load(x)
-    for member in frame.members:
-        if member.surrogate is not None:
-            member.block.formulation.written.propagate(outputs=False)
+    glass_box.load(x)
+    for unit in glass_box.units:
+        if unit.surrogate is not None:
+            unit.block.formulation.written.propagate(outputs=False)
 
 
-def _described(solved: FlowsheetSolution) -> FlowsheetResult:
-    frame, x = solved.frame, solved.x
-    values, objective = frame.named(x), frame.objective(x)
+def _result_of(solved: FlowsheetSolution) -> FlowsheetResult:
+    glass_box, x = solved.glass_box, solved.x
+    values, objective = glass_box.named_values(x), glass_box.objective(x)
     rigorous = solved.signals
     result = FlowsheetResult(
         objective_surrogate=objective,
-        decisions=decisions_at(frame, x, list(rigorous)),
-        inputs={key: values[key] for key in frame.wiring.real_inputs},
+        decisions=decisions_at(glass_box, x, list(rigorous)),
+        inputs={key: values[key] for key in glass_box.wiring.real_inputs},
         values=values,
-        _scene=scene_at(frame, x, rigorous),
+        _stream_values=stream_values_at(glass_box, x, rigorous),
     )
     result = with_sensitivities(result, solved)
-    if not rigorous or len(rigorous) < len(frame.members):
+    if not rigorous or len(rigorous) < len(glass_box.units):
         return result
     result = with_rigorous_reference(result, solved, is_known=FullSpaceNLP.is_possible(rigorous))
     return replace(

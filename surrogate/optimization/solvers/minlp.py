@@ -1,4 +1,7 @@
-"""Choosing a flowsheet's integers. With those fixed, it is solved and checked like any other."""
+"""Mixed-integer optimization of a flowsheet.
+
+Once its integers are chosen and fixed, it is solved and checked like any other.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,62 +18,68 @@ from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.representations import surrogates_of
 
 
-def best_on_surrogates(frame: GlassBoxNLP, options: Mapping[str, Any]) -> Array:
-    def prepare() -> MixedProgram:
-        return MixedProgram(program.functions(), frame.integers, options)
+def solve_minlp(glass_box: GlassBoxNLP, options: Mapping[str, Any]) -> Array:
+    """Return the optimum of the MINLP in which every unit is its surrogate."""
 
-    program = assemble(frame, surrogates_of(frame.members)).program
-    mixed = frame.kept(MixedProgram, repr(options), prepare)
-    found, termination = mixed.solve(program.instance, frame.present_start(), program.scale)
-    ending = f"The search for the integers of {frame.wiring.name!r} {termination.value}"
+    def prepare() -> MixedProgram:
+        return MixedProgram(program.functions(), glass_box.integers, options)
+
+    program = assemble(glass_box, surrogates_of(glass_box.units)).program
+    mixed = glass_box.cached(MixedProgram, repr(options), prepare)
+    x, termination = mixed.solve(program.instance, glass_box.current_start(), program.scale)
+    outcome = f"The search for the integers of {glass_box.wiring.name!r} {termination.value}"
     if termination is Termination.UNBOUNDED:
-        raise SolveError(f"{ending}. Give the free variables bounds.")
+        raise SolveError(f"{outcome}. Give the free variables bounds.")
     if termination in (Termination.TIME_LIMIT, Termination.NODE_LIMIT):
         advice = "Fix some of them, narrow their bounds, or raise any time limit in the options."
-        if found is None:
-            raise SolveError(f"{ending} before it found feasible ones. {advice}")
-        warn(f"{ending}, so better ones may exist. {advice}")
-    if found is None:
-        raise _no_assignment(frame)
-    return found
+        if x is None:
+            raise SolveError(f"{outcome} before it found feasible ones. {advice}")
+        warn(f"{outcome}, so better ones may exist. {advice}")
+    if x is None:
+        raise _no_assignment(glass_box)
+    return x
 
 
-def best_by_trials(frame: GlassBoxNLP, solve: Callable[[], float]) -> None:
-    """For units without surrogates. `solve` gives the objective while the integers are fixed.
+def search_assignments(glass_box: GlassBoxNLP, solve: Callable[[], float]) -> None:
+    """Search the integer assignments one NLP at a time, for units without surrogates.
 
-    The best point is left in the Pyomo variables.
+    `solve` returns the objective while the integers are fixed. The best point is left in the Pyomo
+    variables.
     """
-    program, start, points = frame.program, frame.present_start(), {}
-    states = {member: member.last for member in frame.members}
+    program, start, points = glass_box.program, glass_box.current_start(), {}
+    states = {unit: unit.last for unit in glass_box.units}
 
     def cost(assignment: Assignment) -> float:
         x = start.copy()
-        x[frame.integers] = assignment
-        for member, last in states.items():
-            member.last = last
-        with integers_fixed(frame, x):
+        x[glass_box.integers] = assignment
+        for unit, last in states.items():
+            unit.last = last
+        with integers_fixed(glass_box, x):
             try:
                 objective = solve()
             except SolveError:
                 return np.inf
-            points[assignment] = frame.present(), {m: m.last for m in frame.members}
+            points[assignment] = (
+                glass_box.current_values(),
+                {unit: unit.last for unit in glass_box.units},
+            )
         return program.sense * objective
 
-    assignments = Assignments(program.functions(), program.instance, frame.integers, start)
+    assignments = Assignments(program.functions(), program.instance, glass_box.integers, start)
     best = assignments.best(cost, None)
     x, states = (start, states) if best is None else points[best]
-    frame.load(x)
-    for member, last in states.items():
-        member.last = last
+    glass_box.load(x)
+    for unit, last in states.items():
+        unit.last = last
     if best is None:
-        raise _no_assignment(frame)
+        raise _no_assignment(glass_box)
 
 
 @contextmanager
-def integers_fixed(frame: GlassBoxNLP, x: Array) -> Iterator[None]:
-    """The Pyomo variables get the values x, and keep them afterwards."""
-    frame.load(x)
-    integers = [frame.variables[place] for place in frame.integers]
+def integers_fixed(glass_box: GlassBoxNLP, x: Array) -> Iterator[None]:
+    """Load x, and temporarily fix its integers. The Pyomo variables keep their values."""
+    glass_box.load(x)
+    integers = [glass_box.variables[index] for index in glass_box.integers]
     try:
         for variable in integers:
             variable.fix(round(variable.value))
@@ -80,9 +89,9 @@ def integers_fixed(frame: GlassBoxNLP, x: Array) -> Iterator[None]:
             variable.unfix()
 
 
-def _no_assignment(frame: GlassBoxNLP) -> SolveError:
-    names = listing((frame.name_of(place) for place in frame.integers), 6)
+def _no_assignment(glass_box: GlassBoxNLP) -> SolveError:
+    names = listing((glass_box.name_of(index) for index in glass_box.integers), 6)
     return SolveError(
-        f"No values of the integers {names} were found for which {frame.wiring.name!r} has an "
-        "optimum. Fix them at values that should work: solve() then names what is in the way."
+        f"No values of the integers {names} were found for which {glass_box.wiring.name!r} has an "
+        "optimum. Fix them at values that should work: solve() then names the cause."
     )

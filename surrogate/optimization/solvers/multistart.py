@@ -1,4 +1,4 @@
-"""Several starts, and the distinct optima at which they end."""
+"""Multistart optimization, and the distinct local optima that it finds."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,59 +9,68 @@ from surrogate._arrays import Array
 from surrogate.errors import SolveError
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.results.result import FlowsheetResult, LocalOptimum
-from surrogate.optimization.solvers.starts import spread_starts
+from surrogate.optimization.solvers.starting_points import latin_hypercube_starts
 from surrogate.sampling.runner import Runner, report_progress
 
-_SAME_OBJECTIVE = 1e-6  # of its size
-_SAME_DECISION = 1e-3  # of its size
-_ZERO_OBJECTIVE, _ZERO_DECISION = 1e-9, 1e-6  # near zero, where shares say nothing
+_OBJECTIVE_RTOL = 1e-6  # two optima within these tolerances are one
+_DECISION_RTOL = 1e-3
+_OBJECTIVE_ATOL, _DECISION_ATOL = 1e-9, 1e-6  # for values near zero
 
 
 @dataclass(frozen=True)
-class _Ending:
+class _LocalSolution:
     result: FlowsheetResult
     x: Array
     states: list[Array | None]
 
 
-def go_to_best(
-    frame: GlassBoxNLP, count: int, solve: Callable[[], FlowsheetResult], runner: Runner
+def solve_multistart(
+    glass_box: GlassBoxNLP, count: int, solve: Callable[[], FlowsheetResult], runner: Runner
 ) -> tuple[LocalOptimum, ...]:
-    """The first start is the present point. The best optimum is left in the Pyomo variables."""
-    present, sense = frame.present_start(), frame.program.sense
-    endings, failures = [], []
-    label = f"{frame.wiring.name}: starts"
-    for done, start in enumerate([present, *spread_starts(frame, present, count - 1)]):
+    """Solve from `count` starts, and return the distinct optima, best first.
+
+    The first start is the current point. The best optimum is left in the Pyomo variables.
+    """
+    first_start, sense = glass_box.current_start(), glass_box.program.sense
+    solutions, failures = [], []
+    label = f"{glass_box.wiring.name}: starts"
+    for done, start in enumerate(
+        [first_start, *latin_hypercube_starts(glass_box, first_start, count - 1)]
+    ):
         report_progress(runner, label, done, count)
-        frame.load(start)
+        glass_box.load(start)
         try:
             result = solve()
-            endings.append(_Ending(result, frame.present(), [m.last for m in frame.members]))
+            solutions.append(
+                _LocalSolution(
+                    result, glass_box.current_values(), [unit.last for unit in glass_box.units]
+                )
+            )
         except SolveError as error:
             failures.append(error)
-        for member in frame.members:
-            member.last = None
+        for unit in glass_box.units:
+            unit.last = None
     report_progress(runner, label, count, count)
-    if not endings:
-        frame.load(present)
+    if not solutions:
+        glass_box.load(first_start)
         raise failures[0]
-    endings.sort(key=lambda ending: sense * ending.result.objective)
-    frame.load(endings[0].x)
-    for member, last in zip(frame.members, endings[0].states):
-        member.last = last
-    return _distinct([ending.result for ending in endings])
+    solutions.sort(key=lambda solution: sense * solution.result.objective)
+    glass_box.load(solutions[0].x)
+    for unit, last in zip(glass_box.units, solutions[0].states):
+        unit.last = last
+    return _distinct_optima([solution.result for solution in solutions])
 
 
-def _distinct(results: Sequence[FlowsheetResult]) -> tuple[LocalOptimum, ...]:
-    found: list[LocalOptimum] = []
+def _distinct_optima(results: Sequence[FlowsheetResult]) -> tuple[LocalOptimum, ...]:
+    optima: list[LocalOptimum] = []
     for result in results:
-        for k, known in enumerate(found):
+        for k, known in enumerate(optima):
             if _is_same(known, result):
-                found[k] = replace(known, starts=known.starts + 1)
+                optima[k] = replace(known, starts=known.starts + 1)
                 break
         else:
-            found.append(LocalOptimum(result.objective, result.decisions, starts=1))
-    return tuple(found)
+            optima.append(LocalOptimum(result.objective, result.decisions, starts=1))
+    return tuple(optima)
 
 
 def _is_same(known: LocalOptimum, result: FlowsheetResult) -> bool:
@@ -70,6 +79,6 @@ def _is_same(known: LocalOptimum, result: FlowsheetResult) -> bool:
     first = list(known.decisions.values())
     second = [result.decisions[key] for key in known.decisions]
     return bool(
-        np.allclose(first, second, rtol=_SAME_DECISION, atol=_ZERO_DECISION)
-        and np.isclose(known.objective, result.objective, _SAME_OBJECTIVE, _ZERO_OBJECTIVE)
+        np.allclose(first, second, rtol=_DECISION_RTOL, atol=_DECISION_ATOL)
+        and np.isclose(known.objective, result.objective, _OBJECTIVE_RTOL, _OBJECTIVE_ATOL)
     )

@@ -1,4 +1,4 @@
-"""A flowsheet's surrogates, written out in Pyomo, given to a solver that is not ours."""
+"""Solution of a flowsheet's surrogates by an external Pyomo solver."""
 
 import warnings
 from collections.abc import Mapping
@@ -13,11 +13,11 @@ from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.solvers.surrogate_nlp import NoOptimumError, SurrogateNLP
 
 OWN_SOLVER = "casadi_ipopt"
-_LONGEST_CAUSE = 200  # characters: some solvers quote a whole constraint
+_MAX_CAUSE_LENGTH = 200  # characters: some solvers quote a whole constraint
 
 
-class OtherSolver:
-    """Whatever goes wrong in it becomes an error that says what to do instead."""
+class ExternalSolver:
+    """A Pyomo solver whose failures become errors that say what to do instead."""
 
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self._name, self._solver, self._keywords = name, pyo.SolverFactory(name), dict[str, Any]()
@@ -30,52 +30,52 @@ class OtherSolver:
                 self._keywords["solver"] = OWN_SOLVER
             self._keywords |= options
 
-    def solve(self, frame: GlassBoxNLP) -> None:
-        """Leave the optimum in the Pyomo variables."""
-        name, start = frame.wiring.name, frame.present()
+    def solve(self, glass_box: GlassBoxNLP) -> None:
+        """Optimize, and leave the optimum in the Pyomo variables."""
+        name, start = glass_box.wiring.name, glass_box.current_values()
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SurrogateWarning)  # an error follows instead
-                results = self._solver.solve(frame.wiring.model, **self._keywords)
+                results = self._solver.solve(glass_box.wiring.model, **self._keywords)
         except Exception as error:  # each solver has exceptions of its own
-            frame.load(start)
-            cause = " ".join(f"{type(error).__name__}: {error}".split())[:_LONGEST_CAUSE]
+            glass_box.load(start)
+            cause = " ".join(f"{type(error).__name__}: {error}".split())[:_MAX_CAUSE_LENGTH]
             head = f"{self._name} cannot solve {name!r} ({cause})."
-            _require_an_optimum(frame, head)
-            raise InputError(f"{head} {_remedy(frame)}") from None
+            _require_an_optimum(glass_box, head)
+            raise InputError(f"{head} {_advice(glass_box)}") from None
         if pyo.check_optimal_termination(results):
             return
         head = (
             f"{self._name} found no optimum of {name!r} ({results.solver.termination_condition})."
         )
-        if frame.integers.size:
+        if glass_box.integers.size:
             raise SolveError(f"{head} Leave the solver out, to use the bundled Bonmin.")
-        frame.load(start)
-        _require_an_optimum(frame, head)
+        glass_box.load(start)
+        _require_an_optimum(glass_box, head)
         raise SolveError(
             f"{head} There is one, which {OWN_SOLVER} finds: use that, or start there."
         )
 
 
-def _require_an_optimum(frame: GlassBoxNLP, head: str) -> None:
-    """If our own solver finds none either, it can say what is in the way."""
-    if frame.integers.size:
+def _require_an_optimum(glass_box: GlassBoxNLP, head: str) -> None:
+    """Raise the bundled solver's diagnosis, if that finds no optimum either."""
+    if glass_box.integers.size:
         return
     try:
-        SurrogateNLP(frame).solve(frame, frame.present())
+        SurrogateNLP(glass_box).solve(glass_box, glass_box.current_values())
     except NoOptimumError as error:
-        raise NoOptimumError(f"{head} {error}", error.x, error.blocking) from None
+        raise NoOptimumError(f"{head} {error}", error.x, error.conflicting) from None
 
 
-def _remedy(frame: GlassBoxNLP) -> str:
-    fits = {m.name: function_of(m.surrogate) for m in frame.members if m.surrogate}
-    remedy = "It must take nonlinear equations"
+def _advice(glass_box: GlassBoxNLP) -> str:
+    fits = {unit.name: function_of(unit.surrogate) for unit in glass_box.units if unit.surrogate}
+    advice = "It must take nonlinear equations"
     if splines := [name for name, fit in fits.items() if _is_spline(fit)]:
-        remedy += (
+        advice += (
             f", and the abs() in the splines of {listing(splines)}, which "
             'generate(..., fit="polynomial") avoids'
         )
-    return f"{remedy}. Check its options too, or leave it out to use {OWN_SOLVER}."
+    return f"{advice}. Check its options too, or leave it out to use {OWN_SOLVER}."
 
 
 def _is_spline(fit: object) -> bool:

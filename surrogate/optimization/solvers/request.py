@@ -1,4 +1,4 @@
-"""What a caller asks of one solve."""
+"""The options of one solve of a flowsheet."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -22,5 +22,5 @@ class Request:
 
     @property
     def is_loose(self) -> bool:
-        """Whether the answer rests on tolerances other than the library's own."""
+        """True if the answer depends on tolerances other than the library's own."""
         return bool(self.options) or self.solver != OWN_SOLVER

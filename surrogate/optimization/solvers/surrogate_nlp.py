@@ -1,4 +1,4 @@
-"""A flowsheet's optimum on its surrogates, each of which is one compact function here."""
+"""The NLP of a flowsheet on its surrogates, with warm starts and feasibility restoration."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -25,7 +25,11 @@ from surrogate.optimization.assembly.assembly import assemble
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.representations import surrogates_of
 from surrogate.optimization.assembly.sensitivities import objective_derivatives
-from surrogate.optimization.solvers.starts import consistent_start, guessed_start, varied_start
+from surrogate.optimization.solvers.starting_points import (
+    consistent_start,
+    declared_start,
+    perturbed_start,
+)
 from surrogate.optimization.structure.identifiers import ConstraintId, PortId
 from surrogate.optimization.trust_region.infeasibility import (
     conflicting_constraints,
@@ -37,43 +41,50 @@ from surrogate.optimization.trust_region.subproblem import (
     SubproblemStep,
 )
 
-_VARIED_STARTS = 3
-_MET = 1e-6  # the slack below which an elastic solve has found a feasible point
+_PERTURBED_STARTS = 3
+_FEASIBLE_SLACK = 1e-6  # the slack below which an elastic solve has found a feasible point
 _LIMITING_OPTIONS = {
     IpoptTermination.ITERATION_LIMIT: ("max_iter",),
     IpoptTermination.TIME_LIMIT: ("max_wall_time", "max_cpu_time"),
 }
-_MAKE_AGAIN = "pass refine=True, or make the surrogates again for the flowsheet as it is now"
+_REBUILD_ADVICE = "pass refine=True, or make the surrogates again for the flowsheet as it is now"
 
 
 class NoOptimumError(SolveError):
-    """`x` is the least infeasible point that was found, and `blocking` what is in the way there.
+    """A failure to optimize the surrogates. `x` is the least infeasible point that was found.
 
-    That is None if the flowsheet does not seem to be infeasible.
+    `conflicting` has the constraints that conflict there. It is None if the flowsheet does not seem
+    to be infeasible.
     """
 
-    def __init__(self, message: str, x: Array, blocking: list[ConstraintId] | None = None) -> None:
+    def __init__(
+        self, message: str, x: Array, conflicting: list[ConstraintId] | None = None
+    ) -> None:
         super().__init__(message)
-        self.x, self.blocking = x, blocking
+        self.x, self.conflicting = x, conflicting
 
     @property
     def is_infeasible(self) -> bool:
-        return self.blocking is not None
+        """True if the flowsheet seems to have no feasible point."""
+        return self.conflicting is not None
 
 
 @dataclass(frozen=True)
-class _Elastic:
+class _ElasticSolution:
     subproblem: Subproblem
-    setting: SubproblemData
+    data: SubproblemData
     step: SubproblemStep
 
 
 class SurrogateNLP:
-    """It can be solved again for other numbers in the frame. `options` are Ipopt's."""
+    """A flowsheet with each surrogate as one function call, prepared for repeated solves.
 
-    def __init__(self, frame: GlassBoxNLP, options: Mapping[str, Any] | None = None) -> None:
+    The glass box's parameters and bounds may change between solves. `options` are Ipopt's.
+    """
+
+    def __init__(self, glass_box: GlassBoxNLP, options: Mapping[str, Any] | None = None) -> None:
         self._options = dict(options or {})
-        self.assembly = assemble(frame, surrogates_of(frame.members))
+        self.assembly = assemble(glass_box, surrogates_of(glass_box.units))
         self._program = self.assembly.program
         try:
             self._nlp = self._program.prepare(self._options)
@@ -87,147 +98,171 @@ class SurrogateNLP:
         self.warm = WarmStart(self.functions, self._program.scale)
 
     @classmethod
-    def of(cls, frame: GlassBoxNLP, options: Mapping[str, Any]) -> "SurrogateNLP":
-        """The one that this frame has had before, if any."""
-        return frame.kept(cls, repr(options), lambda: cls(frame, options))
+    def of(cls, glass_box: GlassBoxNLP, options: Mapping[str, Any]) -> "SurrogateNLP":
+        """Return the cached problem for this glass box and these options, or else a new one."""
+        return glass_box.cached(cls, repr(options), lambda: cls(glass_box, options))
 
-    def instance(self, frame: GlassBoxNLP) -> Instance:
-        program, own = frame.program, len(frame.rows)
+    def instance(self, glass_box: GlassBoxNLP) -> Instance:
+        """Return the bounds and parameters that the glass box has now."""
+        program, own = glass_box.program, len(glass_box.rows)
         added = self._program.g_range[0][own:], self._program.g_range[1][own:]
         return Instance(program.x_range, join_ranges(program.g_range, added), program.parameters)
 
-    def follow(self, frame: GlassBoxNLP) -> NLPSolution | None:
-        """From the last optimum, if the Pyomo variables still hold it and Newton's method works."""
-        return None if self._options else self.warm.solve(frame.program.start, self.instance(frame))
+    def solve_warm(self, glass_box: GlassBoxNLP) -> NLPSolution | None:
+        """Solve by Newton's method from the last optimum, or return None if that fails.
 
-    def solve(self, frame: GlassBoxNLP, x: Array, *, starts: int | None = None) -> NLPSolution:
-        """From x. Failing that, from feasible points that are sought from other `starts`."""
-        found = self._optimize(frame, x)
-        if found.ok:
-            return found
-        if self._is_cut_short(found):
-            raise self._explain(frame, found, None)
-        closest: _Elastic | None = None
-        for start in itertools.islice(self._other_starts(frame, x), starts):
-            elastic = self._least_infeasible(frame, start)
-            if not elastic.step.found.ok:
+        The Pyomo variables must still be at that optimum.
+        """
+        return (
+            None
+            if self._options
+            else self.warm.solve(glass_box.program.start, self.instance(glass_box))
+        )
+
+    def solve(self, glass_box: GlassBoxNLP, x: Array, *, starts: int | None = None) -> NLPSolution:
+        """Solve from x, or failing that, from feasible points sought from other `starts`."""
+        solution = self._optimize(glass_box, x)
+        if solution.ok:
+            return solution
+        if self._is_cut_short(solution):
+            raise self._explain(glass_box, solution, None)
+        closest: _ElasticSolution | None = None
+        for start in itertools.islice(self._other_starts(glass_box, x), starts):
+            elastic = self._least_infeasible(glass_box, start)
+            if not elastic.step.solution.ok:
                 continue
             if closest is None or elastic.step.slack < closest.step.slack:
                 closest = elastic
-            if elastic.step.slack <= _MET and (found := self._optimize(frame, elastic.step.x)).ok:
-                return found
-        raise self._explain(frame, found, closest)
+            if (
+                elastic.step.slack <= _FEASIBLE_SLACK
+                and (solution := self._optimize(glass_box, elastic.step.x)).ok
+            ):
+                return solution
+        raise self._explain(glass_box, solution, closest)
 
-    def pressed_ranges(self, frame: GlassBoxNLP, found: NLPSolution) -> dict[PortId, float]:
-        """By input: about what the objective would gain if its range were twice as wide."""
-        worth: dict[PortId, float] = {}
-        for key, place, v, end in frame.kept(range_ends, None, lambda: range_ends(frame)):
-            if abs(found.x[place] - end) <= SAME_POINT * (v.upper - v.lower):
-                worth[key] = float(abs(found.bound_multipliers[place]) * (v.upper - v.lower))
-        for row, pressure, multiplier in zip(
-            self.assembly.rows, found.pressure_g, found.multipliers
+    def range_end_costs(self, glass_box: GlassBoxNLP, solution: NLPSolution) -> dict[PortId, float]:
+        """Return the objective's estimated reduction if each active range were twice as wide."""
+        costs: dict[PortId, float] = {}
+        for key, index, v, end in glass_box.cached(range_ends, None, lambda: range_ends(glass_box)):
+            if abs(solution.x[index] - end) <= SAME_POINT * (v.upper - v.lower):
+                costs[key] = float(abs(solution.bound_multipliers[index]) * (v.upper - v.lower))
+        for row, side, multiplier in zip(
+            self.assembly.rows, solution.pressure_g, solution.multipliers
         ):
-            if pressure and (port := row.identifier.sampled_port):
-                worth[port] = worth.get(port, 0.0) + abs(float(multiplier))
-        return worth
+            if side and (port := row.identifier.sampled_port):
+                costs[port] = costs.get(port, 0.0) + abs(float(multiplier))
+        return costs
 
-    def slopes(self, frame: GlassBoxNLP, found: KKTPoints, parameters: Array) -> dict[str, Array]:
-        """Of the objective in the given values, at optima for the rows of `parameters`."""
-        multipliers = found.multipliers[:, len(frame.variables) :]
-        (slopes,) = evaluate(self.functions.sensitivity, found.x, parameters, multipliers)
-        return objective_derivatives(frame, slopes)
+    def objective_derivatives(
+        self, glass_box: GlassBoxNLP, solution: KKTPoints, parameters: Array
+    ) -> dict[str, Array]:
+        """Return the derivatives in the given values, at the optimum of each parameter row."""
+        multipliers = solution.multipliers[:, len(glass_box.variables) :]
+        (of_lagrangian,) = evaluate(self.functions.sensitivity, solution.x, parameters, multipliers)
+        return objective_derivatives(glass_box, of_lagrangian)
 
-    def load_duals(self, frame: GlassBoxNLP, found: NLPSolution) -> None:
-        suffix = frame.wiring.model.component("dual")
+    def load_duals(self, glass_box: GlassBoxNLP, solution: NLPSolution) -> None:
+        """Write the multipliers into the Pyomo model's `dual` Suffix, if it imports them."""
+        suffix = glass_box.wiring.model.component("dual")
         if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
             suffix.clear()
             constraints = (row.constraint for row in self.assembly.rows)
-            suffix.update(duals_of(constraints, -frame.program.sense * found.multipliers))
+            suffix.update(duals_of(constraints, -glass_box.program.sense * solution.multipliers))
 
-    def _optimize(self, frame: GlassBoxNLP, x: Array) -> NLPSolution:
-        given = self.instance(frame)
-        start, sizes = np.clip(x, *given.x_range), self._program.scale
-        found = self._nlp.solve(start, given.x_range, given.g_range, given.parameters, sizes=sizes)
-        if found.ok:
-            self.warm.remember(found, given)
-        return found
+    def _optimize(self, glass_box: GlassBoxNLP, x: Array) -> NLPSolution:
+        instance = self.instance(glass_box)
+        start, scales = np.clip(x, *instance.x_range), self._program.scale
+        solution = self._nlp.solve(
+            start, instance.x_range, instance.g_range, instance.parameters, sizes=scales
+        )
+        if solution.ok:
+            self.warm.remember(solution, instance)
+        return solution
 
-    def _is_cut_short(self, found: NLPSolution) -> bool:
-        """Whether the user's own limit on iterations or time ended it."""
+    def _is_cut_short(self, solution: NLPSolution) -> bool:
+        """Return True if the user's own limit on iterations or time ended the solve."""
         return any(
-            option in self._options for option in _LIMITING_OPTIONS.get(found.termination, ())
+            option in self._options for option in _LIMITING_OPTIONS.get(solution.termination, ())
         )
 
-    def _other_starts(self, frame: GlassBoxNLP, x: Array) -> Iterator[Array]:
-        guessed = guessed_start(frame, x)
-        yield consistent_start(frame, guessed, settled=frame.members)
+    def _other_starts(self, glass_box: GlassBoxNLP, x: Array) -> Iterator[Array]:
+        guessed = declared_start(glass_box, x)
+        yield consistent_start(glass_box, guessed, settled=glass_box.units)
         yield x
         random = np.random.default_rng(0)
-        for _ in range(_VARIED_STARTS):
+        for _ in range(_PERTURBED_STARTS):
             yield consistent_start(
-                frame, varied_start(frame, guessed, frame.program.x_range, random)
+                glass_box, perturbed_start(glass_box, guessed, glass_box.program.x_range, random)
             )
 
-    def _least_infeasible(self, frame: GlassBoxNLP, x: Array) -> _Elastic:
-        given = self.instance(frame)
-        program = replace(self._program, x_range=given.x_range, g_range=given.g_range)
-        assembly = replace(self.assembly, glass_box=frame, program=program)
-        elastic = frame.kept(Subproblem, frame.limits_key, lambda: Subproblem(assembly, []))
-        setting = elastic.setting_at([], np.clip(x, *given.x_range), given.parameters)
-        return _Elastic(elastic, setting, elastic.restore(setting, persist=True))
+    def _least_infeasible(self, glass_box: GlassBoxNLP, x: Array) -> _ElasticSolution:
+        instance = self.instance(glass_box)
+        program = replace(self._program, x_range=instance.x_range, g_range=instance.g_range)
+        assembly = replace(self.assembly, glass_box=glass_box, program=program)
+        elastic = glass_box.cached(
+            Subproblem, glass_box.bounds_key, lambda: Subproblem(assembly, [])
+        )
+        data = elastic.data_at([], np.clip(x, *instance.x_range), instance.parameters)
+        return _ElasticSolution(elastic, data, elastic.restore(data, persist=True))
 
     def _explain(
-        self, frame: GlassBoxNLP, found: NLPSolution, closest: _Elastic | None
+        self, glass_box: GlassBoxNLP, solution: NLPSolution, closest: _ElasticSolution | None
     ) -> NoOptimumError:
-        head = f"No optimum of {frame.wiring.name!r} was found on its surrogates"
-        x = found.x if closest is None else closest.step.x
-        if found.termination is IpoptTermination.TOO_FEW_DEGREES_OF_FREEDOM:
+        head = f"No optimum of {glass_box.wiring.name!r} was found on its surrogates"
+        x = solution.x if closest is None else closest.step.x
+        if solution.termination is IpoptTermination.TOO_FEW_DEGREES_OF_FREEDOM:
             cause = "they leave fewer decisions than it has equations and fixed values"
-            advice = _likely_cause(frame, []) or f" Drop one of those, or {_MAKE_AGAIN}."
+            advice = _likely_cause(glass_box, []) or f" Drop one of those, or {_REBUILD_ADVICE}."
             return NoOptimumError(f"{head}: {cause}.{advice}", x, [])
-        if closest is None or closest.step.slack <= _MET:
+        if closest is None or closest.step.slack <= _FEASIBLE_SLACK:
             advice = "Check that the objective is bounded and smooth."
-            if any(function_of(m.surrogate).has_kinks for m in frame.members if m.surrogate):
+            if any(
+                function_of(unit.surrogate).has_kinks for unit in glass_box.units if unit.surrogate
+            ):
                 advice += (
                     " A spline of degree 1 has kinks, which solvers stall on: raise the degree."
                 )
-            return NoOptimumError(f"{head} (Ipopt: {found.status}). {advice}", x)
-        active = closest.subproblem.active_constraints(frame, closest.setting, closest.step)
-        blocking = conflicting_constraints(active)
-        message = f"{head}: {describe_infeasibility(blocking)}.{_likely_cause(frame, blocking)}"
-        return NoOptimumError(message, x, blocking)
+            return NoOptimumError(f"{head} (Ipopt: {solution.status}). {advice}", x)
+        active = closest.subproblem.active_constraints(glass_box, closest.data, closest.step)
+        conflicting = conflicting_constraints(active)
+        message = (
+            f"{head}: {describe_infeasibility(conflicting)}.{_likely_cause(glass_box, conflicting)}"
+        )
+        return NoOptimumError(message, x, conflicting)
 
 
-def range_ends(frame: GlassBoxNLP) -> list[tuple[PortId, int, Variable, float]]:
-    """Where the sampled ranges of free inputs end: the port, its place, its range, and the end."""
+def range_ends(glass_box: GlassBoxNLP) -> list[tuple[PortId, int, Variable, float]]:
+    """Return (port, index, range, end) for each end of a free input's sampled range."""
     return [
-        (PortId(member.name, v.name), int(frame.places([variable])[0]), v, end)
-        for member in frame.members
-        for v, variable, end in member.range_ends()
+        (PortId(unit.name, v.name), int(glass_box.places([variable])[0]), v, end)
+        for unit in glass_box.units
+        for v, variable, end in unit.range_ends()
     ]
 
 
-def _likely_cause(frame: GlassBoxNLP, blocking: list[ConstraintId]) -> str:
-    """A sentence on why the surrogates may be infeasible where the plant is not, or nothing."""
+def _likely_cause(glass_box: GlassBoxNLP, conflicting: list[ConstraintId]) -> str:
+    """Return a sentence on why the surrogates may be infeasible where the plant is not."""
     fixed = [
-        f"{member.name}.{name}"
-        for member in frame.members
-        for name, output in member.block.outputs.items()
+        f"{unit.name}.{name}"
+        for unit in glass_box.units
+        for name, output in unit.block.outputs.items()
         if output.fixed
     ]
     if fixed:
         return (
             f" The likely cause is that {listing(fixed)} is fixed, which a surrogate sets by "
-            f"itself: unfix it, {_MAKE_AGAIN}."
+            f"itself: unfix it, {_REBUILD_ADVICE}."
         )
-    if pinned := [m.name for m in frame.members if _follows_a_local_cost(m.surrogate)]:
+    if restricted := [
+        unit.name for unit in glass_box.units if _follows_a_local_cost(unit.surrogate)
+    ]:
         return (
-            f" Or the local costs of {listing(pinned)} hold them where the flowsheet cannot be: "
-            "give their setpoints a range, pass refine=True, or add their models alone and let the "
-            "flowsheet build them."
+            f" Or the local costs of {listing(restricted)} keep them where the flowsheet cannot "
+            "be: give their setpoints a range, pass refine=True, or add their models alone and let "
+            "the flowsheet build them."
         )
-    if any(blocker.sampled_port for blocker in blocking):
-        return f" A sampled range is no limit of the plant: {_MAKE_AGAIN}."
+    if any(constraint.sampled_port for constraint in conflicting):
+        return f" A sampled range is no limit of the plant: {_REBUILD_ADVICE}."
     return ""
 
 

@@ -1,4 +1,4 @@
-"""Adding units and variables to a flowsheet's wiring, and checking that it is complete."""
+"""Addition of units and variables to a flowsheet, and the check that it is complete."""
 
 from collections.abc import Mapping, Sequence
 
@@ -18,19 +18,21 @@ from surrogate.optimization.structure.wiring import Wiring
 
 
 def add_model(wiring: Wiring, name: str, model: Model, options: ControlOptions) -> Unit:
+    """Add a unit that has a rigorous model and no surrogate yet, and return it."""
     engine = unit_engine_of(model)
     layout = engine.layout
     if not layout.responses:
         raise InputError(f"{layout.name!r} has no port to connect. Call output(...).")
     check_unit_options(options)
     check_names(layout, options)
-    member = Unit(name, rigorous_block(layout), engine, options=options)
-    units = {v.name: v.unit for v in layout.disturbances}
-    _register(wiring, member, units | {key: s.unit for key, s in layout.responses.items()})
-    return member
+    unit = Unit(name, rigorous_block(layout), engine, options=options)
+    measures = {v.name: v.unit for v in layout.disturbances}
+    _register(wiring, unit, measures | {key: s.unit for key, s in layout.responses.items()})
+    return unit
 
 
 def add_surrogate(wiring: Wiring, name: str, surrogate: Surrogate, model: Model | None) -> None:
+    """Add a unit that has a surrogate, with its rigorous `model` if there is one."""
     engine = None if model is None else unit_engine_of(model)
     surface = None if engine is None else surface_of(engine, surrogate)
     block = surrogate.to_pyomo()
@@ -39,46 +41,52 @@ def add_surrogate(wiring: Wiring, name: str, surrogate: Surrogate, model: Model 
     setpoints = surrogate.controlled.setpoints if surrogate.controlled else ()
     for v in surrogate.inputs + surrogate.constants:
         block.inputs[v.name].fixed = v not in setpoints
-    units = {v.name: v.unit for v in surrogate.inputs + surrogate.constants}
-    units |= {output.name: output.unit for output in surrogate.outputs}
-    _register(wiring, Unit(name, block, engine, surrogate, surface), units)
+    measures = {v.name: v.unit for v in surrogate.inputs + surrogate.constants}
+    measures |= {output.name: output.unit for output in surrogate.outputs}
+    _register(wiring, Unit(name, block, engine, surrogate, surface), measures)
 
 
-def _register(wiring: Wiring, member: Unit, units: Mapping[str, str]) -> None:
-    wiring.register(member.name, member.block, units)
-    wiring.model.parts[member.name].surrogate = member.block
-    wiring.members.append(member)
+def _register(wiring: Wiring, unit: Unit, measures: Mapping[str, str]) -> None:
+    wiring.register(unit.name, unit.block, measures)
+    wiring.model.parts[unit.name].surrogate = unit.block
+    wiring.units.append(unit)
 
 
-def note_states(wiring: Wiring, name: str, components: Mapping[str, Pyomo]) -> None:
-    """`components` are the Pyomo variables from which the member of that name was imported."""
-    member = next(member for member in wiring.members if member.name == name)
-    for v in member.layout.states:
+def register_states(wiring: Wiring, name: str, components: Mapping[str, Pyomo]) -> None:
+    """Record which of the Pyomo `components` have become states of the imported unit `name`."""
+    unit = next(unit for unit in wiring.units if unit.name == name)
+    for v in unit.layout.states:
         if v.name in components:
-            wiring.inside[components[v.name]] = member, member.layout.variables[v.name].column
+            wiring.imported_states[components[v.name]] = unit, unit.layout.variables[v.name].column
 
 
 def add_variables(wiring: Wiring, name: str, elements: Sequence[Variable]) -> None:
+    """Add the `elements` of a scalar or a vector as variables of the flowsheet."""
     for key in (name, *(v.name for v in elements)):
-        wiring.claim(key)
+        wiring.check_new_name(key)
     for v in elements:
         variable = wiring.ports[v.name] = wiring.model.variables[v.name]
         variable.value, variable.bounds = v.value, (v.lower, v.upper)
-        wiring.units[v.name], wiring.guesses[v.name] = v.unit, v.value
+        wiring.units_of_measure[v.name], wiring.guesses[v.name] = v.unit, v.value
 
 
 def require_complete(wiring: Wiring, models: Mapping[Unit, Model]) -> None:
-    """`models` are those of the units that were added without a surrogate."""
-    required = [f"{n}.{key}" for n, part in wiring.equation_units.items() for key in part.required]
+    """Raise an InputError if a connection or the objective is missing, or a model has changed.
+
+    `models` are those of the units that were added without a surrogate.
+    """
+    required = [
+        f"{n}.{key}" for n, equations in wiring.equation_units.items() for key in equations.required
+    ]
     if missing := [key for key in required if key not in wiring.sources]:
         raise InputError(f"Connect {listing(missing)}, or give each a default in its function.")
     if not any(True for _ in wiring.model.component_data_objects(pyo.Objective, active=True)):
         advice = "Call minimize or maximize"
-        if wiring.is_adopted:
+        if wiring.is_imported:
             advice = "Give the Pyomo model an Objective before Flowsheet.from_pyomo"
         raise InputError(f"{wiring.name!r} has no objective. {advice}.")
-    for member, model in models.items():
-        if unit_engine_of(model) is not member.engine:
+    for unit, model in models.items():
+        if unit_engine_of(model) is not unit.engine:
             raise InputError(
-                f"The model of {member.name!r} has changed since it was added. Finish it first."
+                f"The model of {unit.name!r} has changed since it was added. Finish it first."
             )

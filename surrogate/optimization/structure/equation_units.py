@@ -1,4 +1,4 @@
-"""A unit that is a Python function of its inputs, written into Pyomo as it is."""
+"""Algebraic units: Python functions that are traced into Pyomo constraints."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -17,7 +17,10 @@ from surrogate.model.declarations import check_name, element_names
 
 @dataclass(frozen=True)
 class EquationUnit:
-    """`formulas` gives each output of the `block`. The `required` inputs have no default."""
+    """An algebraic unit's Pyomo block, with the formula of each output.
+
+    The `required` inputs have no default.
+    """
 
     block: Pyomo
     formulas: dict[str, Pyomo]
@@ -25,7 +28,7 @@ class EquationUnit:
 
 
 class _Vector(np.ndarray):
-    """NumPy would ask whether each comparison is true. This keeps them, as constraints."""
+    """An array whose comparisons give Pyomo relations, where NumPy would give booleans."""
 
     def __le__(self, other: Any) -> Any:
         return np.less_equal(self, other, dtype=object)
@@ -37,12 +40,12 @@ class _Vector(np.ndarray):
         return np.equal(self, other, dtype=object)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        """A sum is a plain expression."""
+        """Return a reduction, such as a sum, as a plain expression."""
         return array.view(_Vector) if array.ndim else array[()]
 
 
 def vector_of(variables: Sequence[Pyomo]) -> Array:
-    """An array that takes arithmetic, comparisons, slices and sums."""
+    """Return the variables as an array that supports arithmetic, comparisons, slices and sums."""
     vector = np.empty(len(variables), dtype=object)
     for k, variable in enumerate(variables):
         vector[k] = variable
@@ -50,10 +53,12 @@ def vector_of(variables: Sequence[Pyomo]) -> Array:
 
 
 def is_vector(value: object) -> bool:
+    """Return True for a list, a tuple, or an array with at least one axis."""
     return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
 
 def equation_unit(name: str, function: Callable[..., Mapping[str, Any]]) -> EquationUnit:
+    """Call the function on Pyomo variables, and return the block of its equations."""
     parameters = inspect.signature(function).parameters
     required = [
         key for key, parameter in parameters.items() if parameter.default is parameter.empty

@@ -24,6 +24,8 @@ class PortId:
 
 
 class ConstraintKind(Enum):
+    """The origin of a constraint."""
+
     FLOWSHEET = auto()  # a constraint, a connection or a bound of the flowsheet
     UNIT = auto()  # a constraint or a bound inside a unit
     SAMPLED_RANGE = auto()  # the edge of a surrogate's domain, which does not restrict the plant
@@ -31,7 +33,7 @@ class ConstraintKind(Enum):
 
 @dataclass(frozen=True)
 class Bound:
-    """The `value` at which a `port` is bounded. `side` is 1 for an upper bound, else -1."""
+    """A bound of a `port` at a `value`. `side` is 1 for an upper bound, and -1 for a lower."""
 
     port: PortId
     value: float
@@ -39,6 +41,7 @@ class Bound:
 
     @property
     def relation(self) -> str:
+        """The bound as text, such as "<= 4"."""
         return f"{'<=' if self.side > 0 else '>='} {self.value:.6g}"
 
 
@@ -57,26 +60,29 @@ class ConstraintId:
 
     @classmethod
     def of_flowsheet(cls, name: str) -> Self:
+        """Return the identifier of one of the flowsheet's own constraints."""
         return cls(ConstraintKind.FLOWSHEET, name)
 
     @classmethod
     def of_unit(cls, unit: str, name: str) -> Self:
+        """Return the identifier of a constraint inside a unit."""
         return cls(ConstraintKind.UNIT, name, unit)
 
     @classmethod
     def of_bound(cls, kind: ConstraintKind, bound: Bound) -> Self:
+        """Return the identifier of a bound, named by its port and its value."""
         port = bound.port
         name = port.name if kind is ConstraintKind.UNIT else port
         return cls(kind, f"{name} {bound.relation}", port.unit, port, bound.value)
 
     @classmethod
     def of_region(cls, port: PortId) -> Self:
-        """Return the identifier of a sampled range that moves with the other inputs."""
+        """Return the identifier of a sampled range that depends on the other inputs."""
         return cls(ConstraintKind.SAMPLED_RANGE, f"of {port}", port.unit, port)
 
     @property
     def sampled_port(self) -> PortId | None:
-        """The input whose sampled range this is, if it is one."""
+        """The input whose sampled range this constraint is, or None for any other kind."""
         return self.port if self.kind is ConstraintKind.SAMPLED_RANGE else None
 
     def __str__(self) -> str:

@@ -22,11 +22,11 @@ _FORMULATED = ("formulation", "limits", "region")
 
 @dataclass(eq=False, repr=False)
 class Unit:
-    """Its `block` has the variables `inputs` and `outputs`.
+    """A process unit, whose Pyomo `block` has the variables `inputs` and `outputs`.
 
-    `surface` is the rigorous model as the surrogate sees it. A unit that was added as a model has
-    `options`, with which the flowsheet builds its surrogate. `last` are the signals of its latest
-    rigorous solution, from which the next search starts.
+    `surface` is the rigorous model as a function of the surrogate's inputs. A unit that was added
+    as a model has `options`, with which the flowsheet builds its surrogate. `last` has the signals
+    of its latest rigorous solution, from which the next search starts.
     """
 
     name: str
@@ -39,6 +39,7 @@ class Unit:
 
     @property
     def layout(self) -> Layout:
+        """The layout of the rigorous model's signals."""
         assert self.engine is not None
         return self.engine.layout
 
@@ -48,9 +49,12 @@ class Unit:
         return [self.block.inputs[v.name] for v in self.surrogate.inputs] if self.surrogate else []
 
     @property
-    def held_inputs(self) -> list[Pyomo]:
-        """The variables that fix its rigorous state: the disturbances, and the setpoints that have
-        a range. Without a surrogate there is no c, and the real inputs stand in for it."""
+    def specified_inputs(self) -> list[Pyomo]:
+        """The variables that determine the rigorous steady state.
+
+        They are the disturbances, and the setpoints that have a range. Without a surrogate there is
+        no c, and the real inputs replace the setpoints.
+        """
         block = self.block
         inlets = [block.inputs[v.name] for v in self.layout.disturbances]
         if self.surface is None:
@@ -58,25 +62,29 @@ class Unit:
         return inlets + [block.inputs[v.name] for v in self.surface.controlled.gridded]
 
     def surface_for(self, runner: Runner) -> Surface:
-        """Over all `held_inputs`: an inlet that the surrogate takes as constant may not be."""
+        """Return the rigorous model as a function of all `specified_inputs`.
+
+        That includes the inlets that the surrogate takes as constant, since they may not be.
+        """
         assert self.surface is not None
         return Surface(self.surface.engine, self.surface.controlled, runner)
 
     @property
     def real_inputs(self) -> list[str]:
+        """The names of the manipulated inputs u."""
         if self.surrogate is not None:
             return [output.name for output in self.surrogate.outputs if output.manipulated]
         return [v.name for v in self.layout.inputs]
 
     @property
     def ranges(self) -> tuple[Variable, ...]:
-        """The bounds that the block's inputs got from the library, and not from the user."""
+        """The block's inputs with the bounds that the library gave them, and not the user."""
         if self.surrogate is None:
             return self.layout.disturbances
         return self.surrogate.inputs + self.surrogate.constants
 
-    def ties(self) -> tuple[list[Pyomo], Array]:
-        """The block's variables, and the row of the rigorous model's signals that each equals.
+    def linked_ports(self) -> tuple[list[Pyomo], Array]:
+        """Return the block's variables, and the row of the model's signals that each equals.
 
         The disturbances come first, then the outputs, then the setpoints that have a range.
         """
@@ -93,22 +101,25 @@ class Unit:
         return variables, np.vstack([rows, self.surface.rows[self.surface.gridded]])
 
     def is_intact(self) -> bool:
-        """False once the user has deactivated the unit in Pyomo, or changed its rows there. It is
-        then no more than whatever is left of those."""
+        """Return False if the user has deactivated the unit in Pyomo, or changed its rows.
+
+        Such a unit is treated as whatever Pyomo rows remain of it.
+        """
         if (formulation := self.block.component("formulation")) is not None:
             return bool(formulation.written.is_intact())
         return bool(self.block.active and self.block.parent_block().active)
 
     def is_enforced(self, limit: str) -> bool:
-        """False for one of the surrogate's limits that the user has deactivated in Pyomo."""
+        """Return False for a limit of the surrogate that the user has deactivated in Pyomo."""
         limits = self.block.component("limits")
         return limits is None or limit not in limits or (limits.active and limits[limit].active)
 
     def enforced(self) -> list[int]:
+        """Return the indices of the model's limits that are enforced."""
         return [j for j, limit in enumerate(self.layout.limits) if self.is_enforced(limit.name)]
 
     def range_ends(self) -> list[tuple[Variable, Pyomo, float]]:
-        """Of the free inputs' sampled ranges, where those are no real limits."""
+        """Return the ends of the free inputs' sampled ranges, except those that are limits."""
         if self.surrogate is None:
             return []
         real = self.surrogate.controlled.real_ends if self.surrogate.controlled else ()
@@ -161,7 +172,7 @@ class Unit:
 
     @property
     def setpoints(self) -> dict[str, str]:
-        """For each setpoint, the one measurement that it fixes, or "" for a combination."""
+        """The one measurement that each setpoint fixes, or "" for a combination."""
         if self.surrogate is None or (controlled := self.surrogate.controlled) is None:
             return {}
         used = [np.flatnonzero(row).tolist() for row in controlled.H]
@@ -183,24 +194,24 @@ class Unit:
         ]
 
     def fixed_setpoints(self) -> tuple[Array, Array]:
-        """Return the rows of signals that the surrogate holds at fixed values, and those values."""
+        """Return the rows of signals that have fixed setpoints, and those setpoints."""
         if (surface := self.surface) is None:
             return np.zeros((0, self.layout.width)), np.zeros(0)
         fixed = [k for k in range(len(surface.controlled.setpoints)) if k not in surface.gridded]
         return surface.rows[fixed], surface.targets[fixed]
 
-    def edges(self, value: Callable[[Pyomo], float]) -> list[PortId]:
-        """Return the free inputs that sit at one of the `range_ends`."""
+    def inputs_at_range_ends(self, value: Callable[[Pyomo], float]) -> list[PortId]:
+        """Return the free inputs that are at one of the `range_ends`."""
         return [
             PortId(self.name, v.name)
             for v, variable, end in self.range_ends()
             if abs(value(variable) - end) <= SAME_POINT * (v.upper - v.lower)
         ]
 
-    def adopt(self, surrogate: Surrogate | None, surface: Surface | None) -> None:
-        """Stand for another surrogate, or none. The ports stay, since expressions refer to them.
+    def set_surrogate(self, surrogate: Surrogate | None, surface: Surface | None) -> None:
+        """Replace or remove the surrogate. The ports stay, since expressions refer to them.
 
-        Other solvers only see the change after `write_out`.
+        External solvers see the change only after `formulate_in_pyomo`.
         """
         inputs, before = self.block.inputs, {v.name: v for v in self.ranges}
         for name in _FORMULATED:
@@ -212,22 +223,23 @@ class Unit:
         for name, v in after.items():
             if name not in before:
                 inputs[name].set_value(v.value)
-            inputs[name].bounds = _keeping_users_bounds(inputs[name], before.get(name), v)
+            inputs[name].bounds = _merge_bounds(inputs[name], before.get(name), v)
 
-    def write_out(self) -> None:
+    def formulate_in_pyomo(self) -> None:
+        """Write the surrogate into the block as Pyomo constraints."""
         assert self.surrogate is not None
         outputs = list(self.block.outputs.values())
         formulate(self.block, algebraic_form(self.surrogate), self.axes, outputs)
 
 
 def bounds_of(variable: Pyomo) -> tuple[float, float]:
+    """Return a Pyomo variable's bounds, with infinities in place of None."""
     lower, upper = variable.bounds
     return -np.inf if lower is None else lower, np.inf if upper is None else upper
 
 
-def _keeping_users_bounds(
-    variable: Pyomo, old: Variable | None, new: Variable
-) -> tuple[float, float]:
+def _merge_bounds(variable: Pyomo, old: Variable | None, new: Variable) -> tuple[float, float]:
+    """Return the `new` range, except at the ends where the user has changed the `old` one."""
     lower, upper = bounds_of(variable)
     return (
         new.lower if old is None or lower == old.lower else lower,
@@ -236,7 +248,7 @@ def _keeping_users_bounds(
 
 
 def rigorous_block(layout: Layout) -> Pyomo:
-    """Ports alone, with no equations. Every inlet is fixed until it is connected."""
+    """Return a block with ports and no equations. Each inlet is fixed until it is connected."""
     block = pyo.Block(concrete=True)
     block.inputs = pyo.Var(pyo.Any, dense=False)  # a build may add setpoints
     for v in layout.disturbances:

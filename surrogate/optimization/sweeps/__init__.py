@@ -1,1 +1,1 @@
-"""A flowsheet's optimum for every row of a table of given values."""
+"""Parametric sweeps: a flowsheet's optimum for every row of a table of given values."""

@@ -13,60 +13,70 @@ from surrogate.optimization.trust_region.search import SearchError
 
 OPTIMAL, DOUBTFUL = "optimal", "doubtful"
 INFEASIBLE, FAILED, INVALID = "infeasible", "failed", "invalid"
-_BLANKS = {"choices": "", "prices": 0.0}  # a limit that does not bind is worth nothing
+_BLANKS = {"choices": "", "prices": 0.0}  # an inactive constraint's shadow price is zero
 
 Rows = int | Array
-Figures = Mapping[str, float] | Mapping[str, Array]
+NamedValues = Mapping[str, float] | Mapping[str, Array]
 
 
 class SweepColumns:
-    """A row is optimal until something is said against it. The limits `held` by the surrogates
-    themselves bind in every row, at a price that those cannot tell."""
+    """The results of a sweep, in which a row is optimal until it is marked otherwise.
 
-    def __init__(self, count: int, held: Sequence[str]) -> None:
-        self._count, self._held = count, held
+    The limits that the surrogates keep `always_active` are listed in every row. Their shadow prices
+    are unknown.
+    """
+
+    def __init__(self, count: int, always_active: Sequence[str]) -> None:
+        self._count, self._always_active = count, always_active
         self.objective = np.full(count, np.nan)
         self._failures, self._notes = dict[int, str](), dict[int, list[str]]()
         self._groups: dict[str, dict[str, Array]] = {
-            group: {} for group in ("choices", "settings", "slopes", "prices", "checks")
+            group: {} for group in ("choices", "decisions", "derivatives", "prices", "checks")
         }
 
     @property
     def open_rows(self) -> Array:
-        """Those that have not failed."""
+        """The indices of the rows that have not failed."""
         return np.setdiff1d(np.arange(self._count), list(self._failures)).astype(int)
 
     def fail(self, row: int, status: str, reason: str) -> None:
+        """Record that a row has no optimum."""
         self._failures[int(row)] = status
-        self.doubt(row, reason)
+        self.mark_doubtful(row, reason)
 
     def fail_with(self, row: int, error: SolveError | InputError) -> None:
+        """Record a row's failure, with the status that follows from the error's type."""
         status = INVALID if isinstance(error, InputError) else FAILED
         if isinstance(error, NoOptimumError | SearchError) and error.is_infeasible:
             status = INFEASIBLE
-        blocking = error.blocking if isinstance(error, NoOptimumError) else None
-        is_beyond_the_envelope = row in self._notes  # the only doubt before a row is solved
-        if is_beyond_the_envelope and any(blocker.sampled_port for blocker in blocking or ()):
+        conflicting = error.conflicting if isinstance(error, NoOptimumError) else None
+        is_beyond_the_envelope = row in self._notes  # the only note before a row is solved
+        if is_beyond_the_envelope and any(
+            constraint.sampled_port for constraint in conflicting or ()
+        ):
             status = INVALID
         self.fail(row, status, str(error))
 
-    def doubt(self, row: int, reason: str) -> None:
+    def mark_doubtful(self, row: int, reason: str) -> None:
+        """Add a note to a row, which makes it doubtful unless it has failed."""
         self._notes.setdefault(int(row), []).append(reason)
 
-    def enter(self, rows: Rows, group: str, figures: Figures | Mapping[str, str]) -> None:
+    def enter(self, rows: Rows, group: str, named_values: NamedValues | Mapping[str, str]) -> None:
+        """Set the values of some rows in a group of columns."""
         columns = self._groups[group]
-        for name, values in figures.items():
+        for name, values in named_values.items():
             if name not in columns:
                 blank = _BLANKS.get(group, np.nan)
                 columns[name] = np.full(self._count, blank, object if blank == "" else float)
             columns[name][rows] = values
 
     def status(self) -> list[str]:
+        """Return each row's status."""
         solved = (DOUBTFUL if row in self._notes else OPTIMAL for row in range(self._count))
         return [self._failures.get(row, status) for row, status in enumerate(solved)]
 
     def summary(self) -> str:
-        """Empty if all rows are optimal."""
+        """Return a warning that counts the rows which are not optimal, or "" if all are."""
         counts = Counter(status for status in self.status() if status != OPTIMAL)
         if not counts:
             return ""
@@ -77,28 +87,31 @@ class SweepColumns:
         )
 
     def columns(self, given: Mapping[str, Array]) -> dict[str, Array]:
+        """Return all columns under their public names, starting with the `given` ones."""
         groups, is_solved = self._groups, np.isfinite(self.objective)
         prices = groups["prices"]
-        binding: list[list[str]] = [list(self._held) if solved else [] for solved in is_solved]
+        active: list[list[str]] = [
+            list(self._always_active) if solved else [] for solved in is_solved
+        ]
         for label, price in prices.items():
             for row in np.flatnonzero(price).tolist():
-                binding[row].append(label)
+                active[row].append(label)
         messages = [" ".join(self._notes.get(row, ())) for row in range(self._count)]
         head = {"status": np.array(self.status(), dtype=str), "objective": self.objective}
         tail = {
-            "binding": np.array([LIMIT_SEPARATOR.join(labels) for labels in binding], dtype=str),
-            **{f"slope in {name}": column for name, column in groups["slopes"].items()},
+            "binding": np.array([LIMIT_SEPARATOR.join(labels) for labels in active], dtype=str),
+            **{f"slope in {name}": column for name, column in groups["derivatives"].items()},
             **{f"price of {k}": np.where(is_solved, price, np.nan) for k, price in prices.items()},
             **groups["checks"],
             "message": np.array(messages, dtype=object),
         }
 
-        def renamed(columns: Mapping[str, Array]) -> dict[str, Array]:
-            """A user's variable may be called "status" too."""
+        def disambiguate(columns: Mapping[str, Array]) -> dict[str, Array]:
+            """Prefix any variable that is named like a fixed column, such as "status"."""
             return {f"variable {k}" if k in head or k in tail else k: v for k, v in columns.items()}
 
         choices = {name: column.astype(str) for name, column in groups["choices"].items()}
-        settings = {
-            name: column for name, column in groups["settings"].items() if name not in given
+        decisions = {
+            name: column for name, column in groups["decisions"].items() if name not in given
         }
-        return renamed(given) | head | renamed(choices | settings) | tail
+        return disambiguate(given) | head | disambiguate(choices | decisions) | tail

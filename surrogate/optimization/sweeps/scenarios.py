@@ -1,4 +1,4 @@
-"""The table of a sweep, and the rows in it that cannot be solved or trusted as they stand."""
+"""Parsing of a sweep's scenarios, and screening of the rows that are out of range."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,7 +19,7 @@ from surrogate.tables.table import Table, ready_rows
 
 @dataclass(frozen=True)
 class Scenarios:
-    """`values` has a column for each of the fixed `variables`."""
+    """The rows of a sweep. `values` has a column for each of the fixed `variables`."""
 
     names: list[str]
     variables: list[Pyomo]
@@ -29,7 +29,8 @@ class Scenarios:
         return len(self.values)
 
     @contextmanager
-    def in_force(self, row: int) -> Iterator[None]:
+    def applied(self, row: int) -> Iterator[None]:
+        """Temporarily set the Pyomo variables to the values of one row."""
         before = [variable.value for variable in self.variables]
         try:
             set_values(self.variables, self.values[row].tolist())
@@ -39,6 +40,7 @@ class Scenarios:
 
 
 def read_scenarios(wiring: Wiring, table: Any) -> Scenarios:
+    """Return the scenarios in a user's table, or raise an InputError."""
     if not hasattr(table, "keys") or not len(names := list(table.keys())):
         raise InputError(
             "Give the scenarios as a mapping from names to columns, or as a DataFrame. For a "
@@ -56,7 +58,7 @@ def read_scenarios(wiring: Wiring, table: Any) -> Scenarios:
         if names.count(name) > 1:
             raise InputError(f"The table has two columns named {name!r}. Remove one.")
     if isinstance(table, Table):
-        table = ready_rows(table, wiring.units)
+        table = ready_rows(table, wiring.units_of_measure)
     columns = [_column(name, table[name]) for name in names]
     if len(lengths := {len(column) for column in columns if column.ndim}) > 1:
         raise InputError(f"The columns have {sorted(lengths)} rows. Give them all one length.")
@@ -68,29 +70,37 @@ def _column(name: str, cells: Any) -> Array:
     try:
         column = np.array(cells, dtype=float)
     except (TypeError, ValueError):
-        raise InputError(f"The column {name!r} must hold numbers only.") from None
+        raise InputError(f"The column {name!r} must contain numbers only.") from None
     if column.ndim > 1:
         raise InputError(f"The column {name!r} must be a number or a list of numbers.")
     return column
 
 
-def screen(wiring: Wiring, scenarios: Scenarios, ledger: SweepColumns, *, is_built: bool) -> None:
-    """Refuse the rows without a value or outside a sampled range, and doubt those outside the
-    envelope that the surrogates were built for."""
-    sampled = {f"{m.name}.{v.name}": v for m in wiring.members if m.surrogate for v in m.ranges}
+def screen_scenarios(
+    wiring: Wiring, scenarios: Scenarios, table_columns: SweepColumns, *, is_built: bool
+) -> None:
+    """Mark the rows that lack a value or are outside a sampled range as invalid.
+
+    Rows outside the envelope of the build are marked as doubtful.
+    """
+    sampled = {
+        f"{unit.name}.{v.name}": v for unit in wiring.units if unit.surrogate for v in unit.ranges
+    }
     for name, column in zip(scenarios.names, scenarios.values.T):
         for row in np.flatnonzero(~np.isfinite(column)).tolist():
-            ledger.fail(row, INVALID, f"{name} is not a number.")
+            table_columns.fail(row, INVALID, f"{name} is not a number.")
         if v := sampled.get(name):
-            slack = OPTIMUM_ACCURACY * (v.upper - v.lower)
+            margin = OPTIMUM_ACCURACY * (v.upper - v.lower)
             for row in np.flatnonzero(
-                (column < v.lower - slack) | (column > v.upper + slack)
+                (column < v.lower - margin) | (column > v.upper + margin)
             ).tolist():
                 span = f"{v.lower:.8g} to {v.upper:.8g}"
-                ledger.fail(row, INVALID, f"{name} is outside the sampled range {span}.")
+                table_columns.fail(row, INVALID, f"{name} is outside the sampled range {span}.")
     for name, v in wiring.envelope.items() if is_built else ():
         column = np.full(len(scenarios), wiring.ports[name].value)
         if name in scenarios.names:
             column = scenarios.values[:, scenarios.names.index(name)]
         for row in np.flatnonzero((column < v.lower) | (column > v.upper)).tolist():
-            ledger.doubt(row, f"{name} is outside the envelope that the surrogates were built for.")
+            table_columns.mark_doubtful(
+                row, f"{name} is outside the envelope that the surrogates were built for."
+            )

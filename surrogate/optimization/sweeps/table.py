@@ -23,7 +23,7 @@ class SweptColumns(dict[str, Array]):
 
 
 def sweep_table(scenarios: Any, columns: Mapping[str, Array], units: Mapping[str, str]) -> Any:
-    """A DataFrame if the `scenarios` are one."""
+    """Return the columns with their units of measure, as a DataFrame if `scenarios` is one."""
     table = like(scenarios, SweptColumns(columns))
     table.attrs = {"units": {key: units[key] for key in columns if units.get(key)}}
     return table
@@ -31,8 +31,10 @@ def sweep_table(scenarios: Any, columns: Mapping[str, Array], units: Mapping[str
 
 @dataclass(frozen=True)
 class Sweep:
-    """A sweep's columns by their roles. `settings` are the decisions and the real inputs, and
-    `labels` any text that has been put in front."""
+    """A sweep's columns by their roles.
+
+    `settings` are the decisions and the real inputs. `labels` are any text columns in front.
+    """
 
     columns: dict[str, Array]
     units: Mapping[str, str]
@@ -50,14 +52,17 @@ class Sweep:
 
     @property
     def distinct_settings(self) -> list[str]:
-        """The settings, less the setpoints of real inputs and the binaries of choices."""
+        """The decisions and inputs, less the setpoints of real inputs and the choices' binaries."""
         repeated = {f"{name}_sp" for name in self.settings}
         binaries = tuple(f"{choice}." for choice in self.choices)
         return [n for n in self.settings if n not in repeated and not n.startswith(binaries)]
 
 
 def read_sweep(table: object) -> Sweep | None:
-    """None for anything else. The roles follow from the order of the columns."""
+    """Return a sweep's columns by role, or None if the table is no sweep.
+
+    The roles follow from the order of the columns.
+    """
     if not (isinstance(table, Mapping) or is_frame(table)):
         return None
     mapping: Any = table

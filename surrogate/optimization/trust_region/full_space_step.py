@@ -1,8 +1,8 @@
-"""Ipopt on all equations at once, trusted only as far as each unit alone confirms it.
+"""A full-space NLP step, verified by continuation of each unit on its own.
 
 Near an optimum this is much quicker than the funnel. But Ipopt may also land on another branch of a
-unit's steady states and report success. So each unit is then led there on its own, by continuation
-from where it was, and must arrive at the same state.
+unit's steady states and report success. So each unit is then continued from its previous state to
+the new inputs, and must arrive at the same state.
 """
 
 from collections.abc import Sequence
@@ -17,70 +17,85 @@ from surrogate.numerics.nlp.problem import Range
 from surrogate.optimization.assembly.full_space import FullSpaceError, FullSpaceNLP
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.solution import FlowsheetSolution
-from surrogate.optimization.trust_region.funnel import Point
-from surrogate.optimization.trust_region.local_models import TrustRegionUnit
+from surrogate.optimization.trust_region.funnel import FunnelIterate
+from surrogate.optimization.trust_region.local_models import UnitTrustRegion
 
-_MOST_LEGS = 6
-_SHORT_OF_THE_END = 0.8  # of the way that a failed leg covered
+_MAX_SEGMENTS = 6  # of a continuation, each in coordinates of its own
+_BACK_OFF_FRACTION = 0.8  # of the distance that a failed segment covered
 
 
 @dataclass(frozen=True)
 class VerifiedStep:
-    """`point` is None if some unit, on its own branch, does not arrive at the `joint` optimum."""
+    """A `full_space` optimum. `iterate` is None if it is off some unit's current branch."""
 
-    joint: FlowsheetSolution
-    point: Point | None
+    full_space: FlowsheetSolution
+    iterate: FunnelIterate | None
 
 
 class FullSpaceStep:
-    """`solves` counts each joint solve as one of every unit."""
+    """The full-space step. `solves` counts each NLP as one solve of every unit."""
 
     def __init__(
-        self, frame: GlassBoxNLP, units: Sequence[TrustRegionUnit], x_range: Range
+        self, glass_box: GlassBoxNLP, regions: Sequence[UnitTrustRegion], x_range: Range
     ) -> None:
-        self._frame, self._units, self._x_range = frame, units, x_range
-        self._monolith: FullSpaceNLP | None = None
-        self.is_possible = FullSpaceNLP.is_possible(unit.member for unit in units)
+        self._glass_box, self._regions, self._x_range = glass_box, regions, x_range
+        self._nlp: FullSpaceNLP | None = None
+        self.is_possible = FullSpaceNLP.is_possible(region.unit for region in regions)
         self.solves = 0
 
-    def take(self, frame: GlassBoxNLP, point: Point, pull: float) -> VerifiedStep | None:
-        """None if Ipopt finds no optimum from this point. `pull` is as in `FullSpaceNLP.solve`."""
+    def take(
+        self, glass_box: GlassBoxNLP, iterate: FunnelIterate, proximal_weight: float
+    ) -> VerifiedStep | None:
+        """Return the step from an iterate, or None if Ipopt finds no optimum from there."""
         if not self.is_possible:
             return None
-        solved = {unit.member: site.values for unit, site in zip(self._units, point.sites)}
-        self._monolith = self._monolith or FullSpaceNLP(self._frame, solved, self._x_range)
+        solved = {
+            region.unit: taylor.values
+            for region, taylor in zip(self._regions, iterate.taylor_models)
+        }
+        self._nlp = self._nlp or FullSpaceNLP(self._glass_box, solved, self._x_range)
         self.solves += len(solved)
         try:
-            joint = self._monolith.solve(frame, point.x, solved, proximal_weight=pull)
+            full_space = self._nlp.solve(
+                glass_box, iterate.x, solved, proximal_weight=proximal_weight
+            )
         except FullSpaceError:
             return None
         try:
-            sites = [
-                _lead(unit, site, joint.signals[unit.member][: len(unit.layout.variables)].copy())
-                for unit, site in zip(self._units, point.sites)
+            taylor_models = [
+                _continue_to(
+                    region,
+                    taylor,
+                    full_space.signals[region.unit][: len(region.layout.variables)].copy(),
+                )
+                for region, taylor in zip(self._regions, iterate.taylor_models)
             ]
         except UnitError:
-            return VerifiedStep(joint, None)
-        return VerifiedStep(joint, Point(joint.x, sites))
+            return VerifiedStep(full_space, None)
+        return VerifiedStep(full_space, FunnelIterate(full_space.x, taylor_models))
 
 
-def _lead(unit: TrustRegionUnit, site: TaylorModel, goal: Array) -> TaylorModel:
-    """Where one set of coordinates fails, as at a fold, the next leg takes another."""
-    explorer, layout = unit.explorer, unit.layout
+def _continue_to(region: UnitTrustRegion, taylor: TaylorModel, target: Array) -> TaylorModel:
+    """Continue a unit to the `target` state, changing coordinates where they fail, as at a fold."""
+    solver, layout = region.solver, region.layout
     for column, v in enumerate(layout.disturbances, len(layout.inputs + layout.states)):
         if v.name in layout.inlets:
-            goal[column] = np.clip(goal[column], v.lower, v.upper)
-    for _ in range(_MOST_LEGS):
-        way = goal[list(site.coordinates)] - site.position
+            target[column] = np.clip(target[column], v.lower, v.upper)
+    for _ in range(_MAX_SEGMENTS):
+        direction = target[list(taylor.coordinates)] - taylor.position
         try:
-            values = explorer.move(site, site.position + way)
+            values = solver.move(taylor, taylor.position + direction)
         except UnitError as error:
             if not error.reached:
                 raise
-            partial = explorer.move(site, site.position + _SHORT_OF_THE_END * error.reached * way)
-            site = explorer.expand(partial, site)
+            partial = solver.move(
+                taylor, taylor.position + _BACK_OFF_FRACTION * error.reached * direction
+            )
+            taylor = solver.expand(partial, taylor)
             continue
-        if (np.abs(values[: len(goal)] - goal) > SAME_POINT * variable_sizes(layout, goal)).any():
+        if (
+            np.abs(values[: len(target)] - target) > SAME_POINT * variable_sizes(layout, target)
+        ).any():
             break
-        return explorer.expand(values, site)
+        return solver.expand(values, taylor)
     raise UnitError("the optimum lies on another branch")

@@ -15,7 +15,7 @@ _NOTABLE = 0.01  # of the largest multiplier, and of a slack's weight: above the
 
 
 def conflicting_constraints(active: Iterable[ActiveConstraint]) -> list[ConstraintId]:
-    """Return those of the elastic program's active constraints that matter, the largest first."""
+    """Return the elastic program's constraints with notable multipliers, the largest first."""
     multipliers = {each.identifier: float(each.multipliers[0]) for each in active}
     least = _NOTABLE * max([*multipliers.values(), LIMIT_WEIGHT])
     notable = (identifier for identifier in multipliers if multipliers[identifier] > least)
@@ -23,7 +23,7 @@ def conflicting_constraints(active: Iterable[ActiveConstraint]) -> list[Constrai
 
 
 def describe_infeasibility(conflicting: Sequence[ConstraintId]) -> str:
-    """Return the end of a sentence on the flowsheet, and the advice."""
+    """Return the end of a sentence on an infeasible flowsheet, with advice."""
     if not conflicting:
         return (
             "it is infeasible: its balances contradict each other, whatever the limits. Check the "

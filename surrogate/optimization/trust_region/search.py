@@ -1,4 +1,4 @@
-"""A flowsheet's rigorous optimum: where the search starts, and what it tries if that fails."""
+"""The trust-region search for a flowsheet's rigorous optimum, with restarts and warm starts."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,26 +21,30 @@ from surrogate.optimization.assembly.sensitivities import (
     shadow_prices,
 )
 from surrogate.optimization.assembly.solution import FlowsheetSolution
-from surrogate.optimization.solvers.starts import consistent_start, varied, varied_start
+from surrogate.optimization.solvers.starting_points import (
+    consistent_start,
+    perturb,
+    perturbed_start,
+)
 from surrogate.optimization.structure.identifiers import ConstraintId
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.full_space_step import FullSpaceStep
 from surrogate.optimization.trust_region.funnel import (
     Funnel,
+    FunnelIterate,
+    FunnelResult,
     Iteration,
-    Point,
-    Run,
-    hidden_gain,
-    stretch,
+    enlarge_scales,
+    noise_in_objective,
 )
 from surrogate.optimization.trust_region.infeasibility import (
     conflicting_constraints,
     describe_infeasibility,
 )
 from surrogate.optimization.trust_region.local_models import (
-    FIRST_RADIUS,
+    INITIAL_RADIUS,
     FixedSetpoints,
-    TrustRegionUnit,
+    UnitTrustRegion,
 )
 from surrogate.optimization.trust_region.subproblem import (
     Subproblem,
@@ -49,34 +53,35 @@ from surrogate.optimization.trust_region.subproblem import (
 )
 from surrogate.sampling.runner import Runner, report_progress, unit_solver_of
 
-_VARIED_STARTS = 6
-_VARIED_STARTS_OF_SIMULATORS = 1
-_AGREEING_FAILURES = 3  # starts that blame the same limit are believed
+_PERTURBED_STARTS = 6
+_PERTURBED_STARTS_OF_SIMULATORS = 1
+_AGREEING_FAILURES = 3  # so many starts with the same conflicting constraint end the search
 _EXPECTED_ITERATIONS = 15  # for the progress bar
 _WARM_RADIUS = 1.0
-_HOLDING_RADII = (1.0, 0.3, 0.1)
-_NEARBY = 0.03  # a radius that is enough where nothing has to move
-_FALSE_GAIN = 1e-3  # of the objective's size: more than a noisy unit leaves to be gained
-_RUNAWAY = 1e12  # times the largest value at the start
-_PULL = 1e-5  # of the objective; what it costs is about the square of that
-# Steps of the funnel, with the shortcut tried after each leg of them.
-_LEGS = (15, 25, 40, 120)
+_SETPOINT_RADII = (1.0, 0.3, 0.1)
+_SMALL_RADIUS = 0.03  # enough where the solution is the current point
+_SPURIOUS_REDUCTION = 1e-3  # of the objective's scale: more than noise can leave to be reduced
+_UNBOUNDED_FACTOR = 1e12  # times the largest value at the start
+_PROXIMAL_WEIGHT = 1e-5  # of the objective; the loss from it is about the square of that
+# Steps of the funnel, with the full-space step tried after each stage.
+_STAGES = (15, 25, 40, 120)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RigorousOptimum(FlowsheetSolution):
-    """The end of a search, with each rigorous unit's Taylor model there and the steps to it."""
+    """A rigorous optimum, with each unit's Taylor model there and the iterations to it."""
 
-    sites: dict[Unit, TaylorModel]
+    taylor_models: dict[Unit, TaylorModel]
     iterations: Sequence[Iteration]
 
     @property
-    def point(self) -> Point:
-        return Point(self.x, list(self.sites.values()))
+    def iterate(self) -> FunnelIterate:
+        """The optimum as an iterate, from which another search can start."""
+        return FunnelIterate(self.x, list(self.taylor_models.values()))
 
 
 class SearchError(SolveError):
-    """`cause` completes a sentence on the flowsheet."""
+    """A failed search. `cause` completes a sentence on the flowsheet."""
 
     def __init__(self, name: str, cause: str, *, is_infeasible: bool = False) -> None:
         super().__init__(f"No optimum of {name!r} was found: {cause}.")
@@ -84,123 +89,150 @@ class SearchError(SolveError):
 
 
 class TrustRegionSearch:
-    """On the rigorous models of `members`; any others stay surrogates. It can be used again for
-    other values of the frame's parameters. `options` are Ipopt's, for the subproblems."""
+    """An optimizer on the rigorous models of `units`, and the surrogates of any others.
+
+    It can be used again for other values of the glass box's parameters. `options` are Ipopt's, for
+    the subproblems.
+    """
 
     def __init__(
         self,
-        frame: GlassBoxNLP,
-        members: Sequence[Unit],
+        glass_box: GlassBoxNLP,
+        units: Sequence[Unit],
         runner: Runner,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self.members, self._runner = list(members), runner
-        explorers = {m.engine: unit_solver_of(runner, m.engine) for m in members if m.engine}
-        self._explorers = list(explorers.values())
-        self._solves_before = sum(explorer.solves for explorer in self._explorers)
-        self.units = [TrustRegionUnit(m, explorers[m.engine], frame) for m in members if m.engine]
-        others = surrogates_of(m for m in frame.members if m not in members)
-        assembly = assemble(frame, others, frame.unsampled_range(members))
-        self._base, self._subproblem = assembly.program, Subproblem(assembly, self.units, options)
-        self._shortcut = FullSpaceStep(frame, self.units, self._base.x_range)
+        self.units, self._runner = list(units), runner
+        solvers = {
+            unit.engine: unit_solver_of(runner, unit.engine) for unit in units if unit.engine
+        }
+        self._solvers = list(solvers.values())
+        self._solves_before = sum(solver.solves for solver in self._solvers)
+        self.regions = [
+            UnitTrustRegion(unit, solvers[unit.engine], glass_box) for unit in units if unit.engine
+        ]
+        others = surrogates_of(unit for unit in glass_box.units if unit not in units)
+        assembly = assemble(glass_box, others, glass_box.unsampled_range(units))
+        self._base, self._subproblem = assembly.program, Subproblem(assembly, self.regions, options)
+        self._full_space_step = FullSpaceStep(glass_box, self.regions, self._base.x_range)
         self._off_branch: FlowsheetSolution | None = None
 
     @property
     def solves(self) -> int:
-        alone = sum(explorer.solves for explorer in self._explorers) - self._solves_before
-        return alone + self._shortcut.solves
+        """The number of rigorous solves of single units so far."""
+        alone = sum(solver.solves for solver in self._solvers) - self._solves_before
+        return alone + self._full_space_step.solves
 
-    def solve(self, frame: GlassBoxNLP, x: Array, near: Mapping[Unit, Array]) -> RigorousOptimum:
-        """From x, and from guesses of the members' variables. Failing that, from other starts."""
-        runs: list[Run] = []
+    def solve(
+        self, glass_box: GlassBoxNLP, x: Array, guess: Mapping[Unit, Array]
+    ) -> RigorousOptimum:
+        """Return the optimum from x and a `guess` for each unit, or else from other starts."""
+        outcomes: list[FunnelResult] = []
         cause, self._off_branch = "", None
-        for start in self._starts(frame, x, near):
+        for start in self._starts(glass_box, x, guess):
             try:
-                found = self._descend(frame, self._first_point(frame, *start), shown=True)
+                solution = self._run_funnel(
+                    glass_box, self._first_iterate(glass_box, *start), shown=True
+                )
             except UnitError as error:
                 cause = cause or str(error)
                 continue
-            if isinstance(found, RigorousOptimum):
-                return found
-            runs.append(found)
-            blamed = [self._blocking(frame, run)[:1] for run in runs if run.ending == "infeasible"]
-            if _runs_away(found) or (blamed and blamed.count(blamed[-1]) >= _AGREEING_FAILURES):
+            if isinstance(solution, RigorousOptimum):
+                return solution
+            outcomes.append(solution)
+            causes = [
+                self._conflicting(glass_box, outcome)[:1]
+                for outcome in outcomes
+                if outcome.status == "infeasible"
+            ]
+            if _is_unbounded(solution) or (
+                causes and causes.count(causes[-1]) >= _AGREEING_FAILURES
+            ):
                 break
-        if self._off_branch and (other := self._on_another_branch(frame, self._off_branch)):
+        if self._off_branch and (other := self._on_another_branch(glass_box, self._off_branch)):
             return other
-        if not runs:
-            raise SearchError(frame.wiring.name, cause)
-        closest = runs[-1] if _runs_away(runs[-1]) else min(runs, key=self._remaining_mismatch)
-        raise self._failure(frame, closest)
+        if not outcomes:
+            raise SearchError(glass_box.wiring.name, cause)
+        closest = (
+            outcomes[-1]
+            if _is_unbounded(outcomes[-1])
+            else min(outcomes, key=self._final_infeasibility)
+        )
+        raise self._search_error(glass_box, closest)
 
-    def follow(self, frame: GlassBoxNLP, known: RigorousOptimum) -> RigorousOptimum:
-        """From the optimum for other parameters. Where it is not unique, the inputs stay put."""
-        if nearby := self._by_shortcut(frame, known.point, [], _PULL * abs(known.objective)):
-            return nearby
-        found = self._descend(frame, known.point, radius=_WARM_RADIUS)
-        if isinstance(found, Run):
-            raise self._failure(frame, found)
-        return found
+    def follow(self, glass_box: GlassBoxNLP, known: RigorousOptimum) -> RigorousOptimum:
+        """Return the optimum, warm-started from the `known` one for other parameters.
 
-    def holding(
-        self, optimum: RigorousOptimum, holds: Mapping[Unit, FixedSetpoints]
-    ) -> tuple[SubproblemData, SubproblemStep]:
-        """The best that the local models at an optimum can do with some signals held.
-
-        Far from it they may have a better optimum that is false, and whose multipliers are too.
-        So they are trusted less and less, until they no longer claim to beat the real one.
+        Where it is not unique, a proximal term keeps the inputs at their previous values.
         """
-        frame, point = optimum.frame, optimum.point
-        held = [holds.get(member) for member in self.members]
+        if nearby := self._try_full_space(
+            glass_box, known.iterate, [], _PROXIMAL_WEIGHT * abs(known.objective)
+        ):
+            return nearby
+        solution = self._run_funnel(glass_box, known.iterate, radius=_WARM_RADIUS)
+        if isinstance(solution, FunnelResult):
+            raise self._search_error(glass_box, solution)
+        return solution
+
+    def solve_with_fixed_setpoints(
+        self, optimum: RigorousOptimum, setpoints: Mapping[Unit, FixedSetpoints]
+    ) -> tuple[SubproblemData, SubproblemStep]:
+        """Optimize the local models at an optimum with some setpoints fixed.
+
+        Far from that point the models may have a spurious better optimum, with wrong multipliers.
+        So the trust radius is reduced until they no longer predict an improvement on the real one.
+        """
+        glass_box, iterate = optimum.glass_box, optimum.iterate
+        unit_setpoints = [setpoints.get(unit) for unit in self.units]
 
         def within(radius: float) -> tuple[SubproblemData, SubproblemStep]:
-            for unit in self.units:
-                unit.reset(radius)
-            setting = self._subproblem.setting_at(
-                point.sites, point.x, frame.program.parameters, held
+            for region in self.regions:
+                region.reset(radius)
+            data = self._subproblem.data_at(
+                iterate.taylor_models, iterate.x, glass_box.program.parameters, unit_setpoints
             )
-            return setting, self._subproblem.optimize(setting)
+            return data, self._subproblem.optimize(data)
 
-        if not holds:
-            setting, step = within(_NEARBY)
-            while step.found.ok and stretch(self.units, setting, step):
-                setting, step = within(_NEARBY)
-            if step.found.ok:
-                return setting, step
-        for radius in _HOLDING_RADII:
-            setting, step = within(radius)
-            gain = frame.program.sense * (optimum.objective - frame.objective(step.x))
-            if not step.found.ok or gain <= _FALSE_GAIN * setting.yardsticks.cost:
+        if not setpoints:
+            data, step = within(_SMALL_RADIUS)
+            while step.solution.ok and enlarge_scales(self.regions, data, step):
+                data, step = within(_SMALL_RADIUS)
+            if step.solution.ok:
+                return data, step
+        for radius in _SETPOINT_RADII:
+            data, step = within(radius)
+            reduction = glass_box.program.sense * (optimum.objective - glass_box.objective(step.x))
+            if not step.solution.ok or reduction <= _SPURIOUS_REDUCTION * data.scaling.objective:
                 break
-        return setting, step
+        return data, step
 
     def _sensitivities(self, optimum: RigorousOptimum) -> OptimumSensitivities:
-        """Return them from the subproblem at an optimum, which has the same multipliers."""
-        frame, (setting, step) = optimum.frame, self.holding(optimum, {})
-        if not step.found.ok:
+        """Return the sensitivities from the subproblem, which has the optimum's multipliers."""
+        glass_box, (data, step) = optimum.glass_box, self.solve_with_fixed_setpoints(optimum, {})
+        if not step.solution.ok:
             return OptimumSensitivities()
-        of_lagrangian = self._subproblem.parameter_slopes(setting, step)
-        active = self._subproblem.active_constraints(frame, setting, step)
+        of_lagrangian = self._subproblem.parameter_gradient(data, step)
+        active = self._subproblem.active_constraints(glass_box, data, step)
         return OptimumSensitivities.of_first(
-            objective_derivatives(frame, of_lagrangian, self.members),
-            shadow_prices(active, setting.yardsticks.cost),
+            objective_derivatives(glass_box, of_lagrangian, self.units),
+            shadow_prices(active, data.scaling.objective),
         )
 
     def _solution(
         self,
-        frame: GlassBoxNLP,
-        point: Point,
+        glass_box: GlassBoxNLP,
+        iterate: FunnelIterate,
         prices: Mapping[Unit, Array],
         iterations: Sequence[Iteration],
     ) -> RigorousOptimum:
-        sites = dict(zip(self.members, point.sites))
+        taylor_models = dict(zip(self.units, iterate.taylor_models))
         optimum: RigorousOptimum = RigorousOptimum(
-            frame=frame,
-            x=point.x,
-            signals={member: site.values for member, site in sites.items()},
+            glass_box=glass_box,
+            x=iterate.x,
+            signals={unit: taylor.values for unit, taylor in taylor_models.items()},
             prices=prices,
             sensitivities=lambda: self._sensitivities(optimum),
-            sites=sites,
+            taylor_models=taylor_models,
             iterations=iterations,
         )
         return optimum
@@ -208,156 +240,188 @@ class TrustRegionSearch:
     # Starts
 
     def _starts(
-        self, frame: GlassBoxNLP, x: Array, near: Mapping[Unit, Array]
+        self, glass_box: GlassBoxNLP, x: Array, guess: Mapping[Unit, Array]
     ) -> Iterator[tuple[Array, Mapping[Unit, Array]]]:
-        yield x, near
-        declared = {unit.member: unit.declared_guesses() for unit in self.units}
-        if any(not np.array_equal(near[member][: len(v)], v) for member, v in declared.items()):
+        yield x, guess
+        declared = {region.unit: region.declared_guesses() for region in self.regions}
+        if any(not np.array_equal(guess[unit][: len(v)], v) for unit, v in declared.items()):
             yield x, declared
         random = np.random.default_rng(0)
-        is_cheap = self._shortcut.is_possible
-        for _ in range(_VARIED_STARTS if is_cheap else _VARIED_STARTS_OF_SIMULATORS):
-            guesses = {unit.member: _varied_guesses(unit, random) for unit in self.units}
-            yield varied_start(frame, x, self._base.x_range, random), guesses
+        is_cheap = self._full_space_step.is_possible
+        for _ in range(_PERTURBED_STARTS if is_cheap else _PERTURBED_STARTS_OF_SIMULATORS):
+            guesses = {region.unit: _perturbed_guesses(region, random) for region in self.regions}
+            yield perturbed_start(glass_box, x, self._base.x_range, random), guesses
 
-    def _first_point(self, frame: GlassBoxNLP, x: Array, near: Mapping[Unit, Array]) -> Point:
-        """Each unit is solved alone near its guesses, and its ports take the result."""
-        sites = []
-        for unit in self.units:
+    def _first_iterate(
+        self, glass_box: GlassBoxNLP, x: Array, guess: Mapping[Unit, Array]
+    ) -> FunnelIterate:
+        """Solve each unit alone near its guess, and set its ports to the result."""
+        taylor_models = []
+        for region in self.regions:
             try:
-                sites.append(unit.explorer.expand(unit.explorer.start(near[unit.member])))
+                taylor_models.append(region.solver.expand(region.solver.start(guess[region.unit])))
             except UnitError as error:
                 advice = error.advice or "Give it guesses nearer to a steady state"
-                name = unit.member.name
+                name = region.unit.name
                 raise UnitError(f"{name!r} cannot be solved alone: {error}. {advice}") from None
-            unit.watch_limits(sites[-1], sites[-1].values)
-            x = frame.with_values(x, unit.variables, unit.port_rows @ sites[-1].values)
-        x = consistent_start(frame, x, settled=self.members)
-        return Point(np.clip(x, *self._base.x_range), sites)
+            region.add_violated_limits(taylor_models[-1], taylor_models[-1].values)
+            x = glass_box.with_values(
+                x, region.variables, region.port_rows @ taylor_models[-1].values
+            )
+        x = consistent_start(glass_box, x, settled=self.units)
+        return FunnelIterate(np.clip(x, *self._base.x_range), taylor_models)
 
-    # The way down
+    # Iteration
 
-    def _descend(
-        self, frame: GlassBoxNLP, point: Point, *, radius: float = FIRST_RADIUS, shown: bool = False
-    ) -> RigorousOptimum | Run:
-        """The optimum, or else the run that failed."""
-        label = f"{frame.wiring.name}: steps to the rigorous optimum"
+    def _run_funnel(
+        self,
+        glass_box: GlassBoxNLP,
+        iterate: FunnelIterate,
+        *,
+        radius: float = INITIAL_RADIUS,
+        shown: bool = False,
+    ) -> RigorousOptimum | FunnelResult:
+        """Return the optimum, or else the funnel's result at its failure."""
+        label = f"{glass_box.wiring.name}: steps to the rigorous optimum"
 
         def progress(done: int) -> None:
             if shown:
                 report_progress(self._runner, label, done, max(_EXPECTED_ITERATIONS, done + 3))
 
-        for unit in self.units:
-            unit.reset(radius)
-        funnel = Funnel(self._subproblem, self.units, frame.program.parameters, progress)
-        for proposals in _LEGS:
-            run = funnel.run(point, proposals)
-            point = run.point
-            found = self._optimum(frame, run) if run.ending == "optimal" else None
-            found = found or self._by_shortcut(frame, point, run.iterations)
-            if found or run.ending != "unfinished" or _runs_away(run):
+        for region in self.regions:
+            region.reset(radius)
+        funnel = Funnel(self._subproblem, self.regions, glass_box.program.parameters, progress)
+        for max_steps in _STAGES:
+            outcome = funnel.run(iterate, max_steps)
+            iterate = outcome.iterate
+            solution = self._optimum(glass_box, outcome) if outcome.status == "optimal" else None
+            solution = solution or self._try_full_space(glass_box, iterate, outcome.iterations)
+            if solution or outcome.status != "unfinished" or _is_unbounded(outcome):
                 break
-        if shown and found:
-            report_progress(self._runner, label, len(found.iterations), len(found.iterations))
-        return found or run
+        if shown and solution:
+            report_progress(self._runner, label, len(solution.iterations), len(solution.iterations))
+        return solution or outcome
 
-    def _by_shortcut(
-        self, frame: GlassBoxNLP, point: Point, iterations: Sequence[Iteration], pull: float = 0.0
+    def _try_full_space(
+        self,
+        glass_box: GlassBoxNLP,
+        iterate: FunnelIterate,
+        iterations: Sequence[Iteration],
+        proximal_weight: float = 0.0,
     ) -> RigorousOptimum | None:
-        arrival = self._shortcut.take(frame, point, pull)
-        if arrival is None:
+        verified = self._full_space_step.take(glass_box, iterate, proximal_weight)
+        if verified is None:
             return None
-        if arrival.point is None:
-            self._off_branch = self._off_branch or arrival.joint
+        if verified.iterate is None:
+            self._off_branch = self._off_branch or verified.full_space
             return None
-        move = np.abs(arrival.point.x - point.x) / np.maximum(np.abs(point.x), self._base.scale)
-        last = Iteration(arrival.point, float(move.max(initial=0.0)), 0.0)
-        return self._solution(frame, arrival.point, arrival.joint.prices, [*iterations, last])
+        relative_step = np.abs(verified.iterate.x - iterate.x) / np.maximum(
+            np.abs(iterate.x), self._base.scale
+        )
+        last = Iteration(verified.iterate, float(relative_step.max(initial=0.0)), 0.0)
+        return self._solution(
+            glass_box, verified.iterate, verified.full_space.prices, [*iterations, last]
+        )
 
     def _on_another_branch(
-        self, frame: GlassBoxNLP, joint: FlowsheetSolution
+        self, glass_box: GlassBoxNLP, full_space: FlowsheetSolution
     ) -> RigorousOptimum | None:
-        """The last resort: an optimum of all equations that the units did not arrive at alone."""
+        """Restart from a full-space optimum that continuation did not reach, as a last resort."""
         try:
-            found = self._descend(frame, self._first_point(frame, joint.x, joint.signals))
+            solution = self._run_funnel(
+                glass_box, self._first_iterate(glass_box, full_space.x, full_space.signals)
+            )
         except UnitError:
             return None
         caveat = (
             "The only optimum that was found is not on the branch of steady states that the "
             "guesses describe. Check that it is the one you mean, and use it as the guess."
         )
-        if isinstance(found, Run):
+        if isinstance(solution, FunnelResult):
             return None
-        return replace(found, caveat=f"{caveat} {found.caveat}".strip())
+        return replace(solution, caveat=f"{caveat} {solution.caveat}".strip())
 
-    # Endings
+    # Termination
 
-    def _optimum(self, frame: GlassBoxNLP, run: Run) -> RigorousOptimum:
+    def _optimum(self, glass_box: GlassBoxNLP, outcome: FunnelResult) -> RigorousOptimum:
         prices = {}
-        for unit, model, multipliers in zip(self.units, run.setting.models, run.step.multipliers):
-            first = len(unit.layout.disturbances)
-            outputs = slice(first, first + len(unit.layout.responses))
-            prices[unit.member] = (run.setting.yardsticks.cost * multipliers / model.sizes)[outputs]
-        optimum = self._solution(frame, run.point, prices, run.iterations)
-        return replace(optimum, caveat=self._stall(frame, run))
+        for region, model, multipliers in zip(
+            self.regions, outcome.data.models, outcome.step.multipliers
+        ):
+            first = len(region.layout.disturbances)
+            outputs = slice(first, first + len(region.layout.responses))
+            prices[region.unit] = (outcome.data.scaling.objective * multipliers / model.scales)[
+                outputs
+            ]
+        optimum = self._solution(glass_box, outcome.iterate, prices, outcome.iterations)
+        return replace(optimum, caveat=self._describe_stall(glass_box, outcome))
 
-    def _stall(self, frame: GlassBoxNLP, run: Run) -> str:
-        """The warning for a run that has settled only as far as its units' noise can show."""
-        setting, step = run.setting, run.step
-        size = change = setting.yardsticks.cost
-        if not (hidden := hidden_gain(setting, step)):
+    def _describe_stall(self, glass_box: GlassBoxNLP, outcome: FunnelResult) -> str:
+        """Return a warning if the funnel has converged only to within the units' noise."""
+        data, step = outcome.data, outcome.step
+        objective_scale = change = data.scaling.objective
+        if not (hidden := noise_in_objective(data, step)):
             return ""
-        for unit, model, multipliers in zip(self.units, setting.models, step.multipliers):
-            site, prices = model.site, size * (multipliers / model.sizes) @ model.rows
-            scale = unit.layout.sizes[list(site.coordinates)]
-            hessian = np.tensordot(prices, site.curvatures, 1)
-            change = max(change, float(typical_changes(prices @ site.slopes, hessian, scale)))
-        # The last step was taken, so its models promise nothing more.
-        value = frame.objective(run.point.x)
+        for region, model, multipliers in zip(self.regions, data.models, step.multipliers):
+            taylor, prices = (
+                model.taylor,
+                objective_scale * (multipliers / model.scales) @ model.rows,
+            )
+            scale = region.layout.sizes[list(taylor.coordinates)]
+            hessian = np.tensordot(prices, taylor.curvatures, 1)
+            change = max(change, float(typical_changes(prices @ taylor.slopes, hessian, scale)))
+        # The last step was taken, so its models predict no further reduction.
+        value = glass_box.objective(outcome.iterate.x)
         return describe_stall(
-            frame.wiring.name, gain=0.0, hidden=size * hidden, change=change, value=value
+            glass_box.wiring.name,
+            gain=0.0,
+            hidden=objective_scale * hidden,
+            change=change,
+            value=value,
         )
 
-    def _remaining_mismatch(self, run: Run) -> float:
-        setting, subproblem = run.setting, self._subproblem
-        misses = subproblem.misses(setting, setting.x, [m.site.values for m in setting.models])
-        return float(subproblem.weights(setting) @ misses)
+    def _final_infeasibility(self, outcome: FunnelResult) -> float:
+        data, subproblem = outcome.data, self._subproblem
+        residuals = subproblem.residuals(
+            data, data.x, [model.taylor.values for model in data.models]
+        )
+        return float(subproblem.weights(data) @ residuals)
 
-    def _blocking(self, frame: GlassBoxNLP, run: Run) -> list[ConstraintId]:
+    def _conflicting(self, glass_box: GlassBoxNLP, outcome: FunnelResult) -> list[ConstraintId]:
         return conflicting_constraints(
-            self._subproblem.active_constraints(frame, run.setting, run.step)
+            self._subproblem.active_constraints(glass_box, outcome.data, outcome.step)
         )
 
-    def _failure(self, frame: GlassBoxNLP, run: Run) -> SearchError:
-        name = frame.wiring.name
-        if run.ending == "infeasible":
-            blocking = self._blocking(frame, run)
-            if blocking or not (run.trouble and run.trouble.failed):
-                return SearchError(name, describe_infeasibility(blocking), is_infeasible=True)
-        if _runs_away(run):
+    def _search_error(self, glass_box: GlassBoxNLP, outcome: FunnelResult) -> SearchError:
+        name = glass_box.wiring.name
+        if outcome.status == "infeasible":
+            conflicting = self._conflicting(glass_box, outcome)
+            if conflicting or not (outcome.failure and outcome.failure.failed):
+                return SearchError(name, describe_infeasibility(conflicting), is_infeasible=True)
+        if _is_unbounded(outcome):
             return SearchError(
                 name, "the objective seems unbounded. Bound the decisions, or give them a price"
             )
-        unsettled = f"it had not settled after {sum(_LEGS)} steps"
+        unconverged = f"it had not converged after {sum(_STAGES)} steps"
         return SearchError(
             name,
-            f"the search stalled ({run.trouble.text if run.trouble else unsettled}). If the "
-            "optimum lies where a unit stops working, keep it away with a constraint; otherwise "
-            "give other guesses",
+            f"the search stalled ({outcome.failure.text if outcome.failure else unconverged}). If "
+            "the optimum lies where a unit stops working, keep it away with a constraint; "
+            "otherwise give other guesses",
         )
 
 
-def _runs_away(run: Run) -> bool:
-    if run.ending == "infeasible":
+def _is_unbounded(outcome: FunnelResult) -> bool:
+    if outcome.status == "infeasible":
         return False
-    if run.trouble and run.trouble.diverged:
+    if outcome.failure and outcome.failure.diverged:
         return True
-    first = run.iterations[0].point.x if run.iterations else run.point.x
-    return bool(np.abs(run.point.x).max() > _RUNAWAY * max(np.abs(first).max(), 1.0))
+    first = outcome.iterations[0].iterate.x if outcome.iterations else outcome.iterate.x
+    return bool(np.abs(outcome.iterate.x).max() > _UNBOUNDED_FACTOR * max(np.abs(first).max(), 1.0))
 
 
-def _varied_guesses(unit: TrustRegionUnit, random: np.random.Generator) -> Array:
-    """The declared guesses, with the inputs moved within their bounds."""
-    guesses, inputs = unit.declared_guesses(), unit.layout.inputs
-    guesses[: len(inputs)] = varied(*box(inputs), random)
+def _perturbed_guesses(region: UnitTrustRegion, random: np.random.Generator) -> Array:
+    """Return the declared guesses, with the inputs perturbed within their bounds."""
+    guesses, inputs = region.declared_guesses(), region.layout.inputs
+    guesses[: len(inputs)] = perturb(*box(inputs), random)
     return guesses

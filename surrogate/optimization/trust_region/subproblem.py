@@ -1,8 +1,8 @@
-"""The flowsheet's own equations, with a local model in place of each rigorous unit.
+"""The trust-region subproblem: the glass box with a quadratic model of each rigorous unit.
 
 One program serves every iteration, since the models' coefficients are its parameters. Every row has
-slack variables. To optimize they are shut; to restore feasibility their sum is minimized instead of
-the objective, which makes that an elastic program (Gill, Murray and Saunders, 2005).
+slack variables, which are fixed at zero to optimize. To restore feasibility their sum is minimized
+instead of the objective, which makes it an elastic program (Gill, Murray and Saunders, 2005).
 """
 
 import itertools
@@ -27,239 +27,257 @@ from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.representations import QuadraticRows
 from surrogate.optimization.assembly.sensitivities import ActiveConstraint
 from surrogate.optimization.trust_region.local_models import (
-    MOST_CUTS,
+    MAX_CUTS,
     FixedSetpoints,
     QuadraticModel,
-    TrustRegionUnit,
+    UnitTrustRegion,
 )
 
-# What a slack costs. The flowsheet's equations are the last to give way, and limits the first, so
-# that an infeasible flowsheet ends with its recycles closed and the guilty limit broken.
-_EQUATION_WEIGHT, _TIE_WEIGHT, LIMIT_WEIGHT = 10.0, 1.0, 0.3
-# The pull towards the present point picks the nearest of equally good ones.
-_PULL_IF_RESTORING, _PULL_IF_OPTIMIZING = 1e-3, 1e-6
+# The slacks' weights. Limits are relaxed first and the flowsheet's equations last, so that an
+# infeasible flowsheet ends with its recycles closed and the responsible limit violated.
+_EQUATION_WEIGHT, _LINK_WEIGHT, LIMIT_WEIGHT = 10.0, 1.0, 0.3
+# The proximal term's weights. It picks the nearest of equally good points.
+_PROXIMAL_IF_RESTORING, _PROXIMAL_IF_OPTIMIZING = 1e-3, 1e-6
 
-_SPARE_ROWS = 3  # so that a limit which is taken up does not call for a new program
-_REACHED = 1e-2  # of a width: a move that ends further from a bound is not held by it
-_LEAST_PORT = 0.1  # of the size that a port has inside its unit
+_SPARE_ROWS = 3  # so that a newly included limit does not call for a new program
+_ACTIVE_DISTANCE = 1e-2  # of a step scale: a bound that is further from the step is inactive
+_MIN_PORT_FRACTION = 0.1  # of the scale that a port has inside its unit
 
 
 @dataclass(frozen=True)
 class SubproblemScaling:
-    """The sizes, at some point, of the variables, the objective and the flowsheet's own rows.
+    """The scales of the variables, the objective and the flowsheet's own rows at one point.
 
-    `leverage` has, for each variable, the least change of it that any of those would notice.
+    `resolution` has each variable's smallest change that affects the objective or a row.
     """
 
     x: Array
-    cost: float
+    objective: float
     rows: Array
-    leverage: Array
+    resolution: Array
 
 
 @dataclass(frozen=True)
 class SubproblemData:
-    """All that an iteration's subproblems share."""
+    """The point, the local models and the scaling that an iteration's subproblems share."""
 
     x: Array
     parameters: Array
     models: Sequence[QuadraticModel]
-    yardsticks: SubproblemScaling
+    scaling: SubproblemScaling
 
 
 @dataclass(frozen=True)
 class SubproblemStep:
-    """A subproblem's answer. `slack` is the weighted sum of what the local models still miss.
+    """A subproblem's solution. `slack` is the weighted sum of the local models' residuals.
 
-    The multipliers are those of each model's rows and of its move's bounds, of the flowsheet's own
-    rows and of its bounds. They are shares of the objective, for a change of one size.
+    The multipliers are those of each model's rows, of its step's bounds, of the flowsheet's own
+    rows, and of its bounds. All are scaled: a fraction of the objective for a change of one scale.
     """
 
-    found: NLPSolution
+    solution: NLPSolution
     given: Array  # the parameters of the program that was solved
     restoring: bool
     x: Array
-    moves: list[Array]
+    unit_steps: list[Array]
     slack: float
     multipliers: list[Array]
-    move_multipliers: list[Array]
+    step_multipliers: list[Array]
     row_multipliers: Array
     bound_multipliers: Array
 
 
 class Subproblem:
-    """The `assembly`, to which the `units` are added as quadratic models.
+    """The elastic program of an `assembly` and a quadratic model in each of the `regions`.
 
-    A variable that is below its `least_sizes` is a trace, whose relative changes do not matter.
-    Only one that `is_chosen`, and follows from no others, is pulled towards its present value. An
-    output that happens to be nearly zero would otherwise hold its inputs where they are.
+    A variable below its minimum scale is a trace, whose relative changes do not matter. The
+    proximal term acts only on the independent variables. An output that happens to be nearly zero
+    would otherwise keep its inputs from changing.
     """
 
     def __init__(
         self,
         assembly: Assembly,
-        units: Sequence[TrustRegionUnit],
+        regions: Sequence[UnitTrustRegion],
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self._assembly, self._units, frame = assembly, units, assembly.glass_box
+        self._assembly, self._regions, glass_box = assembly, regions, assembly.glass_box
         base = self._base = assembly.program
-        self._ports = [unit.places for unit in units]
-        self._least_sizes, self._is_chosen = frame.least_sizes(), frame.is_chosen()
+        self._ports = [region.port_indices for region in regions]
+        self._min_scales, self._is_independent = glass_box.min_scales(), glass_box.is_independent()
         self._options = {"mu_init": 1e-4, "max_iter": 200, **(options or {})}
         self._both = compose(base.x, 0.0, ca.vertcat(base.f, base.g), p=base.p, calls=base.calls)
         self._is_equation = np.equal(*base.g_range)
-        self._capacities = [0] * len(units)
+        self._capacities = [0] * len(regions)
         self._nlp: ScaledIpopt | None = None
 
-    # Measuring a point
+    # Scaling and residuals
 
-    def _yardsticks(self, x: Array, parameters: Array, port_sizes: Array) -> SubproblemScaling:
-        sizes = np.max([np.abs(x), self._least_sizes, _LEAST_PORT * port_sizes], axis=0)
+    def _scaling(self, x: Array, parameters: Array, port_scales: Array) -> SubproblemScaling:
+        scales = np.max([np.abs(x), self._min_scales, _MIN_PORT_FRACTION * port_scales], axis=0)
         jacobian = evaluate_sparse(self._both.jacobian, x, parameters)[1]
-        terms = positive_or(largest_terms(jacobian, sizes))
-        noticed = NOTICEABLE * balancing_changes(jacobian, terms)
-        sizes = positive_or(np.maximum(sizes, noticed))
-        return SubproblemScaling(sizes, float(terms[0]), terms[1:], positive_or(noticed, np.inf))
+        terms = positive_or(largest_terms(jacobian, scales))
+        resolved = NOTICEABLE * balancing_changes(jacobian, terms)
+        scales = positive_or(np.maximum(scales, resolved))
+        return SubproblemScaling(scales, float(terms[0]), terms[1:], positive_or(resolved, np.inf))
 
-    def cost(self, setting: SubproblemData, x: Array) -> float:
-        return float(self._evaluate(setting, x)[0] / setting.yardsticks.cost)
+    def cost(self, data: SubproblemData, x: Array) -> float:
+        """Return the scaled objective at x, as it is minimized."""
+        return float(self._evaluate(data, x)[0] / data.scaling.objective)
 
-    def misses(self, setting: SubproblemData, x: Array, values: Sequence[Array]) -> Array:
-        """By how much each row is off, if the units' signals are `values`."""
-        g, everything = self._evaluate(setting, x)[1:], np.r_[x, setting.parameters]
-        misses = [np.abs(g - np.clip(g, *self._base.g_range)) / setting.yardsticks.rows]
-        for model, places, signals in zip(setting.models, self._ports, values):
-            misses.append(model.misses(everything[places], signals))
-        return np.nan_to_num(np.concatenate(misses), nan=np.inf)
+    def residuals(self, data: SubproblemData, x: Array, values: Sequence[Array]) -> Array:
+        """Return each row's scaled residual at x, if the units' signals are `values`."""
+        g, everything = self._evaluate(data, x)[1:], np.r_[x, data.parameters]
+        residuals = [np.abs(g - np.clip(g, *self._base.g_range)) / data.scaling.rows]
+        for model, indices, signals in zip(data.models, self._ports, values):
+            residuals.append(model.residuals(everything[indices], signals))
+        return np.nan_to_num(np.concatenate(residuals), nan=np.inf)
 
-    def weights(self, setting: SubproblemData) -> Array:
-        """In the order of `misses`."""
+    def weights(self, data: SubproblemData) -> Array:
+        """Return the slacks' weights, in the order of `residuals`."""
         weights = [np.where(self._is_equation, _EQUATION_WEIGHT, LIMIT_WEIGHT)]
-        for model in setting.models:
-            weights += [np.full(model.ties, _TIE_WEIGHT), np.full(len(model.lower), LIMIT_WEIGHT)]
+        for model in data.models:
+            weights += [
+                np.full(model.link_count, _LINK_WEIGHT),
+                np.full(len(model.lower), LIMIT_WEIGHT),
+            ]
         return np.concatenate(weights)
 
-    def _evaluate(self, setting: SubproblemData, x: Array) -> Array:
-        return np.asarray(evaluate(self._both.rows, x[None], setting.parameters[None])[0][0])
+    def _evaluate(self, data: SubproblemData, x: Array) -> Array:
+        return np.asarray(evaluate(self._both.rows, x[None], data.parameters[None])[0][0])
 
-    def setting_at(
+    def data_at(
         self,
-        sites: Sequence[TaylorModel],
+        taylor_models: Sequence[TaylorModel],
         x: Array,
         parameters: Array,
-        holds: Sequence[FixedSetpoints | None] = (),
+        setpoints: Sequence[FixedSetpoints | None] = (),
     ) -> SubproblemData:
-        everything, port_sizes = np.r_[x, parameters], np.zeros(len(x) + len(parameters))
-        for unit, site in zip(self._units, sites):
-            port_sizes[unit.places] = unit.port_sizes(site)
-        yardsticks = self._yardsticks(x, parameters, port_sizes[: len(x)])
-        leverage = np.r_[yardsticks.leverage, np.zeros(len(parameters))]
+        """Return the scaling and the quadratic models at x."""
+        everything, port_scales = np.r_[x, parameters], np.zeros(len(x) + len(parameters))
+        for region, taylor in zip(self._regions, taylor_models):
+            port_scales[region.port_indices] = region.port_scales(taylor)
+        scaling = self._scaling(x, parameters, port_scales[: len(x)])
+        resolution = np.r_[scaling.resolution, np.zeros(len(parameters))]
         models = [
-            unit.model_at(site, everything[unit.places], leverage[unit.places], held)
-            for unit, site, held in itertools.zip_longest(self._units, sites, holds)
+            region.model_at(
+                taylor, everything[region.port_indices], resolution[region.port_indices], fixed
+            )
+            for region, taylor, fixed in itertools.zip_longest(
+                self._regions, taylor_models, setpoints
+            )
         ]
-        return SubproblemData(x, parameters, models, yardsticks)
+        return SubproblemData(x, parameters, models, scaling)
 
     # Solving
 
-    def restore(self, setting: SubproblemData, *, persist: bool = False) -> SubproblemStep:
+    def restore(self, data: SubproblemData, *, persist: bool = False) -> SubproblemStep:
         """Return the nearest point at which the local models are violated least.
 
         It is first sought with the flowsheet's own equations met. Those may have kinks that only a
         slack leads to, such as the least of equal pressures.
         """
-        elastic = np.ones(len(self.weights(setting)), dtype=bool)
-        if setting.models:
+        elastic = np.ones(len(self.weights(data)), dtype=bool)
+        if data.models:
             outside = np.r_[~self._is_equation, elastic[len(self._is_equation) :]]
-            step = self._solve(setting, None, outside, restoring=True, persist=False)
-            if step.found.ok:
+            step = self._solve(data, None, outside, restoring=True, persist=False)
+            if step.solution.ok:
                 return step
-        return self._solve(setting, None, elastic, restoring=True, persist=persist)
+        return self._solve(data, None, elastic, restoring=True, persist=persist)
 
-    def optimize(
-        self, setting: SubproblemData, start: SubproblemStep | None = None
-    ) -> SubproblemStep:
-        """Only holds may give way, at a price, so that they can never make this infeasible."""
+    def optimize(self, data: SubproblemData, start: SubproblemStep | None = None) -> SubproblemStep:
+        """Minimize the objective on the local models.
+
+        Only fixed setpoints are elastic, so that they can never make the subproblem infeasible.
+        """
         elastic = [np.zeros(len(self._is_equation), dtype=bool)]
-        for model in setting.models:
-            elastic.append(np.arange(len(model.rows)) >= model.ties + len(model.labels))
-        return self._solve(setting, start, np.concatenate(elastic), restoring=False, persist=False)
+        for model in data.models:
+            elastic.append(np.arange(len(model.rows)) >= model.link_count + len(model.labels))
+        return self._solve(data, start, np.concatenate(elastic), restoring=False, persist=False)
 
     def _solve(
         self,
-        setting: SubproblemData,
+        data: SubproblemData,
         start: SubproblemStep | None,
         elastic: Array,
         *,
         restoring: bool,
         persist: bool,
     ) -> SubproblemStep:
-        models, yardsticks = setting.models, setting.yardsticks
-        self._make_room(models)
+        models, scaling = data.models, data.scaling
+        self._reserve_rows(models)
         used = self._used_rows(models)
         weights, slack_limits = np.zeros((2, len(used)))
-        weights[used], slack_limits[used] = self.weights(setting), np.where(elastic, np.inf, 0.0)
+        weights[used], slack_limits[used] = self.weights(data), np.where(elastic, np.inf, 0.0)
         one_sided = ~np.isfinite(self._row_ranges(models)[0][: len(used)])
         x_range = join_ranges(
             self._base.x_range,
-            *(model.reach for model in models),
+            *(model.step_bounds for model in models),
             (0 * weights, slack_limits),
             (0 * weights, np.where(one_sided, 0.0, slack_limits)),
         )
-        moves = start.moves if start else [np.zeros(len(model.widths)) for model in models]
-        guess = np.concatenate([start.x if start else setting.x, *moves, 0 * weights, 0 * weights])
-        sizes = np.r_[yardsticks.x, np.ones(len(guess) - len(yardsticks.x))]
-        pull = _PULL_IF_RESTORING if restoring else _PULL_IF_OPTIMIZING
+        unit_steps = (
+            start.unit_steps if start else [np.zeros(len(model.step_scales)) for model in models]
+        )
+        guess = np.concatenate(
+            [start.x if start else data.x, *unit_steps, 0 * weights, 0 * weights]
+        )
+        scales = np.r_[scaling.x, np.ones(len(guess) - len(scaling.x))]
+        proximal_weight = _PROXIMAL_IF_RESTORING if restoring else _PROXIMAL_IF_OPTIMIZING
         parameters = np.concatenate([
-            setting.parameters,
-            *(_coefficients(model, room) for model, room in zip(models, self._capacities)),
-            [0.0 if restoring else 1 / yardsticks.cost, pull],
-            setting.x,
-            yardsticks.x,
-            yardsticks.rows,
+            data.parameters,
+            *(_coefficients(model, capacity) for model, capacity in zip(models, self._capacities)),
+            [0.0 if restoring else 1 / scaling.objective, proximal_weight],
+            data.x,
+            scaling.x,
+            scaling.rows,
             weights,
             *map(_cut_directions, models),
         ])  # fmt: skip
         guess = np.clip(guess, *x_range)
         if self._nlp is None:
             self._nlp = ScaledIpopt(
-                self._functions(models), guess, sizes, parameters, self._options
+                self._functions(models), guess, scales, parameters, self._options
             )
-        found = self._nlp.solve(
-            guess, x_range, self._row_ranges(models), parameters, sizes=sizes, persist=persist
+        solution = self._nlp.solve(
+            guess, x_range, self._row_ranges(models), parameters, sizes=scales, persist=persist
         )
-        return self._step(found, setting, weights, parameters, restoring=restoring)
+        return self._step(solution, data, weights, parameters, restoring=restoring)
 
-    def parameter_slopes(self, setting: SubproblemData, step: SubproblemStep) -> Array:
+    def parameter_gradient(self, data: SubproblemData, step: SubproblemStep) -> Array:
         """Return the Lagrangian's gradient in the glass box's parameters, as one row."""
         assert self._nlp is not None
-        found, sensitivity = step.found, self._nlp.functions.sensitivity
-        (slopes,) = evaluate(sensitivity, found.x[None], step.given[None], found.multipliers[None])
-        return np.asarray(setting.yardsticks.cost * slopes[:, : len(setting.parameters)])
+        solution, sensitivity = step.solution, self._nlp.functions.sensitivity
+        (gradients,) = evaluate(
+            sensitivity, solution.x[None], step.given[None], solution.multipliers[None]
+        )
+        return np.asarray(data.scaling.objective * gradients[:, : len(data.parameters)])
 
     def active_constraints(
-        self, frame: GlassBoxNLP, setting: SubproblemData, step: SubproblemStep
+        self, glass_box: GlassBoxNLP, data: SubproblemData, step: SubproblemStep
     ) -> list[ActiveConstraint]:
-        """Return those of a step, with scaled multipliers. A trust region is no constraint."""
-        size = len(setting.x)
+        """Return a step's active constraints with scaled multipliers, less the trust regions."""
+        size = len(data.x)
         multipliers = np.r_[step.bound_multipliers, step.row_multipliers]
         # A variable that stays just inside its bound has a multiplier from the barrier alone.
-        is_inequality = np.r_[step.found.pressure_x[:size] != 0, ~self._is_equation]
+        is_inequality = np.r_[step.solution.pressure_x[:size] != 0, ~self._is_equation]
         if step.restoring:  # whose point need not pass the KKT check that would tell
             is_inequality[:size] = True
-        scales, active = np.r_[setting.yardsticks.x, setting.yardsticks.rows], []
+        row_and_x_scales, active = np.r_[data.scaling.x, data.scaling.rows], []
         for index in np.flatnonzero(is_inequality & is_significant(multipliers)).tolist():
-            row = self._assembly.row_at(frame, index, int(np.sign(multipliers[index])))
-            active.append((row.identifier, multipliers[index], scales[index] * row.scale))
-        for k, (unit, model) in enumerate(zip(self._units, setting.models)):
+            row = self._assembly.row_at(glass_box, index, int(np.sign(multipliers[index])))
+            active.append((row.identifier, multipliers[index], row_and_x_scales[index] * row.scale))
+        for k, (region, model) in enumerate(zip(self._regions, data.models)):
             active += zip(
-                model.labels, step.multipliers[k][model.ties :], model.sizes[model.ties :]
+                model.labels,
+                step.multipliers[k][model.link_count :],
+                model.scales[model.link_count :],
             )
-            for axis, multiplier in enumerate(step.move_multipliers[k].tolist()):
+            for axis, multiplier in enumerate(step.step_multipliers[k].tolist()):
                 end = int(multiplier > 0)
-                if multiplier and model.reach[end][axis] == model.physical[end][axis]:
-                    bound = unit.bound_id(model.site.coordinates[axis], 2 * end - 1)
-                    active.append((bound, multiplier, model.widths[axis]))
+                if multiplier and model.step_bounds[end][axis] == model.physical_bounds[end][axis]:
+                    bound = region.bound_id(model.taylor.coordinates[axis], 2 * end - 1)
+                    active.append((bound, multiplier, model.step_scales[axis]))
         return [
             ActiveConstraint(identifier, np.abs([multiplier]), float(scale))
             for identifier, multiplier, scale in active
@@ -268,98 +286,115 @@ class Subproblem:
 
     def _step(
         self,
-        found: NLPSolution,
-        setting: SubproblemData,
+        solution: NLPSolution,
+        data: SubproblemData,
         weights: Array,
         given: Array,
         *,
         restoring: bool,
     ) -> SubproblemStep:
-        models, yardsticks = setting.models, setting.yardsticks
-        ends = np.cumsum([len(setting.x), *(len(model.widths) for model in models)])
-        x, *moves, slacks = np.split(found.x, ends)
-        of_bounds, *of_moves, _ = np.split(found.bound_multipliers, ends)
-        rooms = (model.ties + room for model, room in zip(models, self._capacities))
+        models, scaling = data.models, data.scaling
+        ends = np.cumsum([len(data.x), *(len(model.step_scales) for model in models)])
+        x, *unit_steps, slacks = np.split(solution.x, ends)
+        of_bounds, *of_steps, _ = np.split(solution.bound_multipliers, ends)
+        row_counts = (
+            model.link_count + capacity for model, capacity in zip(models, self._capacities)
+        )
         of_rows, *of_models, _ = np.split(
-            found.multipliers, np.cumsum([len(yardsticks.rows), *rooms])
+            solution.multipliers, np.cumsum([len(scaling.rows), *row_counts])
         )
         return SubproblemStep(
-            found=found,
+            solution=solution,
             given=given,
             restoring=restoring,
             x=x,
-            moves=moves,
+            unit_steps=unit_steps,
             slack=float(np.tile(weights, 2) @ slacks),
             multipliers=[part[: len(model.rows)] for part, model in zip(of_models, models)],
-            move_multipliers=list(map(_without_idle_bounds, of_moves, moves, models)),
-            row_multipliers=of_rows * yardsticks.rows,
-            bound_multipliers=of_bounds * yardsticks.x,
+            step_multipliers=list(map(_drop_inactive_multipliers, of_steps, unit_steps, models)),
+            row_multipliers=of_rows * scaling.rows,
+            bound_multipliers=of_bounds * scaling.x,
         )
 
-    # The program. Its rows are the base's, then each unit's ties and spare rows, then the cuts.
+    # The program. Its rows are the base's, then each unit's links and spare rows, then the cuts.
 
-    def _make_room(self, models: Sequence[QuadraticModel]) -> None:
+    def _reserve_rows(self, models: Sequence[QuadraticModel]) -> None:
         for k, model in enumerate(models):
             if len(model.lower) > self._capacities[k]:
                 self._capacities[k], self._nlp = len(model.lower) + _SPARE_ROWS, None
 
     def _used_rows(self, models: Sequence[QuadraticModel]) -> Array:
         used = [np.ones(len(self._is_equation), dtype=bool)]
-        for model, room in zip(models, self._capacities):
-            used.append(np.arange(model.ties + room) < len(model.rows))
+        for model, capacity in zip(models, self._capacities):
+            used.append(np.arange(model.link_count + capacity) < len(model.rows))
         return np.concatenate(used)
 
     def _row_ranges(self, models: Sequence[QuadraticModel]) -> Range:
         ranges = [self._base.g_range]
-        for model, room in zip(models, self._capacities):
-            zeros, spare = np.zeros(model.ties), np.full(room - len(model.lower), np.inf)
+        for model, capacity in zip(models, self._capacities):
+            zeros, spare = np.zeros(model.link_count), np.full(capacity - len(model.lower), np.inf)
             ranges += [(zeros, zeros), (model.lower, model.upper), (-spare, spare)]
         for model in models:
-            distances = np.r_[model.cuts[:, -1], np.full(MOST_CUTS - len(model.cuts), np.inf)]
-            ranges.append((np.full(MOST_CUTS, -np.inf), distances))
+            distances = np.r_[model.cuts[:, -1], np.full(MAX_CUTS - len(model.cuts), np.inf)]
+            ranges.append((np.full(MAX_CUTS, -np.inf), distances))
         return join_ranges(*ranges)
 
     def _functions(self, models: Sequence[QuadraticModel]) -> Functions:
-        base, counts = self._base, [len(model.widths) for model in models]
+        base, counts = self._base, [len(model.step_scales) for model in models]
         quadratics = map(QuadraticRows, counts, self._capacities)
         whole = self._assembly.with_units(
-            {unit.member: rows for unit, rows in zip(self._units, quadratics)}
+            {region.unit: rows for region, rows in zip(self._regions, quadratics)}
         ).program
-        _, *moves = ca.vertsplit(whole.x, np.cumsum([0, base.x.numel(), *counts]).tolist())
-        directions = [ca.SX.sym("direction", count, MOST_CUTS) for count in counts]
-        cuts, g = [ca.densify(way.T @ move) for way, move in zip(directions, moves)], whole.g
+        _, *unit_steps = ca.vertsplit(whole.x, np.cumsum([0, base.x.numel(), *counts]).tolist())
+        directions = [ca.SX.sym("direction", count, MAX_CUTS) for count in counts]
+        cuts, g = (
+            [
+                ca.densify(direction.T @ unit_step)
+                for direction, unit_step in zip(directions, unit_steps)
+            ],
+            whole.g,
+        )
         above, below = ca.SX.sym("above", g.numel()), ca.SX.sym("below", g.numel())
-        weights, row_sizes = ca.SX.sym("weight", g.numel()), ca.SX.sym("row", base.g.numel())
-        centre, sizes = ca.SX.sym("centre", base.x.numel()), ca.SX.sym("size", base.x.numel())
-        share, pull = ca.SX.sym("share"), ca.SX.sym("pull")
-        slack_sizes = ca.vertcat(row_sizes, ca.DM.ones(g.numel() - base.g.numel()))
-        shifts = ((base.x - centre) / sizes)[np.flatnonzero(self._is_chosen).tolist(), 0]
-        distance = ca.sumsqr(ca.vertcat(shifts, *moves))
+        weights, row_scales = ca.SX.sym("weight", g.numel()), ca.SX.sym("row", base.g.numel())
+        centre, scales = ca.SX.sym("centre", base.x.numel()), ca.SX.sym("scale", base.x.numel())
+        objective_weight, proximal_weight = ca.SX.sym("objective"), ca.SX.sym("proximal")
+        slack_scales = ca.vertcat(row_scales, ca.DM.ones(g.numel() - base.g.numel()))
+        shifts = ((base.x - centre) / scales)[np.flatnonzero(self._is_independent).tolist(), 0]
+        distance = ca.sumsqr(ca.vertcat(shifts, *unit_steps))
         return compose(
             ca.vertcat(whole.x, above, below),
-            share * base.f + ca.dot(weights, above + below) + pull * distance,
-            ca.vertcat(g - slack_sizes * (above - below), *cuts),
+            objective_weight * base.f + ca.dot(weights, above + below) + proximal_weight * distance,
+            ca.vertcat(g - slack_scales * (above - below), *cuts),
             p=ca.vertcat(
-                whole.p, share, pull, centre, sizes, row_sizes, weights, *map(ca.vec, directions)
+                whole.p,
+                objective_weight,
+                proximal_weight,
+                centre,
+                scales,
+                row_scales,
+                weights,
+                *map(ca.vec, directions),
             ),
             calls=base.calls,
         )
 
 
-def _without_idle_bounds(multipliers: Array, move: Array, model: QuadraticModel) -> Array:
-    """Ipopt's barrier leaves a little on the bounds that a move does not reach."""
-    ends = np.where(multipliers > 0, model.reach[1], model.reach[0])
-    return np.where(np.abs(move - ends) <= _REACHED, multipliers, 0.0)
+def _drop_inactive_multipliers(
+    multipliers: Array, unit_step: Array, model: QuadraticModel
+) -> Array:
+    """Zero the small multipliers that Ipopt's barrier leaves on a step's inactive bounds."""
+    ends = np.where(multipliers > 0, model.step_bounds[1], model.step_bounds[0])
+    return np.where(np.abs(unit_step - ends) <= _ACTIVE_DISTANCE, multipliers, 0.0)
 
 
 def _cut_directions(model: QuadraticModel) -> Array:
-    return np.pad(model.cuts[:, :-1], [(0, MOST_CUTS - len(model.cuts)), (0, 0)]).ravel()
+    return np.pad(model.cuts[:, :-1], [(0, MAX_CUTS - len(model.cuts)), (0, 0)]).ravel()
 
 
 def _coefficients(model: QuadraticModel, spare: int) -> Array:
     """Return the parameters of the model's `QuadraticRows`."""
-    values, slopes, curvatures = model.coefficients()
-    first, second = np.triu_indices(len(model.widths))
-    products = curvatures[:, first, second] * np.where(first == second, 0.5, 1.0)
-    table = np.pad(np.c_[values, slopes, products], [(0, spare - len(model.lower)), (0, 0)])
-    return np.r_[model.sizes[: model.ties], table.ravel()]
+    values, gradients, hessians = model.coefficients()
+    first, second = np.triu_indices(len(model.step_scales))
+    products = hessians[:, first, second] * np.where(first == second, 0.5, 1.0)
+    table = np.pad(np.c_[values, gradients, products], [(0, spare - len(model.lower)), (0, 0)])
+    return np.r_[model.scales[: model.link_count], table.ravel()]
