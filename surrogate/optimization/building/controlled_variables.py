@@ -22,6 +22,7 @@ from surrogate.engines.solutions import ActiveSet, Solutions
 from surrogate.engines.unit_solver import TaylorModel, signal_sizes, variable_sizes
 from surrogate.errors import InputError
 from surrogate.generation.control_structure.controlled_variables import design
+from surrogate.generation.control_structure.setpoints import setpoint_name
 from surrogate.generation.options import STRUCTURE, ControlOptions
 from surrogate.generation.refinement.active_learning import is_noisy
 from surrogate.numerics.linalg.factorization import independent_rows
@@ -114,7 +115,7 @@ def replace_combinations(
     H, setpoints = np.pad(H, [(0, 0), (0, len(names) - H.shape[1])]), list(controlled.setpoints)
     for k, v in zip(replaced, variables):
         H[k] = np.eye(len(names))[names.index(v.name)]
-        setpoints[k] = replace(v, name=f"{v.name}_sp")
+        setpoints[k] = replace(v, name=setpoint_name(v.name))
     used = np.flatnonzero(H.any(axis=0)).tolist()
     return replace(
         controlled,

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array, is_frame, like
+from surrogate.generation.control_structure.setpoints import setpoint_name
 from surrogate.optimization.structure.identifiers import SAMPLED_RANGE
 
 LIMIT_SEPARATOR = "; "
@@ -53,7 +54,7 @@ class Sweep:
     @property
     def distinct_settings(self) -> list[str]:
         """The decisions and inputs, less the setpoints of real inputs and the choices' binaries."""
-        repeated = {f"{name}_sp" for name in self.settings}
+        repeated = set(map(setpoint_name, self.settings))
         binaries = tuple(f"{choice}." for choice in self.choices)
         return [n for n in self.settings if n not in repeated and not n.startswith(binaries)]
 
