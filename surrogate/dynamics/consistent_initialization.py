@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate.numerics.newton import newton
 
 _MAX_ITERATIONS = 200
 _STEP_FRACTIONS = 0.5 ** np.arange(14)  # of a Newton step
@@ -25,19 +26,16 @@ def solve_algebraic_states(equations: ca.Function, a: Array, x: Array, p: Array)
     def residuals(iterate: Array) -> Array:
         return np.asarray(equations(iterate, x, p).full().ravel())
 
-    iterate = a
-    for _ in range(_MAX_ITERATIONS):
-        residual, matrix = residuals(iterate), jacobian(iterate, x, p).full()
-        if not (np.isfinite(residual).all() and np.isfinite(matrix).all()):
-            break
-        try:
-            step = -np.linalg.solve(matrix, residual)
-        except np.linalg.LinAlgError:
-            break
-        if np.abs(step).max() <= _STEP_TOLERANCE * max(1.0, np.abs(iterate).max()):
-            return iterate + step
+    def damped_step(iterate: Array) -> tuple[Array, float]:
+        residual = residuals(iterate)
+        step = -np.linalg.solve(jacobian(iterate, x, p).full(), residual)
+        error = np.abs(step).max() / max(1.0, np.abs(iterate).max())
+        if error <= _STEP_TOLERANCE:
+            return step, error
         for fraction in _STEP_FRACTIONS:
             if np.abs(residuals(iterate + fraction * step)).max() < np.abs(residual).max():
                 break
-        iterate = iterate + fraction * step
-    return a
+        return fraction * step, error
+
+    root = newton(damped_step, a, tolerance=_STEP_TOLERANCE, max_iterations=_MAX_ITERATIONS)
+    return a if root is None else root

@@ -8,9 +8,7 @@ from surrogate._arrays import Array
 from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.numerics.linalg.factorization import SingularError
 
-_MAX_ITERATIONS = 25
-
-# From an iterate to its Newton step, and to the relative error by which convergence is judged.
+# From an iterate to its step, damped or not, and to the relative error that judges convergence.
 NewtonStep = Callable[[Array], tuple[Array, float]]
 
 
@@ -21,17 +19,18 @@ def newton(
     tolerance: float = SOLVE_ACCURACY,
     acceptable: float = 0.0,
     max_error: float = np.inf,
+    max_iterations: int = 25,
 ) -> Array | None:
-    """Return the solution that full steps reach from z, or None if they reach none.
+    """Return the solution that the steps reach from z, or None if they reach none.
 
     An error above `max_error`, or a singular Jacobian, ends the iteration. If round-off keeps the
     error above the `tolerance`, the last iterate is still returned if its error is `acceptable`.
     """
     with np.errstate(all="ignore"):
-        for _ in range(_MAX_ITERATIONS):
+        for _ in range(max_iterations):
             try:
                 step, error = step_at(z)
-            except SingularError:
+            except (SingularError, np.linalg.LinAlgError):
                 return None
             if not (error <= max_error and np.isfinite(step).all()):
                 return None

@@ -15,6 +15,8 @@ import numpy as np
 from surrogate._arrays import Array, numbers
 from surrogate._tolerances import ROUND_OFF
 from surrogate.errors import InputError, explained_algebra, unknown
+from surrogate.numerics.linalg.factorization import SingularError
+from surrogate.numerics.newton import newton
 
 # For each output, its terms. A term lists the outputs that it multiplies: () is the constant, and
 # (0, 1) is y0(k - 1) y1(k - 1).
@@ -141,21 +143,24 @@ class DynamicModel:
         y
             The fixed point, or None if it is unstable or Newton's method fails.
         """
-        y = np.array(near, dtype=float)
         identity = np.eye(len(near))
-        for _ in range(_NEWTON_STEPS):
-            with np.errstate(all="ignore"):
-                perturbed = y + 1j * _COMPLEX_STEP * identity
-                F = _regressors(self.structure, perturbed) @ self.coefficients.T
-                jacobian = F.imag.T / _COMPLEX_STEP
-                residual = F[0].real - y
-            if not np.isfinite(F).all() or np.linalg.cond(identity - jacobian) > _MAX_CONDITION:
-                return None
-            step = np.linalg.solve(identity - jacobian, residual)
-            y += step
-            if np.abs(step).max() <= _NEWTON_TOLERANCE * np.abs(y).max():
-                return y if np.abs(np.linalg.eigvals(jacobian)).max() < 1 else None
-        return None
+
+        def linearized(y: Array) -> tuple[Array, Array]:
+            perturbed = y + 1j * _COMPLEX_STEP * identity
+            F = _regressors(self.structure, perturbed) @ self.coefficients.T
+            return F[0].real, F.imag.T / _COMPLEX_STEP
+
+        def step_at(y: Array) -> tuple[Array, float]:
+            following, jacobian = linearized(y)
+            if np.linalg.cond(identity - jacobian) > _MAX_CONDITION:
+                raise SingularError
+            step = np.linalg.solve(identity - jacobian, following - y)
+            return step, np.abs(step).max() / max(np.abs(y + step).max(), np.finfo(float).tiny)
+
+        guess = np.array(near, dtype=float)
+        y = newton(step_at, guess, tolerance=_NEWTON_TOLERANCE, max_iterations=_NEWTON_STEPS)
+        is_stable = y is not None and np.abs(np.linalg.eigvals(linearized(y)[1])).max() < 1
+        return y if is_stable else None
 
 
 @explained_algebra()
