@@ -164,13 +164,17 @@ def fit(
 
     Examples
     --------
-    >>> from flowsheets import cstr
+    >>> from surrogate import Submodel
     >>> from surrogate.generation import controlled_variables
     >>> from surrogate.sampling import axes, grid, sample
-    >>> model = cstr.reactor()
-    >>> c = controlled_variables(model, size=3)
+    >>> model = Submodel("mixer")
+    >>> u = model.input("u", guess=0)
+    >>> d = model.disturbance("d", nominal=1, bounds=(0, 2))
+    >>> model.measurement("total", u + d, noise=0.01)
+    >>> model.minimize((u - 2 * d) ** 2 + u**2)
+    >>> c = controlled_variables(model)
     >>> fit(sample(model, c, grid(axes(model, c), 4))).description
-    'B-spline of 4 x 4 coefficients, degree 3'
+    'B-spline of 4 coefficients, degree 3'
     """
     return fit_form(
         samples, Form(samples.axes, kind, degree, coefficients), skip_failed=skip_failed

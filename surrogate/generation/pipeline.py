@@ -106,12 +106,17 @@ def build(model: Model, *, runner: Runner | None = None, **options: Any) -> Buil
 
     Examples
     --------
-    >>> from flowsheets import cstr
-    >>> built = build(cstr.reactor(), points=4, validation=0)
+    >>> from surrogate import Submodel
+    >>> model = Submodel("mixer")
+    >>> u = model.input("u", guess=0)
+    >>> d = model.disturbance("d", nominal=1, bounds=(0, 2))
+    >>> model.measurement("total", u + d, noise=0.01)
+    >>> model.minimize((u - 2 * d) ** 2 + u**2)
+    >>> built = build(model, points=4, validation=0)
     >>> len(built.samples), set(built.samples.status)
-    (16, {'converged'})
+    (4, {'converged'})
     >>> built.surrogate.description
-    'B-spline of 4 x 4 coefficients, degree 3'
+    'B-spline of 4 coefficients, degree 3'
     """
     parsed = parse(Options, options)
     check(model, parsed)

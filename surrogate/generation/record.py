@@ -1,6 +1,6 @@
 """The record of one surrogate's build: its samples, refinement rounds and solve counts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation.validation import Comparison
@@ -76,6 +76,11 @@ def unit_build(
 ) -> Build:
     """Return the record of a unit that a flowsheet built. Only its samples count as solves."""
     return Build(surrogate, samples, optimum, len(samples), _comparisons=comparisons)
+
+
+def with_comparisons(built: Build, comparisons: dict[str, Comparison]) -> Build:
+    """Return the record with the validation points behind its error figures."""
+    return replace(built, _comparisons=comparisons)
 
 
 def comparisons_of(built: Build) -> dict[str, Comparison]:

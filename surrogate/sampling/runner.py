@@ -62,15 +62,19 @@ class Runner:
     Examples
     --------
     >>> import tempfile
-    >>> from flowsheets import cstr
-    >>> from surrogate import generate
+    >>> from surrogate import Submodel, generate
+    >>> model = Submodel("mixer")
+    >>> u = model.input("u", guess=0)
+    >>> d = model.disturbance("d", nominal=1, bounds=(0, 2))
+    >>> model.measurement("total", u + d, noise=0.01)
+    >>> model.minimize((u - 2 * d) ** 2 + u**2)
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     for _ in range(2):
     ...         with Runner(journal=f"{folder}/journal.sqlite") as runner:
-    ...             _ = generate(cstr.reactor(), points=4, validation=0, runner=runner)
+    ...             _ = generate(model, points=4, validation=0, runner=runner)
     ...         print(runner.solved, runner.reused)
-    16 0
-    0 16
+    4 0
+    0 4
     """
 
     _solves = 0

@@ -147,14 +147,18 @@ def sample(
 
     Examples
     --------
-    >>> from flowsheets import cstr
+    >>> from surrogate import Submodel
     >>> from surrogate.generation import controlled_variables
     >>> from surrogate.sampling import grid
-    >>> model = cstr.reactor()
+    >>> model = Submodel("mixer")
+    >>> u = model.input("u", guess=0)
+    >>> d = model.disturbance("d", nominal=1, bounds=(0, 2))
+    >>> model.measurement("total", u + d, noise=0.01)
+    >>> model.minimize((u - 2 * d) ** 2 + u**2)
     >>> c = controlled_variables(model)
     >>> samples = sample(model, c, grid(axes(model, c), 3))
     >>> samples.points.shape, set(samples.status)
-    ((9, 2), {'converged'})
+    ((3, 1), {'converged'})
     """
     surface = Surface(engine_of(model), controlled, runner)
     points = numbers(points, "The points")

@@ -67,8 +67,13 @@ def controlled_variables(
 
     Examples
     --------
-    >>> from flowsheets import cstr
-    >>> c = controlled_variables(cstr.reactor(), size=2)
+    >>> from surrogate import Submodel
+    >>> model = Submodel("mixer")
+    >>> u = model.input("u", guess=0)
+    >>> d = model.disturbance("d", nominal=1, bounds=(0, 2))
+    >>> model.measurement("total", u + d, noise=0.01)
+    >>> model.minimize((u - 2 * d) ** 2 + u**2)
+    >>> c = controlled_variables(model, size=2)
     >>> c.method, c.H.shape
     ('exact-local', (1, 2))
     >>> [setpoint.name for setpoint in c.setpoints]

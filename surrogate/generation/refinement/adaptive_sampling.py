@@ -16,7 +16,7 @@ from surrogate._arrays import Array
 from surrogate.engines.engine import Engine
 from surrogate.fitting.surrogate import walls_of
 from surrogate.generation.options import Options
-from surrogate.generation.record import Build, comparisons_of
+from surrogate.generation.record import Build, comparisons_of, with_comparisons
 from surrogate.generation.refinement.acceptance import (
     check_tolerance,
     explain_unmet_tolerance,
@@ -125,14 +125,14 @@ def _validate(state: RefinementState, fitted: SurfaceFit) -> Build:
     validation, kink = summarize(surface, comparisons), None
     if not surface.optimal:
         kink = describe_kink(surface, validation.regions) or state.describe_kink()
-    return Build(
+    built = Build(
         surrogate=replace(surrogate, validation=check_tolerance(validation, state.tolerance, kink)),
         samples=fitted.samples,
         optimum=nominal_optimum(state.engine),
         solves=state.training_set.solves,
         history=tuple(state.history.rounds),
-        _comparisons=comparisons,
     )
+    return with_comparisons(built, comparisons)
 
 
 def _refine_after_validation(state: RefinementState, built: Build) -> bool:

@@ -13,7 +13,7 @@ from surrogate.fitting.function import FittedFunction
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation.options import SAMPLING, Options
-from surrogate.generation.record import Build
+from surrogate.generation.record import Build, with_comparisons
 from surrogate.generation.refinement.log_transforms import fit_with_log_transforms
 from surrogate.generation.regions.border_infill import border_infill_points
 from surrogate.generation.regions.feasibility_learning import BOUNDARY_ACCURACY, FeasibilityLearner
@@ -137,7 +137,7 @@ def fit_and_validate(
             surrogate, validation=replace(validation, warnings=(kink,) if kink else ())
         )
     solves += len(solutions)
-    return Build(surrogate, samples, nominal_optimum(engine), solves, _comparisons=comparisons)
+    return with_comparisons(Build(surrogate, samples, nominal_optimum(engine), solves), comparisons)
 
 
 def _learn_feasible_region(
