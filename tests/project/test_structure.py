@@ -1,5 +1,6 @@
 import ast
 import importlib
+import inspect
 import re
 from collections import defaultdict
 from pathlib import Path
@@ -61,8 +62,8 @@ def private_names_by_folder(package):
         elif isinstance(node, ast.Attribute):
             on_self = isinstance(node.value, ast.Name) and node.value.id == "self"
             (defined if on_self else used)[path.parent].add(node.attr)
-        elif isinstance(node, ast.keyword) and node.arg:
-            used[path.parent].add(node.arg)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func) != "renamed_attributes":
+            used[path.parent].update(keyword.arg for keyword in node.keywords if keyword.arg)
         elif isinstance(node, ast.ImportFrom):
             used[path.parent].update(alias.name for alias in node.names)
     return defined, used
@@ -90,7 +91,9 @@ def test_the_library_neither_prints_nor_knows_a_case():
     ]
     for path in (ROOT / "surrogate").rglob("*.py"):
         text = path.read_text(encoding="utf-8")
-        assert not re.search("ammonia|tennessee|rosenbrock|cstr|hydroformyl", text, re.I), path
+        assert not re.search(
+            "ammonia|tennessee|rosenbrock|(?<![a-z])cstr|hydroformyl", text, re.I
+        ), path
 
 
 @pytest.mark.parametrize("package", PUBLIC)
@@ -102,3 +105,46 @@ def test_every_public_name_is_documented(package):
     for name in module.__all__:
         assert f"`{name}" in reference, name
         assert getattr(module, name).__doc__, name
+
+
+def test_a_class_name_has_one_meaning():
+    paths = defaultdict(list)
+    for path, node in nodes("surrogate"):
+        if isinstance(node, ast.ClassDef) and not is_private(node.name):
+            paths[node.name].append(str(path))
+    assert not {name: found for name, found in paths.items() if len(found) > 1}
+
+
+@pytest.mark.parametrize("package", ["surrogate", "soc_surrogate", "pipelines"])
+def test_a_docstring_begins_with_one_line_that_stands_alone(package):
+    documentable = ast.Module | ast.ClassDef | ast.FunctionDef
+    for path, node in nodes(package):
+        if isinstance(node, documentable) and (text := ast.get_docstring(node)):
+            summary = text.split("\n\n")[0]
+            assert "\n" not in summary and summary.endswith((".", "?")), (path, summary)
+
+
+def public_callables(package):
+    module = importlib.import_module(package)
+    for name in module.__all__:
+        member = getattr(module, name)
+        if inspect.isfunction(member):
+            yield name, member
+        elif inspect.isclass(member):
+            for attribute, method in inspect.getmembers(member, inspect.isroutine):
+                if attribute[0] != "_" and "surrogate" in (getattr(method, "__module__", "") or ""):
+                    yield f"{name}.{attribute}", method
+
+
+@pytest.mark.parametrize("package", PUBLIC)
+def test_public_docstrings_describe_every_parameter_and_the_result(package):
+    missing = []
+    for name, function in public_callables(package):
+        text, signature = inspect.getdoc(function) or "", inspect.signature(function)
+        described = re.findall(
+            r"\w+", " ".join(re.findall(r"^([*\w, ]+)(?: : .*)?\n  ", text, re.M))
+        )
+        missing += [(name, p) for p in signature.parameters if p not in (*described, "self")]
+        if signature.return_annotation not in (None, "None") and "\nReturns\n---" not in text:
+            missing.append((name, "Returns"))
+    assert not missing
