@@ -14,10 +14,10 @@ from soc_surrogate import bundled
 from soc_surrogate.folders import Scope
 from surrogate._files import file_stem, read_text, write_text
 from surrogate._formats import require_version
-from surrogate._settings import Checked, Count, Natural, Positive, parse
+from surrogate._settings import Count, Natural, OptionSet, Positive, parse
 from surrogate.errors import InputError, listing
 from surrogate.generation.options import ControlOptions, Options
-from surrogate.generation.pipeline import check
+from surrogate.generation.pipeline import check_options
 from surrogate.model.declarations import Model, check_name, unit_engine_of
 from surrogate.soc import load_combination
 
@@ -33,7 +33,7 @@ class _SubmodelKeys(Options):
     combination: str | None = None
 
 
-class FlowsheetKeys(Checked):
+class FlowsheetKeys(OptionSet):
     """The keys of the table [flowsheet]."""
 
     function: str
@@ -66,7 +66,7 @@ class FlowsheetKeys(Checked):
         return self.model_dump(include={"solver", "options", "check", "refine", "starts"})
 
 
-class _StudyKeys(Checked):
+class _StudyKeys(OptionSet):
     """The top-level keys of a study file."""
 
     version: Count = VERSION
@@ -163,13 +163,13 @@ def _load_submodel(
     options = keys.model_dump(exclude={"model", "arguments", "combination"}, exclude_unset=True)
     try:
         if keys.combination:
-            if keys.changed("measurements", "H"):
+            if keys.changed_keys("measurements", "H"):
                 raise InputError("'combination' supplies 'measurements' and 'H'. Remove those.")
             combination = load_combination(path.parent / keys.combination)
             options |= {"measurements": combination.measurements, "H": combination.H}
         is_unit = flowsheet is not None and _is_unit(model, keys, flowsheet)
         if not is_unit:
-            check(model, parse(Options, options))
+            check_options(model, parse(Options, options))
     except InputError as error:
         raise InputError(f"{path}: submodels.{name}: {error}") from None
     return StudySubmodel(model, options, file_stem(name), is_unit)
@@ -180,7 +180,7 @@ def _is_unit(model: Model, keys: _SubmodelKeys, flowsheet: FlowsheetKeys) -> boo
 
     A submodel with sampling options of its own is always generated on its own.
     """
-    if keys.changed(*(Options.model_fields.keys() - ControlOptions.model_fields.keys())):
+    if keys.changed_keys(*(Options.model_fields.keys() - ControlOptions.model_fields.keys())):
         return False
     layout = unit_engine_of(model).layout
     needs_flowsheet = bool(layout.inlets or (layout.inputs and layout.cost is None))

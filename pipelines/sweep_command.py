@@ -16,7 +16,7 @@ from surrogate.errors import listing, warn
 from surrogate.optimization.flowsheet import wiring_of
 from surrogate.optimization.sweeps.table import sweep_table
 from surrogate.tables import Table
-from surrogate.tables.format_detection import open_source
+from surrogate.tables.format_detection import open_table
 from surrogate.tables.writer import to_csv
 
 
@@ -43,8 +43,8 @@ class ScenarioFile:
         )
         wanted = [*names, *self.labels, *filter(None, [self.read_options.get("status")])]
         where = self.read_options.get("sheet"), self.read_options.get("encoding")
-        header = open_source(read_bytes(self.path), str(self.path), wanted, *where).header
-        used = {index for indices in header.places.values() for index in indices}
+        header = open_table(read_bytes(self.path), str(self.path), wanted, *where).header
+        used = {index for indices in header.indices.values() for index in indices}
         if unused := [cell for k, cell in enumerate(header.cells) if cell and k not in used]:
             warn(
                 f"The columns {listing(unused)} of {self.path} are not used, since the flowsheet's "

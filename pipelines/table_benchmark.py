@@ -93,7 +93,7 @@ def compare_accuracy(problems: Iterable[RegressionProblem]) -> bool:
     return geometric_mean(overall) < 1 and max(overall) <= MAX_ERROR_RATIO
 
 
-def claim_ratio(split: TrainTestSplit) -> tuple[float, bool]:
+def underestimate_ratio(split: TrainTestSplit) -> tuple[float, bool]:
     """Return the true largest error over the cross-validated one, and True if the fit warned."""
     errors, fitted = fit_table_errors(split)
     assert fitted.validation is not None
@@ -103,13 +103,13 @@ def claim_ratio(split: TrainTestSplit) -> tuple[float, bool]:
     )
 
 
-def compare_claims(seeds: range) -> bool:
-    """Print `claim_ratio` by design. Return True if the fits without a warning meet the target."""
+def compare_error_estimates(seeds: range) -> bool:
+    """Print `underestimate_ratio` by design. Return True if unwarned fits meet the target."""
     print("| Design | Fits | Without a warning | True / estimated error: median | largest |")
     print("|---|---|---|---|---|")
     largest = 0.0
     for design in table_problems.DESIGNS:
-        results = [claim_ratio(table_problems.random_table(design, seed)) for seed in seeds]
+        results = [underestimate_ratio(table_problems.random_table(design, seed)) for seed in seeds]
         unwarned = [ratio for ratio, is_warned in results if not is_warned]
         figures = f"{np.median(unwarned):.2g} | {max(unwarned):.2g}" if unwarned else " | "
         print(f"| {design} | {len(results)} | {len(unwarned)} | {figures} |", flush=True)
@@ -142,7 +142,7 @@ def main() -> None:
     if options.only in (None, "grid"):
         met.append(time_large_grid())
     if options.only in (None, "claims"):
-        met.append(compare_claims(range(seed, seed + 10)))
+        met.append(compare_error_estimates(range(seed, seed + 10)))
     if options.only in (None, "accuracy"):
         problems = list(table_problems.function_problems(range(seed, seed + 3)))
         if options.data:

@@ -10,8 +10,8 @@ from pipelines.progress import progress_line
 from surrogate import InputError, fit_table, load, read_table, soc
 from surrogate.tables import Table
 from surrogate.tables.reader import MissingColumnError, rejoin_names
-from surrogate.tables.table import ready_rows
-from surrogate.tables.units_of_measure import is_same
+from surrogate.tables.table import prepare_rows
+from surrogate.tables.units_of_measure import is_same_unit
 from surrogate.tables.writer import to_csv
 
 
@@ -36,9 +36,9 @@ def _read_columns(
 
 def _convert_units(table: Table, units: Mapping[str, str]) -> dict[str, Any]:
     """Return the table's columns in these units of measure, and announce each conversion."""
-    converted = ready_rows(table, units)
+    converted = prepare_rows(table, units)
     for name, unit in table.units.items():
-        if units.get(name) and not is_same(unit, units[name]):
+        if units.get(name) and not is_same_unit(unit, units[name]):
             console.print_message(f"{name!r} is converted from {unit} to {units[name]}.")
     return dict(converted)
 

@@ -12,7 +12,7 @@ from surrogate.errors import InputError, listing, unknown
 Array = NDArray[Any]
 
 
-def numbers(value: object, what: str, *, infinite: bool = False) -> Array:
+def as_floats(value: object, what: str, *, infinite: bool = False) -> Array:
     """Convert a value to an array of floats, or raise an InputError that calls it `what`.
 
     NaN is never accepted, and infinities only if `infinite` is set.
@@ -32,7 +32,7 @@ def is_frame(table: object) -> bool:
     return pandas is not None and isinstance(table, pandas.DataFrame)
 
 
-def like(table: Any, columns: dict[str, Array]) -> Any:
+def table_like(table: Any, columns: dict[str, Array]) -> Any:
     """Return the columns as a dict, or as a DataFrame with the index of `table` if that is one."""
     return type(table)(columns, index=table.index) if is_frame(table) else columns
 
@@ -40,7 +40,7 @@ def like(table: Any, columns: dict[str, Array]) -> Any:
 def table_columns(table: Any, names: Sequence[str]) -> Array:
     """Return the named columns of a mapping or a DataFrame as a matrix."""
     require_names(table, names)
-    columns = [np.atleast_1d(numbers(table[name], f"The column {name!r}")) for name in names]
+    columns = [np.atleast_1d(as_floats(table[name], f"The column {name!r}")) for name in names]
     require_one_length(columns, names)
     return np.array(columns).T
 

@@ -33,7 +33,7 @@ def require_version(source: object, version: int, newest: int) -> None:
         )
 
 
-def stamped(kind: str, version: int, data: BaseModel | dict[str, Any]) -> dict[str, Any]:
+def file_content(kind: str, version: int, data: BaseModel | dict[str, Any]) -> dict[str, Any]:
     """Return the whole content of a file: its format, its version and the data."""
     keys = data.model_dump(mode="json") if isinstance(data, BaseModel) else data
     return {"format": f"soc-{kind}", "version": version, **keys}
@@ -47,7 +47,7 @@ def write_json(path: PathLike, content: dict[str, Any]) -> None:
 
 def save_json(path: PathLike, kind: str, version: int, data: BaseModel | dict[str, Any]) -> None:
     """Write the data as a file of this kind and version."""
-    write_json(path, stamped(kind, version, data))
+    write_json(path, file_content(kind, version, data))
 
 
 def load_json(path: PathLike, kind: str, newest: int, build: Callable[[dict[str, Any]], T]) -> T:

@@ -64,7 +64,7 @@ _WITHIN_THE_PACKAGE = {
     "optimization.equation_units": "optimization.structure.equation_units",
     "optimization.frames": "optimization.assembly.cache",
     "optimization.members": "optimization.structure.units",
-    "optimization.outline": "optimization.results.outline",
+    "optimization.outline": "optimization.results.topology",
     "optimization.program": "algebraic.translation.program",
     "optimization.refinement": "optimization.solvers.dispatch",
     "optimization.result": "optimization.results.result",

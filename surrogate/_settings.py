@@ -22,7 +22,7 @@ Positive = Annotated[float, Field(gt=0, strict=True)]
 NonNegative = Annotated[float, Field(ge=0, strict=True)]
 
 
-class Checked(BaseModel):
+class OptionSet(BaseModel):
     """A frozen set of options in which an unknown key is an error."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
@@ -35,18 +35,18 @@ class Checked(BaseModel):
                 raise unknown("key", key, cls.model_fields)
         return given
 
-    def changed(self, *keys: str) -> list[str]:
+    def changed_keys(self, *keys: str) -> list[str]:
         """Return those of the `keys` whose values differ from their defaults."""
         fields = type(self).model_fields
         return [key for key in keys if getattr(self, key) != fields[key].default]
 
     def refuse(self, reason: str, *keys: str) -> None:
         """Raise a ValueError if any of these options is set, since it would have no effect."""
-        if given := self.changed(*keys):
+        if given := self.changed_keys(*keys):
             raise ValueError(f"{listing(given)} cannot be used {reason}. Remove one or the other.")
 
 
-C = TypeVar("C", bound=Checked)
+C = TypeVar("C", bound=OptionSet)
 
 
 def parse(schema: type[C], given: Mapping[str, Any], source: str = "") -> C:
@@ -93,7 +93,7 @@ _LATER_SECTION = re.compile(
 
 
 def takes_options(
-    schema: Callable[Keywords, Checked],
+    schema: Callable[Keywords, OptionSet],
 ) -> Callable[[Callable[..., Result]], Callable[Concatenate[Any, Keywords], Result]]:
     """Return a decorator that declares the fields of `schema` as a function's **keywords.
 
@@ -103,7 +103,7 @@ def takes_options(
 
 
 def method_takes_options(
-    schema: Callable[Keywords, Checked],
+    schema: Callable[Keywords, OptionSet],
 ) -> Callable[[Callable[..., Result]], Callable[Concatenate[Any, Any, Keywords], Result]]:
     """Return a decorator like that of `takes_options`, for a method."""
     return lambda function: _document_options(function, schema)

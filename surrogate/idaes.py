@@ -11,7 +11,13 @@ from typing import Any, Self, TextIO
 from pyomo.common.modeling import unique_component_name
 
 from surrogate._files import read_text, write_text
-from surrogate.algebraic.components.ports import has_unit, is_variable, plain, scalars, unit_of
+from surrogate.algebraic.components.ports import (
+    has_unit,
+    is_variable,
+    named_scalars,
+    unit_of,
+    unwrap_expression,
+)
 from surrogate.algebraic.components.unit_replacement import (
     UnitConnections,
     connections_of,
@@ -24,7 +30,7 @@ from surrogate.algebraic.translation.whitelist import require_transformed
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, listing, unknown, warn
 from surrogate.fitting.surrogate import Surrogate, algebraic_form, load
-from surrogate.model.roles import named, require_block
+from surrogate.model.roles import check_named_components, require_block
 
 try:
     from idaes.core.surrogate.base.surrogate_base import SurrogateBase
@@ -168,13 +174,13 @@ class IdaesSurrogate(SurrogateBase):
     def _named_variables(self, variables: Mapping[str, Any] | None) -> dict[str, Any]:
         constants = [v.name for v in self.surrogate.constants]
         labels, by_name = self.input_labels() + constants + self.output_labels(), {}
-        for entry in named(variables, "variables").items():
-            for name, item in scalars(*entry).items():
+        for entry in check_named_components(variables, "variables").items():
+            for name, item in named_scalars(*entry).items():
                 if name not in labels:
                     raise unknown("input or output", name, labels)
-                if not is_variable(plain(item)):
+                if not is_variable(unwrap_expression(item)):
                     raise InputError(f"{name!r} must be a Var. Give it one, fixed if it is given.")
-                by_name[name] = plain(item)
+                by_name[name] = unwrap_expression(item)
         return by_name
 
     def populate_block(self, block: Any, additional_options: Any = None) -> None:

@@ -41,7 +41,9 @@ def time_study() -> Timings:
     engine: Any = engine_of(case.model)
     equations, layout = engine.equations, engine.layout
     validation = uniform(layout.disturbances, _VALIDATION_POINTS, np.random.default_rng(0))
-    constraints = equations.pick([signal.column for signal in layout.constraints.values()])
+    constraints = equations.select_signals(
+        [signal.column for signal in layout.constraints.values()]
+    )
     g = ca.vertcat(equations.g, constraints)
     problem = {"x": equations.z, "p": equations.d, "f": equations.cost, "g": g}
     ipopt = ca.nlpsol("plain", "ipopt", problem, QUIET)

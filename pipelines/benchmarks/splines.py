@@ -21,7 +21,7 @@ from surrogate.fitting import fit
 from surrogate.fitting.surrogate import function_of
 from surrogate.generation import controlled_variables
 from surrogate.sampling import Samples, axes, grid, sample
-from surrogate.sampling.designs import stretch
+from surrogate.sampling.designs import from_unit_cube
 
 _AXES, _LEVELS = 4, 10
 _SITES = [np.linspace(0, 1, _LEVELS)] * _AXES
@@ -66,7 +66,7 @@ def time_prediction() -> Timings:
     """Time the converter's surrogate at random points against SciPy's `NdBSpline`."""
     surrogate = fit(sample(*converter_grid()))
     t = np.random.default_rng(0).random((_PREDICTIONS, len(surrogate.inputs)))
-    points = dict(zip((v.name for v in surrogate.inputs), stretch(surrogate.inputs, t).T))
+    points = dict(zip((v.name for v in surrogate.inputs), from_unit_cube(surrogate.inputs, t).T))
     spline: Any = function_of(surrogate).expansion
     scipy = NdBSpline(spline.knots, spline.coefficients, spline.degrees)
 

@@ -77,11 +77,11 @@ def full_space_ipopt(
 
     sheet.solve()
     glass_box = GlassBoxNLP(wiring_of(sheet))
-    solved = {unit: unit.last for unit in glass_box.members if unit.last is not None}
-    program = FullSpaceNLP(glass_box, solved, glass_box.unsampled_range(glass_box.members)).program
-    parameters = glass_box.places([sheet[name] for name in parameter_names]) - len(
+    solved = {unit: unit.last_signals for unit in glass_box.units if unit.last_signals is not None}
+    program = FullSpaceNLP(glass_box, solved, glass_box.unsampled_range(glass_box.units)).program
+    parameters = glass_box.indices([sheet[name] for name in parameter_names]) - len(
         glass_box.variables
     )
     return WarmIpopt(
-        program, parameters, glass_box.places([sheet[name] for name in variable_names])
+        program, parameters, glass_box.indices([sheet[name] for name in variable_names])
     )

@@ -13,7 +13,7 @@ from surrogate._arrays import Array
 from surrogate.algebraic.solvers.results import set_values
 from surrogate.algebraic.translation.model import translate
 from surrogate.numerics.nlp.ipopt_call import CONVERGED, IpoptCall
-from surrogate.numerics.nlp.problem import Instance
+from surrogate.numerics.nlp.problem import NLPInstance
 from surrogate.numerics.scaling import Scaling
 from surrogate.optimization import FlowsheetBuild, FlowsheetResult
 from surrogate.reporting import Check
@@ -150,7 +150,7 @@ def _solve_with_plain_ipopt(
     for done, values in enumerate(instances, 1):
         parameters = np.r_[values, program.parameters[len(disturbances) :]]  # those kept come first
         result = ipopt(
-            Instance(program.x_range, program.g_range, parameters), program.start, no_scaling
+            NLPInstance(program.x_range, program.g_range, parameters), program.start, no_scaling
         )
         objective = program.sense * float(functions.objective(result.point.x, parameters))
         objectives.append(objective if result.status in CONVERGED else np.nan)

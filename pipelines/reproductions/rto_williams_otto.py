@@ -16,9 +16,9 @@ from surrogate.reporting import Check
 TITLE = "After del Rio Chanona and others: real-time optimization of the Williams-Otto reactor"
 SEEDS = 20
 VISITS = 30
-DEFAULT = "Gaussian processes"
+DEFAULT_METHOD = "Gaussian processes"
 METHODS: dict[str, dict[str, Any]] = {
-    DEFAULT: {},
+    DEFAULT_METHOD: {},
     "MAWQA": {"method": "mawqa"},
     "finite differences": {"gradients": "finite-differences"},
     "past setpoints": {"gradients": "past-setpoints"},
@@ -46,7 +46,7 @@ class RTORunScore:
     violation: float
 
 
-class Benchmark:
+class WilliamsOttoBenchmark:
     """The Williams-Otto reactor, with a structurally wrong model and the plant's true optimum."""
 
     def __init__(self) -> None:
@@ -56,7 +56,7 @@ class Benchmark:
         assert self.optimum.cost is not None
         self.optimal_cost = self.optimum.cost
 
-    def trial(
+    def run_method(
         self, method: str, seed: int | None, start: Mapping[str, float] | None = None
     ) -> RTORunScore:
         """Run one of the METHODS and score it. Without a seed there is no noise."""
@@ -100,7 +100,7 @@ def _violation(observation: rto.Observation) -> float:
 
 def compute(runner: Runner) -> list[object]:
     """Return the checks of every method, and one noisy run of each."""
-    benchmark = Benchmark()
+    benchmark = WilliamsOttoBenchmark()
     best = benchmark.optimum
     separately = "a separate implementation"
     checks = [
@@ -112,13 +112,13 @@ def compute(runner: Runner) -> list[object]:
     ]
     shown = []
     for method in METHODS:
-        checks += _noise_free_checks(method, benchmark.trial(method, None))
-        runs = [benchmark.trial(method, seed) for seed in range(SEEDS)]
-        checks += _noise_checks(f"{method}, with noise", runs, is_default=method == DEFAULT)
+        checks += _noise_free_checks(method, benchmark.run_method(method, None))
+        runs = [benchmark.run_method(method, seed) for seed in range(SEEDS)]
+        checks += _noise_checks(f"{method}, with noise", runs, is_default=method == DEFAULT_METHOD)
         shown.append(runs[0].course)
 
-    name = f"{DEFAULT}, with noise, from a feasible start"
-    runs = [benchmark.trial(DEFAULT, seed, FEASIBLE_START) for seed in range(SEEDS)]
+    name = f"{DEFAULT_METHOD}, with noise, from a feasible start"
+    runs = [benchmark.run_method(DEFAULT_METHOD, seed, FEASIBLE_START) for seed in range(SEEDS)]
     checks += _noise_checks(name, runs, is_default=True)
     worst = max(run.violation for run in runs)
     checks.append(at_most(f"{name}: worst violation of a limit (%)", None, worst, 10))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from surrogate._arrays import Array, numbers
+from surrogate._arrays import Array, as_floats
 from surrogate.dynamics.cascade_layer import Layer
 from surrogate.engines.engine import Engine
 from surrogate.engines.equations.engine import EquationEngine
@@ -43,7 +43,7 @@ class ClosedLoopDAE:
         self, engine: Engine, layer: Layer | None = None, *, sampled: bool = False
     ) -> None:
         layout = self.layout = engine.layout
-        if not isinstance(engine, EquationEngine) or not (form := engine.equations.in_time):
+        if not isinstance(engine, EquationEngine) or not (form := engine.equations.dynamics):
             raise InputError(f"{layout.name!r} has no dynamics. Give its states a derivative(...).")
         self.engine = engine
         equations = engine.equations
@@ -56,7 +56,7 @@ class ClosedLoopDAE:
         is_continuous = ca.DM(
             [0.0 if sampled and sensor.period else 1.0 for sensor in self.sensors]
         )
-        readings = self.offsets + is_continuous * equations.pick(layout.columns(names))
+        readings = self.offsets + is_continuous * equations.select_signals(layout.columns(names))
         g = form.function(z, d, readings[: len(form.sensors), 0])
 
         _, lower, upper = box(layout.inputs + layout.states)
@@ -101,7 +101,7 @@ class ClosedLoopDAE:
         for name, value in states.items():
             if name not in known:
                 raise unknown("state with a derivative", name, known)
-            variables[known[name]] = numbers(value, f"The initial {name!r}")
+            variables[known[name]] = as_floats(value, f"The initial {name!r}")
         return self.engine.equations.signals(variables[None, :size], variables[None, size:])[0]
 
     @cached_property
@@ -172,7 +172,7 @@ def growth_rates(engine: Engine, values: Array) -> Array | None:
 
     A positive rate means an unstable steady state. Rows beyond a budget of work get NaN.
     """
-    if not (isinstance(engine, EquationEngine) and engine.equations.in_time):
+    if not (isinstance(engine, EquationEngine) and engine.equations.dynamics):
         return None
     rates = np.full(len(values), np.nan)
     solved = np.flatnonzero(np.isfinite(values).all(axis=1))

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers
+from surrogate._arrays import Array, as_floats
 from surrogate.dynamics.closed_loop_dae import ClosedLoopDAE
 from surrogate.errors import InputError, unknown
 
@@ -39,7 +39,7 @@ class InputProfiles:
 
     def times(self, duration: float, intervals: Sequence[float]) -> Array:
         """Return the time grid: the multiples of each interval, and the schedule's own times."""
-        if not all(x > 0 for x in numbers([duration, *intervals], "The duration and the step")):
+        if not all(x > 0 for x in as_floats([duration, *intervals], "The duration and the step")):
             raise InputError("The duration and the step must be above zero.")
         if duration / min(intervals) > _MAX_STEPS:
             raise InputError(
@@ -76,7 +76,7 @@ class InputProfiles:
 
 
 def _as_profile(name: str, given: object) -> Array:
-    points = numbers(given, f"The schedule of {name!r}")
+    points = as_floats(given, f"The schedule of {name!r}")
     if points.ndim == 0:
         return np.array([[0.0, points]])
     if points.shape[1:] != (2,) or not len(points) or (np.diff(np.r_[0, points[:, 0]]) < 0).any():

@@ -55,7 +55,7 @@ class Trajectory:
         return f"Trajectory({len(self.times)} times to {self.times[-1]:g}, cost {self.cost:.6g})"
 
 
-class Stepper:
+class DAEIntegrator:
     """An integrator that keeps the state of a DAE, and advances it one interval at a time."""
 
     def __init__(self, dae: ClosedLoopDAE, values: Array) -> None:
@@ -166,7 +166,9 @@ class _Sensors:
 def steady_state(engine: Engine, inputs: Array, disturbances: Array) -> Array:
     """Return all signals at the steady state with these inputs and disturbances."""
     layout = engine.layout
-    solutions = engine.hold(np.eye(len(inputs), layout.width), np.r_[disturbances, inputs][None])
+    solutions = engine.solve_at_setpoints(
+        np.eye(len(inputs), layout.signal_count), np.r_[disturbances, inputs][None]
+    )
     if solutions.failures[0]:
         raise SolveError(
             f"{layout.name!r} has no steady state to start from: {solutions.failures[0]}. Start "
@@ -241,16 +243,19 @@ def simulate(
 
     inputs, disturbances = np.split(profiles.first_values, [len(layout.inputs)])
     steady = steady_state(engine, inputs, disturbances)
-    stepper = Stepper(dae, dae.starting_from(steady, initial or {}))
-    sensors = _Sensors(dae, stepper.values, step, seed)
+    integrator = DAEIntegrator(dae, dae.starting_from(steady, initial or {}))
+    sensors = _Sensors(dae, integrator.values, step, seed)
     w_after, w_before = profiles.just_after(times), profiles.just_before(times)
-    history = [stepper.values]
+    history = [integrator.values]
     for k, now in enumerate(times[:-1]):
-        sensors.read(now + SAME_TIME * duration, stepper.values)
-        stepper.advance(times[k + 1] - now, w_after[k], w_before[k + 1], sensors.offsets)
-        history.append(stepper.values)
+        sensors.read(now + SAME_TIME * duration, integrator.values)
+        integrator.advance(times[k + 1] - now, w_after[k], w_before[k + 1], sensors.offsets)
+        history.append(integrator.values)
 
     table = np.array(history)
     named = {name: table[:, s.column] for name, s in {**layout.signals, **layout.outputs}.items()}
     rates = np.zeros_like(times) if layout.cost is None else table[:, layout.cost]
-    return Trajectory(times, named, rates, stepper.cost)
+    return Trajectory(times, named, rates, integrator.cost)
+
+
+Stepper = DAEIntegrator  # its name in earlier pickles

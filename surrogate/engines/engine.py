@@ -11,7 +11,7 @@ from surrogate._arrays import Array
 from surrogate._tolerances import NOISE_RANGE, ROUND_OFF, SOLVE_ACCURACY
 from surrogate.engines.layout import Layout
 from surrogate.engines.reduced_hessian import ReducedDerivatives
-from surrogate.engines.solutions import ActiveSet, BranchEnd, Kink, Readings, Solutions
+from surrogate.engines.solutions import ActiveSet, BranchEnd, Kink, PointQuantities, Solutions
 from surrogate.engines.unit_solver import UnitSolver
 from surrogate.errors import InputError, listing
 
@@ -28,7 +28,7 @@ class Nominal:
     scales: Array
 
 
-Memory = Callable[[bytes], MutableMapping[bytes, Array]]  # a lasting store for each key
+StoreFactory = Callable[[bytes], MutableMapping[bytes, Array]]  # a lasting store for each key
 
 
 class Engine(ABC):
@@ -39,7 +39,7 @@ class Engine(ABC):
     accuracy = SOLVE_ACCURACY  # of a solved signal, relative to its scale
     validation_points = 500
     exact_gradients = True
-    chunk = 1  # how many points are solved together
+    chunk_size = 1  # how many points are solved together
     parallel = True  # whether batches may run at the same time
     fallible = False  # whether a point may fail by accident, and not because it has no solution
     setup_calls = 0  # of a simulator, for the nominal optimum and its sensitivities
@@ -50,14 +50,18 @@ class Engine(ABC):
         """The nominal optimum, which is solved on first use."""
 
     @abstractmethod
-    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
-        """Return the gains and the reduced Hessian, with the constraints `held` active.
+    def reduced_derivatives(
+        self, active: ActiveSet, prefer: Sequence[int] = ()
+    ) -> ReducedDerivatives:
+        """Return the gains and the reduced Hessian, with the constraints `active` active.
 
         The inputs `prefer` stay free if possible.
         """
 
     @abstractmethod
-    def hold(self, rows: Array, points: Array, *, gradients: bool = False) -> Solutions:
+    def solve_at_setpoints(
+        self, rows: Array, points: Array, *, gradients: bool = False
+    ) -> Solutions:
         """Solve with `rows @ signals` at their setpoints. A point is (disturbances, setpoints)."""
 
     @abstractmethod
@@ -65,16 +69,20 @@ class Engine(ABC):
         """Follow the nominal optimum to each row of disturbances."""
 
     @abstractmethod
-    def fingerprint(self, memory: Memory) -> bytes:
+    def fingerprint(self, memory: StoreFactory) -> bytes:
         """Return bytes that change whenever the results could. `memory` may cache the set-up."""
 
     @abstractmethod
-    def explorer(self, memory: Memory | None = None) -> UnitSolver:
+    def unit_solver(self, memory: StoreFactory | None = None) -> UnitSolver:
         """Return a solver of the model as a unit of a flowsheet. `memory` may cache its runs."""
 
     @abstractmethod
-    def anchored(self, anchor: "OperatingPoint") -> "Engine":
-        """Return the engine around another nominal point. It can `expand` and `hold` only."""
+    def at_operating_point(self, operating_point: "OperatingPoint") -> "Engine":
+        """Return the engine around another nominal point. It cannot `optimize`."""
+
+    def can_run_concurrently(self) -> bool:
+        """Return True if batches may run at the same time."""
+        return self.parallel
 
     def verify(self, values: Array) -> None:
         """Raise a SolveError unless these signals solve the model as its user wrote it.
@@ -83,7 +91,9 @@ class Engine(ABC):
         """
         return
 
-    def endings(self, rows: Array | None, origin: Array, points: Array) -> list[BranchEnd | None]:
+    def branch_ends(
+        self, rows: Array | None, origin: Array, points: Array
+    ) -> list[BranchEnd | None]:
         """Locate the end of the branch between `origin` and each failed point, if possible.
 
         The `rows` are kept at their setpoints. With None, the nominal optimum is followed.
@@ -95,18 +105,18 @@ class Engine(ABC):
         """The kinks that can be seen in the model's formulas."""
         return ()
 
-    def kink_arguments(self, solutions: Solutions) -> Readings:
+    def switching_variables(self, solutions: Solutions) -> PointQuantities:
         """Return the switching variable of each kink. One that is lost in round-off is zero."""
-        return Readings(np.zeros((len(solutions), 0)), None)
+        return PointQuantities(np.zeros((len(solutions), 0)), None)
 
-    def multipliers(self, optima: Solutions) -> Readings:
+    def multipliers(self, optima: Solutions) -> PointQuantities:
         """Return the multiplier of each active constraint. Inactive and unknown ones are NaN."""
-        return Readings(np.full((len(optima), len(self.layout.limits)), np.nan), None)
+        return PointQuantities(np.full((len(optima), len(self.layout.limits)), np.nan), None)
 
     @property
     def noise(self) -> Array:
         """The standard deviation of each signal's numerical noise."""
-        return np.zeros(self.layout.width)
+        return np.zeros(self.layout.signal_count)
 
     @property
     def caveats(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._moved import renamed_attributes
 from surrogate.errors import unknown
 from surrogate.numerics.scaling import scales_from_guesses
 
@@ -74,12 +75,13 @@ def box(variables: Sequence[Variable]) -> tuple[Array, Array, Array]:
     return table[:, 0], table[:, 1], table[:, 2]
 
 
+@renamed_attributes(sizes="scales", known_sizes="known_scales", width="signal_count")
 @dataclass(frozen=True)
 class Layout:
     """The columns of a model's results: inputs, states, disturbances, then derived values.
 
     The disturbances named in `inlets` have no range of their own: their bounds are physical limits.
-    `known_sizes` are the scales of the variables, if their equations say more than their guesses.
+    `known_scales` are the scales of the variables, if their equations say more than their guesses.
     """
 
     name: str
@@ -90,16 +92,16 @@ class Layout:
     outputs: Mapping[str, Signal]
     constraints: Mapping[str, Signal]
     cost: int | None
-    width: int
+    signal_count: int
     inlets: frozenset[str] = frozenset()
-    known_sizes: tuple[float, ...] | None = None
+    known_scales: tuple[float, ...] | None = None
 
     @cached_property
-    def sizes(self) -> Array:
+    def scales(self) -> Array:
         """The scale of each input, state and disturbance, before anything has been solved."""
-        if self.known_sizes is None:
+        if self.known_scales is None:
             return scales_from_guesses(*box(self.inputs + self.states + self.disturbances))
-        return np.array(self.known_sizes)
+        return np.array(self.known_scales)
 
     @cached_property
     def variables(self) -> dict[str, Signal]:
@@ -152,13 +154,13 @@ class Layout:
         nominal, lower, upper = box(self.disturbances)
         distances = np.maximum(nominal - lower, upper - nominal)
         is_inlet = [v.name in self.inlets for v in self.disturbances]
-        scales = self.sizes[len(self.inputs + self.states) :]
+        scales = self.scales[len(self.inputs + self.states) :]
         return np.where(is_inlet, _INLET_SPREAD * scales, distances)
 
     @property
     def cost_weights(self) -> Array:
         """The weight of each signal in the model's own cost. All are zero if it has none."""
-        return 1.0 * (np.arange(self.width) == self.cost)
+        return 1.0 * (np.arange(self.signal_count) == self.cost)
 
     def margins(self, values: Array) -> Array:
         """Return each limit's value for rows of signals. It is positive where violated."""
@@ -194,7 +196,7 @@ class Layout:
 
     def combine(self, H: Array, names: Sequence[str]) -> Array:
         """Return H over the named signals as rows over all columns."""
-        rows = np.zeros((len(H), self.width))
+        rows = np.zeros((len(H), self.signal_count))
         np.add.at(rows.T, np.array(self.columns(names), dtype=int), np.transpose(H))
         return rows
 
@@ -206,7 +208,7 @@ class Layout:
         """Return bytes of all that a solve depends on here, which excludes names and units."""
         variables = np.array(box(self.inputs + self.states + self.disturbances))
         cost = -1 if self.cost is None else self.cost
-        counts = [len(self.inputs), len(self.states), self.width, cost]
+        counts = [len(self.inputs), len(self.states), self.signal_count, cost]
         return np.r_[counts, self.limit_columns, variables.ravel()].tobytes()
 
     def describe(self, disturbances: Array) -> str:

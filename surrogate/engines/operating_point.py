@@ -10,7 +10,7 @@ from surrogate.engines.engine import Nominal
 from surrogate.engines.layout import Layout, Variable
 from surrogate.engines.reduced_hessian import ReducedDerivatives, reduce_taylor_model
 from surrogate.engines.solutions import ActiveSet
-from surrogate.engines.unit_solver import TaylorModel, signal_sizes, variable_sizes
+from surrogate.engines.unit_solver import TaylorModel, signal_scales_at, variable_scales_at
 
 # No plant measures this c. It is fitted to few optima, and a fair amount of noise keeps H from
 # leaning on their accidents. Global SOC takes a hundredth of this.
@@ -22,12 +22,12 @@ _MIN_EIGENVALUE = 1e-6  # of the largest eigenvalue, or of the cost's terms
 class OperatingPoint:
     """A steady state with its Taylor model, and the ranges of the `disturbances` around it.
 
-    The local cost is `prices` @ signals, and the constraints `active` are to stay active.
+    The local cost is `cost_weights` @ signals, and the constraints `active` are to stay active.
     """
 
-    site: TaylorModel
+    taylor: TaylorModel
     disturbances: tuple[Variable, ...]
-    prices: Array
+    cost_weights: Array
     active: ActiveSet = ()
 
     def layout_from(self, layout: Layout) -> Layout:
@@ -36,14 +36,16 @@ class OperatingPoint:
 
     def nominal(self, layout: Layout) -> Nominal:
         """Return this point in the role of a nominal optimum."""
-        return Nominal(self.site.values, self.active, signal_sizes(layout, self.site))
+        return Nominal(self.taylor.values, self.active, signal_scales_at(layout, self.taylor))
 
-    def expand(self, layout: Layout, held: ActiveSet, prefer: Sequence[int]) -> ReducedDerivatives:
+    def reduced_derivatives(
+        self, layout: Layout, active: ActiveSet, prefer: Sequence[int]
+    ) -> ReducedDerivatives:
         """Return the gains and Juu. Without a minimum, Juu only reflects the inputs' scales."""
-        reduced, has_minimum = self._reduce(layout, held, prefer)
+        reduced, has_minimum = self._reduce(layout, active, prefer)
         if has_minimum:
             return reduced
-        scales = variable_sizes(layout, self.site.values)[list(reduced.free)]
+        scales = variable_scales_at(layout, self.taylor.values)[list(reduced.free)]
         return replace(
             reduced, Juu=np.diag(self._cost_scale(layout) / scales**2), Jud=0 * reduced.Jud
         )
@@ -53,14 +55,14 @@ class OperatingPoint:
         return self._reduce(layout, self.active, ())[1]
 
     def _cost_scale(self, layout: Layout) -> float:
-        return float(positive_or(np.abs(self.prices) @ signal_sizes(layout, self.site)))
+        return float(positive_or(np.abs(self.cost_weights) @ signal_scales_at(layout, self.taylor)))
 
     def _reduce(
         self, layout: Layout, active: ActiveSet, prefer: Sequence[int]
     ) -> tuple[ReducedDerivatives, bool]:
-        scales = variable_sizes(layout, self.site.values)
+        scales = variable_scales_at(layout, self.taylor.values)
         reduced = reduce_taylor_model(
-            layout, self.site, self.prices, active, scales=scales, prefer=prefer
+            layout, self.taylor, self.cost_weights, active, scales=scales, prefer=prefer
         )
         free, Juu = reduced.free, reduced.Juu
         eigenvalues = np.linalg.eigvalsh(Juu * np.outer(scales[list(free)], scales[list(free)]))

@@ -50,45 +50,45 @@ class ReducedDerivatives:
 def reduce_taylor_model(
     layout: Layout,
     model: TaylorModel,
-    prices: Array,
+    cost_weights: Array,
     active: ActiveSet,
     *,
     scales: Array,
     prefer: Sequence[int] = (),
 ) -> ReducedDerivatives:
-    """Return the reduced derivatives of the cost `prices` @ signals.
+    """Return the reduced derivatives of the cost `cost_weights` @ signals.
 
     `scales` are those of the variables. The inputs `prefer` stay free if possible.
     """
     count = len(layout.inputs)
     input_scales = scales[list(model.coordinates[:count])]
-    normals = model.slopes[layout.limit_columns[list(active)]]
-    input_steps = model.slopes[:count, :count] * input_scales / scales[:count, None]
+    normals = model.jacobian[layout.limit_columns[list(active)]]
+    input_steps = model.jacobian[:count, :count] * input_scales / scales[:count, None]
     free = (
         free_inputs(layout, input_steps, normals[:, :count] * input_scales, prefer) if count else ()
     )
     given = [*free, *model.coordinates[count:]]
     try:
-        Z = np.linalg.inv(np.vstack([normals, model.slopes[given]]))[:, len(active) :]
+        Z = np.linalg.inv(np.vstack([normals, model.jacobian[given]]))[:, len(active) :]
     except np.linalg.LinAlgError:
         raise dependent_constraints(layout, active) from None
-    hessian = lagrangian_hessian(layout, model, prices, active, input_scales)
-    return ReducedDerivatives.split(free, model.slopes @ Z, Z[:, : len(free)].T @ hessian @ Z)
+    hessian = lagrangian_hessian(layout, model, cost_weights, active, input_scales)
+    return ReducedDerivatives.split(free, model.jacobian @ Z, Z[:, : len(free)].T @ hessian @ Z)
 
 
 def lagrangian_hessian(
-    layout: Layout, model: TaylorModel, prices: Array, active: ActiveSet, scales: Array
+    layout: Layout, model: TaylorModel, cost_weights: Array, active: ActiveSet, scales: Array
 ) -> Array:
     """Return the Hessian in the model's coordinates, with least-squares multipliers.
 
     `scales` are those of the coordinates that stand for the inputs.
     """
-    priced, columns = np.flatnonzero(prices), layout.limit_columns[list(active)]
-    in_inputs = model.slopes[:, : len(scales)] * scales
-    gradient = prices[priced] @ in_inputs[priced]
+    priced, columns = np.flatnonzero(cost_weights), layout.limit_columns[list(active)]
+    in_inputs = model.jacobian[:, : len(scales)] * scales
+    gradient = cost_weights[priced] @ in_inputs[priced]
     multipliers = np.linalg.lstsq(in_inputs[columns].T, -gradient, rcond=None)[0]
-    weights = np.r_[prices[priced], multipliers]
-    return np.tensordot(weights, model.curvatures[np.r_[priced, columns]], 1)
+    weights = np.r_[cost_weights[priced], multipliers]
+    return np.tensordot(weights, model.hessians[np.r_[priced, columns]], 1)
 
 
 def dependent_constraints(layout: Layout, active: ActiveSet) -> InputError:

@@ -100,7 +100,7 @@ class Kink:
 
 
 @dataclass(frozen=True)
-class Readings:
+class PointQuantities:
     """Further quantities of solved points: (points, quantities), and their gradients if known."""
 
     values: Array
@@ -109,13 +109,13 @@ class Readings:
 
 @dataclass(frozen=True)
 class BranchEnd:
-    """The end of a branch of solutions, after the fraction `share` of the way to a failed point.
+    """The end of a branch of solutions, after the fraction `fraction` of the way to a failed point.
 
     At a "limit", the first of the `limits` can no longer be met together with the others. At a
     "shutdown" they are the bounds at zero that the optimum runs into.
     """
 
-    share: float
+    fraction: float
     kind: Literal["limit", "fold", "shutdown", "jump", "undefined"]
     limits: tuple[int, ...] = ()
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Layout
-from surrogate.numerics.scaling import NOTICEABLE, scales_at_point, value_scales
+from surrogate.numerics.scaling import TERM_FRACTION, scales_at_point, value_scales
 
 
 @dataclass(frozen=True)
@@ -16,13 +16,13 @@ class TaylorModel:
 
     The `coordinates` are the columns of the variables that fix a nearby state: one for each input,
     and then the disturbances. They are the inputs themselves, except where states serve better.
-    `slopes` is (signals, coordinates), and `curvatures` is (signals, coordinates, coordinates).
+    `jacobian` is (signals, coordinates), and `hessians` is (signals, coordinates, coordinates).
     """
 
     values: Array
     coordinates: tuple[int, ...]
-    slopes: Array
-    curvatures: Array
+    jacobian: Array
+    hessians: Array
     noise: Array
 
     @property
@@ -32,18 +32,18 @@ class TaylorModel:
 
     def predict(self, step: Array) -> Array:
         """Return the signals to second order, after a `step` in the coordinates."""
-        return self.values + (self.slopes + 0.5 * self.curvatures @ step) @ step
+        return self.values + (self.jacobian + 0.5 * self.hessians @ step) @ step
 
 
 class UnitError(Exception):
-    """The failure to find a unit's steady state, after the fraction `reached` of the way there.
+    """The failure to find a unit's steady state, after the fraction `fraction` of the way there.
 
     Where the cause is known, `advice` says what to change.
     """
 
     def __init__(self, reason: str, reached: float = 0.0, *, advice: str = "") -> None:
         super().__init__(reason)
-        self.reached, self.advice = reached, advice
+        self.fraction, self.advice = reached, advice
 
 
 class UnitSolver(ABC):
@@ -53,7 +53,7 @@ class UnitSolver(ABC):
     solves = 0
 
     @abstractmethod
-    def start(self, near: Array) -> Array:
+    def initial_steady_state(self, near: Array) -> Array:
         """Return the signals of a steady state at the inputs and disturbances in `near`.
 
         `near` has a guess of every variable. If no steady state exists there, the closest one is
@@ -61,23 +61,23 @@ class UnitSolver(ABC):
         """
 
     @abstractmethod
-    def expand(self, values: Array, previous: TaylorModel | None = None) -> TaylorModel:
+    def taylor_model(self, values: Array, previous: TaylorModel | None = None) -> TaylorModel:
         """Return the Taylor model around a steady state, which was reached from `previous`."""
 
     @abstractmethod
-    def move(self, site: TaylorModel, position: Array) -> Array:
+    def solve_at(self, taylor: TaylorModel, position: Array) -> Array:
         """Return the signals at other values of a Taylor model's coordinates, on its own branch."""
 
 
-def variable_sizes(layout: Layout, values: Array) -> Array:
+def variable_scales_at(layout: Layout, values: Array) -> Array:
     """Return the scales of the inputs, states and disturbances, at the signals' `values`."""
-    return scales_at_point(values[: len(layout.sizes)], layout.sizes)
+    return scales_at_point(values[: len(layout.scales)], layout.scales)
 
 
-def signal_sizes(layout: Layout, taylor: TaylorModel) -> Array:
+def signal_scales_at(layout: Layout, taylor: TaylorModel) -> Array:
     """Return the scale of each signal from its terms, so that a margin near zero has one too."""
-    coordinate_scales = variable_sizes(layout, taylor.values)[list(taylor.coordinates)]
-    scales = value_scales(taylor.values, taylor.slopes, coordinate_scales, NOTICEABLE)
-    variables = variable_sizes(layout, taylor.values)
+    coordinate_scales = variable_scales_at(layout, taylor.values)[list(taylor.coordinates)]
+    scales = value_scales(taylor.values, taylor.jacobian, coordinate_scales, TERM_FRACTION)
+    variables = variable_scales_at(layout, taylor.values)
     scales[: len(variables)] = np.maximum(scales[: len(variables)], variables)
     return positive_or(scales)

@@ -27,7 +27,7 @@ class ModuleSource:
     digest: bytes
 
 
-class Contents(cloudpickle.Pickler):
+class ModuleRecorder(cloudpickle.Pickler):
     """A pickler that records the `modules` which an object names or imports.
 
     It follows attributes, closures and the globals in use. `is_partial` is true if the object

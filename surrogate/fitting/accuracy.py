@@ -229,7 +229,7 @@ def describe_error(validation: Validation, output: str, unit: str = "") -> str:
     return f"{error:.2g} of its range"
 
 
-def spans(values: Array, resolution: Array, errors: Array | float = 0.0) -> Array:
+def output_ranges(values: Array, resolution: Array, errors: Array | float = 0.0) -> Array:
     """Return each column's range, or zero for a constant column.
 
     A column is constant if its range is within its `resolution`, or is negligible compared with the

@@ -34,17 +34,17 @@ _TARGET_FRACTION = 0.01  # of the allowed error: term selection stops at this ty
 class Form:
     """The kind and the degree of the function to fit, and the domain of its axes.
 
-    With `may_turn`, a polynomial is fitted in active-subspace coordinates if that is more accurate.
-    `slant` is the domain's affine transform.
+    With `may_rotate`, a polynomial is fitted in active-subspace coordinates if that is more
+    accurate. `transform` is the domain's affine transform.
     """
 
     axes: Sequence[Variable]
     kind: Kind = "spline"
     degree: PerAxis = None
     coefficients: PerAxis = None
-    slant: AffineTransform | None = None
+    transform: AffineTransform | None = None
     logarithmic: tuple[str, ...] = ()
-    may_turn: bool = False
+    may_rotate: bool = False
 
     def __post_init__(self) -> None:
         if self.kind not in ("spline", "polynomial"):
@@ -62,12 +62,12 @@ class Form:
 
     @property
     def domain(self) -> Domain:
-        return Domain(self.axes, self.slant, self.logarithmic)
+        return Domain(self.axes, self.transform, self.logarithmic)
 
     def to_cube(self, points: Array) -> Array:
         """Map points to the unit cube, with round-off removed from the levels of a grid."""
         t = self.domain.to_cube(points)
-        return t.round(_GRID_DIGITS) if self.slant or self.logarithmic else t
+        return t.round(_GRID_DIGITS) if self.transform or self.logarithmic else t
 
     def check(self, points: Array, gradients: bool) -> None:
         """Raise InputError if the points cannot determine this form. No solution is needed."""
@@ -189,17 +189,17 @@ def fit_form(
     importance: Mapping[str, float] | None = None,
     point_weights: Array | None = None,
     log_outputs: Collection[str] = (),
-    broken_elsewhere: Collection[str] = (),
+    violated_elsewhere: Collection[str] = (),
     allowed: Mapping[str, float] | None = None,
-    walls: FeasibleRegion | None = None,
+    feasible_region: FeasibleRegion | None = None,
     switching: Switching | None = None,
 ) -> Surrogate:
     """Fit a given form to the samples, with all the options of adaptive refinement.
 
     A polynomial weights the outputs by `importance`, or by their `allowed` errors, and the samples
     by `point_weights`. The `log_outputs` must be positive, and are fitted in their logarithms.
-    `broken_elsewhere` names limits to include although these samples satisfy them. `walls` is the
-    feasible region. Given the `switching` functions at the solved samples, which needs `allowed`,
+    `violated_elsewhere` names limits to include although these samples satisfy them.
+    Given the `switching` functions at the solved samples, which needs `allowed`,
     the fit is a piecewise polynomial.
     """
     contents = contents_of(samples)
@@ -211,7 +211,7 @@ def fit_form(
             samples,
         )
     good = contents.solutions.take(solved)
-    columns, limits = columns_and_limits(samples, broken_elsewhere)
+    columns, limits = columns_and_limits(samples, violated_elsewhere)
     logs = [k for k, name in enumerate(layout.responses) if name in log_outputs]
     values = good.values[:, columns]
     gradients = None if good.gradients is None else good.gradients[:, columns]
@@ -228,12 +228,12 @@ def fit_form(
     directions = pieces = None
     if switching is not None:
         assert errors is not None
-        function, pieces = fit_piecewise(data, switching, errors, form.domain, walls)
+        function, pieces = fit_piecewise(data, switching, errors, form.domain, feasible_region)
     else:
         weights = column_weights(values, layout, importance, errors)
         try:
             form.check(good.points, gradients is not None)
-            if form.may_turn and cube_gradients is not None:
+            if form.may_rotate and cube_gradients is not None:
                 directions = find_rotation(data.t, values, cube_gradients, weights)
                 data = TrainingData(
                     rotate(data.t, directions), values, rotate_gradients(cube_gradients, directions)
@@ -248,9 +248,10 @@ def fit_form(
             if solved.all():
                 raise
             raise SamplingError(f"{describe_failures(samples)} {error}", samples) from None
-    if walls is not None:
+    if feasible_region is not None:
         limits += [
-            Limit(boundary.name, len(columns) + k) for k, boundary in enumerate(walls.members)
+            Limit(boundary.name, len(columns) + k)
+            for k, boundary in enumerate(feasible_region.members)
         ]
     manipulated = {v.name for v in layout.inputs}
     outputs = tuple(
@@ -263,10 +264,10 @@ def fit_form(
         tuple(limits),
         function,
         samples.controlled,
-        _transform=form.slant,
+        _transform=form.transform,
         _logarithmic=form.logarithmic,
         _log_columns=tuple(logs),
         _directions=directions,
         _pieces=pieces,
-        _walls=walls,
+        _feasible_region=feasible_region,
     )

@@ -10,6 +10,7 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
+from surrogate._moved import renamed_attributes
 from surrogate.algebraic.formulation.derivatives import CASADI
 from surrogate.algebraic.formulation.form import Algebra, Lift, Symbol
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
@@ -18,7 +19,7 @@ from surrogate.fitting.regression.active_subspace import rotate
 from surrogate.fitting.regression.mixture import Mixture, core_of, halves_of
 from surrogate.fitting.regression.polynomial import Polynomial
 from surrogate.fitting.regression.spline import Spline
-from surrogate.numerics.evaluation import evaluate, exclusive
+from surrogate.numerics.evaluation import casadi_lock, evaluate
 from surrogate.sampling.domain import Domain
 
 CLEARANCE = "clearance from kinks"
@@ -29,6 +30,7 @@ _TINY = 1e-12  # stands in for the magnitude of a part that is all zero
 Expansion = TypeVar("Expansion", bound=Spline | Polynomial | Mixture)
 
 
+@renamed_attributes(walls="feasible_region")
 @dataclass(frozen=True, eq=False)
 class FittedFunction(Generic[Expansion]):
     """An `expansion` on the unit cube, mapped to a `domain`, without checks of its arguments.
@@ -36,8 +38,8 @@ class FittedFunction(Generic[Expansion]):
     The expansion gives the logarithms of the `log_columns`, which therefore stay positive. With
     `directions`, it is a function of those linear combinations of the cube's axes. With `pieces`,
     its columns are the parts from which the function's columns are assembled. The feasibility
-    boundaries in `walls` add one column each at the end. If `has_clearance`, the clearance from the
-    borders between pieces is the very last column.
+    boundaries in `feasible_region` add one column each at the end. If `has_clearance`, the
+    clearance from the borders between pieces is the very last column.
     """
 
     expansion: Expansion
@@ -45,7 +47,7 @@ class FittedFunction(Generic[Expansion]):
     log_columns: tuple[int, ...] = ()
     directions: Array | None = None
     pieces: Pieces | None = None
-    walls: FeasibleRegion | None = None
+    feasible_region: FeasibleRegion | None = None
     has_clearance: bool = False
 
     def evaluate(self, x: Array) -> Array:
@@ -55,7 +57,7 @@ class FittedFunction(Generic[Expansion]):
     def derivatives(self, x: Array, order: int) -> Array:
         """Return first or second derivatives as (points, columns, inputs[, inputs])."""
         if self.is_assembled:
-            with exclusive():
+            with casadi_lock():
                 (flat,) = evaluate(self._hessians if order == 2 else self._gradients, x)
             return flat.reshape(len(x), -1, *[x.shape[1]] * order)
         t = self.domain.to_cube(x)
@@ -86,16 +88,16 @@ class FittedFunction(Generic[Expansion]):
         values = np.array([columns for columns, _ in separate]).transpose(2, 0, 1)
         return values, np.array([np.max(guards or [none], axis=0) for _, guards in separate]).T
 
-    def is_beyond(self, x: Array) -> Array:
+    def is_infeasible(self, x: Array) -> Array:
         """Return True for each point that lies beyond a feasibility boundary."""
-        if self.walls is None:
+        if self.feasible_region is None:
             return np.zeros(len(x), dtype=bool)
-        return self.walls.is_beyond(self.domain.to_cube(x))
+        return self.feasible_region.is_infeasible(self.domain.to_cube(x))
 
     @property
     def is_assembled(self) -> bool:
         """True if the columns are assembled from pieces or include feasibility boundaries."""
-        return self.pieces is not None or self.walls is not None
+        return self.pieces is not None or self.feasible_region is not None
 
     def _assemble(self, parts: Sequence[Symbol]) -> list[Symbol]:
         """Return the columns, with logarithms not undone."""
@@ -114,14 +116,22 @@ class FittedFunction(Generic[Expansion]):
 
     def _split(self, parts: Sequence[Symbol]) -> tuple[list[Symbol], list[Symbol], list[Symbol]]:
         """Return the expansion's parts, the signed distances to the boundaries, and their roots."""
-        if self.walls is None:
+        if self.feasible_region is None:
             return list(parts), [], []
-        count = len(self.walls.members)
-        return list(parts[:-count]), list(parts[-count:]), self.walls.roots(parts[-count:])
+        count = len(self.feasible_region.members)
+        return (
+            list(parts[:-count]),
+            list(parts[-count:]),
+            self.feasible_region.roots(parts[-count:]),
+        )
 
     def _parts_on_cube(self, t: Array) -> Array:
         parts = self.expansion.evaluate(rotate(t, self.directions))
-        return parts if self.walls is None else np.hstack([parts, self.walls.fit.evaluate(t)])
+        return (
+            parts
+            if self.feasible_region is None
+            else np.hstack([parts, self.feasible_region.fit.evaluate(t)])
+        )
 
     @cached_property
     def _gradients(self) -> ca.Function:
@@ -193,9 +203,11 @@ class FittedFunction(Generic[Expansion]):
                 for column in self.directions.T.tolist()
             ]
         a, b = halves_of(self.expansion, rotated, algebra)
-        if self.walls is None:
+        if self.feasible_region is None:
             return a, b
-        boundary_a, boundary_b = self.walls.fit.symbolic_halves(t, algebra.absolute, algebra.lift)
+        boundary_a, boundary_b = self.feasible_region.fit.symbolic_halves(
+            t, algebra.absolute, algebra.lift
+        )
         return a + boundary_a, b + boundary_b
 
     def region(self, inputs: Sequence[Symbol], algebra: Algebra) -> dict[str, Symbol]:
@@ -211,9 +223,9 @@ class FittedFunction(Generic[Expansion]):
 
     def transformed_region(self, inputs: Sequence[Symbol], algebra: Algebra) -> dict[str, Symbol]:
         """Return the cube coordinates that the affine transform mixes, by input name."""
-        if self.domain.slant is None:
+        if self.domain.transform is None:
             return {}
-        is_mixed = np.count_nonzero(self.domain.slant.matrix, axis=0) > 1
+        is_mixed = np.count_nonzero(self.domain.transform.matrix, axis=0) > 1
         coordinates = zip(self.domain.axes, self._coordinates(inputs, algebra), is_mixed)
         return {axis.name: coordinate for axis, coordinate, mixed in coordinates if mixed}
 
@@ -222,11 +234,11 @@ class FittedFunction(Generic[Expansion]):
         warped = [algebra.log(x) if is_log else x for x, is_log in zip(inputs, domain.is_log)]
         ranges = zip(warped, domain.lower.tolist(), domain.widths.tolist())
         scaled = [(x - lower) / width for x, lower, width in ranges]
-        if domain.slant is None:
+        if domain.transform is None:
             return scaled
         return [
             offset + sum(weight * s for weight, s in zip(column, scaled) if weight)
-            for offset, column in zip(domain.slant.offset, zip(*domain.slant.matrix))
+            for offset, column in zip(domain.transform.offset, zip(*domain.transform.matrix))
         ]
 
     @property
@@ -237,9 +249,9 @@ class FittedFunction(Generic[Expansion]):
     @cached_property
     def _cores_of_parts(self) -> Array:
         own = core_of(self.expansion)
-        if self.walls is None:
+        if self.feasible_region is None:
             return own
-        boundary_cores = self.walls.fit.halves.core
+        boundary_cores = self.feasible_region.fit.halves.core
         cores = np.zeros(np.add(own.shape, boundary_cores.shape))
         cores[: len(own), : own.shape[1], : own.shape[2]] = own
         cores[len(own) :, own.shape[1] :, own.shape[2] :] = boundary_cores
@@ -263,7 +275,10 @@ class FittedFunction(Generic[Expansion]):
     def typical(self) -> tuple[Array, Array]:
         """The mean and the range of each column."""
         t = np.random.default_rng(0).random((_TYPICAL_POINTS, len(self.domain.axes)))
-        if self.walls is not None and (is_inside := ~self.walls.is_beyond(t)).sum() > 1:
+        if (
+            self.feasible_region is not None
+            and (is_inside := ~self.feasible_region.is_infeasible(t)).sum() > 1
+        ):
             t = t[is_inside]
         values = self.values_on_cube(t)
         centres = values.mean(axis=0)

@@ -6,19 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from surrogate._arrays import Array, is_frame, numbers
+from surrogate._arrays import Array, as_floats, is_frame
 from surrogate._tolerances import OPTIMUM_ACCURACY, SAME_POINT
 from surrogate.engines.layout import Limit, Variable, box
 from surrogate.errors import InputError, listing, unknown, warn
 from surrogate.fitting.function import FittedFunction
 from surrogate.fitting.tabular.coverage import Coverage
 from surrogate.soc.controlled import ControlledVariables
-from surrogate.tables.table import ready_rows
+from surrogate.tables.table import prepare_rows
 
 Points = Any  # a mapping from names to numbers or arrays, or a pandas.DataFrame
 
-ON_THE_EDGE = OPTIMUM_ACCURACY  # of an input's range: an optimum may lie this far past a bound
-ON_THE_LIMIT = SAME_POINT  # of a limited value's range: an optimum may violate it by this much
 _REPRINT_TOLERANCE = 1e-9  # relative: a value that was printed and read again differs by less
 
 
@@ -42,7 +40,7 @@ class PointChecks:
 
         A row of a DataFrame is incomplete if it lacks a number for any input.
         """
-        return ready_rows(points, {v.name: v.unit for v in self.inputs + self.constants})
+        return prepare_rows(points, {v.name: v.unit for v in self.inputs + self.constants})
 
     def read(self, points: Points, *, extrapolate: bool) -> tuple[Array, tuple[int, ...]]:
         """Return the checked points x, and the shape that the given values broadcast to."""
@@ -58,7 +56,7 @@ class PointChecks:
         left_out = [name for name in names if name not in points]
         if missing := [name for name in left_out if name not in defaults]:
             raise InputError(f"{self.name!r} also needs values of {listing(missing)}.")
-        columns = [numbers(points.get(name, defaults.get(name)), repr(name)) for name in names]
+        columns = [as_floats(points.get(name, defaults.get(name)), repr(name)) for name in names]
         try:
             shape = np.broadcast_shapes((1,), *(column.shape for column in columns))
         except ValueError:
@@ -75,7 +73,7 @@ class PointChecks:
 
     def check_feasibility(self, x: Array, *, extrapolate: bool) -> None:
         """Refuse a point, or with `extrapolate` only warn, if it is outside the feasible region."""
-        feasible_region = self.function.walls
+        feasible_region = self.function.feasible_region
         if feasible_region is None:
             return
         distances = feasible_region.fit.evaluate(self.function.domain.to_cube(x))
@@ -95,7 +93,7 @@ class PointChecks:
 
     def check_limits(self, x: Array, values: Array) -> None:
         """Warn if a point violates a limit of the model, other than a feasibility boundary."""
-        feasible_region = self.function.walls
+        feasible_region = self.function.feasible_region
         limits = self.limits[: -len(feasible_region.members)] if feasible_region else self.limits
         if not limits:
             return
@@ -122,14 +120,14 @@ class PointChecks:
         """Accept a name that is no input only at its fixed value, or as a DataFrame's column."""
         constants = {v.name: v for v in self.constants}
         if name in constants:
-            given, constant = numbers(points[name], repr(name)), constants[name]
+            given, constant = as_floats(points[name], repr(name)), constants[name]
             if ((given < constant.lower) | (given > constant.upper)).any():
                 raise InputError(
                     f"{self.name!r} was built with {name} constant at {constant.value:.8g}. "
                     "To vary it, build it in a flowsheet whose disturbances change it."
                 )
         elif name in setpoints:
-            if not _is_same(numbers(points[name], repr(name)), setpoints[name]):
+            if not _is_same(as_floats(points[name], repr(name)), setpoints[name]):
                 raise InputError(
                     f"The setpoint {name!r} is fixed at {setpoints[name]:.12g}. To vary it, "
                     "generate the surrogate with a range for it in `setpoints`."
@@ -171,7 +169,7 @@ class PointChecks:
                     f"outside the sampled range {v.lower:.8g} to {v.upper:.8g} of {self.name!r}"
                 )
         domain = self.function.domain
-        if domain.slant is None:
+        if domain.transform is None:
             return
         for v, coordinate, weights in zip(self.inputs, domain.to_cube(x).T, domain.matrix.T):
             is_mixed = np.count_nonzero(weights) > 1

@@ -8,7 +8,7 @@ from typing import Any
 
 import casadi as ca
 
-from surrogate._arrays import Array, like
+from surrogate._arrays import Array, table_like
 from surrogate._files import PathLike
 from surrogate._formats import write_json
 from surrogate._moved import renamed_attributes
@@ -32,7 +32,7 @@ from surrogate.sampling.domain import AffineTransform, Domain
 from surrogate.soc.controlled import ControlledVariables
 
 
-@renamed_attributes(_slant="_transform")
+@renamed_attributes(_walls="_feasible_region", _slant="_transform")
 @dataclass(frozen=True, eq=False, repr=False)
 class Surrogate:
     """A smooth function that approximates a submodel or a table of runs.
@@ -89,7 +89,7 @@ class Surrogate:
     _coverage: Coverage | None = None
     _directions: Array | None = None
     _pieces: Pieces | None = None
-    _walls: FeasibleRegion | None = None
+    _feasible_region: FeasibleRegion | None = None
 
     def __repr__(self) -> str:
         lines = [f"  {kind:<4} {text}" for kind, text in self._summary()]
@@ -108,7 +108,7 @@ class Surrogate:
         """Return the label and the text of each line."""
         lines = [("in", f"{v.name}: {v.lower:.6g} to {v.upper:.6g} {v.unit}") for v in self.inputs]
         lines += [("at", f"{v.name}: {v.value:.6g} {v.unit}") for v in self.constants]
-        lines += [("not", f"where {boundary.reason}") for boundary in walls_of(self)]
+        lines += [("not", f"where {boundary.reason}") for boundary in boundaries_of(self)]
         for output in self.outputs:
             text = f"{output.name} ({output.unit})" if output.unit else output.name
             if self.validation and self.validation.largest(output.name) is not None:
@@ -168,7 +168,7 @@ class Surrogate:
         self._checks.check_feasibility(x, extrapolate=extrapolate)
         values = self._function.evaluate(x)
         self._checks.check_limits(x, values)
-        return like(points, self._by_output(values, shape))
+        return table_like(points, self._by_output(values, shape))
 
     def margins(self, points: Points, *, extrapolate: bool = False) -> dict[str, Array]:
         """Return the value of each limit, which is positive where the limit is violated.
@@ -311,9 +311,13 @@ class Surrogate:
         region = ca.vertcat(
             ca.SX(0, 1), *self._function.transformed_region(ca.vertsplit(x), CASADI).values()
         )
-        columns = self._function.symbolic(x, None if self._walls else len(self.outputs))
-        if self._walls is not None:  # a value in 0..1 on the feasible side of each boundary
-            region = ca.vertcat(region, 1 + ca.fmax(columns[-len(self._walls.members) :], 0))
+        columns = self._function.symbolic(x, None if self._feasible_region else len(self.outputs))
+        if (
+            self._feasible_region is not None
+        ):  # a value in 0..1 on the feasible side of each boundary
+            region = ca.vertcat(
+                region, 1 + ca.fmax(columns[-len(self._feasible_region.members) :], 0)
+            )
         function = ca.Function("surrogate", [x], [columns[: len(self.outputs)], region])
         return c_source(function, self.inputs, self.outputs, name)
 
@@ -338,7 +342,12 @@ class Surrogate:
     def _function(self) -> FittedFunction:
         domain = Domain(self.inputs, self._transform, self._logarithmic)
         return FittedFunction(
-            self._fit, domain, self._log_columns, self._directions, self._pieces, self._walls
+            self._fit,
+            domain,
+            self._log_columns,
+            self._directions,
+            self._pieces,
+            self._feasible_region,
         )
 
     @cached_property
@@ -415,9 +424,9 @@ def algebraic_form(surrogate: Surrogate) -> AlgebraicForm:
     return AlgebraicForm(surrogate.inputs, names, limits, function, surrogate.constants)
 
 
-def walls_of(surrogate: Surrogate) -> tuple[FeasibilityBoundary, ...]:
+def boundaries_of(surrogate: Surrogate) -> tuple[FeasibilityBoundary, ...]:
     """Return the learnt feasibility boundaries, which are the last of the `limits`."""
-    return () if surrogate._walls is None else surrogate._walls.members
+    return () if surrogate._feasible_region is None else surrogate._feasible_region.members
 
 
 def main_outputs(surrogate: Surrogate) -> list[Output]:

@@ -11,7 +11,7 @@ from surrogate._arrays import Array, positive_or
 from surrogate._tolerances import EVALUATION_ERROR, ROUND_OFF
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, unknown, warn
-from surrogate.fitting.accuracy import Errors, ErrorSet, Pair, Validation, spans
+from surrogate.fitting.accuracy import Errors, ErrorSet, Pair, Validation, output_ranges
 from surrogate.fitting.export.surrogate_file import Output
 from surrogate.fitting.regression.mixture import Part, combine
 from surrogate.fitting.surrogate import Surrogate
@@ -143,7 +143,7 @@ def _input_variable(name: str, column: Array, unit: str) -> Variable:
 
 def _ranges(values: Array, models: Sequence[SelectedModel]) -> Array:
     """Return each output's range, or zero if it is only jitter that no fit explains."""
-    ranges = spans(values, np.full(len(models), EVALUATION_ERROR))
+    ranges = output_ranges(values, np.full(len(models), EVALUATION_ERROR))
     worst = np.array([np.abs(model.errors).max() for model in models])
     return np.where((ranges < _JITTER_RANGE) & (worst > caveats.LARGE_ERROR * ranges), 0.0, ranges)
 

@@ -36,7 +36,7 @@ class Switching:
         gradients = None if self.gradients is None else self.gradients[points]
         return Switching(self.switches, self.is_on[points], self.guards[points], gradients)
 
-    def of(self, chosen: Array) -> "Switching":
+    def select_switches(self, chosen: Array) -> "Switching":
         """Return the columns of the switches with these indices."""
         gradients = None if self.gradients is None else self.gradients[:, chosen]
         switches = tuple(self.switches[j] for j in chosen)

@@ -2,14 +2,14 @@
 
 from surrogate.engines.engine import Engine
 from surrogate.fitting.accuracy import Validation, describe_error
-from surrogate.fitting.surrogate import Surrogate, function_of, main_outputs, walls_of
+from surrogate.fitting.surrogate import Surrogate, boundaries_of, function_of, main_outputs
 from surrogate.generation.record import Build, comparisons_of
 from surrogate.generation.refinement.active_learning import is_noisy
 from surrogate.sampling.samples import (
     describe_failures,
     describe_infeasible,
+    describe_location,
     describe_unstable,
-    locate,
     subset,
 )
 
@@ -20,7 +20,9 @@ def caveats_of(engine: Engine, built: Build, validation: Validation) -> list[str
     """Return the warnings for a build, apart from those that its validation already has."""
     name, status, notes = built.surrogate.name, built.samples.status, list(engine.caveats)
     notes += _describe_boundaries(built)
-    inside = subset(built.samples, ~function_of(built.surrogate).is_beyond(built.samples.points))
+    inside = subset(
+        built.samples, ~function_of(built.surrogate).is_infeasible(built.samples.points)
+    )
     if "failed" in inside.status:
         notes.append(
             f"{describe_failures(inside)} They were left out, so the surrogate is unreliable there."
@@ -47,11 +49,13 @@ def _describe_first_failure(built: Build) -> str:
 
 def _describe_boundaries(built: Build) -> list[str]:
     surrogate, samples, notes = built.surrogate, built.samples, []
-    if not (boundaries := walls_of(surrogate)):
+    if not (boundaries := boundaries_of(surrogate)):
         return []
     distances = function_of(surrogate).evaluate(samples.points)[:, -len(boundaries) :]
     for boundary, beyond in zip(boundaries, distances.T > 0):
-        location = f" {locate(samples.axes, samples.points, beyond)}" if beyond.any() else ""
+        location = (
+            f" {describe_location(samples.axes, samples.points, beyond)}" if beyond.any() else ""
+        )
         notes.append(
             f"{surrogate.name!r} leaves out the part of its box{location}: there, "
             f"{boundary.reason}. The feasibility boundary is the limit {boundary.name!r}. "

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from surrogate._settings import Checked, Count, Natural, NonNegative, Number, Positive
+from surrogate._settings import Count, Natural, NonNegative, Number, OptionSet, Positive
 
 if TYPE_CHECKING:
     Names = Sequence[str]
@@ -13,7 +13,7 @@ else:
     Names = Annotated[list[str], Field(min_length=1)]
 
 
-class Span(Checked):
+class Span(OptionSet):
     """A range about a setpoint's nominal value: plus and minus `delta`, or up to a `loss`."""
 
     delta: Positive | None = None
@@ -26,7 +26,7 @@ class Span(Checked):
         return self
 
 
-class Group(Checked):
+class Group(OptionSet):
     """A cardinality constraint: `at_most` so many of these `measurements` may be selected."""
 
     measurements: Names
@@ -51,7 +51,7 @@ LOCAL = ("scale_disturbances", "reoptimize")
 _MIN_VALIDATION = 20  # random points needed to confirm a tolerance
 
 
-class ControlOptions(Checked):
+class ControlOptions(OptionSet):
     """The options that choose the controlled variables c = H y."""
 
     method: Literal["exact-local", "null-space", "global", "optimal"] | None = Field(
@@ -139,7 +139,7 @@ class ControlOptions(Checked):
         if self.method == "optimal":
             rest = ("measurements", "noise", "active_set", "setpoints", "scenarios", *own)
             self.refuse("with method 'optimal', which has no c", *STRUCTURE, *LOCAL, *rest)
-        if self.changed(*own):
+        if self.changed_keys(*own):
             self.refuse("with your own c", *STRUCTURE, "method", "active_set")
         if self.controlled:
             self.refuse("with 'controlled'", "H", "measurements")

@@ -119,7 +119,7 @@ def build(model: Model, *, runner: Runner | None = None, **options: Any) -> Buil
     'B-spline of 4 coefficients, degree 3'
     """
     parsed = parse(Options, options)
-    check(model, parsed)
+    check_options(model, parsed)
     engine, runner = engine_of(model), runner or Runner()
     _log.info("Building a surrogate of %r", model.name)
     with limit_calls(engine, parsed.max_calls):
@@ -146,7 +146,7 @@ def _build(engine: Engine, options: Options, runner: Runner, notes: list[str]) -
     return replace(built, surrogate=surrogate, setup_calls=engine.setup_calls)
 
 
-def check(model: Model, options: Options) -> None:
+def check_options(model: Model, options: Options) -> None:
     """Raise an InputError for every mistake that can be found without solving the model."""
     require_ranges(unit_engine_of(model).layout)
     layout = engine_of(model).layout

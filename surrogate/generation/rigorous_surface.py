@@ -56,9 +56,9 @@ def surface_of_inputs(engine: Engine, taylor: TaylorModel, runner: Runner) -> Su
         "given", tuple(names), tuple(map(tuple, np.eye(len(names)).tolist())), tuple(setpoints)
     )
     operating_point = OperatingPoint(
-        taylor, _centred_disturbances(engine, taylor.values), np.zeros(layout.width)
+        taylor, _centred_disturbances(engine, taylor.values), np.zeros(layout.signal_count)
     )
-    return Surface(engine.anchored(operating_point), controlled, runner)
+    return Surface(engine.at_operating_point(operating_point), controlled, runner)
 
 
 def _centred_disturbances(engine: Engine, values: Array) -> tuple[Variable, ...]:
@@ -87,15 +87,17 @@ def _engine_at_operating_point(engine: Engine, surrogate: Surrogate, runner: Run
     allowed = _BRANCH_TOLERANCE * (np.abs(expected) + function.typical[1][:count])
     for start in (target, guesses):
         try:
-            taylor = solver.expand(solver.start(start))
+            taylor = solver.taylor_model(solver.initial_steady_state(start))
             if not np.array_equal(taylor.position, target[list(taylor.coordinates)]):
-                taylor = solver.expand(
-                    solver.move(taylor, _target_coordinates(taylor, target, engine)), taylor
+                taylor = solver.taylor_model(
+                    solver.solve_at(taylor, _target_coordinates(taylor, target, engine)), taylor
                 )
         except UnitError:
             continue
         if (np.abs(taylor.values[columns] - expected) <= allowed).all():
-            return engine.anchored(OperatingPoint(taylor, disturbances, np.zeros(layout.width)))
+            return engine.at_operating_point(
+                OperatingPoint(taylor, disturbances, np.zeros(layout.signal_count))
+            )
     raise SolveError(
         f"From its guesses, {layout.name!r} does not reach the steady state at which "
         f"{surrogate.name!r} was built. Give the model that it was built from, or nearer guesses."

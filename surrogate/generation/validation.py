@@ -9,14 +9,14 @@ from surrogate._arrays import Array
 from surrogate._moved import renamed_attributes
 from surrogate.engines.solutions import Solutions
 from surrogate.errors import explained_algebra, listing
-from surrogate.fitting.accuracy import ErrorSet, Pair, Region, Validation, spans
+from surrogate.fitting.accuracy import ErrorSet, Pair, Region, Validation, output_ranges
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.generation.rigorous_surface import surface_of
 from surrogate.model.declarations import Model, unit_engine_of
 from surrogate.sampling import designs
 from surrogate.sampling.domain import Domain
 from surrogate.sampling.runner import Runner
-from surrogate.sampling.samples import locate
+from surrogate.sampling.samples import describe_location
 from surrogate.sampling.surface import Surface
 
 DEFAULT_CORNERS, _MAX_CORNERS = 32, 256  # between these, as many corners as random points
@@ -109,14 +109,14 @@ def pair_with_reference(
 ) -> Pair:
     """Pair the predictions with the rigorous values, at the points that are solved and feasible."""
     function, columns = function_of(surrogate), surface.responses
-    solved = reference.solved & ~function.is_beyond(points)
+    solved = reference.solved & ~function.is_infeasible(points)
     predicted = function.evaluate(points[solved])[:, : len(columns)]
     return Pair(points[solved], predicted, reference.values[solved][:, columns])
 
 
 def _validation_points(surrogate: Surrogate, count: int, seed: int) -> dict[str, Array]:
     domain, random = function_of(surrogate).domain, np.random.default_rng([seed, 1])
-    cube = designs.unit_axes(len(domain.axes))
+    cube = designs.unit_cube_axes(len(domain.axes))
     sets = {
         "random": designs.uniform(cube, count, random),
         "corners": designs.corners(cube, min(_MAX_CORNERS, max(count, DEFAULT_CORNERS)), random),
@@ -133,9 +133,9 @@ def compare(
     """Compare with the model on random points, on the corners, and on any points near `borders`."""
     sets, comparisons = _validation_points(surrogate, count, seed), {}
     if borders is not None:
-        sets["borders"] = borders[~function_of(surrogate).is_beyond(borders)]
+        sets["borders"] = borders[~function_of(surrogate).is_infeasible(borders)]
     for name, points in sets.items():
-        beyond = function_of(surrogate).is_beyond(points)
+        beyond = function_of(surrogate).is_infeasible(points)
         if not beyond.all():
             comparisons[name] = _compare(surface, surrogate, points[~beyond], name)
         if name in comparisons and beyond.any():
@@ -169,7 +169,7 @@ def compare_fit(
 def summarize_fit(surface: Surface, comparisons: dict[str, Comparison]) -> Validation:
     """Return the error figures for the result of `compare_fit`."""
     names, fits = list(surface.layout.responses), [c.fit for c in comparisons.values()]
-    ranges = spans(
+    ranges = output_ranges(
         np.vstack([pair.reference for pair in fits]),
         surface.engine.resolution[surface.responses],
         np.max([pair.largest for pair in fits], axis=0),
@@ -191,7 +191,7 @@ def newly_violated_limits(
     surface: Surface, surrogate: Surrogate, comparisons: dict[str, Comparison]
 ) -> list[str]:
     """Return the limits that a validation point violates, although no sample did."""
-    if surface.optimal or not comparisons:
+    if surface.is_optimal or not comparisons:
         return []
     violated = np.any([comparison.violated for comparison in comparisons.values()], axis=0)
     known = {limit.name for limit in surrogate.limits} | set(surface.controlled.held)
@@ -205,7 +205,7 @@ def _compare(surface: Surface, surrogate: Surrogate, points: Array, name: str) -
     d = _distinct_rows(points[:, : len(layout.disturbances)])
     optima = surface.optima(d, f"validating, {name} optima")
     held = optima
-    if layout.inputs and not surface.optimal:
+    if layout.inputs and not surface.is_optimal:
         held = surface.solve(points, f"validating, {name} points")
     comparable_optima = surface.comparable_optima(optima)
     if surface.gridded:
@@ -248,8 +248,8 @@ def summarize(surface: Surface, comparisons: dict[str, Comparison]) -> Validatio
     names, resolution = list(layout.responses), surface.engine.resolution[surface.responses]
     totals, fits = [c.total for c in comparisons.values()], [c.fit for c in comparisons.values()]
     errors = np.max([pair.largest for pair in totals + fits], axis=0)
-    optimal = spans(np.vstack([pair.reference for pair in totals]), resolution, errors)
-    held = spans(np.vstack([pair.reference for pair in fits]), resolution, errors)
+    optimal = output_ranges(np.vstack([pair.reference for pair in totals]), resolution, errors)
+    held = output_ranges(np.vstack([pair.reference for pair in fits]), resolution, errors)
     # All error figures of one output use the same kind of scale. An output that is constant over
     # the optima takes its range along the setpoints. One that is constant while c is held takes
     # its range over the optima.
@@ -287,7 +287,9 @@ def active_set_regions(surface: Surface, optima: Solutions) -> tuple[Region, ...
     for active, count in counts.most_common():
         marked = np.array([other == active for other in solved.active])
         where = (
-            locate(layout.disturbances, solved.points, marked) if len(counts) > 1 else "everywhere"
+            describe_location(layout.disturbances, solved.points, marked)
+            if len(counts) > 1
+            else "everywhere"
         )
         regions.append(Region(layout.limit_names(active), count, where))
     return tuple(regions)

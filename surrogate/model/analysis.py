@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers
+from surrogate._arrays import Array, as_floats
 from surrogate.engines.engine import Engine, require_finite_gains
 from surrogate.engines.layout import Layout, box
 from surrogate.errors import InputError, SolveError, explained_algebra, unknown, warn
@@ -79,7 +79,7 @@ def disturbance_row(layout: Layout, given: Mapping[str, float]) -> Array:
         if name not in row:
             raise unknown(f"disturbance of {layout.name!r}:", name, row)
         row[name] = value
-    vector = numbers(list(row.values()), "The disturbances")
+    vector = as_floats(list(row.values()), "The disturbances")
     if vector.ndim != 1:
         raise InputError("Give one number for each disturbance.")
     return vector
@@ -196,7 +196,7 @@ def sensitivities(
     layout = engine.layout
     names = tuple(layout.candidates if measurements is None else measurements)
     columns = layout.columns(names)
-    local = engine.expand(engine.nominal.active)
+    local = engine.reduced_derivatives(engine.nominal.active)
     require_finite_gains(layout, local, names)
     for note in engine.caveats:
         warn(note)
@@ -209,11 +209,11 @@ def sensitivities(
         local.Gsd[columns],
         local.Juu,
         local.Jud,
-        (reoptimized_gains(engine) if reoptimize else local.Fs)[columns],
+        (reoptimized_sensitivities(engine) if reoptimize else local.Fs)[columns],
     )
 
 
-def reoptimized_gains(engine: Engine) -> Array:
+def reoptimized_sensitivities(engine: Engine) -> Array:
     """Return F of every signal by differences of optima, inside the disturbances' bounds."""
     layout = engine.layout
     nominal, lower, upper = box(layout.disturbances)

@@ -5,15 +5,20 @@ from collections.abc import Sequence
 from numbers import Integral
 from pathlib import Path
 
-from surrogate._arrays import numbers
+from surrogate._arrays import as_floats
 from surrogate._files import PathLike
 from surrogate.engines.layout import Layout, Signal
 from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.execution.budget import FailedRun
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 from surrogate.engines.simulators.execution.function_call import Function
-from surrogate.engines.simulators.execution.results import Margin, Results
-from surrogate.engines.simulators.execution.simulator import Command, InProcess, Isolated, Simulator
+from surrogate.engines.simulators.execution.results import ResultConstraint, ResultReader
+from surrogate.engines.simulators.execution.simulator import (
+    CommandSimulator,
+    InProcessSimulator,
+    Simulator,
+    WorkerSimulator,
+)
 from surrogate.errors import InputError
 from surrogate.model.declarations import (
     Bounds,
@@ -90,17 +95,21 @@ class BlackBox(Model):
     ) -> None:
         super().__init__(name)
         for key, value in (("timeout", timeout), ("noise", noise), ("max_calls", max_calls)):
-            if value is not None and not numbers(value, f"The {key} of {name!r}") > 0:
+            if value is not None and not as_floats(value, f"The {key} of {name!r}") > 0:
                 raise InputError(f"The {key} of {name!r} must be above zero, or left out.")
         self._simulator: Simulator
         if callable(simulator):
             if folder is not None:
                 raise InputError(f"{name!r} is a function, so it has no folder to run in.")
-            self._simulator = Isolated(simulator, timeout) if timeout else InProcess(simulator)
+            self._simulator = (
+                WorkerSimulator(simulator, timeout) if timeout else InProcessSimulator(simulator)
+            )
         elif isinstance(simulator, list | tuple) and simulator:
             arguments = [os.fspath(x) if isinstance(x, os.PathLike) else str(x) for x in simulator]
             directory = str(Path(folder or ".").resolve())
-            self._simulator = Command(arguments, timeout or _DEFAULT_COMMAND_TIMEOUT, directory)
+            self._simulator = CommandSimulator(
+                arguments, timeout or _DEFAULT_COMMAND_TIMEOUT, directory
+            )
         else:
             raise InputError(
                 f"The simulator of {name!r} must be a function or a list such as "
@@ -108,23 +117,23 @@ class BlackBox(Model):
             )
         self._noise, self._revision = noise, str(revision)
         self._max_calls = None if max_calls is None else int(max_calls)
-        self._parallel = parallel and type(self._simulator) is not InProcess
+        self._parallel = parallel and type(self._simulator) is not InProcessSimulator
         self._named: dict[str, dict[str, tuple[str, float | None]]] = {
             kind: {} for kind in ("measurement", "output", "constraint")
         }
-        self._margins: list[Margin] = []
+        self._margins: list[ResultConstraint] = []
         self._cost: str | None = None
 
     @property
     def calls(self) -> int:
         """The number of runs of the simulator in this process since the model was last changed."""
-        return self._compiled.probe.calls if isinstance(self._compiled, BlackBoxEngine) else 0
+        return self._compiled.simulator.calls if isinstance(self._compiled, BlackBoxEngine) else 0
 
     @property
     def failed_runs(self) -> list[FailedRun]:
         """The latest 200 runs that failed, each with its `inputs`, `reason` and `output`."""
         engine = self._compiled
-        return list(engine.probe.tally.failures) if isinstance(engine, BlackBoxEngine) else []
+        return list(engine.simulator.budget.failures) if isinstance(engine, BlackBoxEngine) else []
 
     def input(self, name: str, *, guess: float, bounds: Bounds = None, unit: str = "") -> None:
         """Declare a manipulated variable.
@@ -271,7 +280,7 @@ class BlackBox(Model):
             return
         check_name(name, f"one of the constraints of {self.name!r}")
         margins = [
-            Margin(name, sign, _check_limit(name, bound))
+            ResultConstraint(name, sign, _check_limit(name, bound))
             for sign, bound in ((-1.0, lower), (1.0, upper))
             if bound is not None
         ]
@@ -332,7 +341,7 @@ class BlackBox(Model):
             len(names),
             frozenset(self._inlets),
         )
-        results = Results(self.name, names, self._margins)
+        results = ResultReader(self.name, names, self._margins)
         simulator = CachedSimulator(
             layout, results, self._simulator, self._noise, self._revision, self._max_calls
         )
@@ -340,7 +349,7 @@ class BlackBox(Model):
 
 
 def _check_limit(name: str, given: float) -> float:
-    bound = numbers(given, f"A limit of {name!r}")
+    bound = as_floats(given, f"A limit of {name!r}")
     if bound.ndim:
         raise InputError(f"A limit of {name!r} must be one number. Name each element on its own.")
     return float(bound)

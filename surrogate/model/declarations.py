@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from surrogate._arrays import numbers
+from surrogate._arrays import as_floats
 from surrogate.engines.engine import Engine
 from surrogate.engines.layout import Layout, Variable
 from surrogate.errors import InputError, listing
@@ -56,9 +56,9 @@ def make_variables(
     except (TypeError, ValueError):
         raise InputError(f"The bounds of {name!r} must be a pair (lower, upper).") from None
     parts = [
-        numbers(value, f"The {role} of {name!r}"),
-        numbers(-np.inf if low is None else low, f"The lower bound of {name!r}", infinite=True),
-        numbers(np.inf if high is None else high, f"The upper bound of {name!r}", infinite=True),
+        as_floats(value, f"The {role} of {name!r}"),
+        as_floats(-np.inf if low is None else low, f"The lower bound of {name!r}", infinite=True),
+        as_floats(np.inf if high is None else high, f"The upper bound of {name!r}", infinite=True),
     ]
     if size is not None and (not isinstance(size, int | np.integer) or size < 1):
         raise InputError(f"The size of {name!r} must be a positive integer, not {size!r}.")
@@ -88,7 +88,7 @@ def check_noise(noise: Numbers | None, names: Sequence[str]) -> list[float | Non
     """Return one noise standard deviation for each name, from a scalar, a vector or None."""
     if noise is None:
         return [None] * len(names)
-    noise_levels = numbers(noise, f"The noise of {names[0]!r}")
+    noise_levels = as_floats(noise, f"The noise of {names[0]!r}")
     if (
         (noise_levels < 0).any()
         or noise_levels.ndim > 1

@@ -60,12 +60,12 @@ class ImportedModel(Submodel):
         if equations.layout.variables.keys() == self._indices.keys():
             order = [self._indices[name] for name in equations.layout.variables]
             layout = replace(
-                equations.layout, known_sizes=tuple(initialization.sizes[order].tolist())
+                equations.layout, known_scales=tuple(initialization.scales[order].tolist())
             )
             equations = equations.with_layout(layout)
         if self._source is None:
             return EquationEngine(equations)
-        return _VerifyingEngine(equations, self._source, list(self._indices), initialization.sizes)
+        return _VerifyingEngine(equations, self._source, list(self._indices), initialization.scales)
 
 
 class _VerifyingEngine(EquationEngine):
@@ -91,17 +91,17 @@ def import_block(block: Pyomo, name: str, roles: Roles) -> Imported:
     if roles.cost is not None:
         results.append(("the cost", roles.cost))
     extra = [expression for _, expression in results]
-    bounded = [role.component for role in given if role.keeps_its_bounds]
+    bounded = [role.component for role in given if role.has_own_bounds]
     system = Subsystem(block, [role.component for role in given], extra, bounded=bounded)
     given = [
-        replace(role, lower=lower, upper=upper) if role.keeps_its_bounds else role
+        replace(role, lower=lower, upper=upper) if role.has_own_bounds else role
         for role, lower, upper in zip(given, *system.bounds)
     ]
     unknown = system.incidence[:, len(given) :]
     require_determined(name, unknown, system.equations, system.unknowns)
     bounds = ranges_of([(role.lower, role.upper) for role in given])
     initialization = initialize(
-        system, bounds, np.array([role.is_steady for role in given], dtype=bool)
+        system, bounds, np.array([role.is_constant for role in given], dtype=bool)
     )
 
     names = _variable_names(block, system, roles)
@@ -109,10 +109,10 @@ def import_block(block: Pyomo, name: str, roles: Roles) -> Imported:
         name, names, initialization, SourceModel(block, system, results, initialization.bounds)
     )
     symbols = stack(list(_declare(model, names, given, system, initialization)))
-    parts = [system.residual, stack([m.value for m in system.margins]), stack(system.results)]
+    parts = [system.residual, stack([m.value for m in system.inequalities]), stack(system.results)]
     residual, margins, values = ca.substitute(parts, [system.symbols], [symbols])
     model.equation(residual)
-    for margin, value in zip(system.margins, ca.densify(margins).nonzeros()):
+    for margin, value in zip(system.inequalities, ca.densify(margins).nonzeros()):
         label = local_name(margin.owner, block)
         model.constraint(f"{label} ({margin.side})" if margin.side else label, value)
     _declare_results(model, roles, system, iter(ca.densify(values).nonzeros()))

@@ -6,7 +6,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 import surrogate.algebraic.solvers.ipopt  # noqa: F401  (registers the solver)
-from surrogate.algebraic.components.ports import scalars
+from surrogate.algebraic.components.ports import named_scalars
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.algebraic.translation.model import sole_objective
 from surrogate.errors import InputError, listing
@@ -14,10 +14,10 @@ from surrogate.model.declarations import check_name
 from surrogate.model.imported import import_block
 from surrogate.model.roles import (
     Roles,
-    distinct,
-    given_of,
-    named,
+    check_named_components,
+    parse_given,
     require_block,
+    resolve_roles,
     warn_of_lone_fractions,
 )
 from surrogate.model.submodel import Submodel
@@ -102,12 +102,12 @@ def from_pyomo(
     name = check_name(block.local_name if name is None else name, "a model")
     groups = {"input": inputs, "disturbance": disturbances, "inlet": inlets}
     declared = {
-        (kind, key): list(given_of(kind, key, entry))
+        (kind, key): list(parse_given(kind, key, entry))
         for kind, entries in groups.items()
-        for key, entry in named(entries, f"{kind}s").items()
+        for key, entry in check_named_components(entries, f"{kind}s").items()
     }
     roles = Roles(
-        given=distinct([role for group in declared.values() for role in group]),
+        given=resolve_roles([role for group in declared.values() for role in group]),
         outputs=_expressions(outputs, "outputs"),
         measurements=_expressions(measurements, "measurements"),
         cost=_cost(block, cost),
@@ -126,8 +126,8 @@ def from_pyomo(
 
 
 def _expressions(entries: Mapping[str, Any] | None, what: str) -> dict[str, Pyomo]:
-    pairs = named(entries, what).items()
-    return {key: x for pair in pairs for key, x in scalars(*pair).items()}
+    pairs = check_named_components(entries, what).items()
+    return {key: x for pair in pairs for key, x in named_scalars(*pair).items()}
 
 
 def _cost(block: Pyomo, cost: Any) -> Pyomo | None:
@@ -135,7 +135,7 @@ def _cost(block: Pyomo, cost: Any) -> Pyomo | None:
         cost = None if block.is_indexed() else sole_objective(block)
     if cost is None:
         return None
-    terms = list(scalars("cost", cost).values())
+    terms = list(named_scalars("cost", cost).values())
     if len(terms) != 1:
         raise InputError(f"The cost has {len(terms)} elements. Sum them.")
     if getattr(terms[0], "ctype", None) is pyo.Objective:

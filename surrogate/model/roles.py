@@ -10,8 +10,15 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.network import Port
 
+from surrogate._moved import renamed_attributes
 from surrogate.algebraic.components.compositions import compositions_in
-from surrogate.algebraic.components.ports import convert_bound, is_variable, plain, scalars, unit_of
+from surrogate.algebraic.components.ports import (
+    convert_bound,
+    is_variable,
+    named_scalars,
+    unit_of,
+    unwrap_expression,
+)
 from surrogate.algebraic.subsystems.degrees_of_freedom import has_default_bounds
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.errors import InputError, warn
@@ -20,12 +27,13 @@ from surrogate.model.declarations import check_name, make_variables
 _PAIR_SYNTAX = "(component, (lower, upper))"
 
 
+@renamed_attributes(keeps_its_bounds="has_own_bounds", is_steady="is_constant")
 @dataclass(frozen=True)
 class Given:
     """A scalar Var or Param that is an "input", a "disturbance", an "inlet" or a "decision".
 
-    `keeps_its_bounds` is set if the user gave no bounds; the Var's own may then depend on a
-    disturbance. `is_steady` is set if the value is not expected to change, as for a sum of
+    `has_own_bounds` is set if the user gave no bounds; the Var's own may then depend on a
+    disturbance. `is_constant` is set if the value is not expected to change, as for a sum of
     fractions. `in_bounds` has the Vars and Params whose values were taken for the user's bounds.
     """
 
@@ -34,8 +42,8 @@ class Given:
     component: Pyomo
     lower: float
     upper: float
-    keeps_its_bounds: bool = False
-    is_steady: bool = False
+    has_own_bounds: bool = False
+    is_constant: bool = False
     in_bounds: tuple[Pyomo, ...] = ()
 
 
@@ -68,7 +76,7 @@ def require_block(block: Any, who: str) -> None:
         raise InputError(f"{block.name} is deactivated, and so has no equations. Activate it.")
 
 
-def named(entries: Mapping[str, Any] | None, what: str) -> Mapping[str, Any]:
+def check_named_components(entries: Mapping[str, Any] | None, what: str) -> Mapping[str, Any]:
     """Return a user's mapping from names to components once its names are checked, or {}."""
     if entries is None:
         return {}
@@ -79,10 +87,10 @@ def named(entries: Mapping[str, Any] | None, what: str) -> Mapping[str, Any]:
     return entries
 
 
-def given_of(kind: str, name: str, entry: Any) -> Iterator[Given]:
+def parse_given(kind: str, name: str, entry: Any) -> Iterator[Given]:
     """Yield a Given for each scalar of an entry, which is a component or (component, bounds)."""
     item, bounds = _item_and_bounds(kind, name, entry)
-    components = {key: plain(x) for key, x in scalars(name, item).items()}
+    components = {key: unwrap_expression(x) for key, x in named_scalars(name, item).items()}
     for k, (key, component) in enumerate(components.items()):
         if not _can_be_given(component):
             advice = "Declare a Param with mutable=True, and give an expression a Var of its own."
@@ -100,7 +108,7 @@ def given_of(kind: str, name: str, entry: Any) -> Iterator[Given]:
         yield role
 
 
-def distinct(given: list[Given]) -> list[Given]:
+def resolve_roles(given: list[Given]) -> list[Given]:
     """Return one role for each component, or raise an InputError if the roles conflict.
 
     A variable of an inlet that is also named on its own has only that other role. No bound may

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from surrogate._arrays import numbers
+from surrogate._arrays import as_floats
 from surrogate.engines.equations.engine import EquationEngine
-from surrogate.engines.equations.symbolic import Equations, Loop, TimeForm
+from surrogate.engines.equations.symbolic import DynamicForm, Equations, PILoop
 from surrogate.engines.layout import Layout, Signal
 from surrogate.errors import InputError, listing, unknown
 from surrogate.model.declarations import (
@@ -311,7 +311,7 @@ class Submodel(Model):
             If the gain is zero, the integral time is not positive, `state` is not a state or
             already has a derivative or a loop, or the error is a comparison or has another length.
         """
-        tuning = numbers([gain, integral_time], f"The tuning of a loop of {self.name!r}")
+        tuning = as_floats([gain, integral_time], f"The tuning of a loop of {self.name!r}")
         if tuning[0] == 0 or tuning[1] <= 0:
             raise InputError("A loop needs a gain other than zero and a positive integral time.")
         self._add_dynamics(
@@ -408,7 +408,7 @@ class Submodel(Model):
             If the name is invalid or taken, the expression is not made of CasADi symbols and
             numbers, the noise is negative or has another length, or the period is not positive.
         """
-        if period is not None and not numbers(period, f"The period of {name!r}") > 0:
+        if period is not None and not as_floats(period, f"The period of {name!r}") > 0:
             raise InputError(f"The period of {name!r} must be above zero, or left out.")
         self._add_signal("measurement", name, expression, unit, noise, period)
 
@@ -529,7 +529,7 @@ class Submodel(Model):
             outputs=outputs,
             constraints=constraints,
             cost=cost,
-            width=len(columns),
+            signal_count=len(columns),
             inlets=frozenset(self._inlets),
         )
         with_readings = residuals = _stack(self._equations)
@@ -549,15 +549,15 @@ class Submodel(Model):
         function = ca.Function("f", arguments, [residuals, values])
         return EquationEngine(Equations(layout, function, in_time).with_scales_from_terms())
 
-    def _time_form(self, layout: Layout, function: ca.Function) -> TimeForm:
+    def _time_form(self, layout: Layout, function: ca.Function) -> DynamicForm:
         rates, loops = {}, []
         for name, (row, tuning) in self._in_time.items():
             column = layout.variables[name].column
             if tuning:
-                loops.append(Loop(column, row, *tuning))
+                loops.append(PILoop(column, row, *tuning))
             else:
                 rates[column] = row
-        return TimeForm(function, tuple(self._readings), rates, tuple(loops))
+        return DynamicForm(function, tuple(self._readings), rates, tuple(loops))
 
     def _check(self, layout: Layout, residuals: ca.SX, values: ca.SX) -> None:
         used = ca.symvar(ca.vertcat(residuals, values))

@@ -20,7 +20,7 @@ _BATCH_SIZES = (64, 8, 1)
 
 
 @contextmanager
-def exclusive() -> Iterator[None]:
+def casadi_lock() -> Iterator[None]:
     """Acquire the CasADi lock, unless this thread already owns it."""
     if getattr(_thread_state, "has_lock", False):
         yield

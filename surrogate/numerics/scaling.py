@@ -15,7 +15,7 @@ from surrogate._arrays import Array, positive_or
 
 Matrix: TypeAlias = Array | sparse.sparray
 
-NOTICEABLE = 0.1  # of a term: the fraction that gives a value at zero its scale
+TERM_FRACTION = 0.1  # of a term: the fraction that gives a value at zero its scale
 GUESS_FRACTION = 0.3  # of its guess: the least scale of a variable on its way to zero
 _ZERO_FRACTION = 1e-3  # of a scale of at most 1: a smaller value counts as zero
 _MAX_LINKS = 4  # equations through which a scale is passed on from one zero to the next
@@ -53,7 +53,7 @@ def scales_at_optimum(x: Array, lower: Array, upper: Array, guess_scales: Array)
     is_zero = np.abs(x) < zero_thresholds(guess_scales)
     typical = np.where(is_zero, guess_scales, np.minimum(guess_scales, 1.0))
     typical = np.minimum(positive_or(upper - lower, np.inf), typical)
-    return np.maximum(np.abs(x), NOTICEABLE * typical)
+    return np.maximum(np.abs(x), TERM_FRACTION * typical)
 
 
 def row_scales(jacobian: Matrix, scales: Array) -> Array:
@@ -89,7 +89,7 @@ def variable_scales(magnitudes: Array, jacobian: sparse.sparray, is_zero: Array)
         known = np.where(
             known > 0, known, balancing_changes(jacobian, largest_terms(jacobian, known))
         )
-    return np.maximum(magnitudes, np.where(is_zero, NOTICEABLE * known, 0.0))
+    return np.maximum(magnitudes, np.where(is_zero, TERM_FRACTION * known, 0.0))
 
 
 def value_scales(values: Array, jacobian: Matrix, scales: Array, fraction: float = 1.0) -> Array:
@@ -101,7 +101,7 @@ def typical_changes(jacobian: Array, hessians: Array, scales: Array) -> Array:
     """Return how far each value changes over one scale of a variable, even at its own minimum."""
     first = np.abs(jacobian * scales).max(axis=-1, initial=0.0)
     second = np.abs(hessians * np.outer(scales, scales)).max(axis=(-2, -1), initial=0.0)
-    return np.asarray(first + NOTICEABLE * second)
+    return np.asarray(first + TERM_FRACTION * second)
 
 
 def _magnitudes(jacobian: sparse.sparray) -> sparse.csr_array:

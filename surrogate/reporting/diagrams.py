@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import networkx as nx
 
 from surrogate.model.declarations import vector_name
-from surrogate.optimization.results.outline import OUTSIDE, Outline, Stream
+from surrogate.optimization.results.topology import OUTSIDE, Stream, Topology
 from surrogate.reporting.diagram_shapes import Arrow, Diagram, Label, Position, UnitBox
 from surrogate.reporting.document import shorten
 
@@ -24,12 +24,12 @@ _GAP, _PITCH, _LANE, _MARGIN = 32, 19, 21, 4
 _NAME_LENGTH, _LABEL_LENGTH, _SHORT_LABEL_LENGTH = 17, 17, 12
 
 
-def flow_order(outline: Outline) -> list[str]:
+def flow_order(topology: Topology) -> list[str]:
     """Return the units from upstream to downstream. A loop starts at the unit that is fed."""
     graph = nx.DiGraph()
-    graph.add_nodes_from(outline.units)
-    graph.add_edges_from((s.source, s.target) for s in outline.streams if _is_internal(s))
-    declared = list(outline.units)
+    graph.add_nodes_from(topology.units)
+    graph.add_edges_from((s.source, s.target) for s in topology.streams if _is_internal(s))
+    declared = list(topology.units)
     components = nx.condensation(graph)
     component_units = {
         k: sorted(components.nodes[k]["members"], key=declared.index) for k in components
@@ -38,15 +38,15 @@ def flow_order(outline: Outline) -> list[str]:
     for k in nx.lexicographical_topological_sort(
         components, lambda k: declared.index(component_units[k][0])
     ):
-        order += _order_in_loop(graph, component_units[k], outline)
+        order += _order_in_loop(graph, component_units[k], topology)
     return order
 
 
-def _order_in_loop(graph: nx.DiGraph, units: list[str], outline: Outline) -> list[str]:
+def _order_in_loop(graph: nx.DiGraph, units: list[str], topology: Topology) -> list[str]:
     """Order a strongly connected component by the best of its depth-first searches."""
     edges = [(a, b) for a, b in graph.edges if a in units and b in units]
-    entering = [stream for stream in outline.streams if stream.source not in units]
-    fed = {stream.target for stream in entering if _is_material(stream, outline)}
+    entering = [stream for stream in topology.streams if stream.source not in units]
+    fed = {stream.target for stream in entering if _is_material(stream, topology)}
 
     def ordering_cost(order: list[str]) -> tuple[int, ...]:
         """Prefer a fed first unit, then few recycles, many inflows, and short streams."""
@@ -62,18 +62,18 @@ def _order_in_loop(graph: nx.DiGraph, units: list[str], outline: Outline) -> lis
     return min(orders, key=ordering_cost, default=units)
 
 
-def _is_material(stream: Stream, outline: Outline) -> bool:
+def _is_material(stream: Stream, topology: Topology) -> bool:
     """Return True if a stream probably carries material.
 
     Such a stream comes from a unit or a Port, or has a given value that no other feed carries.
     """
-    feeds = (other for other in outline.streams if other.source == OUTSIDE)
+    feeds = (other for other in topology.streams if other.source == OUTSIDE)
     carried = Counter(q.name for feed in feeds for q in feed.quantities)
     own = {q.name for q in stream.quantities if carried[q.name] == 1}
-    return bool(_is_internal(stream) or stream.name or own & {q.name for q in outline.given})
+    return bool(_is_internal(stream) or stream.name or own & {q.name for q in topology.given})
 
 
-def number_streams(outline: Outline, order: Sequence[str]) -> dict[int, Stream]:
+def number_streams(topology: Topology, order: Sequence[str]) -> dict[int, Stream]:
     """Number the streams from 1, unit by unit: feeds, products, then streams to other units."""
 
     def sort_key(stream: Stream) -> tuple[int, int]:
@@ -82,7 +82,7 @@ def number_streams(outline: Outline, order: Sequence[str]) -> dict[int, Stream]:
         target = -1 if stream.target == OUTSIDE else order.index(stream.target)
         return order.index(stream.source), target
 
-    return dict(enumerate(sorted(outline.streams, key=sort_key), 1))
+    return dict(enumerate(sorted(topology.streams, key=sort_key), 1))
 
 
 def is_recycle(stream: Stream, order: Sequence[str]) -> bool:
@@ -124,9 +124,9 @@ class _Lane:
     number: int
 
 
-def diagram(outline: Outline, order: Sequence[str], chosen: Mapping[str, str]) -> Diagram:
+def diagram(topology: Topology, order: Sequence[str], chosen: Mapping[str, str]) -> Diagram:
     """Lay out the flowsheet's boxes and arrows. `chosen` maps each choice to its option."""
-    streams = number_streams(outline, order)
+    streams = number_streams(topology, order)
     rows = {unit: k for k, unit in enumerate(order)}
     stubs = {number: s for number, s in streams.items() if not _is_internal(s)}
     straight = _straight_streams({n: s for n, s in streams.items() if n not in stubs}, rows)
@@ -137,7 +137,7 @@ def diagram(outline: Outline, order: Sequence[str], chosen: Mapping[str, str]) -
     boxes, y = [], _MARGIN
     for row, unit in enumerate(order):
         height = max(_MIN_HEIGHT, _PITCH * max(on_left[row], on_right[row]))
-        kind = outline.units[unit]
+        kind = topology.units[unit]
         note = shorten(f"chosen: {chosen[unit]}", _NAME_LENGTH) if unit in chosen else kind
         label = shorten(unit, _NAME_LENGTH)
         boxes.append(UnitBox(_LEFT, y, _BOX_WIDTH, height, unit, label, note, kind))

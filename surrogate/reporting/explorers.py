@@ -10,10 +10,10 @@ from surrogate.fitting.accuracy import Validation, largest_absolute_error
 from surrogate.fitting.export.surrogate_file import Output
 from surrogate.fitting.surrogate import (
     Surrogate,
+    boundaries_of,
     function_of,
     main_outputs,
     stored_content,
-    walls_of,
 )
 from surrogate.reporting.document import Explorer, Heading, Note, PagePart, Picture, format_label
 from surrogate.reporting.figures import BLUE, Axes, panels
@@ -40,7 +40,7 @@ def _script_data(surrogate: Surrogate, content: dict[str, Any]) -> dict[str, Any
     function, validation = function_of(surrogate), surrogate.validation or Validation()
     ranges = function.typical[1]
     tolerances = SAME_POINT * ranges[[limit.column for limit in surrogate.limits]]
-    tolerances[len(tolerances) - len(walls_of(surrogate)) :] = SAME_POINT
+    tolerances[len(tolerances) - len(boundaries_of(surrogate)) :] = SAME_POINT
     unused = ("validation", "controlled", "constants", "prices")
     return {
         "file": {key: value for key, value in content.items() if key not in unused},
@@ -57,7 +57,7 @@ def _output_ranges(surrogate: Surrogate) -> list[list[float]]:
     """Estimate each output's minimum and maximum from random feasible points."""
     function = function_of(surrogate)
     x = function.domain.from_cube(np.random.default_rng(0).random((256, len(surrogate.inputs))))
-    x = np.vstack([box(surrogate.inputs)[0], x[~function.is_beyond(x)]])
+    x = np.vstack([box(surrogate.inputs)[0], x[~function.is_infeasible(x)]])
     values = function.evaluate(x)[:, : len(surrogate.outputs)]
     return np.nan_to_num(np.c_[values.min(axis=0), values.max(axis=0)]).tolist()
 

@@ -5,8 +5,12 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-from surrogate.optimization.results.outline import Outline, Scene
-from surrogate.optimization.results.result import FlowsheetResult, is_optimum_known, scene_of
+from surrogate.optimization.results.result import (
+    FlowsheetResult,
+    is_optimum_known,
+    stream_values_of,
+)
+from surrogate.optimization.results.topology import StreamValues, Topology
 from surrogate.reporting.diagrams import diagram, flow_order
 from surrogate.reporting.document import (
     Chapter,
@@ -34,24 +38,30 @@ _MAX_STACKED_SETTINGS = 8  # with more, the active constraints get a column of t
 _NARROW_NAME = 24  # characters, which still fit a third of the page
 _MAX_PLOTTED = 8
 # For a result that was constructed directly, and not by a solve.
-_NO_SCENE = Scene(Outline("", False, "", {}, (), (), (), is_exact=False), ())
+_NO_STREAMS = StreamValues(Topology("", False, "", {}, (), (), (), is_exact=False), ())
 
 
 @chapter.register
 def _flowsheet_chapter(result: FlowsheetResult) -> Chapter:
-    scene = scene_of(result) or _NO_SCENE
-    outline, order = scene.outline, flow_order(scene.outline)
-    settings, constraints = _setting_parts(result, outline), _constraint_parts(result, scene)
+    stream_values = stream_values_of(result) or _NO_STREAMS
+    topology, order = stream_values.topology, flow_order(stream_values.topology)
+    settings, constraints = (
+        _setting_parts(result, topology),
+        _constraint_parts(result, stream_values),
+    )
     names = result.decisions | result.inputs
     is_split = len(names) > _MAX_STACKED_SETTINGS and max(map(len, names)) <= _NARROW_NAME
     columns = [settings, constraints] if is_split else [settings + constraints]
     if order:
-        columns.append([Heading("Flowsheet"), diagram(outline, order, result.choices)])
+        columns.append([Heading("Flowsheet"), diagram(topology, order, result.choices)])
     parts: list[PagePart] = [Columns(columns)]
-    if outline.streams:
-        parts += [Heading(f"Streams, {_source(result, outline)}"), *stream_tables(scene, order)]
-    parts += gap_parts(result, outline)
-    parts += _given_value_parts(result, scene)
+    if topology.streams:
+        parts += [
+            Heading(f"Streams, {_source(result, topology)}"),
+            *stream_tables(stream_values, order),
+        ]
+    parts += gap_parts(result, topology)
+    parts += _given_value_parts(result, stream_values)
     if result.optima:
         rows = [
             (k, optimum.objective, optimum.starts) for k, optimum in enumerate(result.optima, 1)
@@ -62,27 +72,30 @@ def _flowsheet_chapter(result: FlowsheetResult) -> Chapter:
     parts.append(Collapsible("All ports and variables", [_value_table(result)]))
     return Chapter(
         "Flowsheet",
-        [Finding("ok", _verdict(result, outline)), *warning_findings(result.warnings)],
+        [Finding("ok", _verdict(result, topology)), *warning_findings(result.warnings)],
         parts,
-        {"flowsheet": _flowsheet_data(result, outline) | {"streams": stream_data(scene, order)}},
+        {
+            "flowsheet": _flowsheet_data(result, topology)
+            | {"streams": stream_data(stream_values, order)}
+        },
         rank=Rank.ANSWER,
-        tiles=_tiles(result, outline),
+        tiles=_tiles(result, topology),
     )
 
 
-def _flowsheet_data(result: FlowsheetResult, outline: Outline) -> dict[str, Any]:
+def _flowsheet_data(result: FlowsheetResult, topology: Topology) -> dict[str, Any]:
     public = (field.name for field in fields(result) if not field.name.startswith("_"))
     return {name: getattr(result, name) for name in public} | {
         "gap": result.gap,
         "objective": result.objective,
-        "objective_unit": outline.objective_unit,
+        "objective_unit": topology.objective_unit,
     }
 
 
-def _verdict(result: FlowsheetResult, outline: Outline) -> str:
-    figure = format_quantity(result.objective, outline.objective_unit)
+def _verdict(result: FlowsheetResult, topology: Topology) -> str:
+    figure = format_quantity(result.objective, topology.objective_unit)
     head = f"These settings give an objective of {figure}"
-    if outline.is_exact:
+    if topology.is_exact:
         return f"{head}, which is a local optimum of the flowsheet's equations."
     if result.objective_rigorous_at_point is None:
         return f"{head} on the surrogates. The objective was not checked on rigorous models."
@@ -101,32 +114,32 @@ def _verdict(result: FlowsheetResult, outline: Outline) -> str:
     return f"{head}, within {format_error(result.gap, as_bound=True)} of the rigorous optimum."
 
 
-def _source(result: FlowsheetResult, outline: Outline) -> str:
+def _source(result: FlowsheetResult, topology: Topology) -> str:
     """Say which models the objective and the streams were computed on."""
-    if outline.is_exact:
+    if topology.is_exact:
         return "from the equations"
     if result.objective_rigorous_at_point is None:
         return "on the surrogates, unchecked"
     return "on the rigorous models"
 
 
-def _tiles(result: FlowsheetResult, outline: Outline) -> list[Tile]:
-    sense = "maximized" if outline.is_maximized else "minimized"
-    source = _source(result, outline)
-    figure = format_quantity(result.objective, outline.objective_unit)
-    tiles = [Tile(f"Objective, {sense}" if outline.name else "Objective", figure, source)]
+def _tiles(result: FlowsheetResult, topology: Topology) -> list[Tile]:
+    sense = "maximized" if topology.is_maximized else "minimized"
+    source = _source(result, topology)
+    figure = format_quantity(result.objective, topology.objective_unit)
+    tiles = [Tile(f"Objective, {sense}" if topology.name else "Objective", figure, source)]
     if result.objective_surrogate is not None and result.gap is not None:
-        best = format_quantity(result.objective_rigorous_optimum, outline.objective_unit)
+        best = format_quantity(result.objective_rigorous_optimum, topology.objective_unit)
         tiles.append(Tile("Gap", format_error(result.gap), f"to the optimum of {best}"))
     return tiles
 
 
-def _setting_parts(result: FlowsheetResult, outline: Outline) -> list[PagePart]:
+def _setting_parts(result: FlowsheetResult, topology: Topology) -> list[PagePart]:
     """Tabulate what to set, less decisions that repeat a choice, an input or a constraint."""
     compared = {} if result.objective_surrogate is None else result.values_at_optimum
     setpoints, left_out = (
-        dict(outline.setpoints),
-        {*result.inputs, *outline.stand_ins, *outline.binaries},
+        dict(topology.setpoints),
+        {*result.inputs, *topology.constraint_setpoints, *topology.binaries},
     )
     decisions = {
         key: x
@@ -157,45 +170,55 @@ def _optimum_title(result: FlowsheetResult) -> str:
     return "Rigorous optimum" if is_optimum_known(result) else "Rigorous, in the sampled ranges"
 
 
-def _has_rigorous_sensitivities(result: FlowsheetResult, outline: Outline) -> bool:
+def _has_rigorous_sensitivities(result: FlowsheetResult, topology: Topology) -> bool:
     has_optimum = result.objective_rigorous_optimum is not None or bool(result.refinement)
-    return has_optimum or outline.is_exact
+    return has_optimum or topology.is_exact
 
 
-def _constraint_parts(result: FlowsheetResult, scene: Scene) -> list[PagePart]:
+def _constraint_parts(result: FlowsheetResult, stream_values: StreamValues) -> list[PagePart]:
     """Tabulate the active constraints with their shadow prices, and the constraints' margins."""
-    is_rigorous = _has_rigorous_sensitivities(result, scene.outline)
-    prices = dict.fromkeys(() if is_rigorous else scene.outline.held, math.nan) | result.prices
+    is_rigorous = _has_rigorous_sensitivities(result, stream_values.topology)
+    prices = (
+        dict.fromkeys(() if is_rigorous else stream_values.topology.always_active, math.nan)
+        | result.prices
+    )
     note = (
         "A shadow price is the improvement of the objective when the constraint is relaxed by one "
         "unit of measure."
     )
     if not is_rigorous:
         note += " The surrogates' shadow prices may be inaccurate: solve with refine=True."
-    elif result.objective_surrogate is not None and not scene.outline.is_exact:
+    elif result.objective_surrogate is not None and not stream_values.topology.is_exact:
         note += " The active set and the shadow prices are those of the rigorous models."
     parts: list[PagePart] = [Heading("Active constraints")]
     if prices:
-        header = "Constraint", format_label("Shadow price", scene.outline.objective_unit)
+        header = "Constraint", format_label("Shadow price", stream_values.topology.objective_unit)
         parts += [TablePart(header, list(prices.items())), Note(note)]
     else:
         parts.append("No constraint was found to have a shadow price.")
-    if scene.room:
+    if stream_values.slacks:
         table = TablePart(
-            ("Constraint", "Margin, in the constraint's unit"), list(scene.room.items())
+            ("Constraint", "Margin, in the constraint's unit"), list(stream_values.slacks.items())
         )
         parts.append(Collapsible("Constraint margins", [table]))
     return parts
 
 
-def _given_value_parts(result: FlowsheetResult, scene: Scene) -> list[PagePart]:
+def _given_value_parts(result: FlowsheetResult, stream_values: StreamValues) -> list[PagePart]:
     """Tabulate the given values, with the optimal objective's derivative in each."""
     given = [
-        (quantity.name, scene.value(quantity), quantity.unit, result.slopes.get(quantity.name))
-        for quantity in scene.outline.given
-        if quantity.name not in (*result.decisions, *scene.outline.binaries)
+        (
+            quantity.name,
+            stream_values.value(quantity),
+            quantity.unit,
+            result.slopes.get(quantity.name),
+        )
+        for quantity in stream_values.topology.given
+        if quantity.name not in (*result.decisions, *stream_values.topology.binaries)
     ]
-    source = "" if _has_rigorous_sensitivities(result, scene.outline) else ", on the surrogates"
+    source = (
+        "" if _has_rigorous_sensitivities(result, stream_values.topology) else ", on the surrogates"
+    )
     header = "", "Value", "Unit", f"Derivative of the objective{source}"
     tables = {
         "Given values": [row for row in given if row[0] not in result.unconnected],

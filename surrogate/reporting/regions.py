@@ -8,8 +8,8 @@ from surrogate._arrays import Array
 from surrogate.engines.layout import box
 from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.function import FittedFunction
-from surrogate.fitting.piecewise.border_points import owners
-from surrogate.fitting.surrogate import Surrogate, function_of, walls_of
+from surrogate.fitting.piecewise.border_points import piece_indices
+from surrogate.fitting.surrogate import Surrogate, boundaries_of, function_of
 from surrogate.reporting.document import (
     Heading,
     PagePart,
@@ -49,7 +49,7 @@ def region_data(surrogate: Surrogate) -> dict[str, list[dict[str, Any]]]:
     """Estimate by Monte Carlo the domain's fraction in each piece and beyond each boundary."""
     function = function_of(surrogate)
     pieces = function.pieces.members if function.pieces else ()
-    indices = owners(function, _probe_points(function))
+    indices = piece_indices(function, _probe_points(function))
     return {
         "feasible_region": [
             {
@@ -57,7 +57,7 @@ def region_data(surrogate: Surrogate) -> dict[str, list[dict[str, Any]]]:
                 "beyond": boundary.reason,
                 "share": float(np.mean(indices == -1 - k)),
             }
-            for k, boundary in enumerate(walls_of(surrogate))
+            for k, boundary in enumerate(boundaries_of(surrogate))
         ],
         "pieces": [
             {"on": piece.name, "share": float(np.mean(indices == k))}
@@ -71,14 +71,14 @@ def feasible_interval(function: FittedFunction, x: Array, axis: int) -> tuple[Ar
 
     The interval ends at a bound of the domain or at the first feasibility boundary.
     """
-    low, high = function.domain.reach(x, axis)
-    if function.walls is None:
+    low, high = function.domain.axis_interval(x, axis)
+    if function.feasible_region is None:
         return low, high
     ends = []
     for end in (low, high):
         lines = np.repeat(x[:, None], _LINE_POINTS, axis=1)
         lines[:, :, axis] = np.linspace(x[:, axis], end, _LINE_POINTS).T
-        beyond = function.is_beyond(lines.reshape(-1, x.shape[1])).reshape(len(x), -1)
+        beyond = function.is_infeasible(lines.reshape(-1, x.shape[1])).reshape(len(x), -1)
         last = np.maximum((np.cumsum(beyond, axis=1) == 0).sum(axis=1) - 1, 0)
         ends.append(lines[np.arange(len(x)), last, axis])
     return ends[0], ends[1]
@@ -108,7 +108,7 @@ def _region_map(surrogate: Surrogate) -> Picture:
     for axis, values in zip(shown, np.meshgrid(levels, levels)):
         t[:, :, axis] = values
     flat = t.reshape(-1, len(inputs))
-    indices, x = owners(function, flat).reshape(t.shape[:2]), function.domain.from_cube(flat)
+    indices, x = piece_indices(function, flat).reshape(t.shape[:2]), function.domain.from_cube(flat)
     horizontal = x[:, shown[0]].reshape(indices.shape)
     vertical = (
         x[:, shown[1]].reshape(indices.shape) if len(shown) > 1 else np.meshgrid(levels, levels)[1]
@@ -145,14 +145,14 @@ def _map_plane(function: FittedFunction) -> tuple[list[int], Array]:
     The point is the nominal one, unless that plane would show no feasibility boundary.
     """
     t, count = _probe_points(function), len(function.domain.axes)
-    indices = owners(function, t)
+    indices = piece_indices(function, t)
     crossings = []
     for axis in range(count):
-        mirrored = owners(function, np.where(np.arange(count) == axis, 1 - t, t))
+        mirrored = piece_indices(function, np.where(np.arange(count) == axis, 1 - t, t))
         crossings.append((((mirrored < 0) != (indices < 0)).sum(), (mirrored != indices).sum()))
     shown = sorted(sorted(range(count), key=crossings.__getitem__)[-2:])
     nominal = function.domain.to_cube(box(function.domain.axes)[0][None])[0]
     in_plane = np.where(np.isin(np.arange(count), shown), t, nominal)
-    if function.walls is None or function.walls.is_beyond(in_plane).any():
+    if function.feasible_region is None or function.feasible_region.is_infeasible(in_plane).any():
         return shown, nominal
-    return shown, t[function.walls.fit.evaluate(t).max(axis=1).argmax()]
+    return shown, t[function.feasible_region.fit.evaluate(t).max(axis=1).argmax()]

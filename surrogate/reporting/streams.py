@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from surrogate.optimization.results.outline import Quantity, Scene, Stream
+from surrogate.optimization.results.topology import Quantity, Stream, StreamValues
 from surrogate.reporting.diagrams import (
     is_recycle,
     number_streams,
@@ -19,16 +19,16 @@ _DIGITS = 5
 _ELEMENT = re.compile(r"(.*)(\[\d+\])")
 
 
-def stream_tables(scene: Scene, order: Sequence[str]) -> list[PagePart]:
+def stream_tables(stream_values: StreamValues, order: Sequence[str]) -> list[PagePart]:
     """Return the stream tables, with the streams numbered as in the diagram."""
-    streams = number_streams(scene.outline, order)
+    streams = number_streams(stream_values.topology, order)
     family = _largest_family(streams)
     parts: list[PagePart] = []
     for first in range(0, len(family), _STREAMS_PER_TABLE):
         columns = {number: streams[number] for number in family[first : first + _STREAMS_PER_TABLE]}
-        parts.append(_matrix(scene, columns))
+        parts.append(_matrix(stream_values, columns))
     rows = [
-        (number, stream_route(stream), _contents(scene, stream))
+        (number, stream_route(stream), _contents(stream_values, stream))
         for number, stream in streams.items()
         if number not in family
     ]
@@ -37,7 +37,7 @@ def stream_tables(scene: Scene, order: Sequence[str]) -> list[PagePart]:
     return parts
 
 
-def stream_data(scene: Scene, order: Sequence[str]) -> list[dict[str, Any]]:
+def stream_data(stream_values: StreamValues, order: Sequence[str]) -> list[dict[str, Any]]:
     """Return the streams as report.json stores them."""
     return [
         {
@@ -46,10 +46,10 @@ def stream_data(scene: Scene, order: Sequence[str]) -> list[dict[str, Any]]:
             "from": stream.source or None,
             "to": stream.target or None,
             "recycle": is_recycle(stream, order),
-            "values": {q.name: scene.value(q) for q in stream.quantities},
+            "values": {q.name: stream_values.value(q) for q in stream.quantities},
             "units": {q.name: q.unit for q in stream.quantities if q.unit},
         }
-        for number, stream in number_streams(scene.outline, order).items()
+        for number, stream in number_streams(stream_values.topology, order).items()
     ]
 
 
@@ -72,12 +72,12 @@ def _largest_family(streams: Mapping[int, Stream]) -> list[int]:
     return family if len(family) > 1 else []
 
 
-def _matrix(scene: Scene, streams: Mapping[int, Stream]) -> TablePart:
+def _matrix(stream_values: StreamValues, streams: Mapping[int, Stream]) -> TablePart:
     columns = [_quantities_by_row(stream) for stream in streams.values()]
     header = [f"{number} {_single_name(s)}\n{stream_route(s)}" for number, s in streams.items()]
     names = dict.fromkeys(name for own in sorted(columns, key=len, reverse=True) for name in own)
     rows = [
-        [name, *(scene.value(own[name]) if name in own else None for own in columns)]
+        [name, *(stream_values.value(own[name]) if name in own else None for own in columns)]
         for name in names
     ]
     return TablePart(["", *header], rows, _DIGITS)
@@ -88,8 +88,9 @@ def _single_name(stream: Stream) -> str:
     return names[0] if len(names) == 1 else ""
 
 
-def _contents(scene: Scene, stream: Stream) -> str:
+def _contents(stream_values: StreamValues, stream: Stream) -> str:
     figures = (
-        f"{q.name} = {format_quantity(scene.value(q), q.unit, _DIGITS)}" for q in stream.quantities
+        f"{q.name} = {format_quantity(stream_values.value(q), q.unit, _DIGITS)}"
+        for q in stream.quantities
     )
     return "; ".join(figures) or "a constant"

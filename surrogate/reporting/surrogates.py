@@ -215,7 +215,7 @@ def _evaluate_on_lines(surrogate: Surrogate, t: Array) -> Array:
     domain = function.domain
     axes, outputs = len(domain.axes), len(surrogate.outputs)
     bases = domain.from_cube(np.random.default_rng(0).random((_LINES, axes)))
-    bases[function.is_beyond(bases)] = box(surrogate.inputs)[0]
+    bases[function.is_infeasible(bases)] = box(surrogate.inputs)[0]
     points = np.broadcast_to(bases[:, None], (axes, _LINES, len(t), axes)).copy()
     for axis in range(axes):
         points[axis, :, :, axis] = np.linspace(*feasible_interval(function, bases, axis), len(t)).T

@@ -54,7 +54,7 @@ def _sweep_chapter(sweep: Sweep) -> Chapter:
         varied = [key for key in sweep.given if np.ptp(columns[key][is_solved]) > 0]
         parts += _optimum_parts(sweep, varied, np.flatnonzero(is_solved))
     parts += _non_optimal_parts(sweep)
-    shown = [*sweep.labels, *sweep.given, "status", "objective", *sweep.choices, *sweep.settings]
+    shown = [*sweep.labels, *sweep.given, "status", "objective", *sweep.choices, *sweep.decisions]
     parts.append(Collapsible("Rows", _row_table(sweep, shown, range(len(is_solved)))))
     data = {"sweep": {"columns": columns, "units": sweep.units}}
     return Chapter("Sweep", _findings(sweep, is_solved), parts, data, rank=Rank.ANSWER)
@@ -193,7 +193,7 @@ def _plots(
 
     pairs = [("objective", key) for key in x_keys]
     pairs += [
-        (name, _most_correlated(sweep, name, x_keys, rows)) for name in sweep.distinct_settings
+        (name, _most_correlated(sweep, name, x_keys, rows)) for name in sweep.distinct_decisions
     ]
     caption = "The optimum in each scenario."
     if len(x_keys) > 1:

@@ -5,8 +5,12 @@ from dataclasses import dataclass, field
 
 from surrogate._settings import parse
 from surrogate.errors import InputError
-from surrogate.generation.control_structure import controlled_variables as controls
-from surrogate.generation.control_structure.combination import positions
+from surrogate.generation.control_structure.combination import candidate_indices
+from surrogate.generation.control_structure.controlled_variables import (
+    candidate_names,
+    check_names,
+    choose_controlled_variables,
+)
 from surrogate.generation.control_structure.loss_models import loss_model
 from surrogate.generation.options import ControlOptions
 from surrogate.model.declarations import Model, engine_of
@@ -63,7 +67,7 @@ class Choice:
         InputError
             If a name is not a candidate, or there are fewer names than free inputs.
         """
-        wanted = tuple(sorted(positions(measurements, self.candidates)))
+        wanted = tuple(sorted(candidate_indices(measurements, self.candidates)))
         count = 10  # short rankings are far cheaper, so the length grows only as needed
         while True:
             ranking = [s.indices for s in select(self._model, len(wanted), best=min(count, among))]
@@ -140,9 +144,9 @@ def choose(
         "time_limit": time_limit,
     }
     options = parse(ControlOptions, given)
-    controls.check_names(engine.layout, options)
+    check_names(engine.layout, options)
     optima = scenario_optima(engine, scenarios, runner)
-    names = controls.candidate_names(engine.layout, options)
+    names = candidate_names(engine.layout, options)
     switching = [
         key for key, active in zip(scenarios, optima.active) if active != engine.nominal.active
     ]
@@ -151,12 +155,12 @@ def choose(
             f"The active set in the scenario {switching[0]!r} differs from the nominal one, so one "
             "c cannot serve both. Leave that scenario to an override, or treat it apart."
         )
-    local = engine.expand(engine.nominal.active)
+    local = engine.reduced_derivatives(engine.nominal.active)
     if not local.free:
         raise InputError(
             f"Active constraints use up all inputs of {model.name!r}: there is no c to choose."
         )
-    controlled = controls.design(engine, options, optima)
+    controlled = choose_controlled_variables(engine, options, optima)
     losses = loss_model(engine, options, optima, local, names)
     best = loss_curve(losses, time_limit=time_limit) if curve else []
     points = (Alternative("", tuple(names[k] for k in s.indices), s.loss) for s in best)

@@ -114,7 +114,7 @@ def _tune(
     """Return the layer, and the undershoot of each c as a fraction of its final change."""
     layout = engine.layout
     dae = ClosedLoopDAE(engine)
-    local = engine.expand(_active_input_bounds(engine, controlled))
+    local = engine.reduced_derivatives(_active_input_bounds(engine, controlled))
     columns = layout.columns(controlled.measurements)
     free = list(local.free)
     names = tuple(layout.inputs[i].name for i in free)

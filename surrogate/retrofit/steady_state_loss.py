@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers
+from surrogate._arrays import Array, as_floats
 from surrogate.engines.engine import Engine
 from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError, SolveError, listing, warn
 from surrogate.generation.control_structure.controlled_variables import controlled_variables
+from surrogate.generation.control_structure.setpoints import setpoint_name
 from surrogate.model.analysis import disturbance_row
 from surrogate.model.declarations import Model, engine_of
 from surrogate.sampling.runner import Runner, solve_optima
@@ -51,7 +52,9 @@ def scenario_probabilities(scenarios: Scenarios, weights: Weights) -> Array:
         raise InputError("Give the scenarios as {name: {disturbance: value}}, at least one.")
     if weights is not None and set(weights) != set(scenarios):
         raise InputError(f"Give one weight for each of the scenarios {listing(scenarios)}.")
-    values = numbers([1 if weights is None else weights[name] for name in scenarios], "The weights")
+    values = as_floats(
+        [1 if weights is None else weights[name] for name in scenarios], "The weights"
+    )
     if values.min() < 0 or not values.sum() > 0:
         raise InputError("The weights must be zero or more, and not all zero.")
     return values / values.sum()
@@ -119,7 +122,7 @@ def assess(
     optima = scenario_optima(engine, scenarios, runner)
     if not isinstance(held, ControlledVariables):
         held = held or {v.name: x for v, x in zip(layout.inputs, engine.nominal.values)}
-        setpoints = {f"{name}_sp": value for name, value in held.items()}
+        setpoints = {setpoint_name(name): value for name, value in held.items()}
         held = controlled_variables(model, controlled=list(held), setpoints=setpoints)
     surface = Surface(engine, held, runner)
     nominal = np.tile([v.value for v in held.gridded], (len(optima), 1))

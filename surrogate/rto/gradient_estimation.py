@@ -12,7 +12,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate._tolerances import ROUND_OFF
 from surrogate.errors import InputError
-from surrogate.generation.control_structure.combination import positions
+from surrogate.generation.control_structure.combination import candidate_indices
 from surrogate.rto.context import RTOContext
 from surrogate.rto.modified_problem import RTOProblem
 from surrogate.rto.records import Memory, Visit
@@ -110,7 +110,7 @@ def neighbouring_extremals(
     """Estimate the plant's Jacobian from measurements (eqs. 2.21 and 2.23, linearized at u)."""
     layout = problem.layout
     names = [v.name for v in layout.disturbances]
-    indices = positions(parameters or names, names)
+    indices = candidate_indices(parameters or names, names)
     columns = layout.columns(list(measurements))
     solution = problem.solve(u)
     assert solution.gradients is not None

@@ -47,7 +47,7 @@ class RTOProblem:
         assert layout.cost is not None
         self.columns = [layout.cost, *(signal.column for signal in layout.constraints.values())]
         self.d = disturbance_row(layout, disturbances or {})
-        self._rows = np.eye(len(upper), layout.width)
+        self._rows = np.eye(len(upper), layout.signal_count)
         self._cache: dict[bytes, tuple[Array, Array]] = {}
         self._visit_cache: dict[tuple[float, ...], Array] = {}
 
@@ -67,7 +67,7 @@ class RTOProblem:
     def solve(self, u: Array, d: Array | None = None, *, gradients: bool = True) -> Solutions:
         """Solve for the steady state at u, or raise SolveError."""
         point = np.r_[self.d if d is None else d, self.lower + self.widths * u]
-        solution = self.engine.hold(self._rows, point[None], gradients=gradients)
+        solution = self.engine.solve_at_setpoints(self._rows, point[None], gradients=gradients)
         if solution.failures[0]:
             raise SolveError(f"{self.layout.name!r} cannot be solved there: {solution.failures[0]}")
         return solution
@@ -87,7 +87,7 @@ class RTOProblem:
     def values(self, points: Array) -> Array:
         """Return the cost and constraints as (points, outputs), with NaN where the model fails."""
         rows = np.c_[np.tile(self.d, (len(points), 1)), self.lower + self.widths * points]
-        return self.engine.hold(self._rows, rows).values[:, self.columns]
+        return self.engine.solve_at_setpoints(self._rows, rows).values[:, self.columns]
 
     def values_at_visit(self, u: list[float]) -> Array:
         """Return the cost and constraints at a visited point, cached for every later iteration."""

@@ -116,7 +116,7 @@ class FlowsheetPlant:
         from surrogate.optimization.checks.recycles import Recycles
         from surrogate.optimization.flowsheet import wiring_of
 
-        units = wiring_of(flowsheet).members
+        units = wiring_of(flowsheet).units
         if unbuilt := [unit.name for unit in units if unit.surrogate is None]:
             raise InputError(
                 f"Call the flowsheet's build() first: {listing(unbuilt)} have no "

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 
 from surrogate._arrays import Array
 from surrogate._formats import Strict
-from surrogate._settings import Checked, NonNegative, Positive
+from surrogate._settings import NonNegative, OptionSet, Positive
 from surrogate.errors import unknown
 
 Fraction = Annotated[float, Field(gt=0, le=1, strict=True)]
@@ -53,7 +53,7 @@ class Observation:
 Plant = Callable[[dict[str, float]], Observation | None]
 
 
-class Settings(Checked):
+class Settings(OptionSet):
     """The optimizer's options.
 
     Lengths are fractions of the inputs' ranges, or of shorter intervals where those are very wide.

@@ -42,13 +42,13 @@ def check_size(count: int) -> None:
         raise InputError("A design needs at least one point.")
 
 
-def stretch(axes: Sequence[Variable], t: Array) -> Array:
+def from_unit_cube(axes: Sequence[Variable], t: Array) -> Array:
     """Map points from the unit cube to the axes' ranges, so that the bounds are met exactly."""
     _, lower, upper = box(axes)
     return np.clip(lower * (1 - t) + upper * t, lower, upper)
 
 
-def unit_axes(count: int) -> list[Variable]:
+def unit_cube_axes(count: int) -> list[Variable]:
     """Return the axes of the unit cube."""
     return [Variable(str(k), 0.5, 0.0, 1.0) for k in range(count)]
 
@@ -95,7 +95,7 @@ def grid(
     # Equal fractions are equal floats, so a refined grid finds the coarser one in a journal.
     levels = np.meshgrid(*(np.arange(count) / (count - 1) for count in counts), indexing="ij")
     t = np.stack(levels, axis=-1).reshape(-1, len(axes))
-    return stretch(axes, _chebyshev_spacing(t) if spacing == "chebyshev" else t)
+    return from_unit_cube(axes, _chebyshev_spacing(t) if spacing == "chebyshev" else t)
 
 
 def latin_hypercube(axes: Sequence[Variable], points: int, *, seed: int = 0) -> Array:
@@ -127,7 +127,7 @@ def latin_hypercube(axes: Sequence[Variable], points: int, *, seed: int = 0) -> 
             from pyDOE3 import lhs
         except ImportError:
             from pyDOE2 import lhs
-        return stretch(axes, lhs(len(axes), samples=points, random_state=seed))
+        return from_unit_cube(axes, lhs(len(axes), samples=points, random_state=seed))
 
 
 def sobol(axes: Sequence[Variable], points: int, *, seed: int = 0, skip: int = 0) -> Array:
@@ -161,19 +161,19 @@ def sobol(axes: Sequence[Variable], points: int, *, seed: int = 0, skip: int = 0
     check_size(points)
     power = math.ceil(math.log2(points + skip))
     t = qmc.Sobol(len(axes), seed=seed).random_base2(power)[skip : skip + points]
-    return stretch(axes, _chebyshev_spacing(t))
+    return from_unit_cube(axes, _chebyshev_spacing(t))
 
 
 def uniform(axes: Sequence[Variable], points: int, random: np.random.Generator) -> Array:
     """Return independent, uniformly distributed random points."""
-    return stretch(axes, random.random((points, len(axes))))
+    return from_unit_cube(axes, random.random((points, len(axes))))
 
 
 def corners(axes: Sequence[Variable], max_count: int, random: np.random.Generator) -> Array:
     """Return all corners of the box, or `max_count` of them drawn at random."""
     count = len(axes)
     if 2**count <= max_count:
-        return stretch(axes, (np.arange(2**count)[:, None] >> np.arange(count)[::-1]) & 1)
+        return from_unit_cube(axes, (np.arange(2**count)[:, None] >> np.arange(count)[::-1]) & 1)
     # Enough draws for `max_count` to be left once the repeats are gone.
     drawn = np.unique(random.integers(0, 2, (4 * max_count, count)), axis=0)
-    return stretch(axes, random.permutation(drawn)[:max_count])
+    return from_unit_cube(axes, random.permutation(drawn)[:max_count])

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._moved import renamed_attributes
 from surrogate.engines.layout import Variable, box
 
 
@@ -22,6 +23,7 @@ class AffineTransform:
     offset: tuple[float, ...]
 
 
+@renamed_attributes(slant="transform")
 @dataclass(frozen=True)
 class Domain:
     """The region of a surrogate's inputs, mapped to the unit cube on which fits and designs work.
@@ -31,7 +33,7 @@ class Domain:
     """
 
     axes: Sequence[Variable]
-    slant: AffineTransform | None = None
+    transform: AffineTransform | None = None
     logarithmic: tuple[str, ...] = ()
 
     @cached_property
@@ -50,17 +52,17 @@ class Domain:
 
     @cached_property
     def matrix(self) -> Array:
-        return np.eye(len(self.axes)) if self.slant is None else np.array(self.slant.matrix)
+        return np.eye(len(self.axes)) if self.transform is None else np.array(self.transform.matrix)
 
     def to_cube(self, x: Array) -> Array:
         """Map inputs x to coordinates t on the unit cube."""
         scaled = (self._log(x) - self.lower) / self.widths
-        return scaled if self.slant is None else self.slant.offset + scaled @ self.matrix
+        return scaled if self.transform is None else self.transform.offset + scaled @ self.matrix
 
     def from_cube(self, t: Array) -> Array:
         """Map cube coordinates t to inputs, clipped to the bounds, which a corner may exceed."""
-        if self.slant is not None:
-            t = np.linalg.solve(self.matrix.T, (t - self.slant.offset).T).T
+        if self.transform is not None:
+            t = np.linalg.solve(self.matrix.T, (t - self.transform.offset).T).T
         _, lower, upper = box(self.axes)
         return np.clip(self._exp(self.lower * (1 - t) + self._log(upper) * t), lower, upper)
 
@@ -89,9 +91,9 @@ class Domain:
     def cube_gradients(self, x: Array, gradients: Array) -> Array:
         """Convert gradients in x to gradients on the cube: the inverse of `input_gradients`."""
         scaled = gradients * self._scale_factors(x)[:, None]
-        return scaled if self.slant is None else scaled @ np.linalg.inv(self.matrix).T
+        return scaled if self.transform is None else scaled @ np.linalg.inv(self.matrix).T
 
-    def reach(self, x: Array, axis: int) -> tuple[Array, Array]:
+    def axis_interval(self, x: Array, axis: int) -> tuple[Array, Array]:
         """Return the interval of one input inside the domain, with the others fixed at each x."""
         t, dt_dx = self.to_cube(x), self.matrix[axis] / self.widths[axis]
         moving = dt_dx != 0

@@ -14,12 +14,11 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate._tolerances import SAME_POINT
 from surrogate.engines.engine import Engine
-from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.execution.processes import finish_or_stop
 from surrogate.engines.solutions import Solutions
-from surrogate.engines.user_modules import Contents, ModuleSource, own_sources
+from surrogate.engines.user_modules import ModuleRecorder, ModuleSource, own_sources
 from surrogate.errors import InputError, SolveError, warn
-from surrogate.numerics.evaluation import exclusive
+from surrogate.numerics.evaluation import casadi_lock
 from surrogate.sampling.worker_imports import match_imports
 
 _CONNECT_SECONDS = 10
@@ -33,11 +32,7 @@ def solve_task(engine: Engine, rows: Array | None, points: Array, gradients: boo
     """Solve one chunk with `rows` of signals at their setpoints, or optimize if `rows` is None."""
     if rows is None:
         return engine.optimize(points, gradients=gradients)
-    return engine.hold(rows, points, gradients=gradients)
-
-
-def _can_run_in_parallel(engine: Engine) -> bool:
-    return engine.runs_side_by_side() if isinstance(engine, BlackBoxEngine) else engine.parallel
+    return engine.solve_at_setpoints(rows, points, gradients=gradients)
 
 
 class ThreadExecutor:
@@ -48,7 +43,7 @@ class ThreadExecutor:
 
     def run(self, engine: Engine, tasks: Sequence[ChunkTask]) -> ChunkResults:
         """Yield each task's index and result, in the order of completion."""
-        if self._workers == 1 or len(tasks) == 1 or not _can_run_in_parallel(engine):
+        if self._workers == 1 or len(tasks) == 1 or not engine.can_run_concurrently():
             yield from ((k, solve_task(engine, *task)) for k, task in enumerate(tasks))
             return
         with futures.ThreadPoolExecutor(self._workers) as pool:
@@ -91,7 +86,7 @@ class DaskExecutor:
         payload = _serialize(engine)
         # A task, not scattered data, so that the scheduler can send it again if a worker is lost.
         shipped = client.submit(bytes, payload, pure=False)
-        sources = own_sources(Contents(engine).modules)
+        sources = own_sources(ModuleRecorder(engine).modules)
         token = hashlib.sha256(payload + b"".join(s.digest for s in sources.values())).hexdigest()
         waiting = enumerate(tasks)
         pending, indices = as_completed(loop=client.loop), dict[Any, int]()
@@ -164,7 +159,7 @@ def _solve_remotely(
     token: str, payload: bytes, sources: dict[str, ModuleSource], *task: Any
 ) -> Solutions:
     """Solve a task on a Dask worker, which sets each model up only once."""
-    with _ENGINES_LOCK, exclusive():
+    with _ENGINES_LOCK, casadi_lock():
         match_imports(sources)
         if token not in _ENGINES:
             engine, nominal = _deserialize(payload)

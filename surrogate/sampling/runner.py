@@ -127,7 +127,10 @@ class Runner:
         self.reused += done
         _log.debug("%s: %d points to solve, %d recorded", label, len(new), done)
         self._progress(label, done, len(points))
-        chunks = [new[first : first + engine.chunk] for first in range(0, len(new), engine.chunk)]
+        chunks = [
+            new[first : first + engine.chunk_size]
+            for first in range(0, len(new), engine.chunk_size)
+        ]
         tasks = [(rows, points[chunk], gradients) for chunk in chunks]
         with closing(self._executor.run(engine, tasks)) as finished:
             for k, solutions in finished if tasks else ():
@@ -154,7 +157,7 @@ def prepare(runner: Runner, engine: Engine) -> None:
 
 def unit_solver_of(runner: Runner, engine: Engine) -> UnitSolver:
     """Return a solver for single points, which records a simulator's runs in the journal."""
-    return engine.explorer(None if runner._journal is None else memory_of(runner._journal))
+    return engine.unit_solver(None if runner._journal is None else memory_of(runner._journal))
 
 
 def count_solves(runner: Runner) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers
+from surrogate._arrays import Array, as_floats
 from surrogate.engines.layout import Layout, Variable, box
 from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError, SolveError, explained_algebra, listing
@@ -161,11 +161,11 @@ def sample(
     ((3, 1), {'converged'})
     """
     surface = Surface(engine_of(model), controlled, runner)
-    points = numbers(points, "The points")
+    points = as_floats(points, "The points")
     if points.ndim != 2 or points.shape[1] != len(surface.axes):
         names = listing(axis.name for axis in surface.axes)
         raise InputError(f"The points have shape {points.shape}; they need the columns {names}.")
-    return label(surface, surface.solve(points, "sampling", gradients=gradients))
+    return as_samples(surface, surface.solve(points, "sampling", gradients=gradients))
 
 
 def axes(model: Model, controlled: ControlledVariables) -> tuple[Variable, ...]:
@@ -205,7 +205,7 @@ def contents_of(samples: Samples) -> SampleContents:
     return SampleContents(samples._layout, samples._solutions, samples._violated)
 
 
-def label(surface: Surface, solutions: Solutions) -> Samples:
+def as_samples(surface: Surface, solutions: Solutions) -> Samples:
     """Return the solutions as Samples, marked with the limits that each point violates."""
     violated = surface.engine.violations(solutions.values)
     return Samples(surface.axes, surface.controlled, surface.layout, solutions, violated)
@@ -217,7 +217,7 @@ def subset(samples: Samples, rows: Array) -> Samples:
     return Samples(samples.axes, samples.controlled, samples._layout, solutions, violated)
 
 
-def locate(axes: Sequence[Variable], points: Array, marked: Array) -> str:
+def describe_location(axes: Sequence[Variable], points: Array, marked: Array) -> str:
     """Describe where the marked points lie, by the axes on which they are all on one side."""
     _, lower, upper = box(axes)
     scaled = (points[marked] - lower) / (upper - lower)
@@ -244,7 +244,7 @@ def describe_failures(samples: Samples) -> str:
     failed = ~samples._solutions.solved
     return (
         f"{failed.sum()} of {len(samples)} samples of {samples._layout.name!r} failed. They lie "
-        f"{locate(samples.axes, samples.points, failed)}. At the first, "
+        f"{describe_location(samples.axes, samples.points, failed)}. At the first, "
         f"{samples.reasons[int(failed.argmax())]}."
     )
 
@@ -256,8 +256,8 @@ def describe_unstable(samples: Samples) -> str | None:
     return (
         f"{unstable.sum()} of {np.isfinite(samples.growth_rates).sum()} samples of "
         f"{samples._layout.name!r} that were checked are open-loop unstable. They lie "
-        f"{locate(samples.axes, samples.points, unstable)}. There the inputs cannot simply be set: "
-        "they need feedback."
+        f"{describe_location(samples.axes, samples.points, unstable)}. There the inputs cannot "
+        "simply be set: they need feedback."
     )
 
 
@@ -268,6 +268,7 @@ def describe_infeasible(samples: Samples) -> str:
     return (
         f"{violated.any(axis=1).sum()} of {len(samples)} samples of {samples._layout.name!r} are "
         f"infeasible: they violate {listing(names)}. They lie "
-        f"{locate(samples.axes, samples.points, np.any(violated, axis=1))}. They are fitted, and "
-        "the Pyomo block carries these limits, so an optimizer stays out of that region."
+        f"{describe_location(samples.axes, samples.points, np.any(violated, axis=1))}. They are "
+        "fitted, and the Pyomo block carries these limits, so an optimizer stays out of that "
+        "region."
     )

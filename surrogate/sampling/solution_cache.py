@@ -8,10 +8,14 @@ from scipy.spatial import KDTree
 
 from surrogate._arrays import Array, positive_or
 from surrogate._tolerances import SOLVE_ACCURACY
-from surrogate.engines.engine import Engine, Memory
+from surrogate.engines.engine import Engine, StoreFactory
 from surrogate.engines.equations.engine import EquationEngine
-from surrogate.engines.equations.solution_check import SolutionCheck, calls_outside, family_of
-from surrogate.engines.simulators.derivatives.noise_estimation import SAME_WITHIN
+from surrogate.engines.equations.solution_check import (
+    SolutionCheck,
+    equations_fingerprint,
+    has_external_calls,
+)
+from surrogate.engines.simulators.derivatives.noise_estimation import REPEATABILITY_MARGIN
 from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.execution.outcomes import RunError
 from surrogate.engines.simulators.fingerprint.imported_modules import indirect_digest
@@ -57,8 +61,8 @@ class _EquationCache(SolutionCache):
 
     def __init__(self, journal: Journal, engine: EquationEngine) -> None:
         super().__init__(journal, engine)
-        self._family = _digest(family_of(engine.equations))
-        self._calls_outside = calls_outside(engine.equations)
+        self._family = _digest(equations_fingerprint(engine.equations))
+        self._calls_outside = has_external_calls(engine.equations)
         self._requested: set[bytes] = set()
 
     def find(
@@ -76,7 +80,7 @@ class _EquationCache(SolutionCache):
         # A run's problems do not reuse each other's solves, or results would depend on their order.
         skipped = self._requested - {own} if self._calls_outside else self._requested
         check, point_scales = SolutionCheck(engine), _coordinate_scales(engine, rows)
-        shape = points.shape[1], engine.layout.width
+        shape = points.shape[1], engine.layout.signal_count
         for problem, chunk, stored in self._journal.candidates(self._family, shape, gradients):
             if problem in skipped or not len(_match(points, missing, stored, point_scales)[0]):
                 continue
@@ -107,7 +111,7 @@ class _SimulatorCache(SolutionCache):
 
     def __init__(self, journal: Journal, engine: BlackBoxEngine) -> None:
         super().__init__(journal, engine)
-        self._has_imports = bool(indirect_digest(engine.probe.simulator))
+        self._has_imports = bool(indirect_digest(engine.simulator.uncached))
 
     def find(
         self, engine: Engine, rows: Array | None, points: Array, gradients: bool
@@ -121,7 +125,7 @@ class _SimulatorCache(SolutionCache):
         return super().find(engine, rows, points, gradients)
 
 
-def memory_of(journal: Journal) -> Memory:
+def memory_of(journal: Journal) -> StoreFactory:
     """Return a function that opens the journal's cache of single runs for a simulator's key."""
     return lambda key: JournaledRuns(journal, _digest(key))
 
@@ -160,13 +164,15 @@ def _match(
 
 def _runs_agree(engine: BlackBoxEngine, values: Array) -> bool:
     """Return True if the simulator reproduces the rows in which any value is lowest or highest."""
-    variables = len(engine.probe.start)
+    variables = len(engine.simulator.start)
     # The last of the highest, so that a grid's far corner is among them.
     extremes = {*values.argmin(axis=0), *(len(values) - 1 - values[::-1].argmax(axis=0))}
     for row in values[sorted(extremes)]:
-        allowed = SAME_WITHIN * engine.accuracy * np.maximum(engine.nominal.scales, np.abs(row))
+        allowed = (
+            REPEATABILITY_MARGIN * engine.accuracy * np.maximum(engine.nominal.scales, np.abs(row))
+        )
         try:
-            if (np.abs(engine.probe.run(row[:variables]) - row) > allowed).any():
+            if (np.abs(engine.simulator.run(row[:variables]) - row) > allowed).any():
                 return False
         except RunError:  # perhaps a sporadic failure, which shows no change
             continue

@@ -18,7 +18,8 @@ class Surface:
     """The response that a surrogate approximates (Straus and Skogestad, eq. 8 or 34).
 
     Each of the `rows` combines signals, and is kept at its value in `targets`: first the rows of H,
-    then the active constraints in `held`. If `optimal` is True, every point is optimized instead.
+    then the active constraints in `active_set`. If `is_optimal` is True, every point is optimized
+    instead.
     """
 
     def __init__(
@@ -35,10 +36,10 @@ class Surface:
         varied = [i for i, v in enumerate(layout.disturbances) if v.name not in constants]
         self.axes = (*(layout.disturbances[i] for i in varied), *controlled.gridded)
         self.responses = [signal.column for signal in layout.responses.values()]
-        self.optimal = controlled.method == "optimal"
-        self.held = layout.limit_indices(controlled.held)
-        held = list(self.held)
-        limit_rows = 1.0 * (layout.limit_columns[held, None] == np.arange(layout.width))
+        self.is_optimal = controlled.method == "optimal"
+        self.active_set = layout.limit_indices(controlled.held)
+        held = list(self.active_set)
+        limit_rows = 1.0 * (layout.limit_columns[held, None] == np.arange(layout.signal_count))
         self.rows = np.vstack([layout.combine(controlled.H, controlled.measurements), limit_rows])
         self.targets = np.r_[box(controlled.setpoints)[0], layout.limit_bounds[held]]
         self.gridded = [i for i, v in enumerate(controlled.setpoints) if v in controlled.gridded]
@@ -68,7 +69,7 @@ class Surface:
 
     def solve(self, points: Array, label: str, *, gradients: bool = False) -> Solutions:
         """Solve the model at points on the axes. `label` names the work in progress reports."""
-        if self.optimal:
+        if self.is_optimal:
             return self.optima(points, label, gradients=gradients)
         return self.restrict_to_axes(
             self.solve_expanded(self.expand_points(points), label, gradients=gradients)
@@ -89,9 +90,9 @@ class Surface:
     def branch_ends(self, failed: Array) -> list[BranchEnd | None]:
         """Return where and why the branch from the nominal point to each failed point ends."""
         origin = box(self.axes)[0]
-        if self.optimal:
-            return self.engine.endings(None, origin, failed)
-        return self.engine.endings(
+        if self.is_optimal:
+            return self.engine.branch_ends(None, origin, failed)
+        return self.engine.branch_ends(
             self.rows, self.expand_points(origin[None])[0], self.expand_points(failed)
         )
 
@@ -128,7 +129,9 @@ class Surface:
         solved = self.optima_within_ranges(optima)
         if not self.has_user_ranges or len(self.gridded) == len(self.controlled.setpoints):
             return solved
-        return solved.take(np.array([set(a) <= set(self.held) for a in solved.active], dtype=bool))
+        return solved.take(
+            np.array([set(a) <= set(self.active_set) for a in solved.active], dtype=bool)
+        )
 
     def matching_points(self, optima: Solutions) -> Array:
         """Return the point of the surface that corresponds to each optimum.

@@ -46,7 +46,7 @@ def block_rankings(
     return rankings
 
 
-def assemble(model: LossModel, selections: Sequence[Selection]) -> Array:
+def block_diagonal_H(model: LossModel, selections: Sequence[Selection]) -> Array:
     """Return the block-diagonal H whose row i is the one row of `selections[i]`."""
     H = np.zeros(model.Gy.T.shape)
     for row, block in zip(H, selections):
@@ -118,7 +118,7 @@ def select_blocks(
         time_limit=time_limit,
     )
     best_blocks = [ranking[0] for ranking in rankings]
-    H = assemble(model, best_blocks)
+    H = block_diagonal_H(model, best_blocks)
     proven = False
     if joint:
         pools = [sorted(set(block) - set(forbidden)) for block in candidates]
@@ -126,11 +126,11 @@ def select_blocks(
             model, pools, sizes, criterion=criterion, forced=set(forced), deadline=stop
         )
         H, proven = search.run(H, np.concatenate([selection.indices for selection in best_blocks]))
-    H = unit_rows(H)
+    H = normalize_rows(H)
     used = np.flatnonzero(H.any(axis=0))
     return Selection(tuple(used.tolist()), H[:, used], loss(model, H, criterion=criterion), proven)
 
 
-def unit_rows(H: Array) -> Array:
+def normalize_rows(H: Array) -> Array:
     """Return H with each row divided by its coefficient of largest magnitude."""
     return H / H[np.arange(len(H)), np.abs(H).argmax(axis=1)][:, None]

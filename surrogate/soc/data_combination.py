@@ -5,13 +5,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from surrogate._arrays import Array, like, positive_or, table_columns
+from surrogate._arrays import Array, positive_or, table_columns, table_like
 from surrogate._files import PathLike
 from surrogate._formats import Strict, load_json, require, save_json
 from surrogate._tolerances import ROUND_OFF
 from surrogate.errors import InputError, listing, warn
 from surrogate.soc.controlled import formula
-from surrogate.tables.table import ready_rows
+from surrogate.tables.table import prepare_rows
 
 KIND, VERSION = "combination", 2  # version 2 adds the units, and is written only if there are any
 MAX_ANGLE = 10.0  # degrees; if the bootstrap rotates H further, the data do not determine it
@@ -111,7 +111,7 @@ class DataCombination:
         InputError
             If a column is missing or not numeric, or its unit cannot be converted.
         """
-        table = ready_rows(table, {name: self.units.get(name, "") for name in self.measurements})
+        table = prepare_rows(table, {name: self.units.get(name, "") for name in self.measurements})
         y = table_columns(table, self.measurements)
         margin = _RANGE_MARGIN * np.ptp(self.ranges, axis=0)
         outside = (y < self.ranges[0] - margin) | (y > self.ranges[1] + margin)
@@ -126,7 +126,7 @@ class DataCombination:
         columns |= {f"c{i + 1} - setpoint": column for i, column in enumerate(errors.T)}
         if self.curvature is not None:
             columns["loss"] = 0.5 * np.sum(errors @ self.curvature * errors, axis=1)
-        return like(table, columns)
+        return table_like(table, columns)
 
     def save(self, path: PathLike) -> None:
         """Write a JSON file that `load_combination` reads.

@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers, positive_or
+from surrogate._arrays import Array, as_floats, positive_or
 from surrogate._tolerances import EVALUATION_ERROR, ROUND_OFF
 from surrogate.errors import InputError, unknown
 
@@ -49,7 +49,7 @@ class LossModel:
     def _convert_and_check(self, **shapes: tuple[int, ...]) -> None:
         """Convert the named fields to arrays of the given shapes, and check Juu and Wn."""
         for name, shape in shapes.items():
-            value = numbers(getattr(self, name), name)
+            value = as_floats(getattr(self, name), name)
             if len(shape) == 1 and value.ndim == 0:
                 value = np.full(shape, value)
             elif value.ndim < 2 and value.size == np.prod(shape) and min(shape) <= 1:
@@ -72,7 +72,7 @@ class LossModel:
         object.__setattr__(self, "Juu", (self.Juu + self.Juu.T) / 2)
 
     def _dimensions(self) -> tuple[int, int]:
-        Gy = numbers(self.Gy, "Gy")
+        Gy = as_floats(self.Gy, "Gy")
         if Gy.ndim not in (1, 2) or not Gy.size:
             raise InputError("Gy must have a row for each measurement and a column for each input.")
         return len(Gy), Gy.size // len(Gy)
@@ -116,7 +116,7 @@ class LocalModel(LossModel):
 
     def __post_init__(self) -> None:
         ny, nu = self._dimensions()
-        nd = numbers(self.Gyd, "Gyd").size // ny
+        nd = as_floats(self.Gyd, "Gyd").size // ny
         self._convert_and_check(
             Gy=(ny, nu), Gyd=(ny, nd), Juu=(nu, nu), Jud=(nu, nd), Wd=(nd,), Wn=(ny,)
         )
@@ -164,7 +164,7 @@ class GlobalModel(LossModel):
 
     def __post_init__(self) -> None:
         ny, nu = self._dimensions()
-        count = len(np.atleast_1d(numbers(self.optima, "optima")))
+        count = len(np.atleast_1d(as_floats(self.optima, "optima")))
         self._convert_and_check(
             Gy=(ny, nu), Juu=(nu, nu), optima=(count, ny), Wn=(ny,), weights=(count,)
         )
@@ -252,7 +252,7 @@ def loss(model: LossModel, H: Array, *, criterion: Criterion = "average") -> flo
     (1.01, 0.05)
     """
     check_criterion(criterion)
-    H = np.atleast_2d(numbers(H, "H"))
+    H = np.atleast_2d(as_floats(H, "H"))
     if H.shape != model.Gy.T.shape:
         raise InputError(
             f"H has shape {H.shape}; it must be {model.Gy.T.shape}, with zeros for unused "

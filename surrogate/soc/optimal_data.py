@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers, table_columns
+from surrogate._arrays import Array, as_floats, table_columns
 from surrogate.errors import InputError, warn
 from surrogate.soc.data_combination import (
     MAX_ANGLE,
@@ -151,7 +151,7 @@ def _combination_count(count: int | None, Gy: Array | None, measurements: int) -
 
 def as_gain_matrix(gains: Array, count: int) -> Array:
     """Return `gains` as a matrix with a row for each of `count` measurements."""
-    Gy = numbers(gains, "The gains")
+    Gy = as_floats(gains, "The gains")
     if Gy.ndim not in (1, 2) or len(Gy) != count or not Gy.size:
         raise InputError(f"The gains need a row for each of {count} measurements, not {Gy.shape}.")
     return Gy.reshape(count, -1)

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers
+from surrogate._arrays import Array, as_floats
 from surrogate.errors import InputError, SolveError, unknown, warn
 from surrogate.soc.branch_and_bound import branch_and_bound
 from surrogate.soc.losses import Criterion, LossModel, check_criterion, exact_local, restrict
@@ -212,8 +212,8 @@ def _side_constraints(
     if (prices is None) != (budget is None):
         raise InputError("Give prices and budget together.")
     if budget is not None:
-        rows.append(numbers(prices, "prices"))
+        rows.append(as_floats(prices, "prices"))
         upper_bounds.append(budget)
         if rows[-1].shape != (count,):
             raise InputError(f"prices must have one number for each of {count} measurements.")
-    return np.array(rows).reshape(-1, count), numbers(upper_bounds, "The budget and group sizes")
+    return np.array(rows).reshape(-1, count), as_floats(upper_bounds, "The budget and group sizes")

@@ -9,7 +9,7 @@ Resampling cannot show that, so these checks look for it. Each returns a warning
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from surrogate._arrays import Array, numbers, positive_or
+from surrogate._arrays import Array, as_floats, positive_or
 from surrogate.errors import InputError
 
 _MAX_HESSIAN_RATIO = 1.5  # in either direction; the estimated loss is off by its square
@@ -20,7 +20,7 @@ _MAX_UNEXCITED_FRACTION = 0.1  # of the gains, which step tests measure only rou
 
 def as_hessian(Juu: Array, inputs: int) -> Array:
     """Return Juu as a symmetric matrix with a row for each input."""
-    values = numbers(Juu, "Juu")
+    values = as_floats(Juu, "Juu")
     if values.size != inputs**2:
         raise InputError(
             f"Juu must have the shape {(inputs, inputs)}, like the inputs in the gains."

@@ -163,7 +163,7 @@ class TableBody:
         units = [self.units.get(column, "") for column in columns.values()]
         first_lines = dict(reversed(list(zip(rows, self.lines[is_text_row].tolist()))))
         for row, line in first_lines.items():
-            named = Header.match(row, list(columns)).places
+            named = Header.match(row, list(columns)).indices
             is_header = 2 * len(named) >= len(columns) and len(set(row)) == len(row)
             other_names = is_header and [clean_cell(cell).casefold() for cell in row] != own
             unit_row = read_units(row) if self.units else None

@@ -32,7 +32,7 @@ class OpenedTable:
     note: str = ""
 
 
-def open_source(
+def open_table(
     content: bytes, name: str, wanted: Sequence[str], sheet: str | None, encoding: str | None
 ) -> OpenedTable:
     """Open a file's content as text or as a workbook, at the row that best matches `wanted`."""
@@ -60,7 +60,7 @@ def _open_text(
             except InputError:
                 continue
             candidates.append(OpenedTable(header, rows, delimiter, note))
-        if any(len(candidate.header.places) == len(wanted) for candidate in candidates):
+        if any(len(candidate.header.indices) == len(wanted) for candidate in candidates):
             break
     if not candidates:
         raise InputError(f"{name} is not a table that can be read. Save it as CSV or xlsx.")
@@ -74,7 +74,7 @@ def _format_score(source: OpenedTable) -> tuple[int, bool, bool]:
     whole.
     """
     several = len(source.header.cells) > 1 and source.delimiter != " "
-    return len(source.header.places), several, not several and source.delimiter == ";"
+    return len(source.header.indices), several, not several and source.delimiter == ";"
 
 
 def _encodings(content: bytes, name: str, given: str | None) -> list[str]:
@@ -170,15 +170,15 @@ def _find_header(rows: Rows, wanted: Sequence[str]) -> tuple[Header, Rows]:
     below: list[tuple[int, Sequence[str]]] = []
     for line, row in itertools.islice(rows, _HEAD_ROWS):
         header = Header.match(row, wanted)
-        names_more = len(header.places) > len(best.places)
+        names_more = len(header.indices) > len(best.indices)
         # While no row names any, the widest is kept, for the message that lists the columns.
-        is_wider = not best.places and len(row) > len(best.cells)
+        is_wider = not best.indices and len(row) > len(best.cells)
         if names_more or is_wider:
             best = header
             below = []
         else:
             below.append((line, row))
-        if len(best.places) == len(wanted):
+        if len(best.indices) == len(wanted):
             break
     return best, itertools.chain(below, rows)
 
@@ -188,8 +188,8 @@ def _open_workbook(
 ) -> OpenedTable:
     sheets = workbooks.sheets(content, name, sheet)
     tables = {title: OpenedTable(*_find_header(rows, wanted)) for title, rows in sheets}
-    most = max(len(source.header.places) for source in tables.values())
-    fitting = [title for title, source in tables.items() if len(source.header.places) == most]
+    most = max(len(source.header.indices) for source in tables.values())
+    fitting = [title for title, source in tables.items() if len(source.header.indices) == most]
     if len(fitting) > 1 and most:
         raise InputError(
             f"The sheets {listing(fitting)} of {name} all have these columns. Name one."

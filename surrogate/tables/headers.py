@@ -22,10 +22,10 @@ def _loose_spelling(name: str) -> str:
 
 @dataclass(frozen=True)
 class Header:
-    """A header row. For each wanted name, `places` has the indices of its best matches."""
+    """A header row. For each wanted name, `indices` has the indices of its best matches."""
 
     cells: list[str]
-    places: dict[str, list[int]]
+    indices: dict[str, list[int]]
 
     @staticmethod
     def match(row: Sequence[str], wanted: Sequence[str]) -> "Header":
@@ -51,8 +51,8 @@ class Header:
 
     def columns(self, source: str) -> dict[str, int]:
         """Return the column of each matched name, and refuse a match that is ambiguous."""
-        for name, indices in self.places.items():
-            rivals = [other for other, theirs in self.places.items() if theirs == indices]
+        for name, indices in self.indices.items():
+            rivals = [other for other, theirs in self.indices.items() if theirs == indices]
             if len(indices) > 1:
                 numbers = " and ".join(str(i + 1) for i in indices)
                 raise InputError(f"{source} has {name!r} in columns {numbers}. Rename all but one.")
@@ -61,11 +61,11 @@ class Header:
                     f"In {source}, {listing(rivals)} all match the column "
                     f"{self.cells[indices[0]]!r}. Give each its own column, spelt exactly."
                 )
-        return {name: indices[0] for name, indices in self.places.items()}
+        return {name: indices[0] for name, indices in self.indices.items()}
 
     def unit(self, name: str) -> str:
         """Return the unit in brackets after the name, as in "T (K)", or an empty string."""
-        cell = self.cells[self.places[name][0]]
+        cell = self.cells[self.indices[name][0]]
         parts = _WITH_UNIT.fullmatch(cell)
         if not parts or _loose_spelling(cell) == _loose_spelling(
             name

@@ -13,7 +13,7 @@ from surrogate.tables import status as statuses
 from surrogate.tables.body import TableBody
 from surrogate.tables.headers import Header
 from surrogate.tables.table import Table, describe_dropped
-from surrogate.tables.units_of_measure import is_same, is_unit
+from surrogate.tables.units_of_measure import is_same_unit, is_unit
 
 MAX_BYTES = 2_000_000_000
 _MAX_NAME_PIECES = 6  # into which commas may cut one name
@@ -95,7 +95,7 @@ def read_table(
     if status is not None:
         required.append(status)
     wanted = list(dict.fromkeys([*required, *optional]))
-    source = format_detection.open_source(read_bytes(path), name, wanted, sheet, encoding)
+    source = format_detection.open_table(read_bytes(path), name, wanted, sheet, encoding)
     header = source.header
     indices = _column_indices(header, name, required=required, wanted=wanted)
     numeric = {key: indices[key] for key in dict.fromkeys([*columns, *optional]) if key in indices}
@@ -150,7 +150,7 @@ def _column_indices(
 def _unit(header: Header, key: str, below: str, name: str) -> str:
     """Return a column's unit, from the row `below` the header or from the column's name."""
     beside = header.unit(key)
-    if below and is_unit(beside) and not is_same(beside, below):
+    if below and is_unit(beside) and not is_same_unit(beside, below):
         raise InputError(
             f"In {name}, {key!r} has the unit {beside} in its name and {below} below it. Remove "
             "the wrong one."
@@ -192,14 +192,14 @@ def rejoin_names(
         return [(count, comma.join(pieces[:count])) for count in counts for comma in (",", ", ")]
 
     wanted = {key for pieces in lists for i in range(len(pieces)) for _, key in joins(pieces[i:])}
-    source = format_detection.open_source(
+    source = format_detection.open_table(
         read_bytes(path), str(path), sorted(wanted), sheet, encoding
     )
 
     def rejoin(pieces: Sequence[str]) -> list[str]:
         if not pieces:
             return []
-        present = (join for join in joins(pieces) if join[1] in source.header.places)
+        present = (join for join in joins(pieces) if join[1] in source.header.indices)
         count, key = next(present, (1, pieces[0]))
         return [key, *rejoin(pieces[count:])]
 

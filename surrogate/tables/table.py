@@ -118,7 +118,7 @@ def _float(cell: Any) -> float:
         return np.nan
 
 
-def ready_rows(data: Any, units: Mapping[str, str]) -> Any:
+def prepare_rows(data: Any, units: Mapping[str, str]) -> Any:
     """Prepare rows for the evaluation of a function whose arguments have these `units`, by name.
 
     A Table is converted to those units. A DataFrame loses the rows that lack a number, as a file

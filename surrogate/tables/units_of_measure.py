@@ -57,7 +57,7 @@ def convert(values: Array, given: str, wanted: str, name: str) -> Array:
     return values * (source.factor / target.factor) + (source.zero - target.zero) / target.factor
 
 
-def is_same(first: str, second: str) -> bool:
+def is_same_unit(first: str, second: str) -> bool:
     """Return True if two spellings mean the same unit of measure."""
     return _parse(first) == _parse(second)
 

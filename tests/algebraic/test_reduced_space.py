@@ -11,7 +11,7 @@ from surrogate.algebraic.formulation.derivatives import call_of
 from surrogate.algebraic.solvers import reduced_space
 from surrogate.fitting.surrogate import function_of
 from surrogate.numerics.nlp.composite import compose
-from surrogate.numerics.nlp.problem import Functions
+from surrogate.numerics.nlp.problem import NLPFunctions
 
 
 def hill():
@@ -41,7 +41,7 @@ def test_a_call_has_the_derivatives_of_its_expression(surrogate):
         return x, y[0] * x[1] * p[0], ca.vertcat(y[1] ** 2 - x[1], y[0] * y[1] * p[1])
 
     ours = compose(*program(call.results), p=p, calls=[call])
-    plain = Functions(*program(function.symbolic(arguments)), p=p)
+    plain = NLPFunctions(*program(function.symbolic(arguments)), p=p)
     at, weights = ([0.8, 1.3, 1.1], [0.7, 0.9]), [0.3, -0.6]
     for name, more in {
         "objective": (), "rows": (), "gradient": (), "jacobian": (), "sensitivity": (weights,),

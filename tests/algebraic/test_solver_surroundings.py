@@ -117,7 +117,7 @@ def test_a_time_limit_is_not_called_infeasible(limit):
 
 def test_the_best_point_at_the_node_limit_is_loaded_and_not_called_optimal(monkeypatch):
     monkeypatch.setitem(bonmin._OPTIONS, "node_limit", 2)
-    monkeypatch.setattr("surrogate.numerics.nlp.minlp._MOST_TRIALS", 2)
+    monkeypatch.setattr("surrogate.numerics.nlp.minlp._MAX_TRIALS", 2)
     with pytest.warns(SurrogateWarning, match="nodes.*feasible"):
         assert ending(m := market_split(has_slack=True)) == "maxIterations"
     assert {v.value for v in m.on.values()} == {0, 1}

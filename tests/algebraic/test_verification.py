@@ -67,10 +67,10 @@ def test_a_sweep_fails_just_the_rows_that_violate_a_dropped_constraint(monkeypat
     m = plant()
     m.cap = pyo.Constraint(expr=m.unit.u <= 0.8)  # the optimal u is log(4 / d) / 2
     sheet = Flowsheet.from_pyomo(m, disturbances={"d": (m.d, (0.5, 2))})
-    found = translation.active_constraints
+    found = translation.enabled_constraints
     monkeypatch.setattr(
         translation,
-        "active_constraints",
+        "enabled_constraints",
         lambda *given: [row for row in found(*given) if row.local_name != "cap"],
     )
     d = np.random.default_rng(0).permutation(np.linspace(0.5, 2, 40))

@@ -78,14 +78,14 @@ def one_input(function, guess=1.0):
 
 @pytest.mark.parametrize("interval", np.geomspace(1e-5, 0.1, 25).tolist())
 def test_rounding_is_seen_as_noise_whatever_its_interval(interval):
-    simulator = engine_of(one_input(lambda u: 0.3 * u + interval * round(u / interval))).probe
+    simulator = engine_of(one_input(lambda u: 0.3 * u + interval * round(u / interval))).simulator
     assert 0.3 < estimate_noise(simulator, simulator.start)[1] / (interval / math.sqrt(12)) < 2
 
 
 @pytest.mark.parametrize("at", [1.03, 1.1, 1.17])
 @pytest.mark.parametrize("shape", [abs, lambda t: max(t, 0), lambda t: t**6, lambda t: t > 0])
 def test_a_kink_or_a_jump_nearby_is_no_noise(shape, at):
-    simulator = engine_of(one_input(lambda u: 1 + shape(u - at))).probe
+    simulator = engine_of(one_input(lambda u: 1 + shape(u - at))).simulator
     assert estimate_noise(simulator, simulator.start)[1] < 1e-10
 
 
@@ -113,7 +113,7 @@ def test_rotated_differences_are_exact_for_a_quadratic_and_keep_to_the_bounds(x)
         np.array([*x, 2.0]),
         DifferenceSteps(np.full(3, 0.2), np.array([[0.7, 0.5], [-0.1, 0.2]])),
     )
-    found = differentiate(engine_of(box).probe, point, steps, range(3), 2)
+    found = differentiate(engine_of(box).simulator, point, steps, range(3), 2)
     assert found.jacobian[3] == pytest.approx(hessian @ point) and not box.failed_runs
     assert found.hessians[3] == pytest.approx(hessian)
 

@@ -10,9 +10,13 @@ import psutil
 import pytest
 
 from surrogate.engines.simulators.execution import processes
-from surrogate.engines.simulators.execution.outcomes import HangError, RunError
+from surrogate.engines.simulators.execution.outcomes import RunError, RunTimeoutError
 from surrogate.engines.simulators.execution.output_parsing import last_json_object
-from surrogate.engines.simulators.execution.simulator import Command, InProcess, Isolated
+from surrogate.engines.simulators.execution.simulator import (
+    CommandSimulator,
+    InProcessSimulator,
+    WorkerSimulator,
+)
 
 # A program with a child in a session of its own, and a solver there that has lost its parent too.
 # It writes the three numbers, and never answers.
@@ -30,7 +34,7 @@ time.sleep(60)
 
 
 def program(code, folder, timeout=30):
-    return Command([sys.executable, "-S", "-c", code], timeout, str(folder))
+    return CommandSimulator([sys.executable, "-S", "-c", code], timeout, str(folder))
 
 
 def eventually(condition, seconds=30):
@@ -108,7 +112,7 @@ def test_a_hang_ends_the_whole_tree(has_groups, tmp_path, monkeypatch):
     monkeypatch.setattr(
         processes, "exits_within", lambda *_: not eventually((tmp_path / "pids").exists)
     )
-    with pytest.raises(HangError) as caught:
+    with pytest.raises(RunTimeoutError) as caught:
         program(FAMILY, tmp_path)({})
     assert caught.value.output == "converging"
     assert family_ends(tmp_path)
@@ -156,7 +160,7 @@ def test_a_hang_spares_the_daemon_of_an_earlier_run(tmp_path):
     code = "import subprocess; print('{\"pid\": %d}' % subprocess.Popen(['sleep', '60']).pid)"
     simulator = program(f"import time; time.sleep(eval(input())['wait']); {code}", tmp_path)
     pid, simulator.timeout = simulator({"wait": 0})["pid"], 0.1
-    with pytest.raises(HangError):
+    with pytest.raises(RunTimeoutError):
         simulator({"wait": 60})
     assert is_alive(pid)
     os.kill(pid, signal.SIGKILL)
@@ -172,9 +176,9 @@ def test_a_function_leaves_its_prints_and_its_traceback():
         return {"y": 1 / v["T"]}
 
     with pytest.raises(RunError) as caught:
-        InProcess(simulate)({"T": 0})
+        InProcessSimulator(simulate)({"T": 0})
     assert '1 / v["T"]' in caught.value.output
-    isolated = Isolated(simulate, 30)
+    isolated = WorkerSimulator(simulate, 30)
     assert isolated({"T": 2}) == {"y": 0.5}
     with pytest.raises(RunError, match="ZeroDivisionError") as caught:
         isolated({"T": 0})
@@ -191,7 +195,7 @@ def test_a_function_leaves_its_prints_and_its_traceback():
 def test_a_relative_program_is_found_in_the_folder(is_windows, file, name, tmp_path, monkeypatch):
     monkeypatch.setattr(processes, "_IS_WINDOWS", is_windows)
     (path := tmp_path / file).parent.mkdir(exist_ok=True)
-    command, keys = Command([name], 30, str(tmp_path)), set()
+    command, keys = CommandSimulator([name], 30, str(tmp_path)), set()
     for x in (1, 2):
         path.write_text(f"#!/bin/sh\necho '{{\"x\": {x}}}'")
         path.chmod(0o755)

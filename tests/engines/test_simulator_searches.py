@@ -91,11 +91,11 @@ def test_noise_is_measured_again_when_the_cost_has_fallen_far(search):
 
 def test_a_sensitive_measurement_does_not_keep_a_scale_too_small_for_the_cost():
     box = box_of(lambda v: noisy_bowl(v) | {"y": 1 + 50 * v["u0"]}, [0.01, 1.1], "y")
-    assert bowl(*engine_of(box).centre.x) == pytest.approx(5, rel=3e-4)
+    assert bowl(*engine_of(box).nominal_optimum.x) == pytest.approx(5, rel=3e-4)
 
 
 def test_an_enlarged_scale_reaches_other_processes():
-    simulator = engine_of(box_of(noisy_bowl, [0.002])).probe
+    simulator = engine_of(box_of(noisy_bowl, [0.002])).simulator
     adaptive_step_lengths(simulator, simulator.start, estimate_noise(simulator, simulator.start))
     assert pickle.loads(pickle.dumps(simulator)).scale == simulator.scale > 1
 
@@ -114,7 +114,7 @@ def test_a_rounded_measurement_does_not_move_the_optimum_of_an_exact_cost():
 def test_declared_noise_goes_with_a_result_and_not_with_its_margin():
     box = box_of(lambda v: {"J": v["u0"], "T": 400 + v["u0"]}, [1.0], noise=1e-4)
     box.constraint("T", upper=401)
-    simulator = engine_of(box).probe
+    simulator = engine_of(box).simulator
     assert estimate_noise(simulator, simulator.start)[
         simulator.names.index("T <= 401")
     ] == pytest.approx(0.0401)

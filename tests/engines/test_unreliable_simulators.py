@@ -153,7 +153,7 @@ def test_a_search_that_stalls_says_so():
     box.input("u", guess=0, bounds=(-1, 1))
     box.output("J")
     box.minimize("J")
-    simulator = engine_of(box).probe
+    simulator = engine_of(box).simulator
     x, warning, _ = minimize_sl1qp(
         simulator, simulator.start, DifferenceSteps(np.array([0.1])), np.zeros(2)
     )

@@ -35,7 +35,7 @@ def largest_error(s, x, y):
 
 @pytest.mark.parametrize("design", ["random", "grid", "mixed", "one at a time"])
 def test_a_stated_error_is_true_or_comes_with_a_warning(design):
-    ratio, is_warned = table_benchmark.claim_ratio(table_problems.random_table(design, 11))
+    ratio, is_warned = table_benchmark.underestimate_ratio(table_problems.random_table(design, 11))
     assert is_warned if design == "one at a time" else ratio < 5
 
 
@@ -220,4 +220,4 @@ def test_the_amine_plant_is_fitted_as_well_as_by_kriging():
 
 @pytest.mark.acceptance
 def test_stated_errors_are_true_over_many_designs():
-    assert table_benchmark.compare_claims(range(200, 210))
+    assert table_benchmark.compare_error_estimates(range(200, 210))

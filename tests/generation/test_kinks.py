@@ -101,7 +101,7 @@ def test_an_optimum_on_the_kink_is_found(kinked, start):
 def test_the_report_lists_and_draws_the_pieces(kinked, tmp_path):
     write_report(tmp_path, kinked)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "Where each piece holds" in page
+    assert "Where each piece applies" in page
     assert "u &lt;= 1.5" in page
 
 

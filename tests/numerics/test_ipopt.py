@@ -13,7 +13,7 @@ from surrogate import SolveError, Submodel
 from surrogate.model import optimize
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
 from surrogate.numerics.nlp.ipopt_call import IpoptTermination
-from surrogate.numerics.nlp.problem import Functions
+from surrogate.numerics.nlp.problem import NLPFunctions
 from surrogate.rto import reconcile
 
 
@@ -87,7 +87,7 @@ def test_large_variables_do_not_hide_a_contradiction():
 def test_acceptable_is_not_success_by_itself():
     x, free = ca.SX.sym("x"), (np.array([-np.inf]), np.array([np.inf]))
     lax = {"acceptable_tol": 1e3, "acceptable_iter": 1, "acceptable_obj_change_tol": 1e20}
-    functions = Functions(x, ca.cosh(x - 1), ca.SX(0, 1))
+    functions = NLPFunctions(x, ca.cosh(x - 1), ca.SX(0, 1))
     nlp = ScaledIpopt(functions, np.array([9.0]), np.ones(1), None, lax | {"max_iter": 3})
     found = nlp.solve(np.array([9.0]), free, (np.zeros(0), np.zeros(0)))
     assert not found.ok
@@ -105,7 +105,7 @@ def test_acceptable_is_not_success_by_itself():
 )
 def test_the_termination_is_typed(cost, row, options, termination):
     x, start, infinite = ca.SX.sym("x"), np.array([9.0]), np.array([np.inf])
-    nlp = ScaledIpopt(Functions(x, cost(x), row(x)), start, np.ones(1), None, options)
+    nlp = ScaledIpopt(NLPFunctions(x, cost(x), row(x)), start, np.ones(1), None, options)
     solution = nlp.solve(start, (-infinite, infinite), (-infinite, np.array([2.0])))
     assert solution.termination is termination
 

@@ -7,7 +7,7 @@ import pytest
 from surrogate.numerics.nlp.batched_qp import BatchedQP, solve_qps
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
 from surrogate.numerics.nlp.parametric_sqp import ParametricSQP, as_kkt_points
-from surrogate.numerics.nlp.problem import Functions, Instance
+from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance
 
 
 def by_brute_force(hessian, gradient, normals, lower, upper):
@@ -46,14 +46,16 @@ def test_small_qps_match_brute_force_from_any_guess():
 
 
 def solve_by_sqp(f, g, x, p, x_range, g_range, start, parameters, scale=1.0):
-    functions, scales = Functions(x, f, g, p=p), np.full(x.numel(), scale)
-    instance = Instance(*(tuple(map(np.array, ends)) for ends in (x_range, g_range)), parameters[0])
+    functions, scales = NLPFunctions(x, f, g, p=p), np.full(x.numel(), scale)
+    instance = NLPInstance(
+        *(tuple(map(np.array, ends)) for ends in (x_range, g_range)), parameters[0]
+    )
     known = ScaledIpopt(functions, start, np.ones(len(start)), parameters[0]).solve(
         start, instance.x_range, instance.g_range
     )
     starts = as_kkt_points(known, instance.g_range)[np.zeros(len(parameters), dtype=int)]
     sqp = ParametricSQP(functions, instance, known.x, scales)
-    return sqp.follow(starts, parameters, instance.x_range, instance.g_range)
+    return sqp.solve(starts, parameters, instance.x_range, instance.g_range)
 
 
 @pytest.mark.parametrize(("unit", "scale"), [(1, 1), (1e-6, 1), (1e6, 1), (1, 1e9)])

@@ -9,7 +9,7 @@ from surrogate import Flowsheet, SolveError, Submodel
 from surrogate.model import optimize
 from surrogate.model.declarations import engine_of, unit_engine_of
 from surrogate.numerics.active_set import estimate_multipliers, independent_subset
-from surrogate.numerics.linalg.factorization import Projection, ScaledLU, SingularError
+from surrogate.numerics.linalg.factorization import NullSpaceProjection, ScaledLU, SingularError
 from surrogate.numerics.newton import newton
 from surrogate.numerics.scaling import variable_scales
 
@@ -31,7 +31,7 @@ def test_the_scaled_lu_is_accurate_in_any_units(seed):
 def test_the_projection_gives_the_least_squares_multipliers(seed):
     random = np.random.default_rng(seed)
     A, vector = random.normal(size=(3, 7)), random.normal(size=7)
-    residual, multipliers = Projection(sparse.csc_array(A))(vector)
+    residual, multipliers = NullSpaceProjection(sparse.csc_array(A))(vector)
     np.testing.assert_allclose(multipliers, np.linalg.pinv(A.T) @ vector)
     np.testing.assert_allclose(A @ residual, 0, atol=1e-12)
 
@@ -77,7 +77,7 @@ def test_a_duty_that_is_guessed_at_zero_gets_the_scale_of_its_energy_balance():
     Q, T = m.input("Q", guess=0), m.state("T", guess=310)
     m.equation(4e4 * (T - 300) - Q)
     m.output("cost", (T - 350) ** 2 + 1e-4 * Q)
-    assert unit_engine_of(m).layout.sizes[0] == pytest.approx(0.1 * 4e4 * 310)
+    assert unit_engine_of(m).layout.scales[0] == pytest.approx(0.1 * 4e4 * 310)
     sheet = Flowsheet()
     sheet.add("heater", m)
     sheet.minimize(sheet["heater.cost"])
@@ -88,7 +88,7 @@ def test_a_model_with_a_zero_guess_keeps_its_dynamics():
     m = Submodel("heater")
     Q, T = m.input("Q", guess=0), m.state("T", guess=310)
     m.derivative(T, Q - 4e4 * (T - 300))
-    assert list(unit_engine_of(m).equations.in_time.rates) == [1]
+    assert list(unit_engine_of(m).equations.dynamics.rates) == [1]
 
 
 def test_the_tracker_steps_over_a_stretch_on_which_the_optimum_sits_on_a_kink():

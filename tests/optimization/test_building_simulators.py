@@ -8,7 +8,7 @@ from conftest import quiet
 from scipy.optimize import minimize
 
 from surrogate import BlackBox, Flowsheet, Runner, SolveError, SurrogateWarning, load
-from surrogate.engines.simulators.derivatives.finite_differences import Taylor
+from surrogate.engines.simulators.derivatives.finite_differences import PointDerivatives
 from surrogate.engines.simulators.derivatives.hessian_update import updated_mixed_derivatives
 from surrogate.engines.unit_solver import TaylorModel
 from surrogate.model.declarations import unit_engine_of
@@ -99,7 +99,7 @@ def test_mixed_curvatures_follow_a_clear_change_and_ignore_noise():
     def estimate(real, noise, slope_errors):
         before, after = (np.array([[[2.0, twist], [twist, 3.0]]]) for twist in (1.0, real))
         previous = TaylorModel(np.zeros(2), (0, 1), np.zeros((1, 2)), before, np.array([noise]))
-        here = Taylor(move, after @ move + slope_errors, after * np.eye(2))
+        here = PointDerivatives(move, after @ move + slope_errors, after * np.eye(2))
         return updated_mixed_derivatives(previous, here, steps)[0, 0, 1]
 
     assert estimate(1.5, 1e-6, 0.0) == pytest.approx(1.5, abs=0.01)
@@ -111,8 +111,8 @@ def test_one_stair_shows_the_whole_error_of_rounding():
     box = BlackBox("stairs", lambda v: {"y": round(v["u"], 2)})
     box.input("u", guess=0.4042, bounds=(0, 1))
     box.output("y")
-    explorer = unit_engine_of(box).explorer()
-    site = explorer.expand(explorer.start(np.array([0.4042])))
+    explorer = unit_engine_of(box).unit_solver()
+    site = explorer.taylor_model(explorer.initial_steady_state(np.array([0.4042])))
     errors = [round(u, 2) - u for u in np.random.default_rng(0).random(4000)]
     assert site.noise[-1] == pytest.approx(np.std(errors), rel=0.05)
 

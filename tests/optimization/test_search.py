@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from flowsheets import ammonia_loop, ammonia_plant, recycle_plant, williams_otto
 from surrogate import BlackBox, Flowsheet, InputError, Runner, SolveError, Submodel, generate
-from surrogate.engines.unit_solver import signal_sizes
+from surrogate.engines.unit_solver import signal_scales_at
 from surrogate.model.declarations import unit_engine_of
 from surrogate.optimization.trust_region.full_space_step import FullSpaceStep
 
@@ -73,12 +73,14 @@ def test_a_rigorous_result_has_no_surrogate_figures():
 
 def test_local_models_match_finite_differences():
     engine = unit_engine_of(williams_otto.reactor())
-    explorer = engine.explorer()
-    site = explorer.expand(explorer.start(np.array([6.5, 0.05, *[10.0] * 6, 30, 80, 4, 60, 6])))
+    explorer = engine.unit_solver()
+    site = explorer.taylor_model(
+        explorer.initial_steady_state(np.array([6.5, 0.05, *[10.0] * 6, 30, 80, 4, 60, 6]))
+    )
     direction = site.position * np.random.default_rng(0).uniform(-1, 1, len(site.position))
     errors = [
-        np.abs(explorer.move(site, site.position + h * direction) - site.predict(h * direction))
-        / signal_sizes(engine.layout, site)
+        np.abs(explorer.solve_at(site, site.position + h * direction) - site.predict(h * direction))
+        / signal_scales_at(engine.layout, site)
         for h in (1.6e-2, 8e-3)
     ]
     assert errors[0].max() / errors[1].max() == pytest.approx(8, rel=0.1)  # third order

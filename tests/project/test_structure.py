@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 # Each may import only those before it.
 ORDER = [
-    "errors", "_moved", "_tolerances", "_arrays", "_claims", "_files", "_formats", "_settings",
+    "errors", "_moved", "_tolerances", "_arrays", "_acceptance", "_files", "_formats", "_settings",
     "tables", "numerics", "engines", "algebraic", "model", "soc", "dynamics", "sampling", "fitting",
     "generation", "optimization", "idaes", "retrofit", "rto", "reporting",
 ]  # fmt: skip

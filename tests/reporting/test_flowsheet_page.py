@@ -12,7 +12,7 @@ from pyomo.network import Arc, Port
 
 from flowsheets import recycle_plant
 from surrogate import BlackBox, Flowsheet, InputError, Submodel, write_report
-from surrogate.optimization.results.outline import OUTSIDE, Outline, Stream
+from surrogate.optimization.results.topology import OUTSIDE, Stream, Topology
 from surrogate.reporting.diagrams import diagram, flow_order, is_recycle
 
 
@@ -106,9 +106,9 @@ def test_no_line_of_a_diagram_meets_a_box_or_hides_another(seed):
     names = [f"unit {k}" for k in range(random.integers(1, 9))]
     ends = random.choice([*names, OUTSIDE], (2 * len(names), 2)).tolist()
     streams = tuple(Stream(a, b, ()) for a, b in ends if a or b)
-    outline = Outline("", False, "", dict.fromkeys(names, "rigorous"), streams, (), (), False)
-    order = flow_order(outline)
-    drawn = diagram(outline, order, {})
+    topology = Topology("", False, "", dict.fromkeys(names, "rigorous"), streams, (), (), False)
+    order = flow_order(topology)
+    drawn = diagram(topology, order, {})
     assert sorted(order) == names
     assert sorted(arrow.number for arrow in drawn.arrows) == list(range(1, len(streams) + 1))
 

@@ -90,7 +90,12 @@ def rounded_pieces_with_a_fold():
         (FeasibilityBoundary("fold", "it folds", 0.02, is_steep=True),), random_polynomial(1, 1)
     )
     fit = random_polynomial(sum(map(pieces.size, pieces.members)), 0)
-    more = {"_pieces": pieces, "_walls": region, "_logarithmic": ("a",), "_log_columns": (0,)}
+    more = {
+        "_pieces": pieces,
+        "_feasible_region": region,
+        "_logarithmic": ("a",),
+        "_log_columns": (0,),
+    }
     return random_surrogate(fit, limits=(Limit("fold", 1),), **more)
 
 

@@ -1,8 +1,12 @@
 import numpy as np
 import pytest
 
-from pipelines.reproductions.rto_williams_otto import DEFAULT, FEASIBLE_START, Benchmark
-from surrogate.numerics.gaussian_process.regression import Hyperparameters, fit_process
+from pipelines.reproductions.rto_williams_otto import (
+    DEFAULT_METHOD,
+    FEASIBLE_START,
+    WilliamsOttoBenchmark,
+)
+from surrogate.numerics.gaussian_process.regression import Hyperparameters, fit_gaussian_process
 from surrogate.rto.gaussian_process.hessian_mismatch import VagueQuadraticPrior, rescale_model_cost
 from surrogate.rto.gaussian_process.hyperparameters import (
     KERNEL,
@@ -42,7 +46,7 @@ def test_a_jump_is_found_where_it_is_and_not_where_there_is_none(given):
 def test_the_vague_quadratic_prior_equals_a_process_with_that_term_in_its_kernel():
     x, y = readings(1, 0.01, count=5)
     fixed = Hyperparameters(np.array([0.6, 0.6]), 0.5, 0.01)
-    process = fit_process(x, y, kernel=KERNEL, start=fixed, optimize=False)
+    process = fit_gaussian_process(x, y, kernel=KERNEL, start=fixed, optimize=False)
     ends = np.array([[0.7, 0.1], x[0]])
     shift, added_variance = VagueQuadraticPrior(process, x[0])(ends[:1])
 
@@ -71,7 +75,7 @@ def test_the_model_is_rescaled_only_if_it_is_far_off(true, weight):
 
 @pytest.mark.parametrize("seed", [100, 101])
 def test_the_default_is_quick_and_safe_on_the_noisy_benchmark(seed):
-    trial = Benchmark().trial(DEFAULT, seed, FEASIBLE_START)
+    trial = WilliamsOttoBenchmark().run_method(DEFAULT_METHOD, seed, FEASIBLE_START)
     assert trial.arrival <= 15
     assert trial.gap < 2
     assert trial.violation < 10

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from surrogate import BlackBox, InputError, Runner, Submodel, generate
-from surrogate.engines.simulators.execution.simulator import InProcess
+from surrogate.engines.simulators.execution.simulator import InProcessSimulator
 from surrogate.engines.simulators.fingerprint.journal_key import journal_key
 from surrogate.engines.simulators.fingerprint.object_snapshot import snapshot_of
 from surrogate.sampling.journal import Journal
@@ -128,7 +128,7 @@ def test_working_state_does_not_stop_a_simulator_resuming(tmp_path):
 
 
 def key_after_runs(function, journal):
-    simulator, memory = InProcess(function), memory_of(Journal(journal))
+    simulator, memory = InProcessSimulator(function), memory_of(Journal(journal))
     key = journal_key(b"", simulator, memory)
     for d in range(5):
         simulator({"d": float(d)})
@@ -149,7 +149,7 @@ def test_a_parameter_beside_working_state_still_counts(tmp_path):
 
 def test_the_key_of_the_release_serves_the_first_version_that_finds_it(tmp_path):
     def simulator(fluid, lock=threading.Lock()):  # noqa: B008
-        return InProcess(lambda v: {"y": len(fluid) + lock.locked()})
+        return InProcessSimulator(lambda v: {"y": len(fluid) + lock.locked()})
 
     memory, old = memory_of(Journal(tmp_path / "j")), simulator("water").fingerprint()
     memory(old)[b"point"] = np.ones(2)

@@ -129,10 +129,10 @@ def test_the_solution_check_refuses_each_kind_of_wrong_solution():
     assert not check.confirms(None, replace(optima, gradients=optima.gradients * 1.001))
 
     # Steady states with u held: feasible, with true gradients, and yet not optima.
-    rows = np.eye(1, engine.layout.width)
+    rows = np.eye(1, engine.layout.signal_count)
 
     def held_at(u, active):
-        found = engine.hold(rows, np.array([[2.0, u]]), gradients=True)
+        found = engine.solve_at_setpoints(rows, np.array([[2.0, u]]), gradients=True)
         assert check.confirms(rows, found)
         assert not check.confirms(2 * rows, found)
         return replace(found, points=d[1:], gradients=found.gradients[:, :, :1], active=(active,))

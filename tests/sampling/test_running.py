@@ -45,7 +45,7 @@ def test_parallel_and_serial_results_are_identical():
     found = []
     for workers in (1, 3):
         m = isothermal.reactor()
-        engine_of(m).chunk = 25
+        engine_of(m).chunk_size = 25
         with quiet():
             built = build(m, method="optimal", validation=0, runner=Runner(workers=workers))
         found.append(built.samples.outputs["u_A"])

@@ -9,7 +9,7 @@ import pytest
 from conftest import command, quiet
 
 from surrogate import InputError, SurrogateWarning, read_table
-from surrogate.tables.table import as_table, ready_rows
+from surrogate.tables.table import as_table, prepare_rows
 from surrogate.tables.units_of_measure import convert
 
 
@@ -197,7 +197,7 @@ def test_a_frames_gaps_are_treated_as_a_files():
     with pytest.warns(SurrogateWarning, match=r"1 where 'T'.*row 2\); 2 where 'p'.*row 3, 5"):
         assert as_table(frame, ["T", "p"])["p"].tolist() == [1, 4]
     with pytest.warns(SurrogateWarning):
-        assert list(ready_rows(frame, {"T": "", "p": ""}).index) == ["a", "d"]
+        assert list(prepare_rows(frame, {"T": "", "p": ""}).index) == ["a", "d"]
 
 
 @pytest.mark.parametrize(

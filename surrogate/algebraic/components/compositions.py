@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from surrogate.algebraic.components.names import local_name
-from surrogate.algebraic.components.ports import is_variable, parts_of, plain, ports_in
+from surrogate.algebraic.components.ports import is_variable, parts_of, ports_in, unwrap_expression
 from surrogate.algebraic.translation.expressions import Pyomo
 
 _SUM_TOLERANCE = 0.01  # feeds are rounded, and IDAES bounds a fraction at 1.001
@@ -42,7 +42,9 @@ def compositions_in(block: Pyomo) -> Iterator[Composition]:
     """Yield the compositions in the Ports of a block and of the blocks inside it."""
     for port in ports_in(block):
         for key, member in port.vars.items():
-            elements = [] if member is None else [plain(part) for part in parts_of(member)]
+            elements = (
+                [] if member is None else [unwrap_expression(part) for part in parts_of(member)]
+            )
             if _are_fractions(key, elements):
                 yield Composition(f"{local_name(port, block)}.{key}", port, elements)
 

@@ -11,10 +11,10 @@ from pyomo.network import Port
 from surrogate.algebraic.components.ports import (
     elements_by_index,
     is_variable,
+    named_scalars,
     parts_of,
-    plain,
     ports_in,
-    scalars,
+    unwrap_expression,
 )
 from surrogate.algebraic.translation.expressions import Pyomo
 
@@ -65,15 +65,15 @@ def _names_from(root: Pyomo, units: list[Pyomo]) -> ComponentMap:
     for unit in units:
         prefix = "" if unit is root else f"{local_name(unit, root)}."
         for key, member in _exposed_by(unit).items():
-            if is_variable(plain(member)):
-                names.setdefault(plain(member), prefix + key)
+            if is_variable(unwrap_expression(member)):
+                names.setdefault(unwrap_expression(member), prefix + key)
     return names
 
 
 def _exposed_by(unit: Pyomo) -> dict[str, Pyomo]:
     exposed: dict[str, Pyomo] = {}
     for port in unit.component_data_objects(Port, descend_into=False):
-        exposed |= scalars(port.local_name, port)
+        exposed |= named_scalars(port.local_name, port)
     # Attributes, since IDAES also exposes variables that are not components of the unit.
     for name, attribute in vars(unit).items():
         if isinstance(attribute, pyo.Var) and not name.startswith("_"):

@@ -24,7 +24,7 @@ _USUAL_NAMES = {
 }
 
 
-def scalars(name: str, item: Any) -> dict[str, Pyomo]:
+def named_scalars(name: str, item: Any) -> dict[str, Pyomo]:
     """Return the scalar elements of a Port, an indexed component or a sequence, by name.
 
     Those of a Port are named like "feed.flow[water]", and those of anything else with several
@@ -50,7 +50,7 @@ def scalars(name: str, item: Any) -> dict[str, Pyomo]:
     if not elements:
         raise InputError(f"{name!r} has no elements.")
     names = [name] if len(elements) == 1 else [f"{name}[{k}]" for k in range(len(elements))]
-    return {key: x for pair in zip(names, elements) for key, x in scalars(*pair).items()}
+    return {key: x for pair in zip(names, elements) for key, x in named_scalars(*pair).items()}
 
 
 def elements_by_index(name: str, member: Pyomo) -> dict[str, Pyomo]:
@@ -80,11 +80,11 @@ def directed_arcs(model: Pyomo) -> list[Pyomo]:
 
 def port_variables(port: Pyomo) -> list[Pyomo]:
     """Return the scalar members of a Port that are variables."""
-    members = map(plain, scalars("", port).values())
+    members = map(unwrap_expression, named_scalars("", port).values())
     return [member for member in members if is_variable(member)]
 
 
-def plain(item: Pyomo) -> Pyomo:
+def unwrap_expression(item: Pyomo) -> Pyomo:
     """Return the content of a named Expression, or else the item itself."""
     while hasattr(item, "is_named_expression_type") and item.is_named_expression_type():
         item = item.expr
@@ -98,7 +98,7 @@ def is_variable(item: Pyomo) -> bool:
 
 def unit_of(item: Pyomo) -> str:
     """Return an item's unit of measure, or "" if it has none or its terms disagree."""
-    item = plain(item)
+    item = unwrap_expression(item)
     try:
         is_leaf = not item.is_expression_type()
         units = item.parent_component().get_units() if is_leaf else pyo.units.get_units(item)
@@ -113,7 +113,7 @@ def unit_of_cost(expression: Pyomo) -> str:
     Prices are mostly plain numbers, so a duty times its price would seem to be in watts.
     """
     unit = unit_of(expression)
-    if not unit or is_variable(plain(expression)):
+    if not unit or is_variable(unwrap_expression(expression)):
         return unit
     return unit if "[currency]" in pyo.units.pint_registry.Unit(unit).dimensionality else ""
 

@@ -15,7 +15,7 @@ from surrogate.algebraic.components.names import (
     names_in_unit,
 )
 from surrogate.algebraic.translation.expressions import Pyomo
-from surrogate.algebraic.translation.model import active_constraints
+from surrogate.algebraic.translation.model import enabled_constraints
 from surrogate.errors import InputError, listing
 
 
@@ -58,7 +58,7 @@ def connections_of(
 def variables_by_name(unit: Pyomo) -> dict[str, Pyomo]:
     """Return the variables in a unit's constraints, named as by `Flowsheet.from_pyomo`."""
     names = names_in_unit(unit)
-    used = _variables_in(active_constraints(unit))
+    used = _variables_in(enabled_constraints(unit))
     return {names.get(v) or local_name(v, unit): v for v in used}
 
 
@@ -69,8 +69,8 @@ def require_connected(unit: Pyomo, connections: UnitConnections) -> None:
     """
     model = unit.model()
     objectives = model.component_data_objects(pyo.Objective, active=True)
-    others = [row for row in (*active_constraints(model), *objectives) if not is_within(row, unit)]
-    inside, outside = _variables_in(active_constraints(unit)), _variables_in(others)
+    others = [row for row in (*enabled_constraints(model), *objectives) if not is_within(row, unit)]
+    inside, outside = _variables_in(enabled_constraints(unit)), _variables_in(others)
     connected = ComponentSet(connections.shared.values())
     connected.update(x for composition in connections.sums.values() for x in composition.fractions)
     if unconnected := [v for v in inside if v in outside and v not in connected and not v.fixed]:

@@ -12,21 +12,21 @@ from scipy import sparse
 
 from surrogate._arrays import Array
 from surrogate.algebraic.formulation.form import Algebra, Bilinear
-from surrogate.numerics.nlp.composite import Call, Smooth
+from surrogate.numerics.nlp.composite import CompositeCall, DifferentiableFunction
 
 CASADI = Algebra(ca.fabs, ca.log, ca.exp, lift=lambda expression: expression)
 
-_cache: WeakKeyDictionary[Bilinear, Smooth] = WeakKeyDictionary()
+_cache: WeakKeyDictionary[Bilinear, DifferentiableFunction] = WeakKeyDictionary()
 
 
-def call_of(function: Bilinear, arguments: ca.SX) -> Call:
+def call_of(function: Bilinear, arguments: ca.SX) -> CompositeCall:
     """Return a call of the function at these arguments, whose results are all of its columns."""
     if function not in _cache:
         _cache[function] = _differentiate(function, arguments.numel())
-    return Call(_cache[function], arguments, ca.SX.sym("column", len(function.cores)))
+    return CompositeCall(_cache[function], arguments, ca.SX.sym("column", len(function.cores)))
 
 
-def _differentiate(function: Bilinear, count: int) -> Smooth:
+def _differentiate(function: Bilinear, count: int) -> DifferentiableFunction:
     """Return functions for the columns y, their Jacobian, and the Hessian of w' y.
 
     The inputs are u, and a name such as `a_u` is the Jacobian of a with respect to u.
@@ -73,7 +73,7 @@ def _differentiate(function: Bilinear, count: int) -> Smooth:
     if logs:
         hessian += sums_u[logs, :].T @ ca.diag(weights[logs]) @ sums_u[logs, :]
     second_order = ca.Function("second_order", [u, packed, w], [hessian])
-    return Smooth(ca.Function("values", [u], [values]), first_order, second_order)
+    return DifferentiableFunction(ca.Function("values", [u], [values]), first_order, second_order)
 
 
 def _functions_of_halves(function: Bilinear, count: int) -> list[ca.Function]:

@@ -16,18 +16,21 @@ from surrogate.algebraic.solvers.reduced_space import NotReducibleError, Reduced
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.algebraic.translation.model import translate
 from surrogate.errors import SolveError, warn
-from surrogate.numerics.nlp.bonmin import OPTIONS_FILE, Termination
+from surrogate.numerics.nlp.bonmin import OPTIONS_FILE, MINLPTermination
 from surrogate.numerics.nlp.ipopt import time_limit
 from surrogate.numerics.nlp.ipopt_call import IpoptTermination
-from surrogate.numerics.nlp.minlp import MixedProgram
+from surrogate.numerics.nlp.minlp import MINLPSolver
 
 # Pyomo's termination condition, and advice.
 _FAILURES = {
-    Termination.INFEASIBLE: ("infeasible", "Check the constraints, or give other start values."),
-    Termination.UNBOUNDED: ("unbounded", "Give the variables bounds."),
-    Termination.TIME_LIMIT: ("maxTimeLimit", "Allow it more time."),
-    Termination.NODE_LIMIT: ("maxIterations", "Fix some integers, or narrow their bounds."),
-    Termination.ERROR: ("error", "Give start values at which the model can be evaluated."),
+    MINLPTermination.INFEASIBLE: (
+        "infeasible",
+        "Check the constraints, or give other start values.",
+    ),
+    MINLPTermination.UNBOUNDED: ("unbounded", "Give the variables bounds."),
+    MINLPTermination.TIME_LIMIT: ("maxTimeLimit", "Allow it more time."),
+    MINLPTermination.NODE_LIMIT: ("maxIterations", "Fix some integers, or narrow their bounds."),
+    MINLPTermination.ERROR: ("error", "Give start values at which the model can be evaluated."),
 }
 
 
@@ -56,18 +59,18 @@ class CasadiBonmin(CasadiIpopt):
             return super().solve(model, **keywords)
         if OPTIONS_FILE.is_file():
             warn(f"{self.name} does not read {OPTIONS_FILE}. For a time limit, pass timelimit.")
-        minlp = MixedProgram(program.functions(), integer_indices, self._time_limit(keywords))
+        minlp = MINLPSolver(program.functions(), integer_indices, self._time_limit(keywords))
         x, termination = minlp.solve(program.instance, program.start, program.scale)
         if x is not None:
             x[integer_indices] = np.round(x[integer_indices])
-            if termination is Termination.COMPLETE:
+            if termination is MINLPTermination.COMPLETE:
                 return self._solve_from(x, model, variables, keywords)
 
         condition, advice = _FAILURES[termination]
         message = f"The search for integers {termination.value}. {advice}"
         if keywords.get("raise_exception_on_nonoptimal_result"):
             raise SolveError(message)
-        if x is None or termination is Termination.UNBOUNDED:
+        if x is None or termination is MINLPTermination.UNBOUNDED:
             warn(f"{message} The variables are unchanged.")
             failure = answers.SolverAnswer(
                 False, IpoptTermination.OTHER, message, 0, answers.NO_POINT, np.nan

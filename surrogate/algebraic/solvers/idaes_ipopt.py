@@ -14,7 +14,7 @@ from surrogate.algebraic.solvers.ipopt import CasadiIpopt, SolverTask
 from surrogate.algebraic.solvers.results import SolverAnswer
 from surrogate.algebraic.translation.model import scaling_factors, sole_objective
 from surrogate.numerics.nlp.ipopt_call import IpoptCall, IpoptTermination
-from surrogate.numerics.nlp.problem import Functions, Instance
+from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance
 from surrogate.numerics.scaling import Scaling
 
 _QUIET = {"print_level": 0, "sb": "yes"}
@@ -52,8 +52,8 @@ class StandInIpopt(CasadiIpopt):
 
 def _run_plain_ipopt(task: SolverTask, scales: Scaling) -> SolverAnswer:
     program = task.translated.program
-    functions = Functions(program.x, program.f, program.g)
-    instance = Instance(program.x_range, program.g_range, program.parameters)
+    functions = NLPFunctions(program.x, program.f, program.g)
+    instance = NLPInstance(program.x_range, program.g_range, program.parameters)
     ipopt = IpoptCall(functions, _QUIET | dict(task.options))
     ipopt_exit = ipopt(instance, program.start, scales, task.multipliers)
     objective = float(functions.objective(ipopt_exit.point.x, program.parameters))

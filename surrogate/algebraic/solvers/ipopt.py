@@ -227,7 +227,9 @@ class CasadiIpopt:
 def _verify_answer(answer: SolverAnswer, verifier: Verifier, program: Program) -> SolverAnswer:
     """Return the answer, as a failure if Pyomo does not confirm it."""
     try:
-        verifier.verify(program, answer.point.x, program.sense * answer.objective, is_loose=True)
+        verifier.verify(
+            program, answer.point.x, program.sense * answer.objective, has_user_tolerances=True
+        )
     except VerificationError as error:
         return replace(
             answer, ok=False, termination=IpoptTermination.UNCONFIRMED, status=str(error)

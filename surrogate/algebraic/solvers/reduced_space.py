@@ -73,7 +73,7 @@ class ReducedSpaceModel:
         if solution is None:
             program = self._extend(presolve(own).program)
             given = program.start, program.x_range, program.g_range, program.parameters
-            solution = nlp.solve(*given, sizes=program.scale)
+            solution = nlp.solve(*given, x_scales=program.scale)
             if solution.ok:
                 warm.remember(solution, program.instance)
         return replace(self.translated, program=own), SolverAnswer.of(solution)

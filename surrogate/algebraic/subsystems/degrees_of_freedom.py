@@ -40,7 +40,7 @@ def require_determined(
 
     With `may_have_freedom`, there may be more variables than equations.
     """
-    matched = len(matchable_rows(incidence)) if incidence.nnz else 0
+    matched = len(matched_rows(incidence)) if incidence.nnz else 0
     if matched == len(equations) and (may_have_freedom or matched == len(variables)):
         return
     # This takes long to import, and only a faulty model needs it.
@@ -100,7 +100,7 @@ def _too_many_equations(
     return fault
 
 
-def left_free(incidence: sparse.csr_array, ranks: Array) -> list[int]:
+def choose_free_columns(incidence: sparse.csr_array, ranks: Array) -> list[int]:
     """Return the columns that the equations need not determine, preferring the lowest `ranks`.
 
     Each equation must have a match. Among equal ranks, an earlier column is left free.
@@ -117,12 +117,12 @@ def left_free(incidence: sparse.csr_array, ranks: Array) -> list[int]:
     return [int(k) for k in np.setdiff1d(np.arange(count), determined)]
 
 
-def matchable_rows(incidence: sparse.csr_array) -> Array:
+def matched_rows(incidence: sparse.csr_array) -> Array:
     """Return the indices of the equations in a maximum matching."""
     return np.flatnonzero(maximum_bipartite_matching(incidence, perm_type="column") >= 0)
 
 
-def likeliness(variables: Sequence[Pyomo]) -> Array:
+def specification_ranks(variables: Sequence[Pyomo]) -> Array:
     """Rank variables, with the lowest rank for those that a modeller would most likely specify."""
     ranks = ComponentMap()
 
@@ -184,7 +184,7 @@ def _usual_bounds(group: Sequence[Pyomo]) -> Bounds | None:
 
 def _list_variables(variables: Sequence[Pyomo]) -> str:
     names = names_in_unit(variables[0].model())
-    ordered = [variables[k] for k in np.argsort(likeliness(variables), kind="stable")]
+    ordered = [variables[k] for k in np.argsort(specification_ranks(variables), kind="stable")]
     return listing((names.get(v) or v.name for v in ordered), _MAX_LISTED_VARIABLES)
 
 

@@ -16,7 +16,7 @@ from surrogate._arrays import Array, positive_or
 from surrogate._tolerances import ACTIVE_MARGIN
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.numerics.nlp.problem import Range
-from surrogate.numerics.scaling import NOTICEABLE, balancing_changes, largest_terms
+from surrogate.numerics.scaling import TERM_FRACTION, balancing_changes, largest_terms
 
 _MIN_SCALE_FRACTION = 1e-3  # of its neighbours' magnitude: no variable has a smaller scale
 _TRACE_FRACTION = 1e-2  # of its scale: a smaller value is a trace
@@ -43,7 +43,7 @@ def typical_scales(
     minimum = _MIN_SCALE_FRACTION * np.minimum(
         np.maximum(_group_maxima(scales, families), balancing), 1.0
     )
-    minimum = np.where(scales == 0, np.maximum(minimum, NOTICEABLE * balancing), minimum)
+    minimum = np.where(scales == 0, np.maximum(minimum, TERM_FRACTION * balancing), minimum)
     minimum = _group_maxima(minimum, _label_equal_variables(magnitudes[is_pair]))
     widths = bounds[1] - bounds[0]
     return positive_or(np.maximum(scales, np.minimum(minimum, widths)), np.minimum(widths, 1.0))

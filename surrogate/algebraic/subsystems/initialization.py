@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._moved import renamed_attributes
 from surrogate._tolerances import ROUND_OFF, SOLVE_ACCURACY
 from surrogate.algebraic.subsystems.guard_bounds import (
     relax_guards,
@@ -18,7 +19,7 @@ from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.numerics.linalg.factorization import ScaledLU, SingularError
 from surrogate.numerics.newton import newton
 from surrogate.numerics.nlp.ipopt_call import IpoptCall, IpoptTermination
-from surrogate.numerics.nlp.problem import Functions, Instance, Range
+from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance, Range
 from surrogate.numerics.scaling import Scaling
 
 _ACCEPTABLE_STEP = 1e-6  # where round-off keeps the steps from getting shorter
@@ -27,15 +28,16 @@ _EXPECTED_STEP = 0.1  # of a given variable's scale, or of its range if that is 
 _IPOPT_OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 200}
 
 
+@renamed_attributes(sizes="scales")
 @dataclass(frozen=True)
 class Initialization:
-    """The initial values, scales (`sizes`) and bounds of a subsystem's components.
+    """The initial values, scales (`scales`) and bounds of a subsystem's components.
 
     The guards among the bounds are relaxed.
     """
 
     values: Array
-    sizes: Array
+    scales: Array
     bounds: Range
 
 
@@ -50,7 +52,7 @@ def initialize(system: Subsystem, given_bounds: Range, is_steady: Array) -> Init
     lower[is_given], upper[is_given] = given_bounds
     bounds = lower, upper
     values = _present_values(system.components, bounds)
-    solved = solution_near(system, values, is_given)
+    solved = solve_near(system, values, is_given)
     values = values if solved is None else solved
     scales = _scales_at(system, values, bounds)
     changes = np.full(len(values), np.inf)
@@ -131,7 +133,7 @@ def _predicted_changes(
     return np.where(np.isnan(changes), np.inf, changes)
 
 
-def solution_near(system: Subsystem, values: Array, is_fixed: Array) -> Array | None:
+def solve_near(system: Subsystem, values: Array, is_fixed: Array) -> Array | None:
     """Return a regular solution near the `values` with some components fixed, or None.
 
     If Newton's method fails, Ipopt searches from the same values, as the model's user would.
@@ -162,9 +164,11 @@ def _solve_by_ipopt(system: Subsystem, values: Array, free: Array) -> Array | No
     fixed = np.setdiff1d(np.arange(len(values)), free)
     zeros, ones = np.zeros(len(free)), np.ones(len(free))
     x, p = (system.symbols[indices.tolist(), 0] for indices in (free, fixed))
-    functions = Functions(x, 0.0, system.residual, p=p, jacobian=system.jacobian[:, free.tolist()])
+    functions = NLPFunctions(
+        x, 0.0, system.residual, p=p, jacobian=system.jacobian[:, free.tolist()]
+    )
     lower, upper = system.bounds
-    instance = Instance((lower[free], upper[free]), (zeros, zeros), values[fixed])
+    instance = NLPInstance((lower[free], upper[free]), (zeros, zeros), values[fixed])
     ipopt_exit = IpoptCall(functions, _IPOPT_OPTIONS)(
         instance, values[free], Scaling(ones, 1.0, ones)
     )

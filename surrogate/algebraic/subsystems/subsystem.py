@@ -11,6 +11,7 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from scipy import sparse
 
 from surrogate._arrays import Array
+from surrogate._moved import renamed_attributes
 from surrogate.algebraic.components.ports import parts_of
 from surrogate.algebraic.formulation.form import Symbol
 from surrogate.algebraic.translation.expressions import (
@@ -22,7 +23,7 @@ from surrogate.algebraic.translation.expressions import (
 )
 from surrogate.algebraic.translation.model import (
     CONSTANT_ROW_TOLERANCE,
-    active_constraints,
+    enabled_constraints,
     value_of,
 )
 from surrogate.algebraic.translation.whitelist import require_known_domains, require_known_model
@@ -44,6 +45,7 @@ class Inequality:
     value: ca.SX
 
 
+@renamed_attributes(margins="inequalities")
 class Subsystem:
     """A system of equations and inequalities in `given` components and `unknowns`.
 
@@ -51,7 +53,7 @@ class Subsystem:
     else that is fixed is a plain number, and `numbers` has the value that was taken for it.
 
     The `residuals` are zero where the `equations` are satisfied. `bounds` are those of all
-    `components`; a bound that depends on something given is among the `margins` instead.
+    `components`; a bound that depends on something given is among the `inequalities` instead.
     """
 
     def __init__(
@@ -72,11 +74,11 @@ class Subsystem:
         self.constraints: list[Pyomo] = []
         self.equations: list[Pyomo] = []
         self.residuals: list[ca.SX] = []
-        self.margins: list[Inequality] = []
+        self.inequalities: list[Inequality] = []
         self.numbers = ComponentMap()
         for part in parts_of(block):
             require_known_model(part)
-            self.constraints += active_constraints(part)
+            self.constraints += enabled_constraints(part)
         for constraint in self.constraints:
             self._add(constraint)
         self.results = [self._translate(expression) for expression in extra]
@@ -116,9 +118,9 @@ class Subsystem:
     @cached_property
     def incidence(self) -> sparse.csr_array:
         """The incidence matrix, with a row for each equation and a column for each component."""
-        return self.pattern_of(self.residuals)
+        return self.incidence_of(self.residuals)
 
-    def pattern_of(self, expressions: Sequence[ca.SX]) -> sparse.csr_array:
+    def incidence_of(self, expressions: Sequence[ca.SX]) -> sparse.csr_array:
         """Return the incidence matrix of these expressions in the `components`."""
         pattern = ca.jacobian_sparsity(stack(expressions), self.symbols)
         rows, columns = (np.array(indices, dtype=np.int32) for indices in pattern.get_triplet())
@@ -127,7 +129,7 @@ class Subsystem:
     @cached_property
     def is_used(self) -> Array:
         """A mask of the `components` that appear in any equation, inequality or result."""
-        rows = [self.residual, *(margin.value for margin in self.margins), *self.results]
+        rows = [self.residual, *(margin.value for margin in self.inequalities), *self.results]
         used = {symbol.element_hash() for symbol in ca.symvar(stack(rows))}
         return np.array([symbol.element_hash() in used for symbol in self.symbols.nonzeros()])
 
@@ -163,7 +165,9 @@ class Subsystem:
             if not is_infinite_end(end, sign):
                 margin = sign * (value - self._translate(end))
                 if not _is_constant_and_satisfied(margin, value, equal=False):
-                    self.margins.append(Inequality(constraint, side if is_ranged else "", margin))
+                    self.inequalities.append(
+                        Inequality(constraint, side if is_ranged else "", margin)
+                    )
 
     def _bounds_of(self, variable: Pyomo) -> list[float]:
         bounds = []
@@ -175,7 +179,7 @@ class Subsystem:
             else:
                 bounds.append(sign * np.inf)
                 margin = sign * (self._symbols[variable] - self._translate(end))
-                self.margins.append(Inequality(variable, side, margin))
+                self.inequalities.append(Inequality(variable, side, margin))
         return bounds
 
 

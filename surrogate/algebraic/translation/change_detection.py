@@ -22,7 +22,7 @@ from surrogate.algebraic.translation.expressions import (
 )
 from surrogate.algebraic.translation.model import (
     Translation,
-    active_constraints,
+    enabled_constraints,
     initial_point,
     ranges_of,
     require_satisfied,
@@ -42,7 +42,10 @@ class Snapshot:
     def __init__(self, model: Pyomo, translated: Translation, without: Collection[Pyomo]) -> None:
         self._model, self._translated = model, translated
         self._skipped = {id(part): part for part in without}
-        constraints, kept = active_constraints(model, without), set(map(id, translated.constraints))
+        constraints, kept = (
+            enabled_constraints(model, without),
+            set(map(id, translated.constraints)),
+        )
         self._constant_rows = [row for row in constraints if id(row) not in kept]
         self._ends = [pair for row in translated.constraints for pair in _symbolic_ends(row)]
         objective = sole_objective(model)
@@ -85,11 +88,11 @@ class Snapshot:
         return objects
 
     @property
-    def has_settled_rows(self) -> bool:
+    def has_constant_rows(self) -> bool:
         """True if any constraint has only fixed values, and so is no row of the program."""
         return bool(self._constant_rows)
 
-    def require_settled_rows(self) -> None:
+    def check_constant_rows(self) -> None:
         """Raise a SolveError if a constraint that has only fixed values is now violated."""
         for row in self._constant_rows:
             lower, upper = ranges_of([(row.lb, row.ub)])
@@ -99,7 +102,7 @@ class Snapshot:
         """Return the program with the model's present values and bounds."""
         translated, program = self._translated, self._translated.program
         parameters = np.array(list(map(value_of, translated.parameters)))
-        self.require_settled_rows()
+        self.check_constant_rows()
         x_range = ranges_of([variable.bounds for variable in translated.variables])
         start = initial_point(translated.variables, x_range)
         return replace(program, parameters=parameters, x_range=x_range, start=start)

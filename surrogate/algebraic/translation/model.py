@@ -114,7 +114,7 @@ def translate(
     f = ca.SX(0) if objective is None else sense * translator(objective.expr)
     sides = [
         _TranslatedConstraint.of(constraint, translator)
-        for constraint in active_constraints(model, without)
+        for constraint in enabled_constraints(model, without)
     ]
 
     variables, parameters = leaves.variables, leaves.parameters
@@ -208,10 +208,10 @@ def sole_objective(model: Pyomo) -> Pyomo | None:
     return objectives[0] if objectives else None
 
 
-def active_constraints(model: Pyomo, without: Collection[Pyomo] = ()) -> list[Pyomo]:
+def enabled_constraints(model: Pyomo, without: Collection[Pyomo] = ()) -> list[Pyomo]:
     """Return the constraints that are enabled ("active" in Pyomo), less those `without`.
 
-    This has nothing to do with the active set. Each constraint is listed once, although References
+    Each constraint is listed once, although References
     may show it in several blocks.
     """
     skipped, by_id = {id(part) for part in without}, dict[int, Pyomo]()

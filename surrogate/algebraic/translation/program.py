@@ -8,9 +8,9 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.numerics.nlp.composite import Call, compose
+from surrogate.numerics.nlp.composite import CompositeCall, compose
 from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
-from surrogate.numerics.nlp.problem import Functions, Instance, Range
+from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance, Range
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,12 @@ class Program:
     sense: float = 1.0
     p: ca.SX = field(default_factory=lambda: ca.SX(0, 1))
     parameters: Array = field(default_factory=lambda: np.zeros(0))
-    calls: tuple[Call, ...] = ()
+    calls: tuple[CompositeCall, ...] = ()
 
     @property
-    def instance(self) -> Instance:
+    def instance(self) -> NLPInstance:
         """The bounds and the parameter values."""
-        return Instance(self.x_range, self.g_range, self.parameters)
+        return NLPInstance(self.x_range, self.g_range, self.parameters)
 
     def with_variables(self, x: ca.SX, start: Array, scale: Array, x_range: Range) -> "Program":
         """Return a copy with these further variables."""
@@ -53,7 +53,7 @@ class Program:
         added = np.full(g.numel(), 0.0 if equal else -np.inf), np.zeros(g.numel())
         return replace(self, g=ca.vertcat(self.g, g), g_range=join_ranges(self.g_range, added))
 
-    def functions(self) -> Functions:
+    def functions(self) -> NLPFunctions:
         """Return the objective and the constraints with their derivatives."""
         return compose(self.x, self.f, self.g, p=self.p, calls=self.calls)
 

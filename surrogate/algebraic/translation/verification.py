@@ -27,7 +27,7 @@ from surrogate.algebraic.translation.model import Translation, sole_objective
 from surrogate.algebraic.translation.program import Program
 from surrogate.errors import SolveError
 from surrogate.numerics.evaluation import evaluate
-from surrogate.numerics.nlp.problem import excess
+from surrogate.numerics.nlp.problem import bound_violations
 
 BACKWARD_ERROR = SAME_POINT  # of each variable's scale: a hundred times the solvers' tolerance
 _PERTURBATIONS = 6  # a random step may cancel, or leave a function's domain
@@ -143,19 +143,21 @@ class Verifier:
         objective: float,
         *,
         unbounded: Collection[Pyomo] = (),
-        is_loose: bool = False,
+        has_user_tolerances: bool = False,
     ) -> None:
         """Raise a VerificationError unless x is feasible and has this `objective` in the model.
 
         The `program` has the values of the fixed Vars. The bounds of the `unbounded` variables are
-        left out. A solution that `is_loose` may violate the model as far as it violates the
-        program, since the solver's tolerances allowed that.
+        left out. A solution that `has_user_tolerances` may violate the model as far as it violates
+        the program, since the solver's tolerances allowed that.
         """
         translated, allowances = self._translated, ComponentMap()
-        if is_loose:
+        if has_user_tolerances:
             rows = ca.Function("rows", [program.x, program.p], [program.g])
             g = evaluate(rows, x[None], program.parameters[None])[0][0]
-            violations = np.r_[excess(g, program.g_range), excess(x, program.x_range)].tolist()
+            violations = np.r_[
+                bound_violations(g, program.g_range), bound_violations(x, program.x_range)
+            ].tolist()
             for owner, amount in zip([*translated.constraints, *translated.variables], violations):
                 allowances[owner] = allowances.get(owner, 0.0) + amount
         relations = [constraint_relation(c, allowances.get(c, 0.0)) for c in self._constraints]

@@ -17,7 +17,7 @@ from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.continuation.waypoints import follow_by_waypoints
 from surrogate.numerics.linalg.factorization import SingularError
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
-from surrogate.numerics.nlp.problem import Functions
+from surrogate.numerics.nlp.problem import NLPFunctions
 
 _MAX_END_RESTARTS = 3
 _SETPOINT_CHANGE = 1e-3  # of its scale: the expected change of a setpoint
@@ -76,7 +76,7 @@ class FixedSetpointProblem:
                 if dz is not None:
                     dz[:, column] = np.eye(points.shape[1])[index] / row[column]
 
-    def endings(self, origin: Array, points: Array) -> list[BranchEnd | None]:
+    def branch_ends(self, origin: Array, points: Array) -> list[BranchEnd | None]:
         """Locate and classify the end of the branch between `origin` and each point, if any."""
         system, directions = self._system, points - origin
         start, fraction = self._follow(self._z, self._p, self._tangent, origin[None])
@@ -127,14 +127,14 @@ class FixedSetpointProblem:
     @cached_property
     def _nlp(self) -> ScaledIpopt:
         z, p = self._system.symbols
-        problem = Functions(z, 0.0, self._system.residual, p=p)
+        problem = NLPFunctions(z, 0.0, self._system.residual, p=p)
         return ScaledIpopt(
             problem, self._z, self._system.scales, self._p, {"max_iter": 25, "tol": 1e-11}
         )
 
     def _solve_by_ipopt(self, z: Array, p: Array) -> Array | None:
         free, zero = np.full(len(z), np.inf), np.zeros(len(z))
-        result = self._nlp.solve(z, (-free, free), (zero, zero), p, persist=False)
+        result = self._nlp.solve(z, (-free, free), (zero, zero), p, retry=False)
         return result.x if result.ok else None
 
 

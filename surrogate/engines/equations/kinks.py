@@ -10,7 +10,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.equations.symbolic import Equations
-from surrogate.engines.solutions import Kink, Readings, Solutions
+from surrogate.engines.solutions import Kink, PointQuantities, Solutions
 from surrogate.errors import listing
 from surrogate.numerics.evaluation import evaluate
 
@@ -50,15 +50,15 @@ class KinkFinder:
         self._values = ca.Function("a", [self._variables], [ca.densify(self._arguments)])
         self._changes = ca.Function("da", [self._variables, direction], [ca.densify(change)])
 
-    def switching_variables(self, solutions: Solutions) -> Readings:
+    def switching_variables(self, solutions: Solutions) -> PointQuantities:
         """Return the switching variables at the solutions, with gradients if those have any."""
         count = self._variables.numel()
         variables = solutions.values[:, :count]
         (values,) = evaluate(self._values, variables)
         if solutions.gradients is None:
-            return Readings(values, None)
+            return PointQuantities(values, None)
         directions = solutions.gradients[:, :count].transpose(2, 0, 1)
-        return Readings(
+        return PointQuantities(
             values,
             np.stack(
                 [self.directional_derivatives(variables, direction) for direction in directions],

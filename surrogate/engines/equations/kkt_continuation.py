@@ -21,7 +21,7 @@ from surrogate.engines.equations.local_nlp import KKTPoint, LocalNLP
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
 from surrogate.engines.reduced_hessian import require_positive_definite
-from surrogate.engines.solutions import ActiveSet, BranchEnd, Readings, Solutions
+from surrogate.engines.solutions import ActiveSet, BranchEnd, PointQuantities, Solutions
 from surrogate.errors import DEGENERATE, SolveError
 from surrogate.numerics.continuation.predictor_corrector import Paths, follow_paths
 from surrogate.numerics.continuation.system import ParametricSystem
@@ -179,7 +179,7 @@ class OptimumTracker:
             scaled_multipliers.min() < _MIN_MULTIPLIER and self.vanishing_inputs(optimum.point)
         )
 
-    def multipliers(self, optima: Solutions) -> Readings:
+    def multipliers(self, optima: Solutions) -> PointQuantities:
         """Return the multipliers from stationarity, since `Solutions` do not store them."""
         layout, size = self._equations.layout, self._equations.size
         values = np.full((len(optima), len(layout.limits)), np.nan)
@@ -195,7 +195,7 @@ class OptimumTracker:
                 continue
             values[indices] = multipliers[:, -len(active) :]
             gradients[indices] = system.tangents(points, d)[:, -len(active) :]
-        return Readings(values, gradients)
+        return PointQuantities(values, gradients)
 
     def system(self, start: KKTPoint, d: Array) -> ParametricSystem:
         """Return the KKT system, scaled at `start` so that no result depends on earlier points."""

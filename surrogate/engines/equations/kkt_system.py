@@ -16,7 +16,7 @@ from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.solutions import ActiveSet
 from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.evaluation import evaluate_sparse
-from surrogate.numerics.linalg.factorization import Projection, SingularError
+from surrogate.numerics.linalg.factorization import NullSpaceProjection, SingularError
 from surrogate.numerics.scaling import row_scales
 
 
@@ -30,7 +30,7 @@ class Lagrangian:
         chosen = list(active)
         signs = ca.DM(layout.limit_signs[chosen])
         bounds = ca.DM(layout.limit_bounds[chosen])
-        margins = signs * (equations.pick(list(layout.limit_columns[chosen])) - bounds)
+        margins = signs * (equations.select_signals(list(layout.limit_columns[chosen])) - bounds)
         self.E = ca.vertcat(equations.g, margins)
         self.E_z = ca.vertcat(equations.g_z, ca.jacobian(margins, z))
         self.multipliers = ca.SX.sym("multiplier", self.E.numel())
@@ -66,7 +66,7 @@ class Lagrangian:
             E_z, gradient = evaluate_sparse(self._first_derivatives, z[k], d[k])
             rows = row_scales(E_z, scale)
             try:
-                project = Projection(sparse.diags_array(1 / rows) @ (E_z * scale))
+                project = NullSpaceProjection(sparse.diags_array(1 / rows) @ (E_z * scale))
                 multipliers[k] = project(-gradient.toarray().ravel() * scale)[1] / rows
             except SingularError:
                 continue

@@ -80,7 +80,7 @@ class LocalNLP:
         zeros = np.zeros(len(layout.states))
         lower = np.r_[zeros, np.full(len(layout.constraints), -np.inf)]
         upper = np.r_[zeros, np.full(len(layout.constraints), constraint_bound)]
-        return self._nlp.solve(start, bounds, (lower, upper), d, persist=self._persist)
+        return self._nlp.solve(start, bounds, (lower, upper), d, retry=self._persist)
 
     def null_space(self, z: Array, d: Array) -> Array:
         """Return a basis of the null space of dg/dz."""
@@ -98,7 +98,9 @@ class LocalNLP:
         layout = self._equations.layout
         states, constraints = len(layout.states), len(layout.constraints)
         columns, signs = layout.limit_columns[constraints:], layout.limit_signs[constraints:]
-        scaled_multipliers = np.r_[result.pressure_g[states:], signs * result.pressure_x[columns]]
+        scaled_multipliers = np.r_[
+            result.scaled_multipliers[states:], signs * result.scaled_bound_multipliers[columns]
+        ]
         multipliers = np.r_[result.multipliers[states:], signs * result.bound_multipliers[columns]]
         active = independent_subset(scaled_multipliers, self.constraint_jacobian(result.x, d))
         point = np.r_[result.x, result.multipliers[:states], multipliers[active]]
@@ -110,7 +112,7 @@ def find_nominal_kkt_point(equations: Equations) -> tuple[LocalNLP, KKTPoint]:
     layout = equations.layout
     unknowns = layout.inputs + layout.states
     guess, d = box(unknowns)[0], box(layout.disturbances)[0]
-    guess_scales, failures = layout.sizes[: len(unknowns)], []
+    guess_scales, failures = layout.scales[: len(unknowns)], []
     if equations.origin is not None and (optimum := optimum_on_branch(equations)):
         problem = LocalNLP(
             equations, optimum.z, np.maximum(np.abs(optimum.z), guess_scales), warm=True
@@ -163,7 +165,7 @@ def _identify_active_set(
 ) -> tuple[LocalNLP, KKTPoint]:
     """Solve again in the scales of the answer, and identify the active set there."""
     # Guesses can be orders of magnitude off, and a trace amount then looks like an active bound.
-    magnitudes = np.where(result.pressure_x == 0, np.abs(result.x), problem.scale)
+    magnitudes = np.where(result.scaled_bound_multipliers == 0, np.abs(result.x), problem.scale)
     scale = np.clip(magnitudes, _MIN_SCALE_RATIO * problem.scale, None)
     rescaled = LocalNLP(equations, result.x, scale, warm=True)
     again = rescaled.solve(result.x, d)

@@ -31,7 +31,7 @@ class _EvaluationDomain:
         self._jacobian = ca.Function("g_z", [equations.z, equations.d], [equations.g_z])
         unknowns = equations.layout.inputs + equations.layout.states
         _, lower, upper = box(unknowns)
-        self.scales = equations.layout.sizes[: len(unknowns)]
+        self.scales = equations.layout.scales[: len(unknowns)]
         push = _BOUND_PUSH * np.minimum(self.scales, upper - lower)
         self._lower, self._upper = lower + push, upper - push
 

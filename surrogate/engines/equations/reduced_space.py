@@ -20,10 +20,15 @@ from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.equations.unit_solver import EquationUnitSolver
 from surrogate.engines.layout import Layout, box
 from surrogate.engines.solutions import ActiveSet
-from surrogate.engines.unit_solver import TaylorModel, UnitError, signal_sizes, variable_sizes
+from surrogate.engines.unit_solver import (
+    TaylorModel,
+    UnitError,
+    signal_scales_at,
+    variable_scales_at,
+)
 from surrogate.errors import SolveError
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
-from surrogate.numerics.nlp.problem import Functions
+from surrogate.numerics.nlp.problem import NLPFunctions
 from surrogate.numerics.scaling import typical_changes
 
 _MAX_STEPS = 80
@@ -69,18 +74,20 @@ def optimum_on_branch(equations: Equations) -> BranchOptimum | None:
     """
     layout, solver = equations.layout, EquationUnitSolver(equations)
     try:
-        start = solver.start(box(layout.inputs + layout.states + layout.disturbances)[0])
-        taylor = _minimize(solver, solver.expand_in_ports(start))
+        start = solver.initial_steady_state(
+            box(layout.inputs + layout.states + layout.disturbances)[0]
+        )
+        taylor = _minimize(solver, solver.taylor_model_in_ports(start))
     except UnitError:
         return None
     if taylor is None:
         return None
-    scales, input_scales = signal_sizes(layout, taylor), _input_scales(layout, taylor)
+    scales, input_scales = signal_scales_at(layout, taylor), _input_scales(layout, taylor)
     if _L1Merit(layout, scales).margins(taylor.values).max(initial=0.0) > ACTIVE_MARGIN:
         return None
     count, active = len(input_scales), ActiveSet()
     if count:
-        jacobian, hessian = taylor.slopes[:, :count], taylor.curvatures[layout.cost, :count, :count]
+        jacobian, hessian = taylor.jacobian[:, :count], taylor.hessians[layout.cost, :count, :count]
         change = positive_or(typical_changes(jacobian[layout.cost], hessian, input_scales))
         gradient = jacobian[layout.cost] * input_scales / change
         active = active_constraints(
@@ -92,7 +99,7 @@ def optimum_on_branch(equations: Equations) -> BranchOptimum | None:
 
 
 def _input_scales(layout: Layout, taylor: TaylorModel) -> Array:
-    return variable_sizes(layout, taylor.values)[: len(layout.inputs)]
+    return variable_scales_at(layout, taylor.values)[: len(layout.inputs)]
 
 
 def _minimize(solver: EquationUnitSolver, taylor: TaylorModel) -> TaylorModel | None:
@@ -100,7 +107,7 @@ def _minimize(solver: EquationUnitSolver, taylor: TaylorModel) -> TaylorModel | 
     layout, radius, failures = solver.layout, _FIRST_RADIUS, 0
     if not layout.inputs:
         return taylor
-    merit = _L1Merit(layout, signal_sizes(layout, taylor))
+    merit = _L1Merit(layout, signal_scales_at(layout, taylor))
     for _ in range(_MAX_STEPS):
         input_scales = _input_scales(layout, taylor)
         step = _solve_subproblem(merit, taylor, radius * input_scales)
@@ -109,18 +116,18 @@ def _minimize(solver: EquationUnitSolver, taylor: TaylorModel) -> TaylorModel | 
         predicted = merit(taylor.values) - merit(taylor.predict(full_step))
         if predicted <= ROUND_OFF or length <= OPTIMUM_ACCURACY:
             # The scales at the start may be decades off, and the penalty with them.
-            scales = signal_sizes(layout, taylor)
+            scales = signal_scales_at(layout, taylor)
             if (np.abs(np.log(scales / merit.scales)) < np.log(_RESCALING_RATIO)).all():
                 return taylor
             merit, radius = _L1Merit(layout, scales), max(radius, _MIN_RADIUS)
             continue
         try:
-            values = solver.move(taylor, taylor.position + full_step)
+            values = solver.solve_at(taylor, taylor.position + full_step)
             ratio = (merit(taylor.values) - merit(values)) / predicted
-            taylor = solver.expand_in_ports(values) if ratio >= _ACCEPT_RATIO else taylor
+            taylor = solver.taylor_model_in_ports(values) if ratio >= _ACCEPT_RATIO else taylor
         except UnitError as error:
             failures += 1
-            radius = length * max(_FRACTION_TO_FAILURE * error.reached, _MIN_SHRINKING)
+            radius = length * max(_FRACTION_TO_FAILURE * error.fraction, _MIN_SHRINKING)
             if failures >= _MAX_FAILURES or radius < _MIN_RADIUS:
                 raise _branch_end_error(layout, taylor) from None
             continue
@@ -136,8 +143,8 @@ def _solve_subproblem(merit: _L1Merit, taylor: TaylorModel, radii: Array) -> Arr
     layout, count = merit.layout, len(radii)
     columns = np.r_[layout.cost, layout.limit_columns].astype(int)
     factors = np.r_[1.0, layout.limit_signs] / merit.scales[columns]
-    gradients = factors[:, None] * taylor.slopes[columns, :count] * radii
-    hessians = factors[:, None, None] * taylor.curvatures[columns, :count, :count]
+    gradients = factors[:, None] * taylor.jacobian[columns, :count] * radii
+    hessians = factors[:, None, None] * taylor.hessians[columns, :count, :count]
     hessians *= np.outer(radii, radii)
     values = np.r_[0.0, merit.margins(taylor.values)]
     max_changes = np.abs(gradients).sum(axis=1) + np.abs(hessians).sum(axis=(1, 2)) / 2
@@ -152,7 +159,7 @@ def _solve_subproblem(merit: _L1Merit, taylor: TaylorModel, radii: Array) -> Arr
     rows = values + ca.DM(gradients) @ step + ca.DM(hessians.reshape(len(values), -1)) @ squares / 2
     cost, margins = ca.vertsplit(rows, [0, 1, len(values)])
     cost += _PENALTY * ca.sum1(slacks)
-    functions = Functions(ca.vertcat(step, slacks), cost, margins - slacks)
+    functions = NLPFunctions(ca.vertcat(step, slacks), cost, margins - slacks)
     inputs, (_, lower, upper) = taylor.values[:count], box(layout.inputs)
     low, high = np.clip((np.array([lower, upper]) - inputs) / radii, -1, 1)
     start, zero = np.r_[np.zeros(count), np.maximum(values[1:], 0.0)], np.zeros(len(values) - 1)

@@ -10,8 +10,8 @@ from surrogate._arrays import Array, positive_or
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.solutions import Solutions
-from surrogate.numerics.evaluation import evaluate, exclusive
-from surrogate.numerics.linalg.factorization import Projection, SingularError
+from surrogate.numerics.evaluation import casadi_lock, evaluate
+from surrogate.numerics.linalg.factorization import NullSpaceProjection, SingularError
 
 # Both are relative to the scale of a row's terms. The first is a little above what a converged
 # point leaves. Derivatives get more room, since a Callback's may be finite differences.
@@ -22,12 +22,12 @@ _SAME_BRANCH = 1e-6  # of a signal's scale
 _SELF_CONTAINED = {"SXFunction", "MXFunction", "Map", "LinearInterpolant", "BSplineInterpolant"}
 
 
-def family_of(equations: Equations) -> bytes:
+def equations_fingerprint(equations: Equations) -> bytes:
     """Return a fingerprint without the nominal optimum, whose last bits vary between machines."""
     return equations.function.serialize().encode() + equations.layout.fingerprint()
 
 
-def calls_outside(equations: Equations) -> bool:
+def has_external_calls(equations: Equations) -> bool:
     """Return whether the model can change unseen, as inside a Callback or a compiled library."""
     called = equations.function.find_functions()
     return any(function.class_name() not in _SELF_CONTAINED for function in called)
@@ -52,13 +52,13 @@ class SolutionCheck:
         distances = np.abs((solutions.values - nominal.values) / nominal.scales)
         k = int(distances[:, self._size : self._variables].sum(axis=1).argmin())
         point = solutions.points[[k]]
-        again = engine.optimize(point) if rows is None else engine.hold(rows, point)
+        again = engine.optimize(point) if rows is None else engine.solve_at_setpoints(rows, point)
         allowed = _SAME_BRANCH * np.maximum(nominal.scales, np.abs(solutions.values[k]))
         return bool((np.abs(again.values[0] - solutions.values[k]) <= allowed).all())
 
     def confirms(self, rows: Array | None, solutions: Solutions) -> bool:
         """Return whether all `solutions` and their gradients are right. None may be a failure."""
-        with exclusive(), np.errstate(all="ignore"):
+        with casadi_lock(), np.errstate(all="ignore"):
             return self._confirms(rows, solutions)
 
     def _confirms(self, rows: Array | None, solutions: Solutions) -> bool:
@@ -111,7 +111,7 @@ class SolutionCheck:
             len(solutions),
             solutions.values[:, : self._variables],
         )
-        height = self._states + layout.width
+        height = self._states + layout.signal_count
         active = np.zeros((count, len(layout.limits)), dtype=bool)
         for i, limits in enumerate(solutions.active):
             if max(limits, default=-1) >= len(layout.limits):
@@ -133,7 +133,9 @@ class SolutionCheck:
         active_rows = np.flatnonzero((signs != 0) | (np.arange(height) < self._states))
         row_norms = positive_or(abs(scaled[active_rows]).sum(axis=1))
         try:
-            projection = Projection(sparse.diags_array(1 / row_norms) @ scaled[active_rows])
+            projection = NullSpaceProjection(
+                sparse.diags_array(1 / row_norms) @ scaled[active_rows]
+            )
         except SingularError:
             return False
 

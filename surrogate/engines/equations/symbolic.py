@@ -13,12 +13,12 @@ from surrogate.engines.layout import Layout, box
 from surrogate.numerics.evaluation import evaluate, evaluate_sparse
 from surrogate.numerics.linalg.factorization import ScaledLU
 from surrogate.numerics.newton import newton
-from surrogate.numerics.nlp.problem import Functions
+from surrogate.numerics.nlp.problem import NLPFunctions
 from surrogate.numerics.scaling import variable_scales
 
 
 @dataclass(frozen=True)
-class Loop:
+class PILoop:
     """A PI loop: the state at `column` is its output, and the equation at `row` its error."""
 
     column: int
@@ -28,7 +28,7 @@ class Loop:
 
 
 @dataclass(frozen=True)
-class TimeForm:
+class DynamicForm:
     """The dynamic form of the equations.
 
     `function` gives g from z, d and the readings of the measurements `sensors`. `rates` maps a
@@ -38,16 +38,16 @@ class TimeForm:
     function: ca.Function
     sensors: tuple[str, ...]
     rates: dict[int, int]
-    loops: tuple[Loop, ...]
+    loops: tuple[PILoop, ...]
 
 
 class Equations:
     """The equations g(z, d) = 0 and signals s(z, d), where z is the inputs and then the states."""
 
     def __init__(
-        self, layout: Layout, function: ca.Function, in_time: TimeForm | None = None
+        self, layout: Layout, function: ca.Function, in_time: DynamicForm | None = None
     ) -> None:
-        self.layout, self.in_time = layout, in_time
+        self.layout, self.dynamics = layout, in_time
         self.function = function
         self.z, self.d = function.sx_in()
         self.g, self.s = function(self.z, self.d)
@@ -58,7 +58,7 @@ class Equations:
 
     def with_layout(self, layout: Layout) -> "Equations":
         """Return the same equations with other ranges or scales."""
-        return Equations(layout, self.function, self.in_time)
+        return Equations(layout, self.function, self.dynamics)
 
     @cached_property
     def g_z(self) -> ca.SX:
@@ -74,9 +74,9 @@ class Equations:
         guesses, lower, upper = box(layout.inputs + layout.states + layout.disturbances)
         if guesses.all() or not layout.states:
             return self
-        from_terms = variable_scales(layout.sizes, self.linearize(guesses)[1], guesses == 0)
-        scales = np.maximum(layout.sizes, np.minimum(from_terms, upper - lower))
-        return self.with_layout(replace(layout, known_sizes=tuple(scales.tolist())))
+        from_terms = variable_scales(layout.scales, self.linearize(guesses)[1], guesses == 0)
+        scales = np.maximum(layout.scales, np.minimum(from_terms, upper - lower))
+        return self.with_layout(replace(layout, known_scales=tuple(scales.tolist())))
 
     @cached_property
     def origin(self) -> Array | None:
@@ -89,7 +89,7 @@ class Equations:
 
         def step_at(v: Array) -> tuple[Array, float]:
             residual, jacobian = self.linearize(v)
-            step, scales = np.zeros(len(v)), layout.sizes[states]
+            step, scales = np.zeros(len(v)), layout.scales[states]
             step[states] = ScaledLU(jacobian[:, states], scales).solve(-residual)
             return step, np.abs(step[states] / scales).max()
 
@@ -118,11 +118,11 @@ class Equations:
         return ca.SX(0) if self.layout.cost is None else self.s[self.layout.cost]
 
     @cached_property
-    def local_problem(self) -> Functions:
+    def local_problem(self) -> NLPFunctions:
         """The cost, with the equations and then the constraints as rows."""
-        h = self.pick([signal.column for signal in self.layout.constraints.values()])
+        h = self.select_signals([signal.column for signal in self.layout.constraints.values()])
         jacobian = ca.vertcat(self.g_z, ca.jacobian(h, self.z))
-        return Functions(self.z, self.cost, ca.vertcat(self.g, h), p=self.d, jacobian=jacobian)
+        return NLPFunctions(self.z, self.cost, ca.vertcat(self.g, h), p=self.d, jacobian=jacobian)
 
     @cached_property
     def signal_function(self) -> ca.Function:
@@ -135,7 +135,7 @@ class Equations:
         change = ca.densify(ca.jtimes(self.s, both, direction))
         return ca.Function("ds", [self.z, self.d, direction], [change])
 
-    def pick(self, columns: list[int]) -> ca.SX:
+    def select_signals(self, columns: list[int]) -> ca.SX:
         """Return the signals in these `columns`, as a symbolic vector."""
         return ca.vertcat(ca.SX(0, 1), *(self.s[int(column)] for column in columns))
 
@@ -150,4 +150,4 @@ class Equations:
         flat = seeds.transpose(0, 2, 1).reshape(count * directions, seeds.shape[1])
         repeated = (np.repeat(array, directions, axis=0) for array in (z, d))
         (changes,) = evaluate(self._directional, *repeated, flat)
-        return changes.reshape(count, directions, self.layout.width).transpose(0, 2, 1)
+        return changes.reshape(count, directions, self.layout.signal_count).transpose(0, 2, 1)

@@ -18,7 +18,7 @@ from surrogate._arrays import Array
 from surrogate.engines.equations.multistart import NOT_A_NUMBER
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
-from surrogate.engines.unit_solver import TaylorModel, UnitError, UnitSolver, variable_sizes
+from surrogate.engines.unit_solver import TaylorModel, UnitError, UnitSolver, variable_scales_at
 from surrogate.numerics.continuation.predictor_corrector import follow_paths, resume_path
 from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.evaluation import evaluate
@@ -26,7 +26,7 @@ from surrogate.numerics.linalg.factorization import ScaledLU, SingularError, nul
 from surrogate.numerics.newton import newton
 from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
 from surrogate.numerics.nlp.ipopt_call import IpoptTermination
-from surrogate.numerics.nlp.problem import Functions
+from surrogate.numerics.nlp.problem import NLPFunctions
 
 # An input is given up as a coordinate when some state moves this many times as fast, scaled.
 _INPUT_PREFERENCE = 30.0
@@ -49,7 +49,7 @@ class EquationUnitSolver(UnitSolver):
         self._g_v = equations.g_v
         self._systems: dict[tuple[int, ...], ParametricSystem] = {}
 
-    def start(self, near: Array) -> Array:
+    def initial_steady_state(self, near: Array) -> Array:
         near = near[: len(self._variables)]
         self.solves += 1
         if not self.layout.states:
@@ -70,20 +70,20 @@ class EquationUnitSolver(UnitSolver):
         status = "its equations are singular" if first.ok else first.status
         raise UnitError(f"no steady state was found near its guesses ({status})")
 
-    def expand(self, values: Array, previous: TaylorModel | None = None) -> TaylorModel:
-        return self._expand(values, None, previous)
+    def taylor_model(self, values: Array, previous: TaylorModel | None = None) -> TaylorModel:
+        return self._taylor_model(values, None, previous)
 
-    def expand_in_ports(self, values: Array) -> TaylorModel:
+    def taylor_model_in_ports(self, values: Array) -> TaylorModel:
         """Return the Taylor model with the inputs as coordinates, so that steps stop at folds."""
-        return self._expand(values, tuple(self._ports))
+        return self._taylor_model(values, tuple(self._ports))
 
-    def _expand(
+    def _taylor_model(
         self,
         values: Array,
         coordinates: tuple[int, ...] | None,
         previous: TaylorModel | None = None,
     ) -> TaylorModel:
-        v, scales = values[: len(self._variables)], variable_sizes(self.layout, values)
+        v, scales = values[: len(self._variables)], variable_scales_at(self.layout, values)
         jacobian = self._equations.linearize(v)[1]
         try:
             coordinates = coordinates or self._coordinates(jacobian, scales, previous)
@@ -99,7 +99,7 @@ class EquationUnitSolver(UnitSolver):
             self._second_derivatives, points, tangents.T[first], tangents.T[second]
         )
         changes = self._signal_changes(v, np.hstack([tangents, dependent.steps(g_second.T)]))
-        hessians = np.empty((self.layout.width, count, count))
+        hessians = np.empty((self.layout.signal_count, count, count))
         hessians[:, first, second] = hessians[:, second, first] = changes[:, count:] + s_second.T
         # A root of a flow that is zero has no finite derivative, but then that flow is constant.
         first_order, hessians = (
@@ -107,11 +107,11 @@ class EquationUnitSolver(UnitSolver):
         )
         return TaylorModel(values, coordinates, first_order, hessians, np.zeros(len(values)))
 
-    def move(self, site: TaylorModel, position: Array) -> Array:
+    def solve_at(self, taylor: TaylorModel, position: Array) -> Array:
         self.solves += 1
-        return self._move(site, position)
+        return self._solve_at(taylor, position)
 
-    def _move(self, taylor: TaylorModel, position: Array) -> Array:
+    def _solve_at(self, taylor: TaylorModel, position: Array) -> Array:
         v, step = taylor.values[: len(self._variables)].copy(), position - taylor.position
         rest = np.setdiff1d(np.arange(len(v)), taylor.coordinates)
         if rest.size:
@@ -120,8 +120,8 @@ class EquationUnitSolver(UnitSolver):
             except SingularError:
                 raise UnitError("its equations do not fix its states there") from None
             tangent, second_order = (
-                taylor.slopes[rest] @ step,
-                0.5 * taylor.curvatures[rest] @ step @ step,
+                taylor.jacobian[rest] @ step,
+                0.5 * taylor.hessians[rest] @ step @ step,
             )
             ends = taylor.position[None], position[None]
             path = follow_paths(
@@ -148,8 +148,8 @@ class EquationUnitSolver(UnitSolver):
         if origin is None or (near[states] != box(self.layout.states)[0]).any():
             return None
         try:
-            taylor = self.expand_in_ports(self._finite_signals(origin))
-            return self._move(taylor, near[list(taylor.coordinates)])
+            taylor = self.taylor_model_in_ports(self._finite_signals(origin))
+            return self._solve_at(taylor, near[list(taylor.coordinates)])
         except UnitError:
             return None
 
@@ -165,7 +165,7 @@ class EquationUnitSolver(UnitSolver):
         shifts = random.uniform(-1, 1, (_OTHER_GUESSES, len(declared)))
         # Equal guesses make 0 / 0 of a mean temperature difference, which a small change mends.
         spreads = np.geomspace(0.01, 1, _OTHER_GUESSES)[:, None]
-        varied = np.where(declared == 0, layout.sizes[states], declared) * np.exp(spreads * shifts)
+        varied = np.where(declared == 0, layout.scales[states], declared) * np.exp(spreads * shifts)
         for guess in (declared, uniform, *varied):
             point = near.copy()
             point[states] = np.clip(guess, lower, upper)
@@ -175,10 +175,10 @@ class EquationUnitSolver(UnitSolver):
     @cached_property
     def _nearest_state_nlp(self) -> ScaledIpopt:
         """The NLP for the steady state whose inputs and disturbances are nearest to given ones."""
-        scales, guess = self.layout.sizes, box(self._variables)[0]
+        scales, guess = self.layout.scales, box(self._variables)[0]
         wanted = ca.SX.sym("w", len(scales))
         distance = ca.sumsqr(((self._v - wanted) / ca.DM(scales))[self._ports, 0])
-        functions = Functions(self._v, distance, self._equations.g, p=wanted, jacobian=self._g_v)
+        functions = NLPFunctions(self._v, distance, self._equations.g, p=wanted, jacobian=self._g_v)
         return ScaledIpopt(functions, guess, scales, guess)
 
     def _steady_state(self, guess: Array, *, keep_ports: bool) -> NLPSolution:
@@ -187,16 +187,16 @@ class EquationUnitSolver(UnitSolver):
         if keep_ports:
             lower[self._ports] = upper[self._ports] = guess[self._ports]
         zero = np.zeros(len(self.layout.states))
-        scales = variable_sizes(self.layout, guess)
-        scales = np.where(guess == 0, self.layout.sizes, scales)
+        scales = variable_scales_at(self.layout, guess)
+        scales = np.where(guess == 0, self.layout.scales, scales)
         return self._nearest_state_nlp.solve(
-            guess, (lower, upper), (zero, zero), guess, sizes=scales
+            guess, (lower, upper), (zero, zero), guess, x_scales=scales
         )
 
     def _is_regular(self, v: Array) -> bool:
         jacobian = self._equations.linearize(v)[1]
         try:
-            null_basis(jacobian[:, : self._size], variable_sizes(self.layout, v)[: self._size])
+            null_basis(jacobian[:, : self._size], variable_scales_at(self.layout, v)[: self._size])
         except SingularError:
             return False
         return True
@@ -235,7 +235,7 @@ class EquationUnitSolver(UnitSolver):
     def _system(self, taylor: TaylorModel, rest: Array) -> ParametricSystem:
         """Return the equations in the variables `rest`, scaled at the Taylor model's point."""
         given, unknown = list(taylor.coordinates), rest.tolist()
-        parameter_scales = _EXPECTED_CHANGE * variable_sizes(self.layout, taylor.values)[given]
+        parameter_scales = _EXPECTED_CHANGE * variable_scales_at(self.layout, taylor.values)[given]
         if taylor.coordinates in self._systems:
             return self._systems[taylor.coordinates].rescaled_at(
                 taylor.values[rest], taylor.position, parameter_scales

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.engine import Engine, Memory, Nominal
+from surrogate._moved import renamed_attributes
+from surrogate.engines.engine import Engine, Nominal, StoreFactory
 from surrogate.engines.operating_point import RELATIVE_NOISE, OperatingPoint
 from surrogate.engines.reduced_hessian import ReducedDerivatives
 from surrogate.engines.simulators.derivatives.finite_differences import (
@@ -37,6 +38,7 @@ from surrogate.engines.unit_solver import UnitSolver
 from surrogate.errors import SolveError, warn
 
 
+@renamed_attributes(probe="simulator", centre="nominal_optimum")
 class BlackBoxEngine(Engine):
     """The engine for a model that can only be run, and whose results may be noisy."""
 
@@ -45,27 +47,27 @@ class BlackBoxEngine(Engine):
     fallible = True
 
     def __init__(self, simulator: CachedSimulator, parallel: bool) -> None:
-        self.probe, self.layout, self.parallel = simulator, simulator.layout, parallel
+        self.simulator, self.layout, self.parallel = simulator, simulator.layout, parallel
         self._inputs = len(self.layout.inputs)
         self.last_fingerprint = b""
         self._identity: bytes | None = None  # under which a journal last kept its runs
 
     @cached_property
-    def centre(self) -> NominalOptimum:
+    def nominal_optimum(self) -> NominalOptimum:
         """The nominal optimum with its derivatives, found on first use."""
-        before = self.probe.requests
-        optimum = find_nominal_optimum(self.probe)
-        self.setup_calls = self.probe.requests - before
+        before = self.simulator.requests
+        optimum = find_nominal_optimum(self.simulator)
+        self.setup_calls = self.simulator.requests - before
         self.accuracy = max(Engine.accuracy, float((optimum.noise / optimum.scales).max()))
         return optimum
 
-    def runs_side_by_side(self) -> bool:
+    def can_run_concurrently(self) -> bool:
         """Return True if concurrent runs are allowed, and passed a test that is made once."""
-        if self.parallel and self.probe.is_parallel_safe is None:
-            self.probe.is_parallel_safe = can_run_concurrently(self.probe, self.noise)
-        return self.parallel and bool(self.probe.is_parallel_safe)
+        if self.parallel and self.simulator.is_parallel_safe is None:
+            self.simulator.is_parallel_safe = can_run_concurrently(self.simulator, self.noise)
+        return self.parallel and bool(self.simulator.is_parallel_safe)
 
-    def fingerprint(self, memory: Memory) -> bytes:
+    def fingerprint(self, memory: StoreFactory) -> bytes:
         """Return bytes that identify the simulator and its nominal optimum.
 
         The runs for the nominal optimum are replayed from `memory`, because new noisy runs would
@@ -74,15 +76,17 @@ class BlackBoxEngine(Engine):
         with self._journaled_cache(memory) as identity:
             _ = self.nominal
         self.last_fingerprint = (
-            identity + self.centre.x.tobytes() + self.centre.derivatives.jacobian.tobytes()
+            identity
+            + self.nominal_optimum.x.tobytes()
+            + self.nominal_optimum.derivatives.jacobian.tobytes()
         )
         return self.last_fingerprint
 
     @contextmanager
-    def _journaled_cache(self, memory: Memory) -> Iterator[bytes]:
+    def _journaled_cache(self, memory: StoreFactory) -> Iterator[bytes]:
         """Cache the runs in `memory` within the context, and yield their journal key."""
-        simulator = self.probe
-        identity = journal_key(simulator.declarations(), simulator.simulator, memory)
+        simulator = self.simulator
+        identity = journal_key(simulator.declarations(), simulator.uncached, memory)
         history = memory(identity + b"history")
         own_cache, simulator.cache = simulator.cache, memory(identity)
         try:
@@ -96,36 +100,36 @@ class BlackBoxEngine(Engine):
             if self._identity not in (None, identity):
                 # The cached runs and the nominal optimum are from before the change.
                 own_cache.clear()
-                for name in ("centre", "nominal"):
+                for name in ("nominal_optimum", "nominal"):
                     vars(self).pop(name, None)
             self._identity = identity
             yield identity
         finally:
             simulator.cache = own_cache
 
-    def explorer(self, memory: Memory | None = None) -> UnitSolver:
+    def unit_solver(self, memory: StoreFactory | None = None) -> UnitSolver:
         if memory is None:
-            return SimulatorUnitSolver(self.probe, self.probe.cache)
+            return SimulatorUnitSolver(self.simulator, self.simulator.cache)
         with self._journaled_cache(memory):
-            return SimulatorUnitSolver(self.probe, self.probe.cache)
+            return SimulatorUnitSolver(self.simulator, self.simulator.cache)
 
-    def anchored(self, anchor: OperatingPoint) -> Engine:
-        return _SimulatorAtOperatingPoint(self.probe, self.parallel, anchor)
+    def at_operating_point(self, operating_point: OperatingPoint) -> Engine:
+        return _SimulatorAtOperatingPoint(self.simulator, self.parallel, operating_point)
 
     @property
     def noise(self) -> Array:
-        return self.centre.noise
+        return self.nominal_optimum.noise
 
     @property
     def caveats(self) -> tuple[str, ...]:
-        return (self.centre.stall_warning,) if self.centre.stall_warning else ()
+        return (self.nominal_optimum.stall_warning,) if self.nominal_optimum.stall_warning else ()
 
     @cached_property
     def nominal(self) -> Nominal:
-        optimum = self.centre
+        optimum = self.nominal_optimum
         try:
             active = active_set_at(
-                self.probe, optimum, optimum.derivatives.values, optimum.derivatives.jacobian
+                self.simulator, optimum, optimum.derivatives.values, optimum.derivatives.jacobian
             )
         except RunError as error:
             raise SolveError(
@@ -133,13 +137,17 @@ class BlackBoxEngine(Engine):
                 "start from another guess."
             ) from None
         if self._inputs:
-            require_minimum(self.probe, optimum, active)
+            require_minimum(self.simulator, optimum, active)
         return Nominal(optimum.derivatives.values, active, optimum.scales)
 
-    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
-        return reduced_derivatives(self.probe, self.centre, held, prefer)
+    def reduced_derivatives(
+        self, active: ActiveSet, prefer: Sequence[int] = ()
+    ) -> ReducedDerivatives:
+        return reduced_derivatives(self.simulator, self.nominal_optimum, active, prefer)
 
-    def hold(self, rows: Array, points: Array, *, gradients: bool = False) -> Solutions:
+    def solve_at_setpoints(
+        self, rows: Array, points: Array, *, gradients: bool = False
+    ) -> Solutions:
         def solve(point: Array) -> tuple[Array, ActiveSet, Array | None]:
             values, jacobian = self._solve_setpoints(rows, point, gradients)
             return values, (), jacobian
@@ -148,28 +156,30 @@ class BlackBoxEngine(Engine):
 
     def optimize(self, disturbances: Array, *, gradients: bool = False) -> Solutions:
         if not self._inputs:
-            return self.hold(np.zeros((0, self.layout.width)), disturbances, gradients=gradients)
+            return self.solve_at_setpoints(
+                np.zeros((0, self.layout.signal_count)), disturbances, gradients=gradients
+            )
 
         def solve(d: Array) -> tuple[Array, ActiveSet, None]:
-            values, active = self._solve_optimum(self.first_guess(d))
+            values, active = self._solve_optimum(self.predict_optimum(d))
             return values, active, None
 
         return self._solve_each(disturbances, solve, gradients=False)
 
-    def first_guess(self, d: Array) -> Array:
+    def predict_optimum(self, d: Array) -> Array:
         """Return the linear prediction of the optimum for d, from the nominal sensitivities."""
-        x, count = self.centre.x, self._inputs
-        step = self.expand(self.nominal.active).Fs[:count] @ (d - x[count:])
-        return broyden.clip_inputs(self.probe, x[:count] + step, d)
+        x, count = self.nominal_optimum.x, self._inputs
+        step = self.reduced_derivatives(self.nominal.active).Fs[:count] @ (d - x[count:])
+        return broyden.clip_inputs(self.simulator, x[:count] + step, d)
 
     def _solve_optimum(self, guess: Array) -> tuple[Array, ActiveSet]:
-        optimum, count = self.centre, self._inputs
+        optimum, count = self.nominal_optimum, self._inputs
         hessians = optimum.derivatives.hessians[:, :count, :count]
         x, stall_warning, jacobian = minimize_sl1qp(
-            self.probe, guess, optimum.steps, optimum.noise, hessians
+            self.simulator, guess, optimum.steps, optimum.noise, hessians
         )
-        values = self.probe(x)
-        active = active_set_at(self.probe, optimum, values, jacobian)
+        values = self.simulator(x)
+        active = active_set_at(self.simulator, optimum, values, jacobian)
         if stall_warning and not optimum.stall_warning:  # the nominal warning is already given
             warn(stall_warning)
         return values, active
@@ -181,18 +191,18 @@ class BlackBoxEngine(Engine):
         *,
         gradients: bool,
     ) -> Solutions:
-        values = np.full((len(points), self.layout.width), np.nan)
+        values = np.full((len(points), self.layout.signal_count), np.nan)
         jacobians = np.full((*values.shape, points.shape[1]), np.nan)
         failures, active, calls = [""] * len(points), [self.nominal.active] * len(points), []
         for i, point in enumerate(points):
-            before = self.probe.requests
+            before = self.simulator.requests
             try:
                 values[i], active[i], jacobians[i] = solve(point)
             except RunError as error:
                 failures[i] = Failure(str(error), error.kind)
             except BudgetError:
                 failures[i] = "max_calls left no run for it"
-            calls.append(self.probe.requests - before)
+            calls.append(self.simulator.requests - before)
         return Solutions(
             points,
             values,
@@ -205,14 +215,14 @@ class BlackBoxEngine(Engine):
     def _solve_setpoints(
         self, rows: Array, point: Array, gradients: bool
     ) -> tuple[Array, Array | None]:
-        optimum = self.centre
+        optimum = self.nominal_optimum
         d, setpoints = np.split(point, [len(self.layout.disturbances)])
-        values = broyden.solve_for_setpoints(self.probe, optimum, rows, d, setpoints)
+        values = broyden.solve_for_setpoints(self.simulator, optimum, rows, d, setpoints)
         if not gradients:
             return values, None
         x = values[: len(optimum.x)]
-        steps = DifferenceSteps(step_lengths(self.probe, optimum.derivatives, optimum.noise))
-        jacobian = differentiate(self.probe, x, steps, range(len(x))).jacobian
+        steps = DifferenceSteps(step_lengths(self.simulator, optimum.derivatives, optimum.noise))
+        jacobian = differentiate(self.simulator, x, steps, range(len(x))).jacobian
         return values, broyden.setpoint_jacobian(rows, jacobian)
 
 
@@ -225,20 +235,24 @@ class _SimulatorAtOperatingPoint(BlackBoxEngine):
         self, simulator: CachedSimulator, parallel: bool, operating_point: OperatingPoint
     ) -> None:
         super().__init__(simulator, parallel)
-        site, self._operating_point = operating_point.site, operating_point
+        taylor, self._operating_point = operating_point.taylor, operating_point
         self.layout = operating_point.layout_from(simulator.layout)
-        self.accuracy = max(self.accuracy, float((site.noise / self.nominal.scales).max()))
+        self.accuracy = max(self.accuracy, float((taylor.noise / self.nominal.scales).max()))
 
     @cached_property
-    def centre(self) -> NominalOptimum:
-        site = self._operating_point.site
-        derivatives = PointDerivatives(site.values, site.slopes, site.curvatures)
-        steps = DifferenceSteps(step_lengths(self.probe, derivatives, site.noise))
-        return NominalOptimum(site.position, site.noise, steps, derivatives, self.nominal.scales)
+    def nominal_optimum(self) -> NominalOptimum:
+        taylor = self._operating_point.taylor
+        derivatives = PointDerivatives(taylor.values, taylor.jacobian, taylor.hessians)
+        steps = DifferenceSteps(step_lengths(self.simulator, derivatives, taylor.noise))
+        return NominalOptimum(
+            taylor.position, taylor.noise, steps, derivatives, self.nominal.scales
+        )
 
     @cached_property
     def nominal(self) -> Nominal:
         return self._operating_point.nominal(self.layout)
 
-    def expand(self, held: ActiveSet, prefer: Sequence[int] = ()) -> ReducedDerivatives:
-        return self._operating_point.expand(self.layout, held, prefer)
+    def reduced_derivatives(
+        self, active: ActiveSet, prefer: Sequence[int] = ()
+    ) -> ReducedDerivatives:
+        return self._operating_point.reduced_derivatives(self.layout, active, prefer)

@@ -37,11 +37,11 @@ class SimulatorUnitSolver(UnitSolver):
         self._noise, self._steps = np.zeros(0), np.zeros(0)
         self._noise_points: list[Array] = []  # the signals wherever the noise was measured
 
-    def start(self, near: Array) -> Array:
+    def initial_steady_state(self, near: Array) -> Array:
         with self._counted_runs() as simulator:
             return simulator(near[: self._count])
 
-    def expand(self, values: Array, previous: TaylorModel | None = None) -> TaylorModel:
+    def taylor_model(self, values: Array, previous: TaylorModel | None = None) -> TaylorModel:
         x = values[: self._count]
         with self._counted_runs() as simulator:
             self._update_noise(values)
@@ -58,7 +58,7 @@ class SimulatorUnitSolver(UnitSolver):
                 jacobian, hessians = derivatives.jacobian, derivatives.hessians
             elif is_noise_free:
                 jacobian = forward_jacobian(
-                    simulator, x, _FORWARD_STEP * self._variable_scales(x), previous.curvatures
+                    simulator, x, _FORWARD_STEP * self._variable_scales(x), previous.hessians
                 )
                 hessians = self._psb_update(previous, values, jacobian)
             else:
@@ -71,15 +71,15 @@ class SimulatorUnitSolver(UnitSolver):
                 )
         return TaylorModel(values, tuple(range(len(x))), jacobian, hessians, self._noise)
 
-    def move(self, site: TaylorModel, position: Array) -> Array:
-        return self.start(position)
+    def solve_at(self, taylor: TaylorModel, position: Array) -> Array:
+        return self.initial_steady_state(position)
 
     def _update_noise(self, values: Array) -> None:
         """Estimate the noise and the steps, at first and when a noisy result changes magnitude."""
         simulator, x = self._simulator, values[: self._count]
         if self._noise_points:
-            now = simulator.results.magnitudes(values)
-            known = simulator.results.magnitudes(np.array(self._noise_points))
+            now = simulator.reader.magnitudes(values)
+            known = simulator.reader.magnitudes(np.array(self._noise_points))
             is_new = (_REESTIMATION_RATIO * now < known.min(axis=0)) | (
                 now > _REESTIMATION_RATIO * known.max(axis=0)
             )
@@ -107,15 +107,15 @@ class SimulatorUnitSolver(UnitSolver):
         x = values[: self._count]
         scale, step = self._variable_scales(x), x - previous.position
         if np.abs(step / self._steps).max() < 1:  # the change would be mostly noise
-            return previous.curvatures
+            return previous.hessians
         s = step / scale
-        third_order = 6 * (previous.values - values) + 3 * (previous.slopes + jacobian) @ step
-        residual = (jacobian - previous.slopes - previous.curvatures @ step) * scale
+        third_order = 6 * (previous.values - values) + 3 * (previous.jacobian + jacobian) @ step
+        residual = (jacobian - previous.jacobian - previous.hessians @ step) * scale
         residual += third_order[:, None] * s / (s @ s)
         half = residual[:, :, None] * s / (s @ s)
         correction = (residual @ s)[:, None, None] * np.outer(s, s) / (s @ s) ** 2
         change = half + half.transpose(0, 2, 1) - correction
-        return previous.curvatures + change / np.outer(scale, scale)
+        return previous.hessians + change / np.outer(scale, scale)
 
     @contextmanager
     def _counted_runs(self) -> Iterator[CachedSimulator]:

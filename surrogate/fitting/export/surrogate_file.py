@@ -18,7 +18,7 @@ import numpy as np
 from pydantic import Field
 
 from surrogate._files import PathLike
-from surrogate._formats import Strict, load_json, require, stamped
+from surrogate._formats import Strict, file_content, load_json, require
 from surrogate.engines.layout import Limit, Variable
 from surrogate.fitting.accuracy import Validation, mark_constant_outputs
 from surrogate.fitting.export.table_data import CoverageData, KernelData
@@ -260,7 +260,11 @@ class _SurrogateFile(Strict):
         region = self.feasible_region.build(len(self.inputs)) if self.feasible_region else None
         fields = {key: getattr(self, key) for key in _PLAIN}
         fields |= {f"_{key}": getattr(self, key) for key in _PRIVATE}
-        fields |= {"_directions": directions, "_transform": self.transform, "_walls": region}
+        fields |= {
+            "_directions": directions,
+            "_transform": self.transform,
+            "_feasible_region": region,
+        }
         fit = fields["_fit"] = self.fit.build(len(self.inputs))
         if self.coverage:
             fields["_coverage"] = self.coverage.build(len(self.inputs), self._positive_inputs)
@@ -288,13 +292,13 @@ def content_of(fields: Mapping[str, Any]) -> dict[str, Any]:
         plain["coverage"] = CoverageData.of(coverage)
     if (directions := fields["_directions"]) is not None:
         plain["directions"] = directions.tolist()
-    if region := fields["_walls"]:
+    if region := fields["_feasible_region"]:
         plain["walls"] = _FeasibleRegionData.of(region)
     content = _SurrogateFile(fit=_fit_data(fields["_fit"]), **plain).model_dump(
         mode="json", by_alias=True
     )
     version = _lowest_version(content)
-    return stamped(KIND, version, content)
+    return file_content(KIND, version, content)
 
 
 def _lowest_version(content: dict[str, Any]) -> int:

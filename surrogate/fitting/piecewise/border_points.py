@@ -17,7 +17,7 @@ _MAX_BORDER_POINTS = 400
 _BISECTIONS = 22
 
 
-def probes(near: Array, random: np.random.Generator) -> Array:
+def probe_points(near: Array, random: np.random.Generator) -> Array:
     """Return random points of the unit cube, and points at and around those in `near`.
 
     The points in `near` may mark a small region that random points would not find.
@@ -28,43 +28,45 @@ def probes(near: Array, random: np.random.Generator) -> Array:
     )
 
 
-def owners(function: FittedFunction, t: Array) -> Array:
+def piece_indices(function: FittedFunction, t: Array) -> Array:
     """Return the index of the piece that each point is deepest in, or -1 - k beyond boundary k."""
     indices = np.zeros(len(t), dtype=int)
     if function.pieces is not None:
         indices = function.pieces_on_cube(t)[1].argmin(axis=1)
-    if function.walls is not None:
-        distances = function.walls.fit.evaluate(t)
+    if function.feasible_region is not None:
+        distances = function.feasible_region.fit.evaluate(t)
         indices = np.where(distances.max(axis=1) > 0, -1 - distances.argmax(axis=1), indices)
     return indices
 
 
 @dataclass(frozen=True)
-class Seams:
+class BorderPoints:
     """Points on the borders of pieces, each with the line on which it was found.
 
     The line runs from a row of `starts` in the direction `outwards`. At the row of `points` it
-    leaves the piece `here` and enters `there`, which is an index as returned by `owners`.
+    leaves the piece `piece` and enters `neighbour`, which is an index as returned by `owners`.
     """
 
     points: Array
     starts: Array
     outwards: Array
-    here: Array
-    there: Array
+    piece: Array
+    neighbour: Array
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def __add__(self, other: "Seams") -> "Seams":
-        return Seams(*map(np.concatenate, zip(astuple(self), astuple(other))))
+    def __add__(self, other: "BorderPoints") -> "BorderPoints":
+        return BorderPoints(*map(np.concatenate, zip(astuple(self), astuple(other))))
 
-    def within(self, random: np.random.Generator) -> Array:
+    def interior_points(self, random: np.random.Generator) -> Array:
         """Return a random point on each line, inside its piece."""
         return self.points + random.random((len(self), 1)) * (self.starts - self.points)
 
 
-def find_seams(function: FittedFunction, starts: Array, random: np.random.Generator) -> Seams:
+def find_border_points(
+    function: FittedFunction, starts: Array, random: np.random.Generator
+) -> BorderPoints:
     """Find border points by bisection along the axes, shared equally among the pieces.
 
     A start on a face of the cube stays on that face unless it is searched across it.
@@ -72,23 +74,25 @@ def find_seams(function: FittedFunction, starts: Array, random: np.random.Genera
     ends = starts.copy()
     axes = random.integers(starts.shape[1], size=len(starts))
     ends[np.arange(len(starts)), axes] = random.integers(2, size=len(starts))
-    here, there = owners(function, starts), owners(function, ends)
+    here, there = piece_indices(function, starts), piece_indices(function, ends)
     # Each line is searched in both directions, since a piece may contain only its end.
     starts, ends = np.vstack([starts, ends]), np.vstack([ends, starts])
     here, there = np.r_[here, there], np.r_[there, here]
     crossing = np.flatnonzero((here != there) & (here >= 0))
-    chosen = crossing[in_turns(here[crossing], random.random(len(crossing)))[:_MAX_BORDER_POINTS]]
+    chosen = crossing[
+        round_robin_order(here[crossing], random.random(len(crossing)))[:_MAX_BORDER_POINTS]
+    ]
     starts, ends, here = starts[chosen], ends[chosen], here[chosen]
 
     low, high = starts, ends
     for _ in range(_BISECTIONS if len(chosen) else 0):
         middle = (low + high) / 2
-        stays = (owners(function, middle) == here)[:, None]
+        stays = (piece_indices(function, middle) == here)[:, None]
         low, high = np.where(stays, middle, low), np.where(stays, high, middle)
-    return Seams(low, starts, np.sign(ends - starts), here, owners(function, high))
+    return BorderPoints(low, starts, np.sign(ends - starts), here, piece_indices(function, high))
 
 
-def in_turns(groups: Array, scores: Array) -> Array:
+def round_robin_order(groups: Array, scores: Array) -> Array:
     """Return a round-robin order of the groups, with each group's highest scores first."""
     order = np.argsort(-scores, kind="stable")
     ranks = np.zeros(len(order), dtype=int)

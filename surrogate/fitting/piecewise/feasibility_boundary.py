@@ -32,11 +32,6 @@ class FeasibilityBoundary:
     is_steep: bool = False
 
     @property
-    def retreat(self) -> float:
-        """The back-off, under its earlier name."""
-        return self.back_off
-
-    @property
     def root_count(self) -> int:
         """The number of square-root basis functions of this boundary."""
         return len(_FOLD_OFFSETS) if self.is_steep else 0
@@ -58,7 +53,7 @@ class FeasibleRegion:
     members: tuple[FeasibilityBoundary, ...]
     fit: Polynomial
 
-    def is_beyond(self, t: Array) -> Array:
+    def is_infeasible(self, t: Array) -> Array:
         """Return True for each point that lies beyond any boundary."""
         return np.any(self.fit.evaluate(t) > 0, axis=1)
 

@@ -31,7 +31,7 @@ _INSIDE_WEIGHT = 3.0  # a failure may be an accident, but a solution never is
 
 
 @dataclass(frozen=True)
-class Border:
+class LevelSet:
     """A fitted level set. `error` estimates its distance from the true border."""
 
     fit: Polynomial
@@ -52,9 +52,9 @@ class _LinearSystem:
         return self.matrix @ coefficients - self.rhs
 
 
-def through_points(
+def fit_level_set(
     edges: Array, outside: Array, inside: Array, origin: Array, *, highest_degree: int | None = None
-) -> Border:
+) -> LevelSet:
     """Fit a level set through the border points `edges`, with the degree chosen by leave-one-out.
 
     Each border point lies between `origin` and its row of `outside`.
@@ -66,7 +66,7 @@ def through_points(
     confidence = np.r_[math.sqrt(len(edges)), np.ones(len(edges)), 1 / beyond]
     margins = _INSIDE_MARGIN * cdist(inside, edges).min(axis=1)
 
-    best: Border | None = None
+    best: LevelSet | None = None
     for degree, exponents in _bases(edges.shape[1], highest_degree or _HIGHEST_DEGREE):
         if degree > 2 and len(exponents) > len(edges):
             break
@@ -94,7 +94,7 @@ def through_points(
                 / gradient_norms
             )
             wrong_side = side_conditions.residuals(fit.coefficients[:, 0]).max()
-            candidates.append(Border(fit, float(max(np.abs(left_out).max(), wrong_side))))
+            candidates.append(LevelSet(fit, float(max(np.abs(left_out).max(), wrong_side))))
         candidate = min(candidates, key=lambda border: border.error)
         if best is None or candidate.error < _DEGREE_IMPROVEMENT * best.error:
             best = candidate
@@ -104,7 +104,9 @@ def through_points(
     return best
 
 
-def between_points(inside: Array, outside: Array, *, highest_degree: int, ridge: float) -> Border:
+def fit_separating_level_set(
+    inside: Array, outside: Array, *, highest_degree: int, ridge: float
+) -> LevelSet:
     """Fit the level set of lowest degree that separates the points, or misclassifies fewest."""
     best: tuple[int, Polynomial] | None = None
     for _, exponents in _bases(inside.shape[1], highest_degree):
@@ -124,7 +126,7 @@ def between_points(inside: Array, outside: Array, *, highest_degree: int, ridge:
     points = np.vstack([inside, outside])
     nearest = np.argsort(np.abs(best[1].evaluate(points)[:, 0]))[: 2 * points.shape[1]]
     fit, gradient_norms = _normalize_to_distance(best[1], points[nearest])
-    return Border(fit, float(1 / np.median(gradient_norms)))  # half the gap between the two kinds
+    return LevelSet(fit, float(1 / np.median(gradient_norms)))  # half the gap between the two kinds
 
 
 def _bases(axes: int, highest: int) -> Iterator[tuple[int, Array]]:

@@ -17,13 +17,13 @@ from scipy.spatial.distance import cdist
 
 from surrogate._arrays import Array, positive_or
 from surrogate.fitting.function import FittedFunction
-from surrogate.fitting.piecewise.border_points import find_seams, probes
+from surrogate.fitting.piecewise.border_points import find_border_points, probe_points
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
-from surrogate.fitting.piecewise.level_sets import between_points
+from surrogate.fitting.piecewise.level_sets import fit_separating_level_set
 from surrogate.fitting.piecewise.pieces import BLEND_ERROR_FACTOR, Guard, Piece, Pieces
 from surrogate.fitting.regression.chebyshev import ChebyshevTerms, TermFactors
 from surrogate.fitting.regression.greedy_selection import select_terms
-from surrogate.fitting.regression.polynomial import HIGHEST_DEGREE, Polynomial, side_by_side
+from surrogate.fitting.regression.polynomial import HIGHEST_DEGREE, Polynomial, stack_outputs
 from surrogate.fitting.training_data import Switching, TrainingData
 from surrogate.sampling.domain import Domain
 
@@ -75,7 +75,7 @@ class _CriticalRegion:
             self.states,
             replace(self.piece, guards=(*self.piece.guards, guard)),
             (*self.guarded, switch),
-            tuple(side_by_side(pair) for pair in zip(self.blocks, padded)),
+            tuple(stack_outputs(pair) for pair in zip(self.blocks, padded)),
         )
 
 
@@ -112,16 +112,16 @@ def fit_piecewise(
         boundaries = feasible_region.members if feasible_region else ()
         roots = sum(boundary.root_count for boundary in boundaries)
         pieces = Pieces(tuple(region.piece for region in regions), columns, _MAX_WIDTH, roots)
-        parts = side_by_side([block for region in regions for block in region.blocks])
-        return FittedFunction(parts, domain, pieces=pieces, walls=feasible_region)
+        parts = stack_outputs([block for region in regions for block in region.blocks])
+        return FittedFunction(parts, domain, pieces=pieces, feasible_region=feasible_region)
 
     random, width = np.random.default_rng(0), _MAX_WIDTH
     if len(regions) > 1:
-        points = probes(data.t, random)
+        points = probe_points(data.t, random)
         # Roots change fastest at a boundary, and points beyond it do not count.
         if feasible_region is not None:
-            at_borders = find_seams(assemble(), points, random).points
-            points = np.vstack([points[~feasible_region.is_beyond(points)], at_borders])
+            at_borders = find_border_points(assemble(), points, random).points
+            points = np.vstack([points[~feasible_region.is_infeasible(points)], at_borders])
         regions = _separate_overlaps(
             regions, assemble(), points, [data.t[rows] for rows in region_rows]
         )
@@ -148,7 +148,7 @@ def _fit_region(
     guarded, gradient_norms = _relevant_guards(
         TrainingData(t, switching.guards, switching.gradients)
     )
-    switching = switching.of(guarded)
+    switching = switching.select_switches(guarded)
     guards = tuple(
         Guard(switch.names[int(is_on)], switch.rounding / norm)
         for switch, is_on, norm in zip(switching.switches, states[guarded], gradient_norms.tolist())
@@ -287,7 +287,7 @@ def _separate_overlaps(
         intrudes &= distances[:, k] > 2 * _INTERIOR_DEPTH
         if intrudes.any():
             inside = points[(owner == k) & is_owned]
-            separator = between_points(
+            separator = fit_separating_level_set(
                 inside, points[intrudes], highest_degree=_SEPARATOR_DEGREE, ridge=_SEPARATOR_RIDGE
             )
             region = region.with_guard(Guard("near its samples"), _NO_SWITCH, [separator.fit])
@@ -299,11 +299,11 @@ def _blend_width(
     function: FittedFunction, points: Array, allowed: Array, random: np.random.Generator
 ) -> float:
     """Return the largest blend width that keeps the sharpest kink within its allowed error."""
-    crossings = find_seams(function, points, random)
-    rows = np.flatnonzero(crossings.there >= 0)
+    crossings = find_border_points(function, points, random)
+    rows = np.flatnonzero(crossings.neighbour >= 0)
     if not len(rows):
         return _MIN_WIDTH
-    here, there, each = crossings.here[rows], crossings.there[rows], np.arange(len(rows))
+    here, there, each = crossings.piece[rows], crossings.neighbour[rows], np.arange(len(rows))
 
     def differences(step: float) -> tuple[Array, Array]:
         t = crossings.points[rows] + step * crossings.outwards[rows]

@@ -9,7 +9,7 @@ high degrees to the first few, and little more than a linear term to the rest.
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate.fitting.regression.polynomial import left_out_errors
+from surrogate.fitting.regression.polynomial import leave_one_out_errors
 
 _MIN_AXES = 8  # with fewer, the inputs' own axes serve as well
 
@@ -25,7 +25,7 @@ def find_rotation(t: Array, values: Array, gradients: Array, importance: Array) 
     directions = directions / np.abs(directions).sum(axis=0)  # so that the cube maps into itself
     rotated = rotate(t, directions), values, rotate_gradients(gradients, directions)
     rotated_error, plain_error = (
-        np.linalg.norm(weights * left_out_errors(*data, importance=importance))
+        np.linalg.norm(weights * leave_one_out_errors(*data, importance=importance))
         for data in (rotated, (t, values, gradients))
     )
     return directions if rotated_error < plain_error else None

@@ -59,7 +59,7 @@ def select_terms(
     """
     outputs, batch = values.shape[1], _first_terms(terms, is_damped=bool(ridge))
     supported = int(_TERMS_PER_EQUATION * (terms.equations - terms.rows_per_point))
-    capacity = max(len(batch), min(max_terms, supported, most_affordable(terms.equations)))
+    capacity = max(len(batch), min(max_terms, supported, max_affordable_terms(terms.equations)))
     fit = IncrementalLeastSquares(terms, values, gradients, capacity=capacity, ridge=ridge)
     error_floor = positive_or(_ERROR_FLOOR * np.abs(values).max(axis=0), _TINY)
     floor = np.maximum(error_floor, target_error)
@@ -93,7 +93,7 @@ def select_terms(
     return SelectedTerms(*fit.solution(best_sizes), best_errors)
 
 
-def most_affordable(equations: int) -> int:
+def max_affordable_terms(equations: int) -> int:
     """Return the largest number of terms that time and memory allow."""
     return min(MAX_TERMS, _MAX_MATRIX_ENTRIES // equations)
 

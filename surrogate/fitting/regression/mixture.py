@@ -13,9 +13,9 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.algebraic.formulation.form import Algebra, Symbol
 from surrogate.fitting.regression.kernel_sum import KernelSum
-from surrogate.fitting.regression.polynomial import Polynomial, side_by_side
+from surrogate.fitting.regression.polynomial import Polynomial, stack_outputs
 from surrogate.fitting.regression.spline import Spline
-from surrogate.numerics.gaussian_process.input_warping import warp, warp_all, warp_slope
+from surrogate.numerics.gaussian_process.input_warping import warp, warp_all, warp_derivative
 
 BasicFit = Spline | Polynomial | KernelSum
 
@@ -40,7 +40,7 @@ class Part:
         )
         for rates in self.warps:
             for k, axis in enumerate(axes):
-                derivative = warp_slope(t[:, axis], rates[axis])
+                derivative = warp_derivative(t[:, axis], rates[axis])
                 second_derivatives[:, k] = derivative * (
                     rates[axis] * first_derivatives[:, k] ** 2 + second_derivatives[:, k]
                 )
@@ -162,5 +162,5 @@ def _merge(parts: Sequence[Part]) -> Part:
         splines = [part.function for part in parts if isinstance(part.function, Spline)]
         coefficients = np.concatenate([one.coefficients for one in splines], axis=-1) @ to_columns
         return Part(Spline(first.knots, first.degrees, coefficients), columns, warps)
-    joined = side_by_side([p.function for p in parts if isinstance(p.function, Polynomial)])
+    joined = stack_outputs([p.function for p in parts if isinstance(p.function, Polynomial)])
     return Part(Polynomial(joined.exponents, joined.coefficients @ to_columns), columns, warps)

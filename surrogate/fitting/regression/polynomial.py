@@ -66,7 +66,7 @@ class Polynomial(TensorExpansion):
         return functions
 
 
-def side_by_side(polynomials: Sequence[Polynomial]) -> Polynomial:
+def stack_outputs(polynomials: Sequence[Polynomial]) -> Polynomial:
     """Return one polynomial that has the outputs of all the given ones."""
     every = np.vstack([polynomial.exponents for polynomial in polynomials])
     exponents, rows = np.unique(every, axis=0, return_inverse=True)
@@ -136,7 +136,7 @@ def fit_polynomial(
     return Polynomial(selected.exponents, selected.coefficients)
 
 
-def left_out_errors(
+def leave_one_out_errors(
     t: Array, values: Array, gradients: Array | None, *, importance: Array | None = None
 ) -> Array:
     """Return each output's leave-one-out error in a small trial fit, to compare transforms."""

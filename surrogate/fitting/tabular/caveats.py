@@ -14,7 +14,7 @@ from surrogate.fitting.tabular.coverage_gaps import (
     find_projections,
 )
 from surrogate.fitting.tabular.design import TableDesign
-from surrogate.sampling.samples import locate
+from surrogate.sampling.samples import describe_location
 
 LARGE_ERROR = 0.05  # of an output's range
 _NOTABLE_SCATTER = 0.01  # of an output's range
@@ -50,7 +50,7 @@ def check_coverage(
         )
     if grid and len(holes := grid.hole_indices):
         missing = domain.from_cube(grid.nodes_at(holes))
-        where = locate(domain.axes, missing, np.ones(len(holes), dtype=bool))
+        where = describe_location(domain.axes, missing, np.ones(len(holes), dtype=bool))
         notes.append(f"{len(holes)} grid points are missing and were bridged. They lie {where}.")
 
     inestimable, aliased = ([], []) if grid else aliased_interactions(design.t)
@@ -69,8 +69,8 @@ def check_coverage(
     if is_far.mean() > NOTABLE_FRACTION:
         notes.append(
             f"About {100 * is_far.mean():.0f} % of the inputs' box is far from every row, "
-            f"{locate(domain.axes, domain.from_cube(probes), is_far)}. The error figures do not "
-            "apply there: keep an optimizer out with constraints, or add runs."
+            f"{describe_location(domain.axes, domain.from_cube(probes), is_far)}. The error "
+            "figures do not apply there: keep an optimizer out with constraints, or add runs."
         )
     return Coverage(projections, domain.logarithmic), notes
 

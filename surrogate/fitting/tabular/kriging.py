@@ -13,7 +13,7 @@ from surrogate._arrays import Array
 from surrogate.fitting.regression.kernel_sum import KernelSum
 from surrogate.fitting.regression.mixture import Part
 from surrogate.fitting.tabular.candidates import CandidateFit, RegressionTask, cross_validate
-from surrogate.numerics.gaussian_process.input_warping import LEAST_RATE, WarpedLikelihood, warp_all
+from surrogate.numerics.gaussian_process.input_warping import MIN_RATE, WarpedLikelihood, warp_all
 from surrogate.numerics.gaussian_process.kernels import Kernel, correlations
 from surrogate.numerics.gaussian_process.marginal_likelihood import CholeskyFactors, Likelihood
 
@@ -167,5 +167,5 @@ def _maximize_likelihood(
     estimate, _ = WarpedLikelihood(*given).maximize([np.r_[model.parameters, model.rates]])
     parameters, rates = np.split(estimate, [len(model.parameters)])
     return _KrigingParameters(
-        model.kernel, parameters, np.where(np.abs(rates) < LEAST_RATE, 0.0, rates)
+        model.kernel, parameters, np.where(np.abs(rates) < MIN_RATE, 0.0, rates)
     )

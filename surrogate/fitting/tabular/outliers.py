@@ -10,7 +10,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.fitting.tabular.design import TableDesign
-from surrogate.numerics.gaussian_process.regression import fit_process
+from surrogate.numerics.gaussian_process.regression import fit_gaussian_process
 
 _NEIGHBOURS = 100
 _MAX_NEIGHBOURHOODS = 3
@@ -57,14 +57,14 @@ def _local_outliers(t: Array, y: Array, threshold: float) -> dict[int, float]:
     kept = np.arange(len(t))
     suspects: list[int] = []
     confirmed: dict[int, float] = {}
-    errors, variances = fit_process(t, y).leave_one_out()
+    errors, variances = fit_gaussian_process(t, y).leave_one_out()
     while len(suspects) < min(_MAX_SUSPECTS, len(t) // 5):
         z_scores = np.abs(errors) / np.sqrt(variances)
         if len(suspects) > 1 and z_scores.max() < _SUSPECT_Z_SCORE:
             break
         suspects.append(int(kept[z_scores.argmax()]))
         kept = kept[kept != suspects[-1]]
-        process = fit_process(t[kept], y[kept], scales=np.ptp(t, axis=0))
+        process = fit_gaussian_process(t[kept], y[kept], scales=np.ptp(t, axis=0))
         errors, variances = process.leave_one_out()
 
         expected = process.mean(t[suspects])

@@ -30,7 +30,7 @@ class Combination:
     ranking: tuple[Alternative, ...] = ()
 
 
-def positions(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
+def candidate_indices(wanted: Sequence[str], names: Sequence[str]) -> list[int]:
     """Return the index of each wanted measurement among the candidates `names`."""
     index_of = {name: index for index, name in enumerate(names)}
     for name in wanted:
@@ -55,11 +55,11 @@ def combine(
         criterion=options.criterion,
         method=options.selection,
         best=1 + options.runners_up,
-        forced=positions(options.forced, names),
-        forbidden=positions(options.forbidden, names),
+        forced=candidate_indices(options.forced, names),
+        forbidden=candidate_indices(options.forbidden, names),
         prices=prices,
         budget=options.budget,
-        groups=[(positions(g.measurements, names), g.at_most) for g in options.groups],
+        groups=[(candidate_indices(g.measurements, names), g.at_most) for g in options.groups],
         time_limit=options.time_limit,
     )
     used = list(ranked[0].indices)
@@ -73,7 +73,7 @@ def _prices(options: ControlOptions, names: Sequence[str]) -> list[float] | None
     if options.prices is None:
         return None
     prices = np.zeros(len(names))
-    prices[positions(list(options.prices), names)] = list(options.prices.values())
+    prices[candidate_indices(list(options.prices), names)] = list(options.prices.values())
     return prices.tolist()
 
 
@@ -85,10 +85,10 @@ def _combine_blocks(
     sizes = options.size if isinstance(options.size, dict) else dict.fromkeys(given, options.size)
     if missing := [name for name in inputs if name not in given or name not in sizes]:
         raise InputError(f"'blocks' and 'size' must cover the free inputs; add {listing(missing)}.")
-    candidates = [positions(given[name], names) for name in inputs]
+    candidates = [candidate_indices(given[name], names) for name in inputs]
     counts = [sizes[name] or len(given[name]) for name in inputs]
-    forced = positions(options.forced, names)
-    forbidden = positions(options.forbidden, names)
+    forced = candidate_indices(options.forced, names)
+    forbidden = candidate_indices(options.forbidden, names)
     rankings = block_diagonal.block_rankings(
         model,
         candidates,
@@ -125,14 +125,14 @@ def _assemble_blocks(
     model: LossModel, best_subsets: Sequence[Selection], options: ControlOptions
 ) -> Array:
     """Assemble H from the best subset of each block, chosen independently of the other blocks."""
-    H = block_diagonal.assemble(model, list(best_subsets))
+    H = block_diagonal.block_diagonal_H(model, list(best_subsets))
     if options.method == "null-space":
         for row, subset in enumerate(best_subsets):
             used = list(subset.indices)
             alone = SpreadModel(model.Gy[:, [row]], np.eye(1), model.spread, model.Wn)
             H[row, used] = null_space(restrict(alone, used))[0]
     require_control(H, model.Gy)
-    return block_diagonal.unit_rows(H)
+    return block_diagonal.normalize_rows(H)
 
 
 def _alternatives(

@@ -16,7 +16,11 @@ from surrogate.engines.engine import Engine, require_finite_gains
 from surrogate.engines.layout import Layout, Variable
 from surrogate.engines.solutions import ActiveSet, Solutions
 from surrogate.errors import InputError, explained_algebra, listing, unknown
-from surrogate.generation.control_structure.combination import Combination, combine, positions
+from surrogate.generation.control_structure.combination import (
+    Combination,
+    candidate_indices,
+    combine,
+)
 from surrogate.generation.control_structure.loss_models import loss_model
 from surrogate.generation.control_structure.scenarios import solve_scenarios
 from surrogate.generation.control_structure.setpoints import (
@@ -24,8 +28,8 @@ from surrogate.generation.control_structure.setpoints import (
     ControlDraft,
     apply_given_setpoints,
     draft_controlled_variables,
+    mark_real_ends,
     setpoint_name,
-    with_real_ends,
 )
 from surrogate.generation.options import ControlKeywords, ControlOptions
 from surrogate.model.declarations import Model, engine_of, require_ranges
@@ -73,16 +77,18 @@ def controlled_variables(
     >>> d = model.disturbance("d", nominal=1, bounds=(0, 2))
     >>> model.measurement("total", u + d, noise=0.01)
     >>> model.minimize((u - 2 * d) ** 2 + u**2)
-    >>> c = controlled_variables(model, size=2)
+    >>> c = controlled_variables(model)
     >>> c.method, c.H.shape
-    ('exact-local', (1, 2))
+    ('exact-local', (1, 1))
     >>> [setpoint.name for setpoint in c.setpoints]
-    ['c1_sp']
+    ['total_sp']
     """
     engine, parsed = engine_of(model), parse(ControlOptions, options)
     require_ranges(engine.layout)
     check_names(engine.layout, parsed)
-    return design(engine, parsed, solve_scenarios(engine, parsed, runner or Runner()))
+    return choose_controlled_variables(
+        engine, parsed, solve_scenarios(engine, parsed, runner or Runner())
+    )
 
 
 def check_names(layout: Layout, options: ControlOptions) -> None:
@@ -92,7 +98,9 @@ def check_names(layout: Layout, options: ControlOptions) -> None:
     if len(set(names)) < len(names):
         raise InputError(f"A measurement is listed twice in {listing(names)}. List each once.")
     grouped = [name for group in options.groups for name in group.measurements]
-    positions([*options.forced, *options.forbidden, *(options.prices or ()), *grouped], names)
+    candidate_indices(
+        [*options.forced, *options.forbidden, *(options.prices or ()), *grouped], names
+    )
     if isinstance(options.noise, dict):
         layout.columns(list(options.noise))
     inputs = [v.name for v in layout.inputs]
@@ -122,7 +130,7 @@ def possible_setpoint_axes(layout: Layout, options: ControlOptions) -> list[str]
     return [*options.setpoints, *map(setpoint_name, signals)]
 
 
-def design(
+def choose_controlled_variables(
     engine: Engine, options: ControlOptions, optima: Solutions | None
 ) -> ControlledVariables:
     """Choose c by global SOC if there are `optima`, and otherwise from the nominal derivatives."""
@@ -136,7 +144,7 @@ def design(
     taken = {v.name for v in layout.disturbances}
     if clash := [v.name for v in draft.controlled.setpoints if v.name in taken]:
         raise InputError(f"The disturbance {listing(clash)} has a setpoint's name. Rename it.")
-    return with_real_ends(layout, apply_given_setpoints(draft, options.setpoints))
+    return mark_real_ends(layout, apply_given_setpoints(draft, options.setpoints))
 
 
 def _design_for_active_set(
@@ -152,7 +160,7 @@ def _design_for_active_set(
     if _uses_all_inputs(layout, options):
         active = ()
     prefer = [i for i, v in enumerate(layout.inputs) if v.name in (options.blocks or ())]
-    derivatives = engine.expand(active, prefer)
+    derivatives = engine.reduced_derivatives(active, prefer)
     inputs = [layout.inputs[i].name for i in derivatives.free]
     if _count_given_rows(options) not in (0, len(inputs)):
         raise InputError(
@@ -222,7 +230,7 @@ def _design_across_active_sets(
     )
     limited_signals = set(layout.limit_columns[list(ever_active)])
     if len(ever_active) > len(layout.inputs) or len(limited_signals) < len(ever_active):
-        names = [layout.inputs[i].name for i in engine.expand(always_active).free]
+        names = [layout.inputs[i].name for i in engine.reduced_derivatives(always_active).free]
         draft = ControlDraft(ControlledVariables("gridded inputs"), {})
         method = "gridded inputs"
     else:
@@ -237,7 +245,7 @@ def _design_across_active_sets(
     measurements = list(dict.fromkeys([*names, *rest.measurements]))
     H = np.zeros((len(chosen) + len(rest.setpoints), len(measurements)))
     H[: len(chosen), : len(chosen)] = np.eye(len(chosen))
-    H[len(chosen) :, positions(rest.measurements, measurements)] = rest.H
+    H[len(chosen) :, candidate_indices(rest.measurements, measurements)] = rest.H
     controlled = replace(
         rest,
         method=method,

@@ -11,7 +11,7 @@ from surrogate.engines.layout import Layout
 from surrogate.engines.reduced_hessian import ReducedDerivatives
 from surrogate.engines.solutions import Solutions
 from surrogate.generation.options import ControlOptions
-from surrogate.model.analysis import reoptimized_gains
+from surrogate.model.analysis import reoptimized_sensitivities
 from surrogate.soc.losses import GlobalModel, LossModel, SpreadModel
 
 # Default noise stands in for nonlinearity. Optima over scenarios show that directly, and need less.
@@ -42,7 +42,7 @@ def loss_model(
         return GlobalModel(
             Gy=derivatives.Gs[columns], Juu=derivatives.Juu, optima=Y, Wn=Wn, weights=weights
         )
-    F = reoptimized_gains(engine) if options.reoptimize else derivatives.Fs
+    F = reoptimized_sensitivities(engine) if options.reoptimize else derivatives.Fs
     Wd = layout.Wd * np.sqrt(len(layout.Wd)) if options.scale_disturbances else layout.Wd
     return SpreadModel(derivatives.Gs[columns], derivatives.Juu, F[columns] * Wd, Wn)
 

@@ -11,7 +11,7 @@ from surrogate.generation.options import ControlOptions
 from surrogate.model.analysis import disturbance_row
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner, solve_optima
-from surrogate.sampling.samples import locate
+from surrogate.sampling.samples import describe_location
 
 _DEFAULT_SCENARIOS = 32
 _MAX_CORNERS = 64
@@ -46,8 +46,9 @@ def solve_scenarios(
     if not optima.solved.all():
         raise SolveError(
             f"{layout.name!r} has no optimum in {(~optima.solved).sum()} of {len(optima)} "
-            f"scenarios. They lie {locate(layout.disturbances, optima.points, ~optima.solved)}. "
-            f"At the first, {optima.failures[int(optima.solved.argmin())]}. Leave those scenarios "
-            "out, or narrow the disturbances' ranges."
+            "scenarios. They lie "
+            f"{describe_location(layout.disturbances, optima.points, ~optima.solved)}. At the "
+            f"first, {optima.failures[int(optima.solved.argmin())]}. Leave those scenarios out, "
+            "or narrow the disturbances' ranges."
         )
     return optima

@@ -126,7 +126,7 @@ def _setpoint_range(setpoint: Variable, wanted: GivenSetpoint, Jcc: float) -> tu
     return wanted
 
 
-def with_real_ends(layout: Layout, controlled: ControlledVariables) -> ControlledVariables:
+def mark_real_ends(layout: Layout, controlled: ControlledVariables) -> ControlledVariables:
     """Record which ends of the setpoint ranges are limits of the model, not of the sampling."""
     ends = []
     rows = layout.combine(controlled.H, controlled.measurements)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from surrogate._claims import CLAIM_MARGIN
+from surrogate._acceptance import ACCEPTANCE_MARGIN
 from surrogate.fitting.accuracy import Validation, describe_error
 from surrogate.generation.record import Build
 from surrogate.generation.refinement.tolerance import Tolerance
@@ -35,7 +35,7 @@ def check_tolerance(validation: Validation, tolerance: Tolerance, kink: str | No
     return replace(
         validation,
         tolerance=tolerance.fractions,
-        tolerance_met=not reason and CLAIM_MARGIN * tolerance.worst(validation)[1] <= 1,
+        tolerance_met=not reason and ACCEPTANCE_MARGIN * tolerance.worst(validation)[1] <= 1,
         warnings=(reason,) if reason else (),
     )
 
@@ -52,7 +52,7 @@ def explain_unmet_tolerance(built: Build, tolerance: Tolerance, reason: str | No
         f"{describe_error(validation, name)} after {built.solves} solves."
     ]
     if excess <= 1 and not validation.warnings:
-        sentences.append(f"Confirming a tolerance needs a margin of {CLAIM_MARGIN:g}.")
+        sentences.append(f"Confirming a tolerance needs a margin of {ACCEPTANCE_MARGIN:g}.")
     sentences.append("The best result is kept.")
     sentences.append(validation.warnings[0] if validation.warnings else reason or "")
     explained = replace(validation, warnings=(" ".join(sentences),))

@@ -18,7 +18,7 @@ from surrogate.engines.simulators.regression.regression_engine import Regression
 from surrogate.engines.simulators.regression.response_surface import ResponseSurface
 from surrogate.engines.simulators.regression.sampling_region import SamplingRegion
 from surrogate.engines.simulators.solvers.nominal_optimum import (
-    NOISY,
+    NOISY_THRESHOLD,
     describe_ignored,
     ignored_variables,
 )
@@ -52,7 +52,7 @@ _LEARNING_FRACTION = 0.9  # of the rest, which leaves some runs for retries
 def limit_calls(engine: Engine, max_calls: int | None) -> Iterator[None]:
     """Limit a black box to `max_calls` runs inside this context."""
     if isinstance(engine, BlackBoxEngine):
-        with engine.probe.tally.limited_to(max_calls):
+        with engine.simulator.budget.limited_to(max_calls):
             yield
     elif max_calls is None:
         yield
@@ -65,16 +65,16 @@ def limit_calls(engine: Engine, max_calls: int | None) -> Iterator[None]:
 
 def is_noisy(engine: Engine) -> bool:
     """Return True for a simulator whose noise is too large to ignore."""
-    return isinstance(engine, BlackBoxEngine) and engine.accuracy > NOISY
+    return isinstance(engine, BlackBoxEngine) and engine.accuracy > NOISY_THRESHOLD
 
 
-def runs_left(engine: Engine) -> float:
+def remaining_runs(engine: Engine) -> float:
     """Return the runs that remain in a simulator's budget, or infinity for other models."""
-    return engine.probe.tally.left if isinstance(engine, BlackBoxEngine) else np.inf
+    return engine.simulator.budget.remaining if isinstance(engine, BlackBoxEngine) else np.inf
 
 
 def has_no_runs_left(engine: Engine) -> bool:
-    return runs_left(engine) < 1
+    return remaining_runs(engine) < 1
 
 
 def describe_ignored_disturbances(engine: Engine) -> list[str]:
@@ -82,7 +82,9 @@ def describe_ignored_disturbances(engine: Engine) -> list[str]:
     if not isinstance(engine, BlackBoxEngine):
         return []
     disturbances = [v.name for v in engine.layout.disturbances]
-    names = [n for n in ignored_variables(engine.probe, engine.centre) if n in disturbances]
+    names = [
+        n for n in ignored_variables(engine.simulator, engine.nominal_optimum) if n in disturbances
+    ]
     return [describe_ignored(engine.layout.name, names)] if names else []
 
 
@@ -93,8 +95,8 @@ def choose_engine(engine: Engine, options: Options, runner: Runner) -> Engine:
     """
     if not isinstance(engine, BlackBoxEngine) or not _is_learning_worthwhile(engine, options):
         return engine
-    left = engine.probe.tally.left
-    count = len(engine.probe.scale)
+    left = engine.simulator.budget.remaining
+    count = len(engine.simulator.scale)
     reserve = int(
         min(_RUNS_PER_OPTIMUM * _optima_to_confirm(engine, options), _VALIDATION_FRACTION * left)
     )
@@ -119,12 +121,12 @@ def _optima_to_confirm(engine: BlackBoxEngine, options: Options) -> int:
 
 
 def _is_learning_worthwhile(engine: BlackBoxEngine, options: Options) -> bool:
-    count, layout = len(engine.probe.scale), engine.layout
+    count, layout = len(engine.simulator.scale), engine.layout
     if not layout.inputs or not layout.disturbances or count > _TOO_MANY_VARIABLES:
         return False
     if layout.cost is None or layout.cost < count:
         return False
-    if engine.probe.tally.ceiling is not None or is_noisy(engine):
+    if engine.simulator.budget.max_calls is not None or is_noisy(engine):
         return True
     return count >= _MANY_VARIABLES and _tightest_tolerance(options) >= _FINEST_TOLERANCE
 
@@ -138,7 +140,7 @@ def _learn(
     engine: BlackBoxEngine, region: SamplingRegion, allowed: int, runner: Runner, seed: int
 ) -> ResponseSurface | None:
     """Run the active-learning loop, and return the regression, or None if many runs fail."""
-    layout, scale = engine.layout, engine.probe.scale
+    layout, scale = engine.layout, engine.simulator.scale
     random = np.random.default_rng([seed, 2])
     limited = (signal.column for signal in layout.constraints.values())
     target_columns = [k for k in (layout.cost, *limited) if k is not None and k >= len(scale)]
@@ -146,20 +148,21 @@ def _learn(
     disturbances = np.vstack(
         [corners, designs.sobol(layout.disturbances, _SURFACE_POINTS, seed=seed)]
     )
-    surface = np.array([engine.first_guess(d) for d in disturbances])
-    runs, responses = region.earlier_runs(), None
+    surface = np.array([engine.predict_optimum(d) for d in disturbances])
+    runs = region.earlier_runs()
+    responses: ResponseSurface | None = None
     while allowed > 0:
         count = min(_BATCH_SIZE * len(scale), allowed)
         allowed -= count
         if responses is None:
-            points = region.scatter(surface[np.arange(count) % len(surface)], random)
+            points = region.perturb(surface[np.arange(count) % len(surface)], random)
         else:
             regression = RegressionEngine(engine, region, responses)
             surface = np.array(
-                [regression.model_optimum(x, settled=_ROUGH_OPTIMUM_TOLERANCE) for x in surface]
+                [regression.surface_optimum(x, tolerance=_ROUGH_OPTIMUM_TOLERANCE) for x in surface]
             )
-            candidates = region.scatter(np.repeat(surface, _CANDIDATES_PER_POINT, axis=0), random)
-            points = responses.least_known(candidates, target_columns, count)
+            candidates = region.perturb(np.repeat(surface, _CANDIDATES_PER_POINT, axis=0), random)
+            points = responses.select_infill_points(candidates, target_columns, count)
         solutions = _run_at(engine, points, runner)
         if (~solutions.solved).mean() > _MAX_FAILED_FRACTION:
             return None
@@ -167,7 +170,7 @@ def _learn(
         runs = np.vstack([runs, new])
         is_known = responses is not None and _predicts_well(responses, new, runs, engine.noise)
         earlier = responses if len(runs) > _WARM_START_BATCHES * count else None
-        responses = ResponseSurface.fit(runs, scale, earlier=earlier, turn=region.turn)
+        responses = ResponseSurface.fit(runs, scale, earlier=earlier, rotation=region.rotation)
         if is_known:
             break
     return responses
@@ -177,7 +180,7 @@ def _run_at(engine: BlackBoxEngine, points: Array, runner: Runner) -> Solutions:
     """Run the points as samples with c = u, so that they run in parallel and are journaled."""
     layout = engine.layout
     u, d = np.hsplit(points, [len(layout.inputs)])
-    rows = np.eye(len(layout.inputs), layout.width)
+    rows = np.eye(len(layout.inputs), layout.signal_count)
     return solve_held(runner, engine, rows, np.hstack([d, u]), label="learning")
 
 

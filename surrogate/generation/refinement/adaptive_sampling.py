@@ -14,7 +14,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.engine import Engine
-from surrogate.fitting.surrogate import walls_of
+from surrogate.fitting.surrogate import boundaries_of
 from surrogate.generation.options import Options
 from surrogate.generation.record import Build, comparisons_of, with_comparisons
 from surrogate.generation.refinement.acceptance import (
@@ -123,7 +123,7 @@ def _validate(state: RefinementState, fitted: SurfaceFit) -> Build:
         surrogate = state.fit_to(fitted.fitter, solutions).surrogate
         comparisons = compare(surface, surrogate, count, seed, borders)
     validation, kink = summarize(surface, comparisons), None
-    if not surface.optimal:
+    if not surface.is_optimal:
         kink = describe_kink(surface, validation.regions) or state.describe_kink()
     built = Build(
         surrogate=replace(surrogate, validation=check_tolerance(validation, state.tolerance, kink)),
@@ -142,7 +142,7 @@ def _refine_after_validation(state: RefinementState, built: Build) -> bool:
         return False
     surface, comparisons = state.surface, list(comparisons_of(built).values())
     error = max(_validated_error(state, built), JUST_ABOVE_TOLERANCE)
-    has_kink = not surface.optimal and describe_kink(surface, validation_of(built).regions)
+    has_kink = not surface.is_optimal and describe_kink(surface, validation_of(built).regions)
     if state.may_drop_c and (has_kink or _are_failures_due_to_c(state.engine, comparisons)):
         close_round(state, error, 0.0, failed_to_hold=True)
         return True
@@ -177,7 +177,7 @@ def _may_be_infeasible_region(state: RefinementState, built: Build) -> bool:
 
     A simulator's failures may be sporadic, so they count only if it already has a boundary.
     """
-    if state.engine.fallible and not walls_of(built.surrogate):
+    if state.engine.fallible and not boundaries_of(built.surrogate):
         return False
     has_failures = any(len(c.failed_points) for c in comparisons_of(built).values())
     return has_failures and state.options.skip_failed is None

@@ -27,7 +27,7 @@ def estimate_errors(state: RefinementState, fitted: SurfaceFit) -> tuple[float, 
     """Solve one round of new points, and return the largest error and the largest loss."""
     surface, training_set, count = state.surface, state.training_set, _round_size(state)
     surrogates = [fitted.surrogate, *filter(None, [fitted.alternative])]
-    is_beyond = function_of(fitted.surrogate).is_beyond
+    is_beyond = function_of(fitted.surrogate).is_infeasible
     errors, loss = [np.zeros(len(surrogates))], 0.0
 
     infill = fitted.border_infill_points(int(_BORDER_FRACTION * count), state.random)
@@ -66,7 +66,7 @@ def has_error_at_predicted_switches(state: RefinementState, fitted: SurfaceFit) 
 def estimate_loss(state: RefinementState, surface: Surface, optima: Solutions) -> float:
     """Estimate the largest change in any output if c is held, relative to these optima."""
     derivatives = state.derivatives
-    if surface.optimal or derivatives is None or not derivatives.free or not len(optima):
+    if surface.is_optimal or derivatives is None or not derivatives.free or not len(optima):
         return 0.0
     losses = loss_estimation.output_losses(surface, derivatives, optima)
     return state.tolerance.largest(losses, state.range_reference)
@@ -88,7 +88,7 @@ def _count_optima(state: RefinementState, count: int) -> int:
         return 0
     rounds = state.history.rounds
     c_is_unsettled = state.may_change_c and (not rounds or rounds[-1].loss > LOSS_FRACTION)
-    if state.surface.optimal or c_is_unsettled:
+    if state.surface.is_optimal or c_is_unsettled:
         return count
     return max(1, count // _POINTS_PER_OPTIMUM)
 
@@ -97,7 +97,7 @@ def _solve_and_measure(
     state: RefinementState, points: Array, surrogates: Sequence[Surrogate]
 ) -> Array:
     """Solve these points of the surface, and return each surrogate's largest error on them."""
-    if state.surface.optimal:
+    if state.surface.is_optimal:
         optima = state.training_set.add_optima(points)
         return _largest_errors(state, surrogates, optima.points, optima, state.range_reference)
     held = state.training_set.add_held(state.surface, points)

@@ -21,7 +21,7 @@ from surrogate.generation.validation import compare, describe_kink, newly_violat
 from surrogate.model.analysis import nominal_optimum
 from surrogate.sampling import designs
 from surrogate.sampling.domain import Domain
-from surrogate.sampling.samples import label
+from surrogate.sampling.samples import as_samples
 from surrogate.sampling.surface import Surface
 
 _DEFAULT_GRID_POINTS, _POINTS_PER_AXIS = 256, (4, 9)  # a cubic needs four
@@ -42,7 +42,7 @@ class SamplingPlan:
 def plan_sampling(engine: Engine, domain: Domain, options: Options) -> SamplingPlan:
     """Return the design and the form of fit that the options ask for, without solving."""
     axes, note = domain.axes, None
-    if len(axes) > _MAX_GRID_AXES and not options.changed(*SAMPLING):
+    if len(axes) > _MAX_GRID_AXES and not options.changed_keys(*SAMPLING):
         count = max(
             _DEFAULT_GRID_POINTS, 2 * math.comb(len(axes) + 2, 2)
         )  # twice a full quadratic's terms
@@ -59,7 +59,7 @@ def plan_sampling(engine: Engine, domain: Domain, options: Options) -> SamplingP
         options.degree,
         options.coefficients,
         logarithmic=domain.logarithmic,
-        may_turn=note is not None,
+        may_rotate=note is not None,
     )
     if options.design == "grid":
         root = round(
@@ -99,7 +99,7 @@ def fit_and_validate(
 
     The result's `solves` counts the design, and the points spent on feasibility boundaries.
     """
-    engine, samples = surface.engine, label(surface, solutions)
+    engine, samples = surface.engine, as_samples(surface, solutions)
     region, solves = None, 0
     if options.skip_failed is None and not solutions.solved.all():
         region, solves = _learn_feasible_region(
@@ -108,7 +108,7 @@ def fit_and_validate(
     skip_failed = options.skip_failed
     if skip_failed is None:
         failed = sampling_plan.form.domain.to_cube(solutions.points[~solutions.solved])
-        is_explained = region is not None and bool(region.is_beyond(failed).all())
+        is_explained = region is not None and bool(region.is_infeasible(failed).all())
         skip_failed = engine.fallible or is_explained
 
     def fit(violated: list[str]) -> Surrogate:
@@ -118,8 +118,8 @@ def fit_and_validate(
                 sampling_plan.form,
                 skip_failed=skip_failed,
                 log_outputs=logs,
-                broken_elsewhere=violated,
-                walls=region,
+                violated_elsewhere=violated,
+                feasible_region=region,
             )
 
         return fit_with_log_transforms(fit_with_logs, samples, sampling_plan.form.domain, options)
@@ -150,7 +150,7 @@ def _learn_feasible_region(
     for _ in range(_BOUNDARY_ROUNDS):
         if region is None or learner.error <= BOUNDARY_ACCURACY:
             break
-        region_only = FittedFunction(region.fit, domain, walls=region)
+        region_only = FittedFunction(region.fit, domain, feasible_region=region)
         count = _BOUNDARY_POINTS * (len(domain.axes) + 1)
         points = border_infill_points(
             region_only, solutions.points[solutions.solved], count, random

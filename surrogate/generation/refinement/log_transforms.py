@@ -13,8 +13,8 @@ from numpy.polynomial import chebyshev
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Layout, Variable, box
 from surrogate.errors import InputError, unknown
-from surrogate.fitting.piecewise.border_points import probes
-from surrogate.fitting.regression.polynomial import left_out_errors, total_degree
+from surrogate.fitting.piecewise.border_points import probe_points
+from surrogate.fitting.regression.polynomial import leave_one_out_errors, total_degree
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.generation.control_structure.controlled_variables import possible_setpoint_axes
 from surrogate.generation.options import Options
@@ -177,7 +177,7 @@ def _trial_errors(t: Array, values: Array, gradients: Array | None) -> Array:
     """
     levels = np.array([len(np.unique(axis)) for axis in t.T])
     if (levels > len(t) / 2).all():
-        return left_out_errors(t, values, gradients)
+        return leave_one_out_errors(t, values, gradients)
     rows = np.random.default_rng(0).permutation(len(t))[:_MAX_TRIAL_ROWS]
     degrees = np.clip(levels - 2, 1, _SCAN_DEGREE).tolist()
     basis = np.prod((2 * t[rows, None] - 1) ** total_degree(degrees, _SCAN_DEGREE), axis=2)
@@ -186,7 +186,7 @@ def _trial_errors(t: Array, values: Array, gradients: Array | None) -> Array:
 
 
 def _nonpositive_outputs(surrogate: Surrogate, sampled: Array) -> set[str]:
-    function, t = function_of(surrogate), probes(sampled, np.random.default_rng(0))
-    inside = t[~function.is_beyond(function.domain.from_cube(t))]
+    function, t = function_of(surrogate), probe_points(sampled, np.random.default_rng(0))
+    inside = t[~function.is_infeasible(function.domain.from_cube(t))]
     lowest = function.values_on_cube(inside).min(axis=0)
     return {output.name for output, value in zip(surrogate.outputs, lowest) if value <= 0}

@@ -71,7 +71,9 @@ def refit_H(
     model = SpreadModel(
         derivatives.Gs[columns], derivatives.Juu, spread / np.sqrt(len(optima)), noise
     )
-    candidates = CandidateMeasurements(layout, names, centre, surface.held, derivatives, model)
+    candidates = CandidateMeasurements(
+        layout, names, centre, surface.active_set, derivatives, model
+    )
     draft = draft_controlled_variables(Combination(exact_local(model)), candidates, "global")
     return Surface(engine, draft.controlled, surface.runner)
 

@@ -5,7 +5,7 @@ import numpy as np
 from surrogate.engines.engine import Engine
 from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError
-from surrogate.generation.control_structure.controlled_variables import design
+from surrogate.generation.control_structure.controlled_variables import choose_controlled_variables
 from surrogate.generation.control_structure.loss_models import count_gain_solves
 from surrogate.generation.control_structure.scenarios import scenario_points, solve_scenarios
 from surrogate.generation.options import LOCAL, STRUCTURE, Options
@@ -34,7 +34,7 @@ class RefinementState:
         self.engine, self.options = engine, options
         self._require_budget()
         self.tolerance = Tolerance(engine, options.tolerance or 0.0)
-        self.may_change_c = not options.changed(*_OPTIONS_THAT_FIX_C)
+        self.may_change_c = not options.changed_keys(*_OPTIONS_THAT_FIX_C)
         self.training_set, self.history = (
             TrainingSet(engine, runner, options.seed),
             RefinementHistory(),
@@ -43,12 +43,14 @@ class RefinementState:
         scenarios = solve_scenarios(engine, options, runner, gradients=engine.exact_gradients)
         if scenarios is not None:
             self.training_set.include(scenarios)
-        surface = Surface(engine, design(engine, options, scenarios), runner)
+        surface = Surface(engine, choose_controlled_variables(engine, options, scenarios), runner)
         domain, scanned = log_transforms.choose_domain(surface, options)
         self.training_set.solves += scanned
         self.training_set.logarithmic = domain.logarithmic
         self.fitter = PiecewiseFitter(surface, domain, options)
-        self.derivatives = None if surface.controlled.chosen else engine.expand(surface.held)
+        self.derivatives = (
+            None if surface.controlled.chosen else engine.reduced_derivatives(surface.active_set)
+        )
         self.random = np.random.default_rng([options.seed, 2])
         self.violated_in_validation: list[str] = []  # limits that no sample violates
 
@@ -82,7 +84,7 @@ class RefinementState:
     @property
     def may_drop_c(self) -> bool:
         """True if c may still be replaced by the optimal surface."""
-        return self.may_change_c and bool(self.engine.layout.inputs) and not self.surface.optimal
+        return self.may_change_c and bool(self.engine.layout.inputs) and not self.surface.is_optimal
 
     @property
     def needs_optima(self) -> bool:
@@ -92,7 +94,7 @@ class RefinementState:
     @property
     def fits_optima(self) -> bool:
         """True if the optima lie so close to the sampled surface that they can be fitted too."""
-        return self.may_change_c or self.surface.optimal
+        return self.may_change_c or self.surface.is_optimal
 
     @property
     def range_reference(self) -> Solutions:
@@ -110,7 +112,7 @@ class RefinementState:
 
     def describe_kink(self) -> str | None:
         """Return a warning about a kink that the sampled surface does not follow, or None."""
-        if self.surface.optimal:
+        if self.surface.is_optimal:
             return None
         return describe_kink(
             self.surface, active_set_regions(self.surface, self.training_set.optima)
@@ -133,7 +135,7 @@ class RefinementState:
         fitted = fitter.fit(
             solutions,
             self.tolerance.allowed(solutions if fitter.surface.gridded else self.range_reference),
-            broken_elsewhere=self.violated_in_validation,
+            violated_elsewhere=self.violated_in_validation,
             spare_solves=self.solves_left,
         )
         self.training_set.solves += fitter.feasibility.solves - traced

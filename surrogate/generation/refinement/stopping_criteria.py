@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from surrogate.fitting.regression.greedy_selection import most_affordable
+from surrogate.fitting.regression.greedy_selection import max_affordable_terms
 from surrogate.fitting.regression.polynomial import HIGHEST_DEGREE
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.generation.record import Round
@@ -36,7 +36,7 @@ class RefinementHistory:
         exponents = function.expansion.terms()[0]
         has_high_degree = exponents.max() >= _SATURATED_DEGREE and samples > len(exponents) / 2
         is_full = (
-            len(exponents) >= _SATURATED_FRACTION * most_affordable(equations)
+            len(exponents) >= _SATURATED_FRACTION * max_affordable_terms(equations)
             and not function.pieces
         )
         if (has_high_degree or is_full) and samples > _MIN_SAMPLES:

@@ -16,7 +16,7 @@ from surrogate.engines.engine import Engine
 from surrogate.engines.solutions import FailureKind, Solutions, kind_of
 from surrogate.fitting.accuracy import Validation
 from surrogate.fitting.surrogate import main_outputs
-from surrogate.generation.control_structure.controlled_variables import design
+from surrogate.generation.control_structure.controlled_variables import choose_controlled_variables
 from surrogate.generation.control_structure.loss_models import count_gain_solves
 from surrogate.generation.control_structure.scenarios import solve_scenarios
 from surrogate.generation.options import SAMPLING, ControlOptions, Options
@@ -51,7 +51,9 @@ class _StructureCorrection:
     def __init__(self, engine: Engine, options: Options, runner: Runner) -> None:
         self.engine, self.options = engine, options
         scenarios = solve_scenarios(engine, options, runner)
-        self.initial = Surface(engine, design(engine, options, scenarios), runner)
+        self.initial = Surface(
+            engine, choose_controlled_variables(engine, options, scenarios), runner
+        )
         domain, scanned = choose_domain(self.initial, options)
         self.plan = plan_sampling(engine, domain, options)
         self.solves = 1 + len(scenarios or ()) + count_gain_solves(engine.layout, options) + scanned
@@ -59,7 +61,7 @@ class _StructureCorrection:
         self._validations = 0
 
     def run(self) -> Build:
-        may_change_c = self.engine.layout.inputs and not self.options.changed(*_OPTIONS_FOR_C)
+        may_change_c = self.engine.layout.inputs and not self.options.changed_keys(*_OPTIONS_FOR_C)
         built = self._build_with_corrected_c() if may_change_c else self._build_with_given_c()
         validation = validation_of(built)
         if self.plan.note:
@@ -69,12 +71,14 @@ class _StructureCorrection:
 
     @property
     def _may_leave_the_design(self) -> bool:
-        is_open = not self.options.changed(*SAMPLING) and self.options.skip_failed is None
+        is_open = not self.options.changed_keys(*SAMPLING) and self.options.skip_failed is None
         return is_open and not self.engine.fallible
 
     def _build_with_given_c(self) -> Build:
         solutions = solve_plan(self.initial, self.plan)
-        has_a_loss = self.engine.layout.inputs and not self.initial.optimal  # no fit removes a loss
+        has_a_loss = (
+            self.engine.layout.inputs and not self.initial.is_optimal
+        )  # no fit removes a loss
         if solutions.solved.all() or has_a_loss or not self._may_leave_the_design:
             return self._finish(self.initial, solutions)
         self.solves += len(solutions)
@@ -87,7 +91,7 @@ class _StructureCorrection:
         defect, optima = _describe_defect("The first", best), self._optima(best)
         is_all_feasible = engine.fallible or optima.solved.all()
 
-        derivatives = engine.expand(self.initial.held)
+        derivatives = engine.reduced_derivatives(self.initial.active_set)
         if is_all_feasible and derivatives.free:
             solutions = optima.take(np.flatnonzero(optima.solved)[-_MAX_OPTIMA:])
             self._record_correction(f"{defect}, so H was refitted to {len(solutions)} optima.")
@@ -121,7 +125,9 @@ class _StructureCorrection:
         """
         if _has_failures(built) and not self.engine.fallible:
             return True
-        if self.options.changed(*SAMPLING):  # the user's own design is not sampled again for a loss
+        if self.options.changed_keys(
+            *SAMPLING
+        ):  # the user's own design is not sampled again for a loss
             return False
         poor = _POOR_SIMULATOR_LOSS if self.engine.fallible else _POOR_LOSS
         validation = validation_of(built)
@@ -218,7 +224,7 @@ def _loss_in_nominal_region(built: Build, surface: Surface) -> float:
     worst = 0.0
     for c in comparisons:
         in_region = {
-            p.tobytes() for p, a in zip(c.optima.points, c.optima.active) if a == surface.held
+            p.tobytes() for p, a in zip(c.optima.points, c.optima.active) if a == surface.active_set
         }
         rows = [point.tobytes() in in_region for point in c.loss.points]
         losses = np.abs(c.loss.values - c.loss.reference)[rows][:, is_main]

@@ -28,7 +28,7 @@ def close_round(
     if state.may_drop_c:
         if loss > LOSS_FRACTION or state.describe_kink():
             action = improve_c(state)
-        if failed_to_hold or (_samples_failed_to_hold(state) and not state.surface.optimal):
+        if failed_to_hold or (_samples_failed_to_hold(state) and not state.surface.is_optimal):
             action = _apply(state, _optimal_surface_update(state))
     state.history.rounds.append(Round(state.training_set.solves, error, loss, action))
 

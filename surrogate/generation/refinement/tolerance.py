@@ -7,7 +7,7 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.engine import Engine
 from surrogate.engines.solutions import Solutions
-from surrogate.fitting.accuracy import Validation, spans
+from surrogate.fitting.accuracy import Validation, output_ranges
 
 
 class Tolerance:
@@ -28,7 +28,9 @@ class Tolerance:
 
     def allowed(self, reference: Solutions) -> dict[str, float]:
         """Return each output's allowed absolute error, from its range over `reference`."""
-        ranges = spans(reference.values[reference.solved][:, self._columns], self._resolution)
+        ranges = output_ranges(
+            reference.values[reference.solved][:, self._columns], self._resolution
+        )
         allowed = np.where(
             ranges > 0, positive_or(ranges) * self._fractions, self._allowed_if_constant
         )

@@ -11,7 +11,13 @@ from scipy.spatial import KDTree
 
 from surrogate._arrays import Array
 from surrogate.fitting.function import FittedFunction
-from surrogate.fitting.piecewise.border_points import Seams, find_seams, in_turns, owners, probes
+from surrogate.fitting.piecewise.border_points import (
+    BorderPoints,
+    find_border_points,
+    piece_indices,
+    probe_points,
+    round_robin_order,
+)
 
 # Fractions of the infill points. The rest go to every border in turn.
 _AMBIGUOUS_FRACTION, _DISCONTINUITY_FRACTION, _MAXIMIN_FRACTION = 0.2, 0.3, 0.2
@@ -38,37 +44,42 @@ def border_infill_points(
     the previous sweep found. So a small piece is explored as well as a large one.
     """
     known = function.domain.to_cube(sampled)
-    points = probes(known, random)
-    borders = last = find_seams(function, points, random)
+    points = probe_points(known, random)
+    borders = last = find_border_points(function, points, random)
     for _ in range(sweeps - 1):
         starts = np.vstack(
-            [probes(known, random), *(last.within(random) for _ in range(_INTERIOR_STARTS))]
+            [
+                probe_points(known, random),
+                *(last.interior_points(random) for _ in range(_INTERIOR_STARTS)),
+            ]
         )
-        last = find_seams(function, starts, random)
+        last = find_border_points(function, starts, random)
         points, borders = np.vstack([points, starts]), borders + last
     points = np.vstack([points, borders.points])
-    points = points[owners(function, points) >= 0]
+    points = points[piece_indices(function, points) >= 0]
 
     chosen = [_ambiguous_points(function, points, random)[: math.ceil(_AMBIGUOUS_FRACTION * count)]]
     if function.pieces is not None:
         chosen.append(_maximin_points(function, points, known)[: int(_MAXIMIN_FRACTION * count)])
     if len(borders):
-        pairs = np.unique(np.c_[borders.here, borders.there], axis=0, return_inverse=True)[
+        pairs = np.unique(np.c_[borders.piece, borders.neighbour], axis=0, return_inverse=True)[
             1
         ].ravel()
         discontinuities = _discontinuities(function, borders)
         # Take each border's largest discontinuity, the worst border first, then each one's second.
-        worst = in_turns(pairs, discontinuities)
-        worst = worst[borders.there[worst] >= 0][: int(_DISCONTINUITY_FRACTION * count)]
+        worst = round_robin_order(pairs, discontinuities)
+        worst = worst[borders.neighbour[worst] >= 0][: int(_DISCONTINUITY_FRACTION * count)]
         chosen.append(_offset_points(function, borders, worst, random, close_fraction=1.0))
-        rest = in_turns(pairs, random.random(len(borders)))[: max(count - sum(map(len, chosen)), 0)]
+        rest = round_robin_order(pairs, random.random(len(borders)))[
+            : max(count - sum(map(len, chosen)), 0)
+        ]
         chosen.append(_offset_points(function, borders, rest, random, close_fraction=0.5))
     return np.unique(function.domain.from_cube(np.clip(np.vstack(chosen), 0, 1)[:count]), axis=0)
 
 
 def _maximin_points(function: FittedFunction, points: Array, known: Array) -> Array:
     """Return each piece's points farthest from its samples, the least sampled pieces first."""
-    point_pieces, sample_pieces = owners(function, points), owners(function, known)
+    point_pieces, sample_pieces = piece_indices(function, points), piece_indices(function, known)
     distances = np.full(len(points), np.inf)
     for piece in np.unique(sample_pieces[sample_pieces >= 0]):
         distances[point_pieces == piece] = KDTree(known[sample_pieces == piece]).query(
@@ -96,23 +107,28 @@ def _ambiguous_points(
     ambiguities = np.maximum(ranked[:, 0], -ranked[:, 1])
     rows = np.flatnonzero(ambiguities > _MIN_AMBIGUITY * function.pieces.width)
     groups = 2 * depths[rows].argmin(axis=1) + (ranked[rows, 0] > 0)
-    return points[rows[in_turns(groups, ambiguities[rows] * random.uniform(0.5, 1, len(rows)))]]
+    return points[
+        rows[round_robin_order(groups, ambiguities[rows] * random.uniform(0.5, 1, len(rows)))]
+    ]
 
 
-def _discontinuities(function: FittedFunction, borders: Seams) -> Array:
+def _discontinuities(function: FittedFunction, borders: BorderPoints) -> Array:
     """Return the jump between two pieces at each border point, relative to a column's range."""
     if function.pieces is None:
         return np.zeros(len(borders))
     values, each = function.pieces_on_cube(borders.points)[0], np.arange(len(borders))
     ranges = function.typical[1][: values.shape[2]].copy()
     ranges[list(function.log_columns)] = 1.0
-    gaps = np.abs(values[each, borders.here] - values[each, np.maximum(borders.there, 0)]) / ranges
-    return np.where(borders.there >= 0, gaps.max(axis=1), 0.0)
+    gaps = (
+        np.abs(values[each, borders.piece] - values[each, np.maximum(borders.neighbour, 0)])
+        / ranges
+    )
+    return np.where(borders.neighbour >= 0, gaps.max(axis=1), 0.0)
 
 
 def _offset_points(
     function: FittedFunction,
-    borders: Seams,
+    borders: BorderPoints,
     rows: Array,
     random: np.random.Generator,
     *,
@@ -124,7 +140,7 @@ def _offset_points(
         return np.exp(random.uniform(np.log(lower), np.log(upper), len(rows)))
 
     points, starts = borders.points[rows], borders.starts[rows]
-    is_boundary, draws = borders.there[rows] < 0, random.random(len(rows))
+    is_boundary, draws = borders.neighbour[rows] < 0, random.random(len(rows))
     steps = np.where(draws < 0.5, distances(*_OUTSIDE_DISTANCES), -distances(*_INSIDE_DISTANCES))
     if function.pieces is not None:
         guards = [guard for piece in function.pieces.members for guard in piece.guards]

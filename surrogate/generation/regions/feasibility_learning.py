@@ -16,8 +16,8 @@ from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import box
 from surrogate.engines.solutions import BranchEnd, FailureKind, Solutions, kind_of
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibilityBoundary, FeasibleRegion
-from surrogate.fitting.piecewise.level_sets import Border, between_points, through_points
-from surrogate.fitting.regression.polynomial import Polynomial, side_by_side
+from surrogate.fitting.piecewise.level_sets import LevelSet, fit_level_set, fit_separating_level_set
+from surrogate.fitting.regression.polynomial import Polynomial, stack_outputs
 from surrogate.sampling.domain import Domain
 from surrogate.sampling.surface import Surface
 
@@ -82,17 +82,17 @@ class FeasibilityLearner:
             coefficients = level_set.fit.coefficients.copy()
             coefficients[0] += boundary.back_off  # the first term is the constant
             fits.append(Polynomial(level_set.fit.exponents, coefficients))
-        region = FeasibleRegion(tuple(boundaries), side_by_side(fits))
+        region = FeasibleRegion(tuple(boundaries), stack_outputs(fits))
         self.error = max(level_set.error for _, level_set in fitted)
-        return None if region.is_beyond(inside).all() else region
+        return None if region.is_infeasible(inside).all() else region
 
     def _separate_failures(
         self, inside: Array, failed: Solutions
-    ) -> list[tuple[FeasibilityBoundary, Border]]:
+    ) -> list[tuple[FeasibilityBoundary, LevelSet]]:
         if len(failed) < _MIN_SIMULATOR_FAILURES:
             return []
         outside = self._domain.to_cube(failed.points)
-        level_set = between_points(
+        level_set = fit_separating_level_set(
             inside, outside, highest_degree=_SIMULATOR_DEGREE, ridge=_SIMULATOR_RIDGE
         )
         back_off = float(np.clip(level_set.error / 2, _MIN_BACK_OFF, _MAX_BACK_OFF))
@@ -104,7 +104,7 @@ class FeasibilityLearner:
 
     def _fit_branch_ends(
         self, inside: Array, failed: Array, max_solves: int
-    ) -> list[tuple[FeasibilityBoundary, Border]]:
+    ) -> list[tuple[FeasibilityBoundary, LevelSet]]:
         self._trace(failed, max_solves)
         groups: dict[Hashable, list[tuple[Array, BranchEnd]]] = defaultdict(list)
         for point in failed:
@@ -113,10 +113,10 @@ class FeasibilityLearner:
         fitted, origin = [], self._domain.to_cube(self._nominal[None])[0]
         for group in groups.values():
             points = np.array([point for point, _ in group])
-            fractions = np.array([[end.share] for _, end in group])
+            fractions = np.array([[end.fraction] for _, end in group])
             ends = self._nominal + fractions * (points - self._nominal)
             traced = _TracedFailures(self._domain.to_cube(points), self._domain.to_cube(ends))
-            typical = Counter(replace(e, share=0.0) for _, e in group).most_common(1)[0][0]
+            typical = Counter(replace(e, fraction=0.0) for _, e in group).most_common(1)[0][0]
             for part, level_set in _fit_level_sets(traced, inside, origin, _MAX_SPLITS):
                 boundary = self._boundary(typical, level_set.error)
                 if _separates(level_set, inside, part.failed, slack=_MAX_BACK_OFF):
@@ -139,7 +139,7 @@ class FeasibilityLearner:
             name = f"no solution: {layout.limits[end.limits[0]].name}"
         elif end.kind == "shutdown":
             name = "shutdown"
-        elif layout.inputs and not surface.optimal:
+        elif layout.inputs and not surface.is_optimal:
             reason = f"c cannot be held, as {reason}"
         # At a vertex one constraint too many becomes active, and the derivatives stay finite.
         is_steep = len(end.limits) <= len(layout.inputs)
@@ -155,7 +155,7 @@ def _cause(end: BranchEnd) -> Hashable:
 
 def _fit_level_sets(
     traced: _TracedFailures, inside: Array, origin: Array, splits: int
-) -> list[tuple[_TracedFailures, Border]]:
+) -> list[tuple[_TracedFailures, LevelSet]]:
     """Fit one level set, or several if the branch ends lie on boundaries that meet at an angle."""
     whole = _fit_level_set(traced, inside, origin)
     minimum = inside.shape[1] + 2  # one more than a plane needs
@@ -188,12 +188,12 @@ def _fit_level_sets(
 
 def _fit_level_set(
     traced: _TracedFailures, inside: Array, origin: Array, degree: int | None = None
-) -> Border:
+) -> LevelSet:
     spread = inside[:: 1 + len(inside) // _MAX_INSIDE]
-    return through_points(traced.ends, traced.failed, spread, origin, highest_degree=degree)
+    return fit_level_set(traced.ends, traced.failed, spread, origin, highest_degree=degree)
 
 
-def _separates(level_set: Border, inside: Array, failed: Array, *, slack: float) -> bool:
+def _separates(level_set: LevelSet, inside: Array, failed: Array, *, slack: float) -> bool:
     explained = np.mean(level_set.fit.evaluate(failed) > -min(slack, BOUNDARY_ACCURACY))
     cut_off = np.mean(level_set.fit.evaluate(inside) > slack)
     return bool(explained >= _MIN_EXPLAINED and cut_off <= _MAX_CUT_OFF)

@@ -17,7 +17,7 @@ from surrogate.generation.regions.border_infill import border_infill_points
 from surrogate.generation.regions.feasibility_learning import FeasibilityLearner
 from surrogate.generation.regions.switching_functions import SwitchingFunctions
 from surrogate.sampling.domain import Domain
-from surrogate.sampling.samples import Samples, contents_of, label
+from surrogate.sampling.samples import Samples, as_samples, contents_of
 from surrogate.sampling.surface import Surface
 
 MAX_REGIONS = 48
@@ -66,7 +66,7 @@ class PiecewiseFitter:
         solutions: Solutions,
         allowed: Mapping[str, float],
         *,
-        broken_elsewhere: Collection[str],
+        violated_elsewhere: Collection[str],
         spare_solves: int,
     ) -> SurfaceFit:
         """Learn the feasible region and the kinks, and fit each output to its `allowed` error."""
@@ -76,9 +76,9 @@ class PiecewiseFitter:
         kept = solutions.take(self._are_usable(solutions, region))
 
         def fit(kept: Solutions, switching: Switching | None) -> Surrogate:
-            samples = label(self.surface, kept)
+            samples = as_samples(self.surface, kept)
             form = Form(
-                samples.axes, "polynomial", logarithmic=self.domain.logarithmic, may_turn=True
+                samples.axes, "polynomial", logarithmic=self.domain.logarithmic, may_rotate=True
             )
 
             def fit_with_logs(logs: list[str]) -> Surrogate:
@@ -87,15 +87,15 @@ class PiecewiseFitter:
                     form,
                     skip_failed=self._options.skip_failed is not False,
                     log_outputs=logs,
-                    broken_elsewhere=broken_elsewhere,
+                    violated_elsewhere=violated_elsewhere,
                     allowed=allowed,
-                    walls=region,
+                    feasible_region=region,
                     switching=switching,
                 )
 
             return fit_with_log_transforms(fit_with_logs, samples, self.domain, self._options)
 
-        samples = label(self.surface, solutions)
+        samples = as_samples(self.surface, solutions)
         if not kept.solved.all() or not len(kept):  # the fit raises the error, with its reason
             return SurfaceFit(fit(solutions, None), None, samples, self)
         all_switches = self.switching_functions.evaluate(kept)
@@ -107,7 +107,7 @@ class PiecewiseFitter:
             return SurfaceFit(fit(kept, None), None, samples, self)
 
         rows = ~self.switching_functions.is_on_a_kink(all_switches, chosen)
-        pieces = fit(kept.take(rows), all_switches.of(chosen).take(rows))
+        pieces = fit(kept.take(rows), all_switches.select_switches(chosen).take(rows))
         is_settled = (
             self._decisive_rounds >= _DECISIVE_ROUNDS
             or (chosen < self.switching_functions.limit_count).any()
@@ -124,7 +124,7 @@ class PiecewiseFitter:
         if solutions.gradients is not None:  # a square root has no derivative at zero
             usable &= np.isfinite(solutions.gradients[:, self.surface.responses]).all(axis=(1, 2))
         if region is not None:
-            usable &= ~region.is_beyond(self.domain.to_cube(solutions.points))
+            usable &= ~region.is_infeasible(self.domain.to_cube(solutions.points))
         return usable | ~solved if self._options.skip_failed is False else usable
 
     def record_comparison(self, fitted: SurfaceFit, error: float, alternative_error: float) -> None:
@@ -140,4 +140,4 @@ class PiecewiseFitter:
         """Return feasible points at which a switch may change sign for the first time."""
         solutions = contents_of(fitted.samples).solutions
         points = self.switching_functions.predicted_switch_points(solutions.take(solutions.solved))
-        return points[~function_of(fitted.surrogate).is_beyond(points)]
+        return points[~function_of(fitted.surrogate).is_infeasible(points)]

@@ -26,7 +26,7 @@ class SwitchingFunctions:
 
     def __init__(self, surface: Surface, domain: Domain) -> None:
         self._engine, self._domain = surface.engine, domain
-        limits = surface.layout.limits if surface.optimal and surface.layout.inputs else ()
+        limits = surface.layout.limits if surface.is_optimal and surface.layout.inputs else ()
         self.limit_count = len(limits)
         self._switches = (
             *(Switch((f"{limit.name} free", limit.name)) for limit in limits),
@@ -39,7 +39,7 @@ class SwitchingFunctions:
 
     def evaluate(self, solved: Solutions) -> Switching:
         """Return each switch's state, value and gradient at the solved points."""
-        arguments = self._engine.kink_arguments(solved)
+        arguments = self._engine.switching_variables(solved)
         is_on = arguments.values > 0
         guards, gradients = -np.abs(arguments.values), None
         if solved.gradients is not None:

@@ -14,7 +14,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.numerics.gaussian_process.marginal_likelihood import Likelihood
 
-LEAST_RATE = 0.02  # a lower one is taken as none, which also spares the formula its cancellation
+MIN_RATE = 0.02  # a lower one is taken as none, which also spares the formula its cancellation
 _MAX_RATE = 8.0
 _RATE_PRIOR_SIGMA = 1.0
 
@@ -29,7 +29,7 @@ def warp_all(t: Array, rates: Array) -> Array:
     return np.column_stack([warp(column, rate) for column, rate in zip(t.T, rates)])
 
 
-def warp_slope(t: Array, rate: float) -> Array:
+def warp_derivative(t: Array, rate: float) -> Array:
     """Return the derivative of `warp`. The second derivative is this times the rate."""
     return rate * np.exp(rate * t) / np.expm1(rate) if rate else np.ones_like(t)
 

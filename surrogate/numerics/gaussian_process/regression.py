@@ -12,7 +12,7 @@ from typing import get_args
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers, positive_or
+from surrogate._arrays import Array, as_floats, positive_or
 from surrogate._tolerances import EVALUATION_ERROR
 from surrogate.errors import InputError, unknown
 from surrogate.numerics.gaussian_process.kernels import Kernel, correlations
@@ -128,7 +128,7 @@ class GaussianProcess:
         return explained, trend - factors.Q.T @ explained
 
 
-def fit_process(
+def fit_gaussian_process(
     x: Array,
     y: Array,
     *,
@@ -194,14 +194,14 @@ def fit_process(
 def _validate_data(
     x: Array, y: Array, noise: Array | float | None
 ) -> tuple[Array, Array, Array | None]:
-    x, y = numbers(x, "The points"), numbers(y, "The values")
+    x, y = as_floats(x, "The points"), as_floats(y, "The values")
     if x.ndim != 2 or y.shape != x.shape[:1] or not x.size:
         raise InputError(
             f"Give the points as (points, axes) and a value for each, not {x.shape} and {y.shape}."
         )
     if noise is None:
         return x, y, None
-    deviations = numbers(noise, "The noise")
+    deviations = as_floats(noise, "The noise")
     if deviations.shape not in ((), y.shape) or (deviations < 0).any():
         raise InputError("Give the noise as a standard deviation, for all points or for each.")
     return x, y, np.broadcast_to(deviations, y.shape)

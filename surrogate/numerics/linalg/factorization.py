@@ -44,7 +44,7 @@ class ScaledLU:
         return np.asarray((scaled.T * self._scales).T)
 
 
-class Projection:
+class NullSpaceProjection:
     """The orthogonal projection on the null space of a scaled matrix A, by the augmented system.
 
     A small `diagonal` makes the pivots come from A, whose condition is then not squared. It also
@@ -70,7 +70,7 @@ def null_basis(jacobian: sparse.csc_array, scale: Array) -> Array:
         return np.diag(scale)
     scaled = sparse.diags_array(1 / row_scales(jacobian, scale)) @ (jacobian * scale)
     random_vectors = np.random.default_rng(0).standard_normal((size, size - rows))
-    projected = Projection(scaled, _SMALL_DIAGONAL)(random_vectors)[0]
+    projected = NullSpaceProjection(scaled, _SMALL_DIAGONAL)(random_vectors)[0]
     return scale[:, None] * np.linalg.qr(projected)[0]
 
 

@@ -18,9 +18,9 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.numerics.evaluation import exclusive
+from surrogate.numerics.evaluation import casadi_lock
 from surrogate.numerics.nlp.ipopt_call import NO_OPTIONS_FILE, scaled_arguments, scaled_problem
-from surrogate.numerics.nlp.problem import Functions, Instance
+from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance
 from surrogate.numerics.scaling import Scaling
 
 OPTIONS_FILE = Path("bonmin.opt")
@@ -50,7 +50,7 @@ with open("result", "wb") as file:
 _Raw = tuple[str, Array, float]  # Bonmin's status, its point and its objective
 
 
-class Termination(Enum):
+class MINLPTermination(Enum):
     """The reason why an integer search ended. A value completes "The search for integers ..."."""
 
     COMPLETE = "was completed"
@@ -62,10 +62,10 @@ class Termination(Enum):
 
 
 _TERMINATIONS = {
-    "SUCCESS": Termination.COMPLETE,
-    "INFEASIBLE": Termination.INFEASIBLE,
-    "CONTINUOUS_UNBOUNDED": Termination.UNBOUNDED,
-    "LIMIT_EXCEEDED": Termination.NODE_LIMIT,
+    "SUCCESS": MINLPTermination.COMPLETE,
+    "INFEASIBLE": MINLPTermination.INFEASIBLE,
+    "CONTINUOUS_UNBOUNDED": MINLPTermination.UNBOUNDED,
+    "LIMIT_EXCEEDED": MINLPTermination.NODE_LIMIT,
 }
 
 
@@ -75,7 +75,7 @@ class Bonmin:
     Bonmin counts its `seconds` in processor time, and looks at them between nodes.
     """
 
-    def __init__(self, functions: Functions, integers: Array, seconds: float = np.inf) -> None:
+    def __init__(self, functions: NLPFunctions, integers: Array, seconds: float = np.inf) -> None:
         problem, settings = scaled_problem(functions)
         self._is_integer = np.isin(np.arange(problem["x"].numel()), integers)
         self._seconds = seconds
@@ -87,27 +87,30 @@ class Bonmin:
         self._solver = ca.nlpsol("bonmin", "bonmin", problem, settings)
 
     def __call__(
-        self, instance: Instance, start: Array, scales: Scaling
-    ) -> tuple[Array | None, Termination]:
+        self, instance: NLPInstance, start: Array, scales: Scaling
+    ) -> tuple[Array | None, MINLPTermination]:
         """Return the best point that Bonmin found, if any, and why it stopped."""
         scales = Scaling(np.where(self._is_integer, 1.0, scales.x), scales.cost, scales.rows)
         run = self._run_in_empty_folder if OPTIONS_FILE.is_file() else self._run
         began, began_cpu = time.monotonic(), time.process_time()
         try:
-            with exclusive():
+            with casadi_lock():
                 status, scaled, objective = run(scaled_arguments(instance, start, scales))
         except (RuntimeError, subprocess.CalledProcessError):
-            return None, Termination.ERROR
+            return None, MINLPTermination.ERROR
         if status == "USER_INTERRUPT":
             raise KeyboardInterrupt
-        termination = _TERMINATIONS.get(status, Termination.ERROR)
+        termination = _TERMINATIONS.get(status, MINLPTermination.ERROR)
         # Bonmin has one status for all limits, and takes a node that ran out of time as infeasible.
         if max(time.monotonic() - began, time.process_time() - began_cpu) >= self._seconds:
-            termination = Termination.TIME_LIMIT
+            termination = MINLPTermination.TIME_LIMIT
         x = scaled.ravel() * scales.x
         has_point = status in ("SUCCESS", "LIMIT_EXCEEDED") and objective < _NO_POINT
         if not (has_point and np.isfinite(x).all()):
-            return None, Termination.ERROR if termination is Termination.COMPLETE else termination
+            return (
+                None,
+                MINLPTermination.ERROR if termination is MINLPTermination.COMPLETE else termination,
+            )
         return np.clip(x, *instance.x_range), termination
 
     def _run(self, arguments: dict[str, Array]) -> _Raw:

@@ -11,11 +11,11 @@ from functools import cached_property
 
 import casadi as ca
 
-from surrogate.numerics.nlp.problem import Functions
+from surrogate.numerics.nlp.problem import NLPFunctions
 
 
 @dataclass(frozen=True)
-class Smooth:
+class DifferentiableFunction:
     """A function y(u) with its own first and second derivatives.
 
     `jacobian` gives y, dy/du, and a vector of intermediate results. `hessian` takes u, that vector
@@ -28,29 +28,31 @@ class Smooth:
 
 
 @dataclass(frozen=True)
-class Call:
+class CompositeCall:
     """One call of a function inside a program.
 
     `results` are new symbols; each argument is a variable or parameter.
     """
 
-    function: Smooth
+    function: DifferentiableFunction
     arguments: ca.SX
     results: ca.SX
 
 
-def compose(x: ca.SX, f: ca.SX | float, g: ca.SX, *, p: ca.SX, calls: Sequence[Call]) -> Functions:
+def compose(
+    x: ca.SX, f: ca.SX | float, g: ca.SX, *, p: ca.SX, calls: Sequence[CompositeCall]
+) -> NLPFunctions:
     """Return the functions of a program in whose f and g the results of the `calls` appear."""
-    return _Composite(x, f, g, p, calls) if calls else Functions(x, f, g, p=p)
+    return _Composite(x, f, g, p, calls) if calls else NLPFunctions(x, f, g, p=p)
 
 
-class _Composite(Functions):
+class _Composite(NLPFunctions):
     """A program in x, from an outer one in z, which is x followed by the calls' results y."""
 
     def __init__(
-        self, x: ca.SX, f: ca.SX | float, g: ca.SX, p: ca.SX, calls: Sequence[Call]
+        self, x: ca.SX, f: ca.SX | float, g: ca.SX, p: ca.SX, calls: Sequence[CompositeCall]
     ) -> None:
-        outer = Functions(ca.vertcat(x, *(call.results for call in calls)), f, g, p=p)
+        outer = NLPFunctions(ca.vertcat(x, *(call.results for call in calls)), f, g, p=p)
         self._outer, self._smooth = outer, [call.function for call in calls]
         self._selectors = [
             ca.evalf(ca.jacobian(call.arguments, ca.vertcat(x, p))) for call in calls
@@ -90,15 +92,15 @@ class _Composite(Functions):
         return ca.Function("derivatives", *self._together)
 
     @cached_property
-    def sensitivity(self) -> ca.Function:
+    def parameter_gradient(self) -> ca.Function:
         multipliers, count = ca.MX.sym("multiplier", self.rows.numel_out(0)), self._x.numel()
         parameters = slice(count, count + self._p.numel())
         if any(selector[:, parameters].nnz() for selector in self._selectors):
             z, y_p, _ = self._linearize_calls(parameters)
-            L_p = self._outer.sensitivity(z, self._p, multipliers)
+            L_p = self._outer.parameter_gradient(z, self._p, multipliers)
             L_p += y_p.T @ ca.vertcat(*self._adjoints(z, 1.0, multipliers))
         else:
-            L_p = self._outer.sensitivity(self._outer_variables(), self._p, multipliers)
+            L_p = self._outer.parameter_gradient(self._outer_variables(), self._p, multipliers)
         return ca.Function("sensitivity", [self._x, self._p, multipliers], [ca.densify(L_p)])
 
     def _arguments(self) -> list[ca.MX]:

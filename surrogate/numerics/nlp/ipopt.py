@@ -23,7 +23,7 @@ from surrogate.numerics.nlp.ipopt_call import (
     Multipliers,
 )
 from surrogate.numerics.nlp.kkt_check import KKTCheck, check_kkt
-from surrogate.numerics.nlp.problem import Functions, Instance, Range
+from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance, Range
 from surrogate.numerics.scaling import Scaling, largest_terms
 
 # Ipopt would otherwise step past bounds, where a surrogate has not been sampled.
@@ -53,9 +53,9 @@ _RESCALING_RATIO = 100.0  # a failure is only tried again if some scale was off 
 class NLPSolution:
     """The result of a nonlinear program. `ok` means that it passed the KKT check.
 
-    `pressure_x` and `pressure_g` are the scaled multipliers of the bounds and rows: the relative
-    change of the objective for a relative change of the bound. They are positive where an upper
-    bound is active, negative for a lower one, and else zero.
+    `scaled_bound_multipliers` and `scaled_multipliers` belong to the bounds and the rows. Each is
+    the relative change of the objective for a relative change of the bound. They are positive where
+    an upper bound is active, negative for a lower one, and else zero.
     """
 
     ok: bool
@@ -65,8 +65,8 @@ class NLPSolution:
     objective: float
     multipliers: Array
     bound_multipliers: Array
-    pressure_x: Array
-    pressure_g: Array
+    scaled_bound_multipliers: Array
+    scaled_multipliers: Array
     is_unbounded: bool = False  # the iterates diverged, and some were feasible
 
     @property
@@ -120,7 +120,7 @@ class ScaledIpopt:
 
     def __init__(
         self,
-        functions: Functions,
+        functions: NLPFunctions,
         start: Array,
         scale: Array,
         parameters: Array | None = None,
@@ -150,32 +150,32 @@ class ScaledIpopt:
         g_range: Range,
         parameters: Array | None = None,
         *,
-        sizes: Array | None = None,
-        persist: bool = True,
+        x_scales: Array | None = None,
+        retry: bool = True,
         multipliers: Multipliers | None = None,
     ) -> NLPSolution:
         """Solve from `start`, and return the best minimum or the most informative failure.
 
-        With `sizes`, the scales of x, the problem is scaled anew at this start. Without `persist` a
-        failure is final and a minimum is not refined, for callers that have a better way to go on.
-        The `multipliers` serve Ipopt's option `warm_start_init_point`.
+        With `x_scales`, the scales of x, the problem is scaled anew at this start. Without `retry`
+        a failure is final and a minimum is not refined, for callers that have a better way to go
+        on. The `multipliers` serve Ipopt's option `warm_start_init_point`.
         """
-        instance = Instance(
+        instance = NLPInstance(
             x_range, g_range, self._parameters if parameters is None else parameters
         )
         log, scales = _SolveLog(self._options), self._scales
-        if sizes is not None:
-            scales = gradient_based_scaling(self.functions, start, sizes, instance.parameters)
+        if x_scales is not None:
+            scales = gradient_based_scaling(self.functions, start, x_scales, instance.parameters)
         log.rounds.append(self._run(self._scaled_solver, instance, start, scales, multipliers))
-        best = self._restart_until_minimum(instance, log, scales, persist)
-        if best is None and persist and not log.is_exhausted:
+        best = self._restart_until_minimum(instance, log, scales, retry)
+        if best is None and retry and not log.is_exhausted:
             ones = Scaling(np.ones(len(start)), 1.0, np.ones(len(g_range[0])))
             log.rounds.append(self._run(self._unscaled_solver, instance, start, ones))
-            best = self._restart_until_minimum(instance, log, ones, persist)
+            best = self._restart_until_minimum(instance, log, ones, retry)
         return _solution_of(best, log)
 
     def _restart_until_minimum(
-        self, instance: Instance, log: _SolveLog, scales: Scaling, persist: bool
+        self, instance: NLPInstance, log: _SolveLog, scales: Scaling, persist: bool
     ) -> _Round | None:
         """Restart from the last round, which used `scales`, and return the best minimum if any."""
         best, failures = None, 0
@@ -208,7 +208,7 @@ class ScaledIpopt:
             log.rounds.append(self._run(self._scaled_solver, instance, start, scales))
         return best
 
-    def _leave_saddle(self, instance: Instance, last: _Round) -> tuple[Array, Scaling]:
+    def _leave_saddle(self, instance: NLPInstance, last: _Round) -> tuple[Array, Scaling]:
         """Return a start along the direction of negative curvature, and the scales there."""
         x, negative_curvature = last.point.x, last.check.negative_curvature
         assert negative_curvature is not None
@@ -224,7 +224,7 @@ class ScaledIpopt:
     def _run(
         self,
         solver: IpoptCall,
-        instance: Instance,
+        instance: NLPInstance,
         start: Array,
         scales: Scaling,
         multipliers: Multipliers | None = None,
@@ -250,8 +250,8 @@ def _solution_of(best: _Round | None, log: _SolveLog) -> NLPSolution:
     point, check, scales = reported.point, reported.check, reported.check.scales
     diverged = best is None and reported.termination is IpoptTermination.DIVERGING
     with np.errstate(all="ignore"):
-        pressure_x = np.where(check.active_bounds, point.bound_multipliers * scales.x, 0.0)
-        pressure_g = np.where(check.active_rows, point.multipliers * scales.rows, 0.0)
+        bound_multipliers = np.where(check.active_bounds, point.bound_multipliers * scales.x, 0.0)
+        row_multipliers = np.where(check.active_rows, point.multipliers * scales.rows, 0.0)
     return NLPSolution(
         ok=best is not None,
         status=status,
@@ -260,8 +260,8 @@ def _solution_of(best: _Round | None, log: _SolveLog) -> NLPSolution:
         objective=check.objective,
         multipliers=point.multipliers,
         bound_multipliers=point.bound_multipliers,
-        pressure_x=pressure_x / scales.cost,
-        pressure_g=pressure_g / scales.cost,
+        scaled_bound_multipliers=bound_multipliers / scales.cost,
+        scaled_multipliers=row_multipliers / scales.cost,
         is_unbounded=diverged and any(r.check.feasible for r in log.rounds),
     )
 
@@ -282,7 +282,9 @@ def _scalings_differ(first: Scaling, second: Scaling) -> bool:
     return bool((np.abs(np.log(ratios)) > np.log(_RESCALING_RATIO)).any())
 
 
-def gradient_based_scaling(functions: Functions, start: Array, scale: Array, p: Array) -> Scaling:
+def gradient_based_scaling(
+    functions: NLPFunctions, start: Array, scale: Array, p: Array
+) -> Scaling:
     """Return a scaling in which the objective and each row have a largest derivative of 1."""
 
     def largest_derivatives(x: Array) -> Array:

@@ -9,8 +9,8 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.numerics.evaluation import exclusive
-from surrogate.numerics.nlp.problem import Functions, Instance, Iterate, Range
+from surrogate.numerics.evaluation import casadi_lock
+from surrogate.numerics.nlp.problem import Iterate, NLPFunctions, NLPInstance, Range
 from surrogate.numerics.scaling import Scaling
 
 CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
@@ -72,14 +72,14 @@ class IpoptExit:
 class IpoptCall:
     """Ipopt on a scaled problem. Arguments and results are in the model's own units."""
 
-    def __init__(self, functions: Functions, options: Mapping[str, Any]) -> None:
+    def __init__(self, functions: NLPFunctions, options: Mapping[str, Any]) -> None:
         problem, settings = scaled_problem(functions)
         settings["ipopt"] = {**NO_OPTIONS_FILE, **options}
         self._solver = ca.nlpsol("ipopt", "ipopt", problem, settings)
 
     def __call__(
         self,
-        instance: Instance,
+        instance: NLPInstance,
         start: Array,
         scales: Scaling,
         multipliers: Multipliers | None = None,
@@ -89,7 +89,7 @@ class IpoptCall:
         if multipliers is not None:
             given["lam_g0"] = multipliers[0] * scales.rows / scales.cost
             given["lam_x0"] = multipliers[1] * scales.x / scales.cost
-        with exclusive():
+        with casadi_lock():
             raw = self._solver(**given)
             stats = self._solver.stats()
         if stats["return_status"] == "NonIpopt_Exception_Thrown":
@@ -108,7 +108,7 @@ def _zero_at_infinite_bounds(multipliers: Array, bounds: Range) -> Array:
     return np.where(np.isfinite(np.where(multipliers > 0, bounds[1], bounds[0])), multipliers, 0.0)
 
 
-def scaled_arguments(instance: Instance, start: Array, scales: Scaling) -> dict[str, Array]:
+def scaled_arguments(instance: NLPInstance, start: Array, scales: Scaling) -> dict[str, Array]:
     """Return the arguments for a solver of the `scaled_problem`."""
     lbx, ubx = (bound / scales.x for bound in instance.x_range)
     lbg, ubg = (bound / scales.rows for bound in instance.g_range)
@@ -116,7 +116,7 @@ def scaled_arguments(instance: Instance, start: Array, scales: Scaling) -> dict[
     return {"x0": start / scales.x, "p": p, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
 
 
-def scaled_problem(functions: Functions) -> tuple[dict[str, ca.MX], dict[str, Any]]:
+def scaled_problem(functions: NLPFunctions) -> tuple[dict[str, ca.MX], dict[str, Any]]:
     """Return the problem and the settings for `nlpsol`, with the scales as extra parameters."""
     count, rows = functions.rows.numel_in(0), functions.rows.numel_out(0)
     sizes = [functions.rows.numel_in(1), count, 1, rows]

@@ -16,7 +16,7 @@ from scipy import sparse
 from surrogate._arrays import Array, positive_or
 from surrogate._tolerances import ROUND_OFF
 from surrogate.numerics.linalg.factorization import SingularError, factorize
-from surrogate.numerics.nlp.problem import Functions, Instance, Iterate, Linearization, Range
+from surrogate.numerics.nlp.problem import Iterate, Linearization, NLPFunctions, NLPInstance, Range
 from surrogate.numerics.scaling import Scaling
 
 # A variable has no scale of its own at zero. These are fractions of its typical scale.
@@ -81,8 +81,8 @@ class _PrimalDualStep:
 
 
 def check_kkt(
-    functions: Functions,
-    instance: Instance,
+    functions: NLPFunctions,
+    instance: NLPInstance,
     point: Iterate,
     *,
     typical_scales: Array,
@@ -98,7 +98,7 @@ def check_kkt(
 
 class _KKTChecker:
     def __init__(
-        self, functions: Functions, instance: Instance, point: Iterate, typical_scales: Array
+        self, functions: NLPFunctions, instance: NLPInstance, point: Iterate, typical_scales: Array
     ) -> None:
         self.functions, self.instance, self.point, self.typical_scales = (
             functions,

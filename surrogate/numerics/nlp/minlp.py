@@ -16,22 +16,24 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.numerics.evaluation import evaluate
-from surrogate.numerics.nlp.bonmin import Bonmin, Termination
+from surrogate.numerics.nlp.bonmin import Bonmin, MINLPTermination
 from surrogate.numerics.nlp.ipopt import ScaledIpopt, gradient_based_scaling, time_limit
-from surrogate.numerics.nlp.problem import Functions, Instance
+from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance
 
 Assignment = tuple[int, ...]
 Cost = Callable[[Assignment], float]  # -inf where it is unbounded, and inf for any other failure
 
 _MAX_SCREENED, _MAX_ENUMERATED = 4096, 32
-_MOST_TRIALS = 300
+_MAX_TRIALS = 300
 _MIN_REDUCTION = 1e-8  # of the cost
 
 
-class Assignments:
+class IntegerAssignments:
     """The values of the integer variables at `indices` that the pure integer rows allow."""
 
-    def __init__(self, functions: Functions, instance: Instance, indices: Array, x: Array) -> None:
+    def __init__(
+        self, functions: NLPFunctions, instance: NLPInstance, indices: Array, x: Array
+    ) -> None:
         self._functions, self._instance, self._indices, self._x = functions, instance, indices, x
         self._lower = np.ceil(instance.x_range[0][indices] - SOLVE_ACCURACY)
         self._upper = np.floor(instance.x_range[1][indices] + SOLVE_ACCURACY)
@@ -52,7 +54,7 @@ class Assignments:
 
         def cheapest(candidates: list[Assignment]) -> Assignment | None:
             for candidate in candidates:
-                if candidate not in costs and len(costs) < _MOST_TRIALS:
+                if candidate not in costs and len(costs) < _MAX_TRIALS:
                     costs[candidate] = cost(candidate)
             solved = [c for c in candidates if costs.get(c, np.inf) < np.inf]
             return min(solved, key=costs.__getitem__, default=None)
@@ -102,14 +104,14 @@ class Assignments:
         return list(itertools.compress(candidates, np.asarray(is_allowed)))
 
 
-class MixedProgram:
+class MINLPSolver:
     """A program whose variables at `indices` are integers. `options` are Ipopt's.
 
     Their time limit applies to the whole search: once it has passed, no further NLP is started.
     """
 
     def __init__(
-        self, functions: Functions, indices: Array, options: Mapping[str, Any] | None = None
+        self, functions: NLPFunctions, indices: Array, options: Mapping[str, Any] | None = None
     ) -> None:
         self._functions, self._indices = functions, indices
         # A branch that is switched off leaves its variables no interior.
@@ -118,8 +120,8 @@ class MixedProgram:
         self._nlp: ScaledIpopt | None = None
 
     def solve(
-        self, instance: Instance, start: Array, scales: Array
-    ) -> tuple[Array | None, Termination]:
+        self, instance: NLPInstance, start: Array, scales: Array
+    ) -> tuple[Array | None, MINLPTermination]:
         """Return the best point that was found, if any, and how the search ended.
 
         If some integers leave the objective unbounded, the point is a start with those.
@@ -132,9 +134,9 @@ class MixedProgram:
         proposed, termination = self._bonmin(
             instance, start, gradient_based_scaling(functions, start, scales, parameters)
         )
-        if termination is Termination.TIME_LIMIT:
+        if termination is MINLPTermination.TIME_LIMIT:
             return proposed, termination
-        assignments, points = Assignments(functions, instance, indices, start), {}
+        assignments, points = IntegerAssignments(functions, instance, indices, start), {}
         g_range = instance.g_range[0].copy(), instance.g_range[1].copy()
         g_range[0][assignments.integer_rows], g_range[1][assignments.integer_rows] = -np.inf, np.inf
 
@@ -148,7 +150,7 @@ class MixedProgram:
             lower[indices] = upper[indices] = assignment
             for guess in (start,) if proposed is None else (proposed, start):
                 guess = np.clip(guess, lower, upper)
-                solution = nlp.solve(guess, (lower, upper), g_range, parameters, sizes=scales)
+                solution = nlp.solve(guess, (lower, upper), g_range, parameters, x_scales=scales)
                 if solution.ok or solution.is_unbounded:
                     points[assignment] = solution.x if solution.ok else guess
                     costs[assignment] = solution.objective if solution.ok else -np.inf
@@ -157,12 +159,15 @@ class MixedProgram:
 
         best = assignments.best(cost, None if proposed is None else assignments.nearest(proposed))
         if best is not None and costs[best] == -np.inf:
-            termination = Termination.UNBOUNDED
+            termination = MINLPTermination.UNBOUNDED
         elif time.monotonic() >= deadline:
-            termination = Termination.TIME_LIMIT
-        elif best is not None and termination in (Termination.INFEASIBLE, Termination.ERROR):
-            termination = Termination.COMPLETE  # by the search among neighbours
-        elif termination is Termination.UNBOUNDED and assignments.enumerate_all():
+            termination = MINLPTermination.TIME_LIMIT
+        elif best is not None and termination in (
+            MINLPTermination.INFEASIBLE,
+            MINLPTermination.ERROR,
+        ):
+            termination = MINLPTermination.COMPLETE  # by the search among neighbours
+        elif termination is MINLPTermination.UNBOUNDED and assignments.enumerate_all():
             # Bonmin only saw the relaxation, and all integers have now been tried.
-            termination = Termination.INFEASIBLE if best is None else Termination.COMPLETE
+            termination = MINLPTermination.INFEASIBLE if best is None else MINLPTermination.COMPLETE
         return proposed if best is None else points[best], termination

@@ -17,7 +17,7 @@ from surrogate.numerics.linalg.factorization import SingularError, null_basis
 from surrogate.numerics.linalg.sparsity import SparsityPattern, SquareSubmatrix
 from surrogate.numerics.nlp.batched_qp import BatchedQP, convexify, solve_qps
 from surrogate.numerics.nlp.ipopt import NLPSolution
-from surrogate.numerics.nlp.problem import Functions, Instance, Range
+from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance, Range
 from surrogate.numerics.scaling import row_scales, scales_at_optimum, zero_thresholds
 
 _MAX_ITERATIONS = 15
@@ -54,7 +54,11 @@ class KKTPoints:
 def as_kkt_points(solution: NLPSolution, g_range: Range) -> KKTPoints:
     """Return Ipopt's answer, without the barrier's multipliers on inactive constraints."""
     is_equation = np.r_[np.zeros(len(solution.x), dtype=bool), np.equal(*g_range)]
-    sides = np.where(is_equation, 0, np.sign(np.r_[solution.pressure_x, solution.pressure_g]))
+    sides = np.where(
+        is_equation,
+        0,
+        np.sign(np.r_[solution.scaled_bound_multipliers, solution.scaled_multipliers]),
+    )
     multipliers = np.r_[solution.bound_multipliers, solution.multipliers] * (
         is_equation | (sides != 0)
     )
@@ -69,7 +73,9 @@ class ParametricSQP:
     Raises SingularError if the equations are not independent there.
     """
 
-    def __init__(self, functions: Functions, instance: Instance, x: Array, scale: Array) -> None:
+    def __init__(
+        self, functions: NLPFunctions, instance: NLPInstance, x: Array, scale: Array
+    ) -> None:
         self._functions = functions
         local, size = functions.linearize(x, instance.parameters), len(x)
         self._is_equation = np.equal(*instance.g_range)
@@ -101,11 +107,11 @@ class ParametricSQP:
             self._jacobian.transposed, self._dependent, self._equations, reference
         )
 
-    def suits(self, g_range: Range) -> bool:
+    def has_same_equations(self, g_range: Range) -> bool:
         """Return whether these bounds make the same rows equations."""
         return bool((np.equal(*g_range) == self._is_equation).all())
 
-    def follow(
+    def solve(
         self, starts: KKTPoints, parameters: Array, x_range: Range, g_range: Range
     ) -> KKTPoints:
         """Return an optimum for each row of `parameters`, from the same row of `starts`."""

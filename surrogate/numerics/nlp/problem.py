@@ -14,7 +14,7 @@ Range = tuple[Array, Array]  # lower and upper bounds
 
 
 @dataclass(frozen=True)
-class Instance:
+class NLPInstance:
     """The bounds and parameter values that make a program one particular problem."""
 
     x_range: Range
@@ -41,7 +41,7 @@ class Linearization:
     jacobian: sparse.csc_array
 
 
-class Functions:
+class NLPFunctions:
     """The objective f(x, p) and the rows g(x, p). Give `jacobian`, dg/dx, if it is at hand."""
 
     def __init__(
@@ -76,7 +76,7 @@ class Functions:
         )
 
     @cached_property
-    def sensitivity(self) -> ca.Function:
+    def parameter_gradient(self) -> ca.Function:
         """The Lagrangian's gradient in p, as a function of x, p and the multipliers.
 
         At an optimum this is the gradient of the optimal objective.
@@ -97,6 +97,6 @@ class Functions:
         return sparse.csc_array(upper + sparse.triu(upper, k=1).T)
 
 
-def excess(values: Array, bounds: Range) -> Array:
+def bound_violations(values: Array, bounds: Range) -> Array:
     """Return by how much each value lies outside its range."""
     return np.abs(values - np.clip(values, *bounds))

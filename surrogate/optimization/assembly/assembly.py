@@ -108,7 +108,7 @@ def _inlet_bounds(glass_box: GlassBoxNLP, x_range: Range) -> dict[tuple[int, int
     for unit in (unit for unit in glass_box.units if unit.engine):
         for v in unit.layout.disturbances:
             if glass_box.is_variable(variable := unit.block.inputs[v.name]):
-                (index,) = glass_box.places([variable]).tolist()
+                (index,) = glass_box.indices([variable]).tolist()
                 for side, new, old in zip((-1, 1), x_range, glass_box.program.x_range):
                     if new[index] != old[index]:
                         bounds[index, side] = unit.bound_id(v, side)

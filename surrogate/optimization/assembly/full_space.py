@@ -9,7 +9,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate._tolerances import OPTIMUM_ACCURACY
 from surrogate.engines.equations.engine import EquationEngine
-from surrogate.engines.unit_solver import variable_sizes
+from surrogate.engines.unit_solver import variable_scales_at
 from surrogate.errors import SolveError
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.ipopt import NLPSolution
@@ -91,13 +91,13 @@ class FullSpaceNLP:
         for unit in self._units:
             z, setpoints = self._variables_of(unit)
             start[z] = signals[unit][: z.stop - z.start]
-            scales[z] = variable_sizes(unit.layout, signals[unit])[: z.stop - z.start]
+            scales[z] = variable_scales_at(unit.layout, signals[unit])[: z.stop - z.start]
             start[setpoints] = unit.fixed_setpoints()[0] @ signals[unit]
         x_range, g_range = self._ranges(fixed_unit)
         start = np.clip(start, *x_range)
         weights = proximal_weight / scales[self._inputs] ** 2
         parameters = np.r_[glass_box.program.parameters, start[self._inputs], weights]
-        optimum = self._nlp.solve(start, x_range, g_range, parameters, sizes=scales)
+        optimum = self._nlp.solve(start, x_range, g_range, parameters, x_scales=scales)
         if not optimum.ok:
             raise FullSpaceError(optimum.status)
         return FlowsheetSolution(
@@ -131,7 +131,7 @@ class FullSpaceNLP:
         self, glass_box: GlassBoxNLP, optimum: NLPSolution, parameters: Array, g_range: Range
     ) -> OptimumSensitivities:
         arguments = optimum.x[None], parameters[None], optimum.multipliers[None]
-        (of_lagrangian,) = evaluate(self._nlp.functions.sensitivity, *arguments)
+        (of_lagrangian,) = evaluate(self._nlp.functions.parameter_gradient, *arguments)
         return OptimumSensitivities.of_first(
             objective_derivatives(glass_box, of_lagrangian, self._units),
             shadow_prices(active_in(self._assembly, glass_box, as_kkt_points(optimum, g_range))),
@@ -145,7 +145,7 @@ class FullSpaceNLP:
         lower[setpoints] = upper[setpoints] = fixed_unit.fixed_setpoints()[1]
         first = self._output_rows(fixed_unit).stop + len(fixed_unit.surface.gridded)
         rows = {limit: row for row, limit in enumerate(constraints_of(fixed_unit), first)}
-        for limit in (fixed_unit.layout.limits[j] for j in fixed_unit.surface.held):
+        for limit in (fixed_unit.layout.limits[j] for j in fixed_unit.surface.active_set):
             if limit in rows:
                 g_lower[rows[limit]] = 0.0
             elif (index := z.start + limit.column) < z.stop:
@@ -160,10 +160,10 @@ def _with_inlet_bounds(
     lower, upper = (bound.copy() for bound in x_range)
     for unit, values in signals.items():
         layout = unit.layout
-        scales = variable_sizes(layout, values)[len(layout.inputs + layout.states) :]
+        scales = variable_scales_at(layout, values)[len(layout.inputs + layout.states) :]
         for v, variable, scale in zip(layout.disturbances, unit.specified_inputs, scales):
             if v.name in layout.inlets and glass_box.is_variable(variable):
-                (index,) = glass_box.places([variable])
+                (index,) = glass_box.indices([variable])
                 lower[index] = max(lower[index], v.lower - OPTIMUM_ACCURACY * scale)
                 upper[index] = min(upper[index], v.upper + OPTIMUM_ACCURACY * scale)
     return lower, upper

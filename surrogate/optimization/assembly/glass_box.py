@@ -76,11 +76,6 @@ class GlassBoxNLP:
             "glass_box", [program.x, program.p], [ca.densify(program.f), ca.densify(program.g)]
         )
 
-    @property
-    def members(self) -> list[Unit]:
-        """The earlier name of `units`."""
-        return self.units
-
     def _formulated(self) -> list[Pyomo]:
         components = []
         for unit in self.units:
@@ -100,7 +95,7 @@ class GlassBoxNLP:
     def with_given(self, variables: Sequence[Pyomo], values: Array) -> Self:
         """Return a copy with other values of some fixed variables."""
         parameters = self.program.parameters.copy()
-        parameters[self.places(variables) - len(self.variables)] = values
+        parameters[self.indices(variables) - len(self.variables)] = values
         return self.with_parameters(parameters)
 
     def with_parameters(self, parameters: Array) -> Self:
@@ -124,16 +119,25 @@ class GlassBoxNLP:
         return self.cached(Verifier, None, lambda: Verifier(model, translated, self._formulated()))
 
     def verify(
-        self, x: Array, signals: Mapping[Unit, Array] | None = None, *, is_loose: bool = False
+        self,
+        x: Array,
+        signals: Mapping[Unit, Array] | None = None,
+        *,
+        has_user_tolerances: bool = False,
     ) -> None:
         """Raise a VerificationError unless Pyomo confirms x, and the `signals` of imported units.
 
-        `is_loose` is for an answer that was found with the user's own tolerances or solver.
+        `has_user_tolerances` is for an answer that was found with the user's own tolerances or
+        solver.
         """
         # A search on rigorous models lifts the sampled ranges.
         sampled = ComponentSet(v for unit in self.units for v in unit.block.inputs.values())
         self.verifier.verify(
-            self.program, x, self.objective(x), unbounded=sampled, is_loose=is_loose
+            self.program,
+            x,
+            self.objective(x),
+            unbounded=sampled,
+            has_user_tolerances=has_user_tolerances,
         )
         for unit, values in (signals or {}).items():
             assert unit.engine is not None
@@ -162,7 +166,7 @@ class GlassBoxNLP:
         """Return True if a Pyomo variable is a variable of the program, and not a parameter."""
         return bool(self._index.get(variable, np.inf) < len(self.variables))
 
-    def places(self, variables: Sequence[Pyomo]) -> Array:
+    def indices(self, variables: Sequence[Pyomo]) -> Array:
         """Return the indices in the vector of all variables followed by all parameters."""
         return np.array([self._index[v] for v in variables], dtype=int)
 
@@ -172,7 +176,7 @@ class GlassBoxNLP:
 
     def values(self, variables: Sequence[Pyomo], x: Array) -> Array:
         """Return the values of variables or parameters of the program at x."""
-        return np.concatenate([x, self.program.parameters])[self.places(variables)]
+        return np.concatenate([x, self.program.parameters])[self.indices(variables)]
 
     def value(self, variable: Pyomo, x: Array) -> float:
         """Return a variable's value at x, or its Pyomo value if it is not in the program."""
@@ -191,7 +195,7 @@ class GlassBoxNLP:
 
     def with_values(self, x: Array, variables: Sequence[Pyomo], values: Array) -> Array:
         """Return a copy of x in which those `variables` that are not fixed have `values`."""
-        x, indices = x.copy(), self.places(variables)
+        x, indices = x.copy(), self.indices(variables)
         x[indices[indices < len(x)]] = values[indices < len(x)]
         return x
 

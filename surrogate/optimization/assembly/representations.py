@@ -12,7 +12,7 @@ from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.algebraic.formulation.derivatives import CASADI, call_of
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.layout import Limit, box
-from surrogate.engines.unit_solver import variable_sizes
+from surrogate.engines.unit_solver import variable_scales_at
 from surrogate.fitting.function import CLEARANCE
 from surrogate.fitting.surrogate import function_of
 from surrogate.optimization.assembly.assembly import Assembly, Representation
@@ -83,7 +83,7 @@ class RigorousEquations:
                 bounds[limit.column, int(limit.sign)] = unit.limit_id(limit)
             else:
                 (upper if limit.sign > 0 else lower)[limit.column] = limit.sign * np.inf
-        scales = variable_sizes(layout, self.signals)[:size]
+        scales = variable_scales_at(layout, self.signals)[:size]
         assembly = assembly.with_variables(z, self.signals[:size], scales, (lower, upper), bounds)
         assembly = assembly.with_equations(ca.vertcat(g, links), _model_row(unit))
         limits = constraints_of(unit)

@@ -94,7 +94,7 @@ def _differentiable(glass_box: GlassBoxNLP, rigorous: Collection[Unit]) -> dict[
     a value that enters any row counts only if the surrogates were built for it to vary.
     """
     wiring, size, program = glass_box.wiring, len(glass_box.variables), glass_box.program
-    indices = {key: int(glass_box.places([v])[0]) - size for key, v in wiring.given.items()}
+    indices = {key: int(glass_box.indices([v])[0]) - size for key, v in wiring.given.items()}
     units = [unit for unit in glass_box.units if unit not in rigorous]
     surrogates = {unit.name: unit.surrogate for unit in units if unit.surrogate}
     constants = {f"{name}.{v.name}" for name, s in surrogates.items() for v in s.constants}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from surrogate._claims import CLAIM_MARGIN, objective_size
+from surrogate._acceptance import ACCEPTANCE_MARGIN, objective_scale
 from surrogate._tolerances import NOISE_MARGIN
 from surrogate.optimization.building.envelope import Envelope
 from surrogate.optimization.building.validation import ScenarioCheck, output_noise
@@ -33,12 +33,14 @@ class AcceptanceCriterion:
         """Return the criterion with the finest tolerance that the noise allows, if coarser."""
         noises = [*map(self.noise, optima), *(check.limit_noise for check in checks)]
         uncertainty = NOISE_MARGIN * max(noises)
-        tolerance = CLAIM_MARGIN * uncertainty if uncertainty > self.tolerance else self.tolerance
+        tolerance = (
+            ACCEPTANCE_MARGIN * uncertainty if uncertainty > self.tolerance else self.tolerance
+        )
         return replace(self, tolerance=tolerance, allows_for_noise=True)
 
     def scale(self, optimum: RigorousOptimum) -> float:
         """Return the objective's scale at an optimum."""
-        return objective_size(optimum.objective, self.largest)
+        return objective_scale(optimum.objective, self.largest)
 
     def allowed(self, optimum: RigorousOptimum) -> float:
         """Return the allowed error, in the objective's own units."""
@@ -51,7 +53,7 @@ class AcceptanceCriterion:
         )
 
     def _tolerance_with_noise(self, noise: float) -> float:
-        least = CLAIM_MARGIN * NOISE_MARGIN * noise if self.allows_for_noise else 0.0
+        least = ACCEPTANCE_MARGIN * NOISE_MARGIN * noise if self.allows_for_noise else 0.0
         return max(self.tolerance, least)
 
     def error(self, check: ScenarioCheck) -> float:
@@ -65,7 +67,7 @@ class AcceptanceCriterion:
 
     def failed(self, checks: Sequence[ScenarioCheck]) -> list[ScenarioCheck]:
         """Return the checks that fail, the worst first."""
-        failed = [check for check in checks if CLAIM_MARGIN * self.error_ratio(check) > 1]
+        failed = [check for check in checks if ACCEPTANCE_MARGIN * self.error_ratio(check) > 1]
         return sorted(failed, key=self.error_ratio, reverse=True)
 
     def describe(self, check: ScenarioCheck) -> str:
@@ -78,7 +80,7 @@ class AcceptanceCriterion:
         else:
             text = f"the objective is off by {self.error(check):.2g} of its value."
         if self.error_ratio(check) <= 1:
-            text += f" Acceptance needs a margin of {CLAIM_MARGIN:g}."
+            text += f" Acceptance needs a margin of {ACCEPTANCE_MARGIN:g}."
         return text
 
 
@@ -99,7 +101,7 @@ def _describe_noise(
     return (
         f"noise or rounding, most of all in {name!r}, makes {what} uncertain by {uncertainty:.2g} "
         "of its scale. Have the unit give more digits, or ask for a tolerance above "
-        f"{CLAIM_MARGIN * uncertainty:.2g}."
+        f"{ACCEPTANCE_MARGIN * uncertainty:.2g}."
     )
 
 

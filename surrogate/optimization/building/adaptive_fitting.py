@@ -21,7 +21,7 @@ from surrogate.optimization.building.importance_sampling import ImportanceDensit
 from surrogate.optimization.building.sampling_plan import OptimalStates, UnitPlan
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner
-from surrogate.sampling.samples import Samples, describe_failures, label
+from surrogate.sampling.samples import Samples, as_samples, describe_failures
 from surrogate.sampling.surface import Surface
 
 _MAX_GRID_AXES = 3
@@ -56,13 +56,15 @@ class UnitFit:
         assert self.unit.engine is not None
         ranges = {v.name: v for v in (*region.domain.axes, *region.constants)}
         disturbances = tuple(ranges[v.name] for v in self.unit.layout.disturbances)
-        engine = self.unit.engine.anchored(replace(plan.anchor, disturbances=disturbances))
+        engine = self.unit.engine.at_operating_point(
+            replace(plan.operating_point, disturbances=disturbances)
+        )
         self.surface = Surface(
             engine, controlled, runner, constants=[v.name for v in self._constants]
         )
         self._infill_points = np.zeros((0, len(region.domain.axes)))  # spurious optima of the fit
         self.set_importance(optimal_states)
-        self._cube = designs.unit_axes(len(self._domain.axes))
+        self._cube = designs.unit_cube_axes(len(self._domain.axes))
         self._random = np.random.default_rng(seed)
         self._batches: list[Solutions] = []
         self._on_grid: set[bytes] = set()
@@ -199,7 +201,7 @@ class UnitFit:
         return Solutions.join(self._batches)
 
     def _samples(self) -> Samples:
-        return label(self.surface, self._solutions())
+        return as_samples(self.surface, self._solutions())
 
     # Fitting
 
@@ -223,7 +225,7 @@ class UnitFit:
         )
         fitted = fit_form(
             self._samples(),
-            Form(domain.axes, kind, slant=domain.slant, logarithmic=domain.logarithmic),
+            Form(domain.axes, kind, transform=domain.transform, logarithmic=domain.logarithmic),
             skip_failed=True,
             importance=important or importance,
             point_weights=self._density.point_weights(t, error_scales),

@@ -19,9 +19,9 @@ from surrogate.engines.engine import Engine
 from surrogate.engines.layout import Layout, Variable
 from surrogate.engines.operating_point import OperatingPoint
 from surrogate.engines.solutions import ActiveSet, Solutions
-from surrogate.engines.unit_solver import TaylorModel, signal_sizes, variable_sizes
+from surrogate.engines.unit_solver import TaylorModel, signal_scales_at, variable_scales_at
 from surrogate.errors import InputError
-from surrogate.generation.control_structure.controlled_variables import design
+from surrogate.generation.control_structure.controlled_variables import choose_controlled_variables
 from surrogate.generation.control_structure.setpoints import setpoint_name
 from surrogate.generation.options import STRUCTURE, ControlOptions
 from surrogate.generation.refinement.active_learning import is_noisy
@@ -37,10 +37,12 @@ _PARALLEL_ANGLE = 1e-4  # the inputs cannot set two limits whose gradients are c
 
 def is_c_unspecified(options: ControlOptions) -> bool:
     """Return True if the user has left the choice of c to the build."""
-    return not options.changed("controlled", "H", "measurements", "method", "setpoints", *STRUCTURE)
+    return not options.changed_keys(
+        "controlled", "H", "measurements", "method", "setpoints", *STRUCTURE
+    )
 
 
-def choose_controlled_variables(
+def choose_unit_controls(
     unit: Unit, optima: Sequence[RigorousOptimum], *, plain: bool = False
 ) -> tuple[OperatingPoint, ControlledVariables]:
     """Return a unit's nominal operating point and its c. The first of the `optima` is nominal.
@@ -59,14 +61,14 @@ def choose_controlled_variables(
     values = np.array([taylor.values for taylor in taylor_models])
     inlets = _clean_inlets(layout, values)
     taylor = replace(taylor_models[0], values=values[0])
-    anchor = OperatingPoint(
+    operating_point = OperatingPoint(
         taylor, _inlet_ranges(layout, inlets), _cost_weights(unit, optima[0]), always
     )
     if not layout.inputs:
-        return anchor, ControlledVariables("no freedom")
+        return operating_point, ControlledVariables("no freedom")
 
-    options, engine = unit.options, unit.engine.anchored(anchor)
-    has_minimum = anchor.has_minimum(layout)
+    options, engine = unit.options, unit.engine.at_operating_point(operating_point)
+    has_minimum = operating_point.has_minimum(layout)
     is_automatic = is_c_unspecified(options)
     if is_automatic and (plain or not has_minimum or is_noisy(engine)):
         options, is_automatic = options.model_copy(update={"controlled": "inputs"}), False
@@ -78,15 +80,17 @@ def choose_controlled_variables(
     is_local |= options.method is None and layout.cost is not None
     solutions = Solutions(inlets, values, ("",) * len(taylor_models), tuple(active_sets))
     controlled = _with_switching_limits(engine, options, solutions) if is_automatic else None
-    controlled = controlled or design(engine, options, None if is_local else solutions)
+    controlled = controlled or choose_controlled_variables(
+        engine, options, None if is_local else solutions
+    )
     if not has_minimum:  # the losses are then in no cost's units
         controlled = replace(controlled, average_loss=None, worst_loss=None)
-    return anchor, controlled
+    return operating_point, controlled
 
 
 def replace_combinations(
     layout: Layout,
-    anchor: OperatingPoint,
+    operating_point: OperatingPoint,
     controlled: ControlledVariables,
     released: Collection[int],
 ) -> ControlledVariables:
@@ -95,15 +99,17 @@ def replace_combinations(
     The combinations were chosen to stay the same from one optimum to the next. That makes them
     badly conditioned as decisions: the flowsheet can change much while they hardly do.
     """
-    taylor, count, H = anchor.site, len(layout.inputs), controlled.H
+    taylor, count, H = operating_point.taylor, len(layout.inputs), controlled.H
     replaced = [k for k in sorted(released) if np.count_nonzero(H[k]) > 1]
     if not replaced:
         return controlled
     own = list(taylor.coordinates[:count])
     rows = np.delete(layout.combine(H, controlled.measurements), replaced, axis=0)
-    active_gains = taylor.slopes[layout.limit_columns[list(layout.limit_indices(controlled.held))]]
-    scales = variable_sizes(layout, taylor.values)[own]
-    gains = np.vstack([rows @ taylor.slopes, active_gains])[:, :count] * scales
+    active_gains = taylor.jacobian[
+        layout.limit_columns[list(layout.limit_indices(controlled.held))]
+    ]
+    scales = variable_scales_at(layout, taylor.values)[own]
+    gains = np.vstack([rows @ taylor.jacobian, active_gains])[:, :count] * scales
     lengths = positive_or(np.linalg.norm(gains, axis=1, keepdims=True))
     free = null_space(gains / lengths) if len(gains) else np.eye(count)
     chosen = sorted(qr(free.T, mode="r", pivoting=True)[1][: len(replaced)])
@@ -134,7 +140,7 @@ def _informative_candidates(layout: Layout, values: Array) -> list[str]:
     A surrogate takes such an inlet as constant. But c weighs each signal by its own scale, so a
     trace of 1e-9 that doubles would change the real inputs, unknown to the surrogate.
     """
-    least = CONSTANT * variable_sizes(layout, values[0])
+    least = CONSTANT * variable_scales_at(layout, values[0])
     variables = values[:, : len(least)]
     first_state, first_inlet = len(layout.inputs), len(layout.inputs + layout.states)
     is_uninformative = np.abs(variables).max(axis=0) <= least
@@ -149,7 +155,7 @@ def _informative_candidates(layout: Layout, values: Array) -> list[str]:
 def _cost_weights(unit: Unit, optimum: RigorousOptimum) -> Array:
     """Return each signal's weight in the unit's own cost, or else in its outputs' total price."""
     layout = unit.layout
-    weights = np.zeros(layout.width)
+    weights = np.zeros(layout.signal_count)
     if layout.cost is not None:
         weights[layout.cost] = 1.0
     else:
@@ -169,7 +175,9 @@ def _with_switching_limits(
     if all(set(active) <= always for active in optima.active):
         return None
     try:
-        return design(engine, options.model_copy(update={"active_set": "setpoints"}), optima)
+        return choose_controlled_variables(
+            engine, options.model_copy(update={"active_set": "setpoints"}), optima
+        )
     except InputError:
         return None
 
@@ -177,14 +185,16 @@ def _with_switching_limits(
 def _active_set(unit: Unit, optimum: RigorousOptimum) -> ActiveSet:
     """Return the unit's limits that its inputs keep active, at the prices of its outputs."""
     layout, taylor = unit.layout, optimum.taylor_models[unit]
-    count, prices = len(layout.inputs), optimum.prices[unit]
-    scales = variable_sizes(layout, taylor.values)[list(taylor.coordinates[:count])]
-    jacobian = taylor.slopes[:, :count] * scales
+    count, cost_weights = len(layout.inputs), optimum.prices[unit]
+    scales = variable_scales_at(layout, taylor.values)[list(taylor.coordinates[:count])]
+    jacobian = taylor.jacobian[:, :count] * scales
     outputs = [signal.column for signal in layout.responses.values()]
-    hessians = taylor.curvatures[outputs, :count, :count]
-    terms = np.abs(prices) @ typical_changes(taylor.slopes[outputs, :count], hessians, scales)
-    gradient = prices @ jacobian[outputs] / positive_or(terms)
-    signal_scales = signal_sizes(layout, taylor)
+    hessians = taylor.hessians[outputs, :count, :count]
+    terms = np.abs(cost_weights) @ typical_changes(
+        taylor.jacobian[outputs, :count], hessians, scales
+    )
+    gradient = cost_weights @ jacobian[outputs] / positive_or(terms)
+    signal_scales = signal_scales_at(layout, taylor)
     return active_constraints(
         layout, taylor.values, jacobian, gradient, scales=signal_scales, noise=taylor.noise
     )
@@ -199,9 +209,9 @@ def _independent_limits(layout: Layout, taylor: TaylorModel, limits: Sequence[in
 
 def _gains(layout: Layout, taylor: TaylorModel) -> Array:
     """Return the scaled gains from the Taylor model's coordinates to the limited signals."""
-    coordinate_scales = variable_sizes(layout, taylor.values)[list(taylor.coordinates)]
-    scales = signal_sizes(layout, taylor)[layout.limit_columns]
-    return taylor.slopes[layout.limit_columns] * coordinate_scales / scales[:, None]
+    coordinate_scales = variable_scales_at(layout, taylor.values)[list(taylor.coordinates)]
+    scales = signal_scales_at(layout, taylor)[layout.limit_columns]
+    return taylor.jacobian[layout.limit_columns] * coordinate_scales / scales[:, None]
 
 
 def _clean_inlets(layout: Layout, values: Array) -> Array:
@@ -211,7 +221,7 @@ def _clean_inlets(layout: Layout, values: Array) -> Array:
     """
     first = len(layout.inputs + layout.states)
     inlets = values[:, first : first + len(layout.disturbances)]
-    least = ROUND_OFF * variable_sizes(layout, np.abs(values).max(axis=0))[first:]
+    least = ROUND_OFF * variable_scales_at(layout, np.abs(values).max(axis=0))[first:]
     inlets[:] = np.where(np.ptp(inlets, axis=0) < least, inlets[0], inlets)
     inlets[np.abs(inlets) < least] = 0.0
     return inlets

@@ -7,7 +7,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.optimization.building.acceptance import AcceptanceCriterion
 from surrogate.optimization.building.adaptive_fitting import UnitFit
-from surrogate.optimization.building.controlled_variables import choose_controlled_variables
+from surrogate.optimization.building.controlled_variables import choose_unit_controls
 from surrogate.optimization.building.envelope import Envelope, Scenario
 from surrogate.optimization.building.error_attribution import CorrectiveActions
 from surrogate.optimization.building.options import BuildOptions
@@ -117,11 +117,11 @@ class Planner:
 
     def _first_plan(self, unit: Unit, *, plain: bool = False) -> UnitPlan:
         optima = [scenario.optimum for scenario in self._training]
-        plan = UnitPlan(unit, *choose_controlled_variables(unit, optima, plain=plain))
+        plan = UnitPlan(unit, *choose_unit_controls(unit, optima, plain=plain))
         plan.centre_setpoints(self._optimal_signals(unit))
         # Where nothing varies, a surrogate of one point would serve no one.
         if not self._envelope.axes:
-            plan.forced_axes = {v.name for v in plan.anchor.disturbances if v.value}
+            plan.forced_axes = {v.name for v in plan.operating_point.disturbances if v.value}
         return plan
 
     def _fixed_setpoints(self, *, given: bool) -> dict[SetpointKey, Setpoint]:

@@ -4,12 +4,12 @@ from typing import Annotated
 
 from pydantic import Field
 
-from surrogate._settings import Checked, Count, Natural
+from surrogate._settings import Count, Natural, OptionSet
 from surrogate.errors import InputError, listing
 from surrogate.generation.options import ControlOptions
 
 
-class BuildOptions(Checked):
+class BuildOptions(OptionSet):
     """The validated arguments of `Flowsheet.build`."""
 
     tolerance: Annotated[float, Field(gt=0, lt=1, strict=True)]
@@ -20,7 +20,7 @@ class BuildOptions(Checked):
 
 def check_unit_options(options: ControlOptions) -> None:
     """Raise an InputError for options that the flowsheet's own optima replace."""
-    refused = options.changed("scenarios", "weights", "reoptimize", "active_set", "seed")
+    refused = options.changed_keys("scenarios", "weights", "reoptimize", "active_set", "seed")
     if options.method == "optimal":
         refused.append("method")
     if refused:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from surrogate.errors import listing
-from surrogate.generation.refinement.active_learning import has_no_runs_left, runs_left
+from surrogate.generation.refinement.active_learning import has_no_runs_left, remaining_runs
 from surrogate.optimization.structure.units import Unit
 
 _SAMPLES_PER_CHECK = 2.5  # converging the recycles solves each unit about so often
@@ -26,7 +26,8 @@ class RunBudget:
         self._short = [
             unit
             for unit, engine in self._engines.items()
-            if runs_left(engine) < runs + checks * _SAMPLES_PER_CHECK * runs_per_sample.get(unit, 1)
+            if remaining_runs(engine)
+            < runs + checks * _SAMPLES_PER_CHECK * runs_per_sample.get(unit, 1)
         ]
         return not self._short
 

@@ -9,8 +9,8 @@ from surrogate._arrays import Array, positive_or
 from surrogate._tolerances import ACTIVE_MARGIN
 from surrogate.engines.layout import Variable
 from surrogate.engines.operating_point import OperatingPoint
-from surrogate.engines.unit_solver import signal_sizes
-from surrogate.generation.control_structure.setpoints import with_real_ends
+from surrogate.engines.unit_solver import signal_scales_at
+from surrogate.generation.control_structure.setpoints import mark_real_ends
 from surrogate.optimization.building.controlled_variables import (
     is_c_unspecified,
     replace_combinations,
@@ -51,7 +51,7 @@ class UnitPlan:
     """
 
     unit: Unit
-    anchor: OperatingPoint
+    operating_point: OperatingPoint
     controlled: ControlledVariables
     released: set[int] = field(default_factory=set)
     margin_factor: float = 1.0
@@ -60,7 +60,7 @@ class UnitPlan:
     def __post_init__(self) -> None:
         layout, controlled = self.unit.layout, self.controlled
         self._rows = layout.combine(controlled.H, controlled.measurements)
-        self._scales = signal_sizes(layout, self.anchor.site)
+        self._scales = signal_scales_at(layout, self.operating_point.taylor)
         self.released |= {
             k for k, v in enumerate(controlled.setpoints) if v.lower < v.upper and self._is_given(k)
         }
@@ -132,14 +132,14 @@ class UnitPlan:
         )
         axes = {v.name: v for v in region.domain.axes if v.name in observed}
         controlled = _with_ranges(controlled, axes)
-        return region, with_real_ends(self.unit.layout, controlled)
+        return region, mark_real_ends(self.unit.layout, controlled)
 
     def _make_axes_plain(self) -> None:
         assert self.unit.options is not None
         if is_c_unspecified(self.unit.options):
             layout = self.unit.layout
             self.controlled = replace_combinations(
-                layout, self.anchor, self.controlled, self.released
+                layout, self.operating_point, self.controlled, self.released
             )
             self._rows = layout.combine(self.controlled.H, self.controlled.measurements)
 
@@ -151,8 +151,8 @@ class UnitPlan:
         """Return a row's scale. For a combination, that is its change for one scale of an input."""
         if np.count_nonzero(row) == 1:
             return float(np.abs(row) @ self._scales)
-        taylor, count = self.anchor.site, len(self.unit.layout.inputs)
-        changes = row @ taylor.slopes[:, :count] * self._scales[list(taylor.coordinates[:count])]
+        taylor, count = self.operating_point.taylor, len(self.unit.layout.inputs)
+        changes = row @ taylor.jacobian[:, :count] * self._scales[list(taylor.coordinates[:count])]
         return float(positive_or(np.abs(changes).max()))
 
     def _inlets(self, optimal_signals: Array) -> list[ObservedValues]:

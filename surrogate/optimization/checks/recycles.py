@@ -109,7 +109,7 @@ class Recycles:
             null_space = null_basis(jacobian, scale) / scale[:, None]
         except SingularError:
             raise SolveError("The flowsheet's equations are not independent.") from None
-        first = glass_box.places([v for v in preferred if glass_box.is_variable(v)])
+        first = glass_box.indices([v for v in preferred if glass_box.is_variable(v)])
         order = [*first.tolist(), *range(len(x))]
         return [order[i] for i in independent_rows(null_space[order], _MIN_NULL_COMPONENT)][
             : null_space.shape[1]
@@ -218,7 +218,7 @@ class Recycles:
     def _approximate_plane(self, unit: Unit, point: Array) -> tuple[Array, Array]:
         if unit.surrogate is None:
             engine, columns = self._surfaces[unit].engine, self._surfaces[unit].responses
-            local = engine.expand(())
+            local = engine.reduced_derivatives(())
             return engine.nominal.values[columns], np.c_[local.Gsd, local.Gs][columns]
         count, function = len(unit.block.outputs), function_of(unit.surrogate)
         axes = ComponentSet(unit.axes)

@@ -166,7 +166,7 @@ def _setpoint_loss(
 ) -> float | None:
     """Return the loss if only this unit keeps its surrogate's fixed setpoints and active set."""
     best, surface = result.objective_rigorous_optimum, unit.surface
-    if best is None or surface is None or surface.optimal or not is_optimum_known(result):
+    if best is None or surface is None or surface.is_optimal or not is_optimum_known(result):
         return None
     has_no_fixed_setpoint = len(surface.rows) == len(surface.gridded)
     if has_no_fixed_setpoint or abs(result.objective - best) <= _NEGLIGIBLE_GAP * abs(best):

@@ -13,7 +13,7 @@ from pyomo.core.expr import ExpressionReplacementVisitor
 from pyomo.network import Arc
 
 from surrogate.algebraic.translation.expressions import Pyomo
-from surrogate.algebraic.translation.model import active_constraints
+from surrogate.algebraic.translation.model import enabled_constraints
 from surrogate.algebraic.translation.whitelist import require_known_model
 from surrogate.errors import InputError
 from surrogate.model.roles import Given
@@ -51,7 +51,7 @@ def copy_model(model: Pyomo, given: Sequence[Given]) -> ModelCopy:
             variable.fix()
             disturbances.append(replace(role, component=variable))
         else:
-            if not role.keeps_its_bounds:
+            if not role.has_own_bounds:
                 variable.bounds = role.lower, role.upper
             variable.unfix()
             decisions.append(replace(role, component=variable))
@@ -99,7 +99,7 @@ def _substitute(model: Pyomo, substitutes: dict[int, Pyomo]) -> None:
         substitutes, descend_into_named_expressions=False, remove_named_expressions=False
     )
     named = model.component_data_objects((pyo.Expression, pyo.Objective), active=None)
-    for component in (*named, *active_constraints(model)):
+    for component in (*named, *enabled_constraints(model)):
         if (
             component.expr is None
             or (new := visitor.walk_expression(component.expr)) is component.expr

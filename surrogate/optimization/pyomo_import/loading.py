@@ -8,7 +8,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from surrogate._arrays import Array
-from surrogate.algebraic.subsystems.initialization import solution_near
+from surrogate.algebraic.subsystems.initialization import solve_near
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.engines.layout import box
 from surrogate.engines.unit_solver import UnitError
@@ -85,7 +85,7 @@ def _solution(plant: ImportedPlant, wiring: Wiring, result: FlowsheetResult) -> 
     given = ComponentMap((component, named[name]) for name, component in specified.items())
     start.update(given)
     guess = np.array([start[component] for component in system.components], dtype=float)
-    values = solution_near(system, guess, np.array([c in given for c in system.components]))
+    values = solve_near(system, guess, np.array([c in given for c in system.components]))
     allowed = _RIGOROUS_DISTANCE if result.values_at_point else _SURROGATE_DISTANCE
     if values is None or _distance(plant, values, named) > allowed:
         raise SolveError(
@@ -98,7 +98,7 @@ def _solution(plant: ImportedPlant, wiring: Wiring, result: FlowsheetResult) -> 
 def _steady_state(unit: Unit, named: Mapping[str, float]) -> Array:
     """Solve a unit alone at its ports' values, on the branch where it was solved or sampled."""
     assert unit.engine is not None
-    layout, guess = unit.layout, unit.last
+    layout, guess = unit.layout, unit.last_signals
     if unit.surface is not None:
         specified = (*layout.disturbances, *unit.surface.controlled.gridded)
         point = np.array([[named[f"{unit.name}.{v.name}"] for v in specified]])
@@ -110,7 +110,7 @@ def _steady_state(unit: Unit, named: Mapping[str, float]) -> Array:
     for v in layout.inputs + layout.disturbances:
         guess[layout.variables[v.name].column] = named[f"{unit.name}.{v.name}"]
     with suppress(UnitError):
-        return unit.engine.explorer().start(guess)
+        return unit.engine.unit_solver().initial_steady_state(guess)
     return guess
 
 

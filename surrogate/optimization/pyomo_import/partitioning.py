@@ -17,10 +17,10 @@ from surrogate._arrays import Array
 from surrogate.algebraic.components.names import is_within
 from surrogate.algebraic.components.ports import directed_arcs, port_variables
 from surrogate.algebraic.subsystems.degrees_of_freedom import (
-    left_free,
-    likeliness,
-    matchable_rows,
+    choose_free_columns,
+    matched_rows,
     require_determined,
+    specification_ranks,
 )
 from surrogate.algebraic.subsystems.subsystem import Subsystem
 from surrogate.algebraic.translation.expressions import Pyomo
@@ -64,12 +64,14 @@ class Partitioner:
         unknown = system.incidence[:, ~self._is_given]
         require_determined(name, unknown, system.equations, system.unknowns, may_have_freedom=True)
         self._arcs = directed_arcs(model)
-        self._ranks = likeliness(self._components)
+        self._ranks = specification_ranks(self._components)
         # The rows that are no equations: inequalities, and the objective
-        self._others = system.pattern_of(
-            [margin.value for margin in system.margins] + system.results
+        self._others = system.incidence_of(
+            [margin.value for margin in system.inequalities] + system.results
         )
-        self._owners = [margin.owner for margin in system.margins] + [model] * len(system.results)
+        self._owners = [margin.owner for margin in system.inequalities] + [model] * len(
+            system.results
+        )
 
     def partition(self, unit: Pyomo, chosen: Sequence[int]) -> UnitPartition:
         """Return a unit's partition. The indices `chosen` become inputs if they can."""
@@ -90,7 +92,9 @@ class Partitioner:
         tiers = np.where(comes_in, _FIRST, _USUAL)
         tiers[list(chosen)] -= 1
         ranks = self._ranks + _TIER * tiers
-        free = indices[left_free(system.incidence[own_equations][:, indices], ranks[indices])]
+        free = indices[
+            choose_free_columns(system.incidence[own_equations][:, indices], ranks[indices])
+        ]
         inlets = [*np.flatnonzero(inside & self._is_given), *free[comes_in[free]]]
         return UnitPartition(
             unit,
@@ -112,7 +116,9 @@ class Partitioner:
         tiers[list(chosen)] = _FIRST
         indices = np.flatnonzero(~self._is_given)
         ranks = (self._ranks + _TIER * tiers)[indices]
-        free: list[int] = indices[left_free(self._system.incidence[:, indices], ranks)].tolist()
+        free: list[int] = indices[
+            choose_free_columns(self._system.incidence[:, indices], ranks)
+        ].tolist()
         if determined := [self._components[k].name for k in chosen if k not in free]:
             raise InputError(
                 f"The decision {listing(determined)} follows from the equations and the other "
@@ -135,7 +141,9 @@ class Partitioner:
         indices = np.flatnonzero(~self._fed(arcs) & ~self._is_given)
         local = self._system.incidence[np.array(rows, dtype=bool)][:, indices]
         is_open = np.zeros(len(self._components), dtype=bool)
-        is_open[indices[left_free(local[matchable_rows(local)], self._ranks[indices])]] = True
+        is_open[indices[choose_free_columns(local[matched_rows(local)], self._ranks[indices])]] = (
+            True
+        )
         return is_open
 
 

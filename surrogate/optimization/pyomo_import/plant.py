@@ -19,10 +19,10 @@ from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, listing
 from surrogate.model.roles import (
     Given,
-    distinct,
-    given_of,
-    named,
+    check_named_components,
+    parse_given,
     require_block,
+    resolve_roles,
     warn_of_lone_fractions,
 )
 from surrogate.optimization.pyomo_import.copying import ModelCopy, copy_model, counterpart_in
@@ -63,7 +63,7 @@ def partition_plant(
     model = model.model()
     name = "flowsheet" if model.local_name == _UNNAMED else model.local_name
     blocks = _named_units(units)
-    given = distinct(_given("disturbance", disturbances) + _given("decision", decisions))
+    given = resolve_roles(_given("disturbance", disturbances) + _given("decision", decisions))
     warn_of_lone_fractions(model, given)
     copy = copy_model(model, given)
     objective = sole_objective(copy.model)
@@ -152,7 +152,7 @@ def _named_units(units: Any) -> dict[str, Pyomo]:
     """Return the units' blocks by name, from a dict, a list or one block."""
     is_named = isinstance(units, Mapping) and not hasattr(units, "ctype")
     if is_named:
-        blocks = list(named(units, "units").values())
+        blocks = list(check_named_components(units, "units").values())
     else:
         blocks = list(units) if isinstance(units, list | tuple) else [units]
     for block in blocks:
@@ -174,8 +174,8 @@ def _shortest_names(blocks: Sequence[Pyomo]) -> list[str]:
 
 
 def _given(kind: str, entries: Mapping[str, Any] | None) -> list[Given]:
-    pairs = named(entries, f"{kind}s").items()
-    return [role for key, entry in pairs for role in given_of(kind, key, entry)]
+    pairs = check_named_components(entries, f"{kind}s").items()
+    return [role for key, entry in pairs for role in parse_given(kind, key, entry)]
 
 
 def _system_of(name: str, copy: ModelCopy, objective: Pyomo | None) -> Subsystem:
@@ -207,4 +207,4 @@ def _initialize_copy(
             if bound != own:  # any other stays as it was written, and so follows its Params
                 setattr(variable, side, float(bound))
         variable.set_value(float(initial.values[k]), skip_validation=True)
-    return initial.sizes
+    return initial.scales

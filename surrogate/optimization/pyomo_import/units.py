@@ -101,4 +101,4 @@ def _add_sum(composition: Composition) -> Given:
     block.add_component(unique_component_name(block, "sum_of_fractions"), variable)
     definition = pyo.Constraint(expr=variable == total)
     block.add_component(unique_component_name(block, "summing_fractions"), definition)
-    return Given("inlet", composition.name_of_sum, variable, -np.inf, np.inf, is_steady=True)
+    return Given("inlet", composition.name_of_sum, variable, -np.inf, np.inf, is_constant=True)

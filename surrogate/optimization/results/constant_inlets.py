@@ -43,7 +43,7 @@ def surrogate_shadow_prices(
 def _constants(glass_box: GlassBoxNLP) -> dict[int, float]:
     """Return the width of the band of each connected constant inlet, by its index."""
     return {
-        int(glass_box.places([variable])[0]): v.upper - v.lower
+        int(glass_box.indices([variable])[0]): v.upper - v.lower
         for unit in glass_box.units
         for v in (unit.surrogate.constants if unit.surrogate else ())
         if glass_box.is_variable(variable := unit.block.inputs[v.name])

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from surrogate._moved import renamed_attributes
-from surrogate.optimization.results.outline import StreamValues
+from surrogate.optimization.results.topology import StreamValues
 from surrogate.optimization.structure.identifiers import ConstraintId
 
 
@@ -138,14 +138,14 @@ class FlowsheetResult:
     _unchecked_units: tuple[str, ...] = field(default=(), compare=False)
 
     def __repr__(self) -> str:
-        unit = self._stream_values.outline.objective_unit if self._stream_values else ""
+        unit = self._stream_values.topology.objective_unit if self._stream_values else ""
         objectives = {
             "objective on the surrogates": self.objective_surrogate,
             "on the rigorous models": self.objective_rigorous_at_point,
             "at the rigorous optimum": self.objective_rigorous_optimum,
         }
         if self.objective_surrogate is None or (
-            self._stream_values and self._stream_values.outline.is_exact
+            self._stream_values and self._stream_values.topology.is_exact
         ):
             objectives = {"objective": self.objective}
         lines = [f"{key}: {x:.7g} {unit}" for key, x in objectives.items() if x is not None]
@@ -189,6 +189,6 @@ def is_optimum_known(result: FlowsheetResult) -> bool:
     return result._is_optimum_known
 
 
-def scene_of(result: FlowsheetResult) -> StreamValues | None:
+def stream_values_of(result: FlowsheetResult) -> StreamValues | None:
     """Return the stream values for a report. They are rigorous if the result was checked."""
     return result._stream_values

@@ -10,10 +10,15 @@ from pyomo.core.expr.visitor import identify_variables
 from pyomo.network import Arc, Port
 
 from surrogate._arrays import Array
-from surrogate.algebraic.components.ports import is_variable, plain, scalars, unit_of
+from surrogate.algebraic.components.ports import (
+    is_variable,
+    named_scalars,
+    unit_of,
+    unwrap_expression,
+)
 from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
-from surrogate.optimization.results.outline import (
+from surrogate.optimization.results.topology import (
     OUTSIDE,
     Kind,
     Quantity,
@@ -60,7 +65,7 @@ class _ValueLookup:
         """Register a variable, and return its quantity."""
         variable, index = entry.variable, len(self._indices)
         try:
-            self._indices.append(int(self._glass_box.places([variable])[0]))
+            self._indices.append(int(self._glass_box.indices([variable])[0]))
         except KeyError:  # it is in no equation, so unless it is fixed its value is an old one
             self._indices.append(self._size + len(self._constants))
             self._constants.append(float(variable.value) if variable.fixed else np.nan)
@@ -137,9 +142,9 @@ def _topology(glass_box: GlassBoxNLP, lookup: _ValueLookup) -> Topology:
         units=units,
         streams=tuple(streams),
         given=tuple(map(lookup.add, given)),
-        held=tuple(always_active_limits(wiring)),
+        always_active=tuple(always_active_limits(wiring)),
         is_exact=not wiring.units,
-        stand_ins=tuple(
+        constraint_setpoints=tuple(
             f"{unit.name}.{key}" for unit in wiring.units for key in unit.constraint_setpoints
         ),
         setpoints=tuple(
@@ -287,8 +292,8 @@ def _port_variables(*ports: Pyomo) -> list[_StreamVariable]:
     """Return the ports' variables, each from the first port in which it is a variable."""
     variables: dict[str, _StreamVariable] = {}
     for port in ports:
-        for key, element in scalars("", port).items():
-            if is_variable(variable := plain(element)):
+        for key, element in named_scalars("", port).items():
+            if is_variable(variable := unwrap_expression(element)):
                 name = key.removeprefix(".")
                 variables.setdefault(name, _StreamVariable(name, unit_of(variable), variable))
     return list(variables.values())

@@ -110,7 +110,7 @@ def _solve_continuous(glass_box: GlassBoxNLP, request: Request) -> FlowsheetResu
         )
     x = solved.x
     if not solved.signals and (glass_box.verifier.is_due() or _will_check(glass_box, request)):
-        glass_box.verify(x, is_loose=request.is_loose)
+        glass_box.verify(x, has_user_tolerances=request.has_user_tolerances)
     load_point(glass_box, x)
     result = _result_of(solved)
     if solved.caveat:
@@ -204,11 +204,11 @@ def _solve_rigorously(
         key,
         lambda: TrustRegionSearch(glass_box, rigorous, request.runner, request.options),
     )
-    return search_from_guesses(search, glass_box, is_loose=request.is_loose)
+    return search_from_guesses(search, glass_box, has_user_tolerances=request.has_user_tolerances)
 
 
 def search_from_guesses(
-    search: TrustRegionSearch, glass_box: GlassBoxNLP, *, is_loose: bool = False
+    search: TrustRegionSearch, glass_box: GlassBoxNLP, *, has_user_tolerances: bool = False
 ) -> RigorousOptimum:
     """Search for the rigorous optimum from the Pyomo values and each unit's last states."""
     _log.info("Optimizing %r on its rigorous models", glass_box.wiring.name)
@@ -216,9 +216,9 @@ def search_from_guesses(
     optimum = search.solve(
         glass_box, x, {unit: initial_guess(unit, glass_box, x) for unit in search.units}
     )
-    glass_box.verify(optimum.x, optimum.signals, is_loose=is_loose)
+    glass_box.verify(optimum.x, optimum.signals, has_user_tolerances=has_user_tolerances)
     for unit, taylor in optimum.taylor_models.items():
-        unit.last = taylor.values
+        unit.last_signals = taylor.values
     return optimum
 
 

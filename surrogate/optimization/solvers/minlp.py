@@ -11,8 +11,8 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import SolveError, listing, warn
-from surrogate.numerics.nlp.bonmin import Termination
-from surrogate.numerics.nlp.minlp import Assignment, Assignments, MixedProgram
+from surrogate.numerics.nlp.bonmin import MINLPTermination
+from surrogate.numerics.nlp.minlp import Assignment, IntegerAssignments, MINLPSolver
 from surrogate.optimization.assembly.assembly import assemble
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.representations import surrogates_of
@@ -21,16 +21,16 @@ from surrogate.optimization.assembly.representations import surrogates_of
 def solve_minlp(glass_box: GlassBoxNLP, options: Mapping[str, Any]) -> Array:
     """Return the optimum of the MINLP in which every unit is its surrogate."""
 
-    def prepare() -> MixedProgram:
-        return MixedProgram(program.functions(), glass_box.integers, options)
+    def prepare() -> MINLPSolver:
+        return MINLPSolver(program.functions(), glass_box.integers, options)
 
     program = assemble(glass_box, surrogates_of(glass_box.units)).program
-    mixed = glass_box.cached(MixedProgram, repr(options), prepare)
+    mixed = glass_box.cached(MINLPSolver, repr(options), prepare)
     x, termination = mixed.solve(program.instance, glass_box.current_start(), program.scale)
     outcome = f"The search for the integers of {glass_box.wiring.name!r} {termination.value}"
-    if termination is Termination.UNBOUNDED:
+    if termination is MINLPTermination.UNBOUNDED:
         raise SolveError(f"{outcome}. Give the free variables bounds.")
-    if termination in (Termination.TIME_LIMIT, Termination.NODE_LIMIT):
+    if termination in (MINLPTermination.TIME_LIMIT, MINLPTermination.NODE_LIMIT):
         advice = "Fix some of them, narrow their bounds, or raise any time limit in the options."
         if x is None:
             raise SolveError(f"{outcome} before it found feasible ones. {advice}")
@@ -47,13 +47,13 @@ def search_assignments(glass_box: GlassBoxNLP, solve: Callable[[], float]) -> No
     variables.
     """
     program, start, points = glass_box.program, glass_box.current_start(), {}
-    states = {unit: unit.last for unit in glass_box.units}
+    states = {unit: unit.last_signals for unit in glass_box.units}
 
     def cost(assignment: Assignment) -> float:
         x = start.copy()
         x[glass_box.integers] = assignment
         for unit, last in states.items():
-            unit.last = last
+            unit.last_signals = last
         with integers_fixed(glass_box, x):
             try:
                 objective = solve()
@@ -61,16 +61,18 @@ def search_assignments(glass_box: GlassBoxNLP, solve: Callable[[], float]) -> No
                 return np.inf
             points[assignment] = (
                 glass_box.current_values(),
-                {unit: unit.last for unit in glass_box.units},
+                {unit: unit.last_signals for unit in glass_box.units},
             )
         return program.sense * objective
 
-    assignments = Assignments(program.functions(), program.instance, glass_box.integers, start)
+    assignments = IntegerAssignments(
+        program.functions(), program.instance, glass_box.integers, start
+    )
     best = assignments.best(cost, None)
     x, states = (start, states) if best is None else points[best]
     glass_box.load(x)
     for unit, last in states.items():
-        unit.last = last
+        unit.last_signals = last
     if best is None:
         raise _no_assignment(glass_box)
 

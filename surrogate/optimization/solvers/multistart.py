@@ -43,13 +43,15 @@ def solve_multistart(
             result = solve()
             solutions.append(
                 _LocalSolution(
-                    result, glass_box.current_values(), [unit.last for unit in glass_box.units]
+                    result,
+                    glass_box.current_values(),
+                    [unit.last_signals for unit in glass_box.units],
                 )
             )
         except SolveError as error:
             failures.append(error)
         for unit in glass_box.units:
-            unit.last = None
+            unit.last_signals = None
     report_progress(runner, label, count, count)
     if not solutions:
         glass_box.load(first_start)
@@ -57,7 +59,7 @@ def solve_multistart(
     solutions.sort(key=lambda solution: sense * solution.result.objective)
     glass_box.load(solutions[0].x)
     for unit, last in zip(glass_box.units, solutions[0].states):
-        unit.last = last
+        unit.last_signals = last
     return _distinct_optima([solution.result for solution in solutions])
 
 

@@ -83,7 +83,7 @@ def initial_guess(unit: Unit, glass_box: GlassBoxNLP, x: Array) -> Array:
     """Return a unit's last or declared states, with the inputs and the inlets from x."""
     layout = unit.layout
     declared, lower, upper = box(layout.inputs + layout.states + layout.disturbances)
-    guess = declared if unit.last is None else unit.last[: len(declared)].copy()
+    guess = declared if unit.last_signals is None else unit.last_signals[: len(declared)].copy()
     for column, v in enumerate(layout.inputs):
         guess[column] = np.clip(glass_box.value(unit.block.outputs[v.name], x), v.lower, v.upper)
     for column, v in enumerate(layout.disturbances, len(layout.inputs + layout.states)):

@@ -21,6 +21,6 @@ class Request:
     starts: int = 1
 
     @property
-    def is_loose(self) -> bool:
+    def has_user_tolerances(self) -> bool:
         """True if the answer depends on tolerances other than the library's own."""
         return bool(self.options) or self.solver != OWN_SOLVER

@@ -77,7 +77,7 @@ def perturbed_start(
     glass_box: GlassBoxNLP, x: Array, x_range: Range, random: np.random.Generator
 ) -> Array:
     """Return x with each decision perturbed at random, within its bounds."""
-    indices, x = glass_box.places(_decisions(glass_box)), x.copy()
+    indices, x = glass_box.indices(_decisions(glass_box)), x.copy()
     x[indices] = perturb(x[indices], x_range[0][indices], x_range[1][indices], random)
     return x
 
@@ -106,12 +106,12 @@ def latin_hypercube_starts(glass_box: GlassBoxNLP, x: Array, count: int) -> list
         for v in unit.layout.inputs:
             if glass_box.is_variable(variable := unit.block.outputs[v.name]):
                 decisions.append(variable)
-                (index,) = glass_box.places([variable])
+                (index,) = glass_box.indices([variable])
                 lower[index], upper[index] = max(lower[index], v.lower), min(upper[index], v.upper)
     unnamed = [
         v for v in glass_box.variables if v not in glass_box.names
     ]  # the user's own, in Pyomo
-    indices = glass_box.places(decisions + unnamed)
+    indices = glass_box.indices(decisions + unnamed)
     lower, upper = lower[indices], upper[indices]
     low, width = _window(x[indices], lower, upper)
     is_boxed = np.isfinite(upper - lower)

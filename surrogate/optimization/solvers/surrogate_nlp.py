@@ -19,7 +19,7 @@ from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.ipopt import NLPSolution
 from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints
-from surrogate.numerics.nlp.problem import Instance
+from surrogate.numerics.nlp.problem import NLPInstance
 from surrogate.numerics.nlp.warm_start import WarmStart
 from surrogate.optimization.assembly.assembly import assemble
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
@@ -102,11 +102,11 @@ class SurrogateNLP:
         """Return the cached problem for this glass box and these options, or else a new one."""
         return glass_box.cached(cls, repr(options), lambda: cls(glass_box, options))
 
-    def instance(self, glass_box: GlassBoxNLP) -> Instance:
+    def instance(self, glass_box: GlassBoxNLP) -> NLPInstance:
         """Return the bounds and parameters that the glass box has now."""
         program, own = glass_box.program, len(glass_box.rows)
         added = self._program.g_range[0][own:], self._program.g_range[1][own:]
-        return Instance(program.x_range, join_ranges(program.g_range, added), program.parameters)
+        return NLPInstance(program.x_range, join_ranges(program.g_range, added), program.parameters)
 
     def solve_warm(self, glass_box: GlassBoxNLP) -> NLPSolution | None:
         """Solve by Newton's method from the last optimum, or return None if that fails.
@@ -147,7 +147,7 @@ class SurrogateNLP:
             if abs(solution.x[index] - end) <= SAME_POINT * (v.upper - v.lower):
                 costs[key] = float(abs(solution.bound_multipliers[index]) * (v.upper - v.lower))
         for row, side, multiplier in zip(
-            self.assembly.rows, solution.pressure_g, solution.multipliers
+            self.assembly.rows, solution.scaled_multipliers, solution.multipliers
         ):
             if side and (port := row.identifier.sampled_port):
                 costs[port] = costs.get(port, 0.0) + abs(float(multiplier))
@@ -158,7 +158,9 @@ class SurrogateNLP:
     ) -> dict[str, Array]:
         """Return the derivatives in the given values, at the optimum of each parameter row."""
         multipliers = solution.multipliers[:, len(glass_box.variables) :]
-        (of_lagrangian,) = evaluate(self.functions.sensitivity, solution.x, parameters, multipliers)
+        (of_lagrangian,) = evaluate(
+            self.functions.parameter_gradient, solution.x, parameters, multipliers
+        )
         return objective_derivatives(glass_box, of_lagrangian)
 
     def load_duals(self, glass_box: GlassBoxNLP, solution: NLPSolution) -> None:
@@ -173,7 +175,7 @@ class SurrogateNLP:
         instance = self.instance(glass_box)
         start, scales = np.clip(x, *instance.x_range), self._program.scale
         solution = self._nlp.solve(
-            start, instance.x_range, instance.g_range, instance.parameters, sizes=scales
+            start, instance.x_range, instance.g_range, instance.parameters, x_scales=scales
         )
         if solution.ok:
             self.warm.remember(solution, instance)
@@ -234,7 +236,7 @@ class SurrogateNLP:
 def range_ends(glass_box: GlassBoxNLP) -> list[tuple[PortId, int, Variable, float]]:
     """Return (port, index, range, end) for each end of a free input's sampled range."""
     return [
-        (PortId(unit.name, v.name), int(glass_box.places([variable])[0]), v, end)
+        (PortId(unit.name, v.name), int(glass_box.indices([variable])[0]), v, end)
         for unit in glass_box.units
         for v, variable, end in unit.range_ends()
     ]

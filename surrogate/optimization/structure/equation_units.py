@@ -9,7 +9,7 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.errors import PyomoException
 
-from surrogate._arrays import Array, numbers
+from surrogate._arrays import Array, as_floats
 from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.errors import InputError
 from surrogate.model.declarations import check_name, element_names
@@ -67,7 +67,7 @@ def equation_unit(name: str, function: Callable[..., Mapping[str, Any]]) -> Equa
     block.inputs = pyo.Var(pyo.Any, dense=False)
     for key, parameter in parameters.items():
         given = 1.0 if key in required else parameter.default
-        default = numbers(given, f"The default of {name}.{key}")
+        default = as_floats(given, f"The default of {name}.{key}")
         if default.ndim > 1 or not default.size:
             raise InputError(f"The default of {name}.{key} must be a number or a vector.")
         names = element_names(key, len(default) if default.ndim else None)

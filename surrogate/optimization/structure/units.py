@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from surrogate._arrays import Array
+from surrogate._moved import renamed_attributes
 from surrogate._tolerances import SAME_POINT
 from surrogate.algebraic.formulation.block import Pyomo, formulate
 from surrogate.engines.engine import Engine
@@ -20,13 +21,14 @@ from surrogate.sampling.surface import Surface
 _FORMULATED = ("formulation", "limits", "region")
 
 
+@renamed_attributes(last="last_signals")
 @dataclass(eq=False, repr=False)
 class Unit:
     """A process unit, whose Pyomo `block` has the variables `inputs` and `outputs`.
 
     `surface` is the rigorous model as a function of the surrogate's inputs. A unit that was added
-    as a model has `options`, with which the flowsheet builds its surrogate. `last` has the signals
-    of its latest rigorous solution, from which the next search starts.
+    as a model has `options`, with which the flowsheet builds its surrogate. `last_signals` has the
+    signals of its latest rigorous solution, from which the next search starts.
     """
 
     name: str
@@ -35,7 +37,7 @@ class Unit:
     surrogate: Surrogate | None = None
     surface: Surface | None = None
     options: ControlOptions | None = None
-    last: Array | None = None
+    last_signals: Array | None = None
 
     @property
     def layout(self) -> Layout:
@@ -93,7 +95,7 @@ class Unit:
         variables += [block.outputs[name] for name in layout.responses]
         columns = [layout.variables[v.name].column for v in layout.disturbances]
         columns += [signal.column for signal in layout.responses.values()]
-        rows = np.zeros((len(columns), layout.width))
+        rows = np.zeros((len(columns), layout.signal_count))
         rows[np.arange(len(columns)), columns] = 1.0
         if self.surface is None:
             return variables, rows
@@ -196,7 +198,7 @@ class Unit:
     def fixed_setpoints(self) -> tuple[Array, Array]:
         """Return the rows of signals that have fixed setpoints, and those setpoints."""
         if (surface := self.surface) is None:
-            return np.zeros((0, self.layout.width)), np.zeros(0)
+            return np.zeros((0, self.layout.signal_count)), np.zeros(0)
         fixed = [k for k in range(len(surface.controlled.setpoints)) if k not in surface.gridded]
         return surface.rows[fixed], surface.targets[fixed]
 

@@ -65,11 +65,6 @@ class Wiring:
         new_names = _EARLIER_ATTRIBUTES if "members" in state else {}
         vars(self).update((new_names.get(name, name), value) for name, value in state.items())
 
-    @property
-    def members(self) -> list[Unit]:
-        """The earlier name of `units`."""
-        return self.units
-
     # Names
 
     def check_new_name(self, name: str) -> None:

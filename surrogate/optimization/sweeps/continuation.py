@@ -73,17 +73,17 @@ class BatchContinuation:
         while left.size:
             # A row is tried again whenever it has a new nearest neighbour.
             nearest = self._nearest(left)
-            is_new, sqp = nearest != sources, self._problem.warm.follower()
-            if is_new.any() and sqp and sqp.suits(self._instance.g_range):
+            is_new, sqp = nearest != sources, self._problem.warm.sqp_solver()
+            if is_new.any() and sqp and sqp.has_same_equations(self._instance.g_range):
                 limits = self._instance.x_range, self._instance.g_range
                 starts, parameters = self._optima[nearest[is_new]], self._parameters[left[is_new]]
                 if left is rows:  # a second try is from the neighbour as it is
                     self._interpolate(starts, left[is_new])
-                self._optima[left[is_new]] = sqp.follow(starts, parameters, *limits)
+                self._optima[left[is_new]] = sqp.solve(starts, parameters, *limits)
             is_left = ~self._optima.ok[left]
             if is_left.all():
                 if len(left) > _MAX_UNSOLVED_FRACTION * len(rows):
-                    self._problem.warm.reconsider()
+                    self._problem.warm.reset()
                 for row in left[:ipopt_count].tolist():
                     try:
                         self._solve_with_ipopt(row)

@@ -14,7 +14,7 @@ from surrogate.algebraic.solvers.results import set_values
 from surrogate.errors import InputError, unknown
 from surrogate.optimization.structure.wiring import Wiring
 from surrogate.optimization.sweeps.columns import INVALID, SweepColumns
-from surrogate.tables.table import Table, ready_rows
+from surrogate.tables.table import Table, prepare_rows
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def read_scenarios(wiring: Wiring, table: Any) -> Scenarios:
         if names.count(name) > 1:
             raise InputError(f"The table has two columns named {name!r}. Remove one.")
     if isinstance(table, Table):
-        table = ready_rows(table, wiring.units_of_measure)
+        table = prepare_rows(table, wiring.units_of_measure)
     columns = [_column(name, table[name]) for name in names]
     if len(lengths := {len(column) for column in columns if column.ndim}) > 1:
         raise InputError(f"The columns have {sorted(lengths)} rows. Give them all one length.")

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from surrogate._acceptance import ACCEPTANCE_MARGIN, objective_scale
 from surrogate._arrays import Array
-from surrogate._claims import CLAIM_MARGIN, objective_size
 from surrogate._tolerances import SAME_POINT
 from surrogate.algebraic.translation.verification import VerificationError
 from surrogate.errors import InputError, SolveError, listing, warn
 from surrogate.fitting.surrogate import is_far_from_rows
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints
-from surrogate.numerics.nlp.warm_start import as_result
+from surrogate.numerics.nlp.warm_start import as_nlp_solution
 from surrogate.optimization.assembly.cache import GlassBoxCache
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.checks.rigorous_check import check_optimum
@@ -76,10 +76,10 @@ def _check_constant_constraints(
 ) -> None:
     """Mark the rows that violate a constraint on given values alone, which the NLP lacks."""
     snapshot = glass_box.cached(GlassBoxNLP.snapshot, None, glass_box.snapshot)
-    for row in table_columns.open_rows if snapshot.has_settled_rows else ():
+    for row in table_columns.open_rows if snapshot.has_constant_rows else ():
         with scenarios.applied(row):
             try:
-                snapshot.require_settled_rows()
+                snapshot.check_constant_rows()
             except SolveError as error:
                 table_columns.fail(row, INFEASIBLE, str(error))
 
@@ -93,7 +93,7 @@ def _solve_batch(
 ) -> None:
     rows, problem = table_columns.open_rows, SurrogateNLP.of(glass_box, request.options)
     parameters = np.tile(glass_box.program.parameters, (len(rows), 1))
-    parameters[:, glass_box.places(scenarios.variables) - len(glass_box.variables)] = (
+    parameters[:, glass_box.indices(scenarios.variables) - len(glass_box.variables)] = (
         scenarios.values[rows]
     )
     batch, label = (
@@ -115,7 +115,7 @@ def _solve_batch(
     decisions = free_variables(glass_box, [])
     decisions |= {key: glass_box.wiring.ports[key] for key in glass_box.wiring.real_inputs}
     everything = np.hstack([optima.x, parameters])
-    values = everything[:, glass_box.places(list(decisions.values()))]
+    values = everything[:, glass_box.indices(list(decisions.values()))]
     table_columns.enter(rows, "decisions", dict(zip(decisions, values.T)))
     derivatives = problem.objective_derivatives(glass_box, optima, parameters)
     table_columns.enter(
@@ -128,7 +128,7 @@ def _solve_batch(
     )
 
     for k in _rows_at_range_ends(glass_box, problem, optima):
-        optimum = as_result(optima, k, float(costs[k, 0]))
+        optimum = as_nlp_solution(optima, k, float(costs[k, 0]))
         if at_range_ends := dispatch.costly_range_ends(
             problem, glass_box, optimum, request.tolerance
         ):
@@ -175,7 +175,7 @@ def _mark_data_gaps(
     """Mark the `rows` that are far from a table's data. `values` has their x and parameters."""
     for unit in glass_box.units:
         assert unit.surrogate is not None
-        for row in rows[is_far_from_rows(unit.surrogate, values[:, glass_box.places(unit.axes)])]:
+        for row in rows[is_far_from_rows(unit.surrogate, values[:, glass_box.indices(unit.axes)])]:
             table_columns.mark_doubtful(
                 row, f"It is far from every row that {unit.name!r} was fitted to."
             )
@@ -235,13 +235,13 @@ def _solve_sequentially(
 
 @contextmanager
 def _preserving_state(glass_box: GlassBoxNLP) -> Iterator[None]:
-    before, states = glass_box.current_values(), [unit.last for unit in glass_box.units]
+    before, states = glass_box.current_values(), [unit.last_signals for unit in glass_box.units]
     try:
         yield
     finally:
         dispatch.load_point(glass_box, before)
         for unit, last in zip(glass_box.units, states):
-            unit.last = last
+            unit.last_signals = last
 
 
 # The rigorous check
@@ -267,9 +267,9 @@ def _enter_check(
         row, "checks", {k: np.nan if x is None else x for k, x in objectives.items()}
     )
     predicted, largest = table_columns.objective[row], np.nanmax(np.abs(table_columns.objective))
-    allowed = CLAIM_MARGIN * tolerance or _NOTABLE_ERROR
+    allowed = ACCEPTANCE_MARGIN * tolerance or _NOTABLE_ERROR
     for name, value in objectives.items():
-        if value is not None and abs(predicted - value) > allowed * objective_size(value, largest):
+        if value is not None and abs(predicted - value) > allowed * objective_scale(value, largest):
             table_columns.mark_doubtful(
                 row, f"The {name} is {value:.6g}, and other rows may be as far off."
             )

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from surrogate._arrays import Array, is_frame, like
+from surrogate._arrays import Array, is_frame, table_like
 from surrogate.generation.control_structure.setpoints import setpoint_name
 from surrogate.optimization.structure.identifiers import SAMPLED_RANGE
 
@@ -25,7 +25,7 @@ class SweptColumns(dict[str, Array]):
 
 def sweep_table(scenarios: Any, columns: Mapping[str, Array], units: Mapping[str, str]) -> Any:
     """Return the columns with their units of measure, as a DataFrame if `scenarios` is one."""
-    table = like(scenarios, SweptColumns(columns))
+    table = table_like(scenarios, SweptColumns(columns))
     table.attrs = {"units": {key: units[key] for key in columns if units.get(key)}}
     return table
 
@@ -34,14 +34,14 @@ def sweep_table(scenarios: Any, columns: Mapping[str, Array], units: Mapping[str
 class Sweep:
     """A sweep's columns by their roles.
 
-    `settings` are the decisions and the real inputs. `labels` are any text columns in front.
+    `decisions` are the decisions and the real inputs. `labels` are any text columns in front.
     """
 
     columns: dict[str, Array]
     units: Mapping[str, str]
     labels: list[str]
     given: list[str]
-    settings: list[str]
+    decisions: list[str]
     choices: list[str]
 
     def active_set(self, row: int) -> tuple[list[str], bool]:
@@ -52,11 +52,11 @@ class Sweep:
         return of_plant, len(of_plant) < len(labels)
 
     @property
-    def distinct_settings(self) -> list[str]:
+    def distinct_decisions(self) -> list[str]:
         """The decisions and inputs, less the setpoints of real inputs and the choices' binaries."""
-        repeated = set(map(setpoint_name, self.settings))
+        repeated = set(map(setpoint_name, self.decisions))
         binaries = tuple(f"{choice}." for choice in self.choices)
-        return [n for n in self.settings if n not in repeated and not n.startswith(binaries)]
+        return [n for n in self.decisions if n not in repeated and not n.startswith(binaries)]
 
 
 def read_sweep(table: object) -> Sweep | None:
@@ -79,6 +79,6 @@ def read_sweep(table: object) -> Sweep | None:
         units=getattr(table, "attrs", {}).get("units", {}),
         labels=[name for name in before if name not in numbers],
         given=[name for name in before if name in numbers],
-        settings=[name for name in between if name in numbers],
+        decisions=[name for name in between if name in numbers],
         choices=[name for name in between if name not in numbers],
     )

@@ -12,7 +12,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate._tolerances import SAME_POINT
-from surrogate.engines.unit_solver import TaylorModel, UnitError, variable_sizes
+from surrogate.engines.unit_solver import TaylorModel, UnitError, variable_scales_at
 from surrogate.numerics.nlp.problem import Range
 from surrogate.optimization.assembly.full_space import FullSpaceError, FullSpaceNLP
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
@@ -84,18 +84,18 @@ def _continue_to(region: UnitTrustRegion, taylor: TaylorModel, target: Array) ->
     for _ in range(_MAX_SEGMENTS):
         direction = target[list(taylor.coordinates)] - taylor.position
         try:
-            values = solver.move(taylor, taylor.position + direction)
+            values = solver.solve_at(taylor, taylor.position + direction)
         except UnitError as error:
-            if not error.reached:
+            if not error.fraction:
                 raise
-            partial = solver.move(
-                taylor, taylor.position + _BACK_OFF_FRACTION * error.reached * direction
+            partial = solver.solve_at(
+                taylor, taylor.position + _BACK_OFF_FRACTION * error.fraction * direction
             )
-            taylor = solver.expand(partial, taylor)
+            taylor = solver.taylor_model(partial, taylor)
             continue
         if (
-            np.abs(values[: len(target)] - target) > SAME_POINT * variable_sizes(layout, target)
+            np.abs(values[: len(target)] - target) > SAME_POINT * variable_scales_at(layout, target)
         ).any():
             break
-        return solver.expand(values, taylor)
+        return solver.taylor_model(values, taylor)
     raise UnitError("the optimum lies on another branch")

@@ -225,7 +225,7 @@ class Funnel:
 
     def _fail(self, region: UnitTrustRegion, unit_step: Array, error: UnitError) -> None:
         self._failure = StepFailure(f"{region.unit.name!r} fails on the way: {error}", failed=True)
-        region.add_cut(unit_step, error.reached)
+        region.add_cut(unit_step, error.fraction)
 
     def _has_converged(self, data: SubproblemData, evaluated: _EvaluatedStep) -> bool:
         step = evaluated.step
@@ -320,7 +320,9 @@ class Funnel:
         ):
             try:
                 taylor_models.append(
-                    taylor if values is taylor.values else region.solver.expand(values, taylor)
+                    taylor
+                    if values is taylor.values
+                    else region.solver.taylor_model(values, taylor)
                 )
             except UnitError as error:
                 self._fail(region, unit_step, error)
@@ -355,7 +357,7 @@ def _solve(region: UnitTrustRegion, model: QuadraticModel, unit_step: Array) -> 
     """Return a unit's rigorous signals after its step. A negligible step needs no solve."""
     if np.abs(unit_step).max(initial=0.0) <= _NEGLIGIBLE_STEP:
         return model.taylor.values
-    return region.solver.move(model.taylor, model.position(unit_step))
+    return region.solver.solve_at(model.taylor, model.position(unit_step))
 
 
 def _max_norm(unit_steps: Sequence[Array]) -> float:

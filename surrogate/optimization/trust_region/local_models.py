@@ -7,8 +7,13 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate._tolerances import NOISE_MARGIN, SOLVE_ACCURACY
 from surrogate.engines.layout import box
-from surrogate.engines.unit_solver import TaylorModel, UnitSolver, signal_sizes, variable_sizes
-from surrogate.numerics.scaling import NOTICEABLE
+from surrogate.engines.unit_solver import (
+    TaylorModel,
+    UnitSolver,
+    signal_scales_at,
+    variable_scales_at,
+)
+from surrogate.numerics.scaling import TERM_FRACTION
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.structure.identifiers import ConstraintId
 from surrogate.optimization.structure.units import Unit
@@ -70,9 +75,9 @@ class QuadraticModel:
         """Return the scaled values, gradients and Hessians of all rows."""
         taylor, used = self.taylor, np.flatnonzero(self.rows.any(axis=0))
         rows = self.rows[:, used] / self.scales[:, None]
-        gradients = rows @ taylor.slopes[used] * self.step_scales
+        gradients = rows @ taylor.jacobian[used] * self.step_scales
         scale_products = np.outer(self.step_scales, self.step_scales)
-        hessians = np.tensordot(rows, taylor.curvatures[used], 1) * scale_products
+        hessians = np.tensordot(rows, taylor.hessians[used], 1) * scale_products
         return rows @ taylor.values[used], gradients, hessians
 
     def position(self, step: Array) -> Array:
@@ -116,7 +121,7 @@ class UnitTrustRegion:
         layout = self.layout = unit.layout
         self.unit, self.solver = unit, solver
         self.variables, self.port_rows = unit.linked_ports()
-        self.port_indices = glass_box.places(self.variables)
+        self.port_indices = glass_box.indices(self.variables)
         self._declared = layout.inputs + layout.states + layout.disturbances
         self._first_inlet = len(layout.inputs + layout.states)
         self._enforced = unit.enforced()
@@ -147,7 +152,7 @@ class UnitTrustRegion:
         """
         layout, scales = self.layout, self._signal_scales(taylor)
         limits = self._limits_with_rows(taylor, scales)
-        limit_rows = np.zeros((len(limits), layout.width))
+        limit_rows = np.zeros((len(limits), layout.signal_count))
         for row, j in zip(limit_rows, limits):
             row[layout.limit_columns[j]] = layout.limit_signs[j]
         rows = np.vstack([self.port_rows, limit_rows])
@@ -220,12 +225,12 @@ class UnitTrustRegion:
         return bool(chosen.any())
 
     def _signal_scales(self, taylor: TaylorModel) -> Array:
-        changes = np.abs(taylor.slopes) * self._min_scales[list(taylor.coordinates)]
-        least = NOTICEABLE * changes.max(axis=1, initial=0.0)
-        return np.maximum(signal_sizes(self.layout, taylor), least)
+        changes = np.abs(taylor.jacobian) * self._min_scales[list(taylor.coordinates)]
+        least = TERM_FRACTION * changes.max(axis=1, initial=0.0)
+        return np.maximum(signal_scales_at(self.layout, taylor), least)
 
     def _coordinate_scales(self, taylor: TaylorModel, row_scales: Array) -> Array:
-        scales = np.maximum(variable_sizes(self.layout, taylor.values), self._min_scales)
+        scales = np.maximum(variable_scales_at(self.layout, taylor.values), self._min_scales)
         fed = _FEED_FRACTION * row_scales[: len(self.layout.disturbances)]
         scales[self._first_inlet :] = np.maximum(scales[self._first_inlet :], fed)
         return scales[list(taylor.coordinates)]
@@ -268,7 +273,7 @@ class UnitTrustRegion:
 
     def add_violated_limits(self, taylor: TaylorModel, values: Array) -> bool:
         """Include the limits that `values` violate, and return True if any is new."""
-        violated = self._violated(values, signal_sizes(self.layout, taylor))
+        violated = self._violated(values, signal_scales_at(self.layout, taylor))
         new = [j for j in violated if j not in self._included_limits]
         self._included_limits += new
         return bool(new)
@@ -280,7 +285,9 @@ class UnitTrustRegion:
 
         A violation up to the fraction `allowance` of an inlet's scale is ignored.
         """
-        scales = variable_sizes(self.layout, model.taylor.values)[list(model.taylor.coordinates)]
+        scales = variable_scales_at(self.layout, model.taylor.values)[
+            list(model.taylor.coordinates)
+        ]
         excess = np.abs(step - np.clip(step, *model.physical_bounds)) * model.step_scales
         past = excess > (allowance + SOLVE_ACCURACY) * scales
         new = {c for c in np.array(model.taylor.coordinates)[past] if self._is_omitted_inlet(c)}
@@ -322,9 +329,7 @@ class UnitTrustRegion:
 
 def _linear_lengths(taylor: TaylorModel, rows: Array, row_scales: Array) -> Array:
     """Return each coordinate's length over which a row's second-order term reaches its scale."""
-    second_derivatives = (
-        np.abs(rows @ np.einsum("sii->si", taylor.curvatures)) / row_scales[:, None]
-    )
+    second_derivatives = np.abs(rows @ np.einsum("sii->si", taylor.hessians)) / row_scales[:, None]
     return 1 / np.sqrt(
         positive_or(second_derivatives.max(axis=0, initial=0.0), np.finfo(float).tiny)
     )

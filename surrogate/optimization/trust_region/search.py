@@ -259,7 +259,11 @@ class TrustRegionSearch:
         taylor_models = []
         for region in self.regions:
             try:
-                taylor_models.append(region.solver.expand(region.solver.start(guess[region.unit])))
+                taylor_models.append(
+                    region.solver.taylor_model(
+                        region.solver.initial_steady_state(guess[region.unit])
+                    )
+                )
             except UnitError as error:
                 advice = error.advice or "Give it guesses nearer to a steady state"
                 name = region.unit.name
@@ -367,15 +371,15 @@ class TrustRegionSearch:
                 model.taylor,
                 objective_scale * (multipliers / model.scales) @ model.rows,
             )
-            scale = region.layout.sizes[list(taylor.coordinates)]
-            hessian = np.tensordot(prices, taylor.curvatures, 1)
-            change = max(change, float(typical_changes(prices @ taylor.slopes, hessian, scale)))
+            scale = region.layout.scales[list(taylor.coordinates)]
+            hessian = np.tensordot(prices, taylor.hessians, 1)
+            change = max(change, float(typical_changes(prices @ taylor.jacobian, hessian, scale)))
         # The last step was taken, so its models predict no further reduction.
         value = glass_box.objective(outcome.iterate.x)
         return describe_stall(
             glass_box.wiring.name,
-            gain=0.0,
-            hidden=objective_scale * hidden,
+            predicted_reduction=0.0,
+            hidden_reduction=objective_scale * hidden,
             change=change,
             value=value,
         )

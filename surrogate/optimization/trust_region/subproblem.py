@@ -20,8 +20,8 @@ from surrogate.numerics.active_set import is_significant
 from surrogate.numerics.evaluation import evaluate, evaluate_sparse
 from surrogate.numerics.nlp.composite import compose
 from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
-from surrogate.numerics.nlp.problem import Functions, Range
-from surrogate.numerics.scaling import NOTICEABLE, balancing_changes, largest_terms
+from surrogate.numerics.nlp.problem import NLPFunctions, Range
+from surrogate.numerics.scaling import TERM_FRACTION, balancing_changes, largest_terms
 from surrogate.optimization.assembly.assembly import Assembly
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.representations import QuadraticRows
@@ -117,7 +117,7 @@ class Subproblem:
         scales = np.max([np.abs(x), self._min_scales, _MIN_PORT_FRACTION * port_scales], axis=0)
         jacobian = evaluate_sparse(self._both.jacobian, x, parameters)[1]
         terms = positive_or(largest_terms(jacobian, scales))
-        resolved = NOTICEABLE * balancing_changes(jacobian, terms)
+        resolved = TERM_FRACTION * balancing_changes(jacobian, terms)
         scales = positive_or(np.maximum(scales, resolved))
         return SubproblemScaling(scales, float(terms[0]), terms[1:], positive_or(resolved, np.inf))
 
@@ -240,14 +240,14 @@ class Subproblem:
                 self._functions(models), guess, scales, parameters, self._options
             )
         solution = self._nlp.solve(
-            guess, x_range, self._row_ranges(models), parameters, sizes=scales, persist=persist
+            guess, x_range, self._row_ranges(models), parameters, x_scales=scales, retry=persist
         )
         return self._step(solution, data, weights, parameters, restoring=restoring)
 
     def parameter_gradient(self, data: SubproblemData, step: SubproblemStep) -> Array:
         """Return the Lagrangian's gradient in the glass box's parameters, as one row."""
         assert self._nlp is not None
-        solution, sensitivity = step.solution, self._nlp.functions.sensitivity
+        solution, sensitivity = step.solution, self._nlp.functions.parameter_gradient
         (gradients,) = evaluate(
             sensitivity, solution.x[None], step.given[None], solution.multipliers[None]
         )
@@ -260,7 +260,9 @@ class Subproblem:
         size = len(data.x)
         multipliers = np.r_[step.bound_multipliers, step.row_multipliers]
         # A variable that stays just inside its bound has a multiplier from the barrier alone.
-        is_inequality = np.r_[step.solution.pressure_x[:size] != 0, ~self._is_equation]
+        is_inequality = np.r_[
+            step.solution.scaled_bound_multipliers[:size] != 0, ~self._is_equation
+        ]
         if step.restoring:  # whose point need not pass the KKT check that would tell
             is_inequality[:size] = True
         row_and_x_scales, active = np.r_[data.scaling.x, data.scaling.rows], []
@@ -339,7 +341,7 @@ class Subproblem:
             ranges.append((np.full(MAX_CUTS, -np.inf), distances))
         return join_ranges(*ranges)
 
-    def _functions(self, models: Sequence[QuadraticModel]) -> Functions:
+    def _functions(self, models: Sequence[QuadraticModel]) -> NLPFunctions:
         base, counts = self._base, [len(model.step_scales) for model in models]
         quadratics = map(QuadraticRows, counts, self._capacities)
         whole = self._assembly.with_units(

@@ -13,7 +13,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
-from surrogate.numerics.gaussian_process.regression import GaussianProcess, fit_process
+from surrogate.numerics.gaussian_process.regression import GaussianProcess, fit_gaussian_process
 from surrogate.rto.context import RTOContext
 from surrogate.rto.gaussian_process.hessian_mismatch import VagueQuadraticPrior, rescale_model_cost
 from surrogate.rto.gaussian_process.hyperparameters import (
@@ -90,7 +90,7 @@ class PlantPosterior:
     def _processes(self) -> list[GaussianProcess]:
         x = self.points / self._input_scales
         return [
-            fit_process(
+            fit_gaussian_process(
                 x, mismatch, kernel=KERNEL, scales=np.ones(1), start=hyperparameters, optimize=False
             )
             for mismatch, hyperparameters in zip(self._mismatch.T, self._hyperparameters)

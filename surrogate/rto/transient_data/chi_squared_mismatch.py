@@ -16,10 +16,10 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import chdtrc, chdtri
 
-from surrogate._arrays import Array, numbers, table_columns
-from surrogate.dynamics.closed_loop_dae import Plant
+from surrogate._arrays import Array, as_floats, table_columns
+from surrogate.dynamics.closed_loop_dae import ClosedLoopDAE
 from surrogate.errors import InputError, SolveError, explained_algebra
-from surrogate.generation.control_structure.combination import positions
+from surrogate.generation.control_structure.combination import candidate_indices
 from surrogate.model.declarations import Model, engine_of
 
 _DIFFERENCE_STEP = 1e-3  # of a fitted value's scale, and well above the integrator's tolerance
@@ -100,7 +100,7 @@ def check_mismatch(
     SolveError
         If the model cannot be simulated at its nominal parameters, or the fit does not converge.
     """
-    plant = Plant(engine_of(model))
+    plant = ClosedLoopDAE(engine_of(model))
     layout = plant.layout
     initial = initial or {}
     inputs = [v.name for v in layout.inputs]
@@ -108,12 +108,14 @@ def check_mismatch(
     names = list(disturbances if parameters is None else parameters)
     data = table_columns(table, [time, *inputs, *noise])
     times, u, y = data[:, 0], data[:, 1 : 1 + len(inputs)], data[:, 1 + len(inputs) :]
-    sigma = numbers(list(noise.values()), "The noise")
+    sigma = as_floats(list(noise.values()), "The noise")
 
     start = plant.starting_from(plant.engine.nominal.values, initial)
     variables = list(layout.variables)
     free_states = [column for column in plant.x_columns if variables[column] not in initial]
-    parameter_columns = [plant.w_columns[len(inputs) + k] for k in positions(names, disturbances)]
+    parameter_columns = [
+        plant.w_columns[len(inputs) + k] for k in candidate_indices(names, disturbances)
+    ]
     fitted = parameter_columns + free_states
     degrees_of_freedom = y.size - len(fitted)
     if not (
@@ -179,7 +181,9 @@ def _fit(weighted_residuals: ca.Function, guess: Array, name: str) -> tuple[Arra
     return result.x, float(2 * result.cost)
 
 
-def _simulate(plant: Plant, start: ca.MX, times: Array, u: Array, columns: list[int]) -> ca.MX:
+def _simulate(
+    plant: ClosedLoopDAE, start: ca.MX, times: Array, u: Array, columns: list[int]
+) -> ca.MX:
     """Return the signals at `times`, each just before the inputs change.
 
     The integrator restarts at every change, since it cannot cross one at a tight tolerance.

@@ -12,10 +12,10 @@ import casadi as ca
 import numpy as np
 from scipy.special import chdtrc
 
-from surrogate._arrays import numbers, positive_or
+from surrogate._arrays import as_floats, positive_or
 from surrogate.errors import InputError, SolveError, listing
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
-from surrogate.numerics.nlp.problem import Functions
+from surrogate.numerics.nlp.problem import NLPFunctions
 
 
 @dataclass(frozen=True)
@@ -83,15 +83,17 @@ def reconcile(
         raise InputError(
             f"Give a noise for each of {listing(measured)}, and other names to the unmeasured."
         )
-    start = numbers(list(given.values()), "The values")
-    sigma = numbers([levels[name] for name in measured], "The noise")
+    start = as_floats(list(given.values()), "The values")
+    sigma = as_floats([levels[name] for name in measured], "The noise")
     if (sigma <= 0).any():
         raise InputError("The noise must be above zero. Write an exact value into the balances.")
     count = len(measured)
     x = ca.SX.sym("x", len(given))
     g = ca.vertcat(*balances(dict(zip(given, ca.vertsplit(x)))))
     scale = np.r_[sigma, positive_or(np.abs(start[count:]))]
-    nlp = ScaledIpopt(Functions(x, ca.sumsqr((x[:count] - start[:count]) / sigma), g), start, scale)
+    nlp = ScaledIpopt(
+        NLPFunctions(x, ca.sumsqr((x[:count] - start[:count]) / sigma), g), start, scale
+    )
     unbounded = np.full(len(start), np.inf)
     zero = np.zeros(g.numel())
     solution = nlp.solve(start, (-unbounded, unbounded), (zero, zero))

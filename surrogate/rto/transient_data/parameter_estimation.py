@@ -14,10 +14,10 @@ from scipy.signal import savgol_coeffs
 
 from surrogate._arrays import Array, table_columns
 from surrogate._moved import renamed_attributes
-from surrogate.dynamics.closed_loop_dae import Plant
+from surrogate.dynamics.closed_loop_dae import ClosedLoopDAE
 from surrogate.engines.layout import box
 from surrogate.errors import InputError
-from surrogate.generation.control_structure.combination import positions
+from surrogate.generation.control_structure.combination import candidate_indices
 from surrogate.model.declarations import Model, engine_of
 from surrogate.numerics.evaluation import evaluate
 
@@ -63,7 +63,7 @@ class ParameterEstimator:
         damping: float | None = None,
     ) -> None:
         self.model = model
-        plant = Plant(engine_of(model))
+        plant = ClosedLoopDAE(engine_of(model))
         layout = plant.layout
         if plant.a_columns:
             raise InputError(
@@ -80,7 +80,7 @@ class ParameterEstimator:
                 f"{model.name!r} has no parameters to estimate. Declare them as disturbances."
             )
         self._damping = damping
-        self._indices = positions(self._names, known)
+        self._indices = candidate_indices(self._names, known)
         self._d = box(layout.disturbances)[0]
         self._inputs = [v.name for v in layout.inputs]
         self._states = [list(layout.variables)[column] for column in plant.x_columns]

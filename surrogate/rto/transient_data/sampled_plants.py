@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers
-from surrogate.dynamics.closed_loop_dae import Plant as Dae
-from surrogate.dynamics.simulation import Stepper, steady_state
+from surrogate._arrays import Array, as_floats
+from surrogate._moved import renamed_attributes
+from surrogate.dynamics.closed_loop_dae import ClosedLoopDAE
+from surrogate.dynamics.simulation import DAEIntegrator, steady_state
 from surrogate.errors import InputError
 from surrogate.model.declarations import Model
 from surrogate.rto.modified_problem import RTOProblem
@@ -22,6 +23,7 @@ Values = dict[str, float]
 _ESTIMATE_TOLERANCE = 1e-3  # the relative change of an estimate from one sample to the next
 
 
+@renamed_attributes(_stepper="_integrator")
 class DynamicPlant:
     """A dynamic simulation that is sampled at a fixed period.
 
@@ -76,11 +78,11 @@ class DynamicPlant:
         self.period = period
         self.names = list(measurements or (v.name for v in problem.layout.states))
         self._columns = problem.layout.columns(self.names)
-        self._noise = numbers(noise, "The noise")
+        self._noise = as_floats(noise, "The noise")
         self._random = np.random.default_rng(seed)
-        self._dae = Dae(problem.engine)
+        self._dae = ClosedLoopDAE(problem.engine)
         steady = steady_state(problem.engine, self._vector(start), problem.d)
-        self._stepper = Stepper(self._dae, steady)
+        self._integrator = DAEIntegrator(self._dae, steady)
 
     def _vector(self, inputs: Mapping[str, float]) -> Array:
         return self._problem.lower + self._problem.widths * self._problem.to_unit_cube(inputs)
@@ -106,9 +108,9 @@ class DynamicPlant:
             If the integration fails.
         """
         w = np.r_[self._vector(inputs), self._problem.d]
-        self._stepper.advance(self.period, w, w, np.zeros(len(self._dae.sensors)))
+        self._integrator.advance(self.period, w, w, np.zeros(len(self._dae.sensors)))
         noise = self._noise * self._random.standard_normal(len(self.names))
-        return dict(zip(self.names, (self._stepper.values[self._columns] + noise).tolist()))
+        return dict(zip(self.names, (self._integrator.values[self._columns] + noise).tolist()))
 
 
 def waiting(

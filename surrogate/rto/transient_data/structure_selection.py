@@ -6,7 +6,7 @@ whole response, so terms are judged by the error of a simulation from the first 
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers, positive_or
+from surrogate._arrays import Array, as_floats, positive_or
 from surrogate.errors import SolveError
 from surrogate.rto.transient_data.system_identification import (
     DynamicModel,
@@ -86,7 +86,7 @@ def select_by_bootstrap(
     SolveError
         If no stable model is found.
     """
-    y = numbers(samples, "The samples")
+    y = as_floats(samples, "The samples")
     rng = np.random.default_rng(seed)
     structure = candidates
     while True:
@@ -161,7 +161,7 @@ def select_forward(
     SolveError
         If a matrix factorization fails.
     """
-    y = numbers(samples, "The samples")
+    y = as_floats(samples, "The samples")
 
     def score(structure: Structure) -> float:
         return _simulation_error(identify(y[: round(training * len(y))], structure), y)

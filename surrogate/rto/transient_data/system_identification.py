@@ -12,7 +12,7 @@ from typing import Literal
 
 import numpy as np
 
-from surrogate._arrays import Array, numbers
+from surrogate._arrays import Array, as_floats
 from surrogate._tolerances import ROUND_OFF
 from surrogate.errors import InputError, explained_algebra, unknown
 from surrogate.numerics.linalg.factorization import SingularError
@@ -200,7 +200,7 @@ def identify(
     >>> identify(y, polynomial_structure(["y"])).steady_state(y[-1]).round(6)
     array([2.])
     """
-    y = numbers(samples, "The samples")
+    y = as_floats(samples, "The samples")
     if method not in ("least-squares", "instrumental-variables"):
         raise unknown("method", method, ("least-squares", "instrumental-variables"))
     if (

@@ -9,7 +9,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate._moved import renamed_attributes
 from surrogate.engines.simulators.execution.cached_simulator import RETRY_FACTOR, CachedSimulator
-from surrogate.engines.simulators.execution.outcomes import HangError, RunError
+from surrogate.engines.simulators.execution.outcomes import RunError, RunTimeoutError
 
 _FRACTION_TO_BOUNDARY = 0.99  # of the distance to a bound, so that round-off cannot cross it
 
@@ -65,7 +65,7 @@ def differentiate(
     try:
         return _differentiate(simulator, x, steps, axes, mixed_axes, sides)
     except RunError as error:
-        if isinstance(error, HangError) and not mixed_axes:
+        if isinstance(error, RunTimeoutError) and not mixed_axes:
             raise
         # Shorter steps avoid the point that failed.
         return _differentiate(simulator, x, steps.scaled(RETRY_FACTOR), axes, mixed_axes, sides)

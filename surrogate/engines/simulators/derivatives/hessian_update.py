@@ -31,13 +31,13 @@ def updated_mixed_derivatives(
     """
     identity, step_products = np.eye(len(steps)), np.outer(steps, steps)
     s = (current.values[: len(steps)] - previous.position) / steps
-    previous_hessians = previous.curvatures * step_products
+    previous_hessians = previous.hessians * step_products
     mixed = previous_hessians * (1 - identity)
     before, after = (
         np.einsum("kii->ki", previous_hessians),
         np.einsum("kii->ki", current.hessians * step_products),
     )
-    residual = (current.jacobian - previous.slopes) * steps - (before + after) / 2 * s - mixed @ s
+    residual = (current.jacobian - previous.jacobian) * steps - (before + after) / 2 * s - mixed @ s
 
     variance = previous.noise[:, None] ** 2
     residual_variance = variance * (1 + _SECOND_DIFFERENCE_VARIANCE * s**2)

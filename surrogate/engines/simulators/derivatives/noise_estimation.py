@@ -18,7 +18,7 @@ from surrogate._tolerances import EVALUATION_ERROR, ROUND_OFF
 from surrogate.engines.simulators.execution.cached_simulator import RETRY_FACTOR, CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import RunError
 
-SAME_WITHIN = 12  # standard deviations of noise by which two runs at one point may differ
+REPEATABILITY_MARGIN = 12  # standard deviations of noise by which two runs at one point may differ
 _MIN_NOISE_RATIO = 0.1  # the least fraction of the expected noise that a new estimate may be
 
 # Distances are fractions of each variable's scale.
@@ -54,8 +54,8 @@ def reestimate_noise(simulator: CachedSimulator, x: Array, noise: Array, before:
     the magnitude of its result.
     """
     current, earlier = (
-        simulator.results.magnitudes(simulator(x)),
-        simulator.results.magnitudes(before),
+        simulator.reader.magnitudes(simulator(x)),
+        simulator.reader.magnitudes(before),
     )
     expected = noise * np.minimum(current / positive_or(earlier), 1.0)
     return np.maximum(estimate_noise(simulator, x), _MIN_NOISE_RATIO * expected)
@@ -67,7 +67,7 @@ def has_changed(simulator: CachedSimulator) -> bool:
         for x in simulator.test_points:
             was_cached = simulator.is_cached(x)
             before = simulator(x)
-            allowed = SAME_WITHIN * _repeatability_noise(simulator, x)
+            allowed = REPEATABILITY_MARGIN * _repeatability_noise(simulator, x)
             if was_cached and (np.abs(simulator.run(x) - before) > allowed).any():
                 return True
     return False
@@ -75,7 +75,7 @@ def has_changed(simulator: CachedSimulator) -> bool:
 
 def _repeatability_noise(simulator: CachedSimulator, x: Array) -> Array:
     """Return the noise that can make two runs at x differ, which excludes rounding."""
-    magnitudes = simulator.results.magnitudes(simulator(x))
+    magnitudes = simulator.reader.magnitudes(simulator(x))
     if simulator.relative_noise is None:
         levels, hysteresis = _noise_along_a_line(simulator, x), _hysteresis_noise(simulator)
         if (hysteresis > _HYSTERESIS_RATIO * levels).any():
@@ -161,7 +161,7 @@ def _fails_extrapolation(simulator: CachedSimulator, x: Array) -> Array:
 
     quadratic, cubic = weights(2), weights(3)
     noise = np.maximum(
-        _difference_table_noise(line), EVALUATION_ERROR * simulator.results.magnitudes(line[0])
+        _difference_table_noise(line), EVALUATION_ERROR * simulator.reader.magnitudes(line[0])
     )
     uncertainty = np.abs((cubic - quadratic) @ changes) + np.linalg.norm(cubic) * noise
     has_failed = (
@@ -218,7 +218,7 @@ def _hysteresis_noise(simulator: CachedSimulator) -> Array:
             returns.append(at_return)
             changes.append(np.abs(at_excursion - at_return))
         if len(returns) == _FIRST_RETURNS:
-            threshold = ROUND_OFF * simulator.results.magnitudes(at_return)
+            threshold = ROUND_OFF * simulator.reader.magnitudes(at_return)
             threshold += _MIN_HYSTERESIS * np.max(changes, axis=0)
             if (np.ptp(returns, axis=0) <= threshold + np.finfo(float).tiny).all():
                 return zeros

@@ -52,7 +52,7 @@ def step_lengths(
     scale = simulator.scale[: derivatives.jacobian.shape[1]]
     axes = np.diag(scale) if directions is None else directions
     changes = typical_changes(derivatives.jacobian, derivatives.hessians, scale)
-    magnitudes = simulator.results.magnitudes(derivatives.values)
+    magnitudes = simulator.reader.magnitudes(derivatives.values)
     rows = _result_columns(simulator, columns)
     # A residual that a solver reports is noise at any step, and must not lengthen the steps.
     is_noise = np.maximum(magnitudes, changes * MIN_STEP) < _MIN_SIGNAL_TO_NOISE * noise
@@ -121,7 +121,7 @@ def is_noise_negligible(simulator: CachedSimulator, x: Array, noise: Array) -> b
 def _relative_noise(
     simulator: CachedSimulator, x: Array, noise: Array, columns: Sequence[int] | None
 ) -> Array:
-    magnitudes = positive_or(np.maximum(simulator.results.magnitudes(simulator(x)), noise))
+    magnitudes = positive_or(np.maximum(simulator.reader.magnitudes(simulator(x)), noise))
     return np.asarray((noise / magnitudes)[_result_columns(simulator, columns)])
 
 
@@ -153,7 +153,7 @@ def _is_scale_too_small(
     """Return True for each bounded input with negligible first and second derivatives."""
     rows = _result_columns(simulator, columns)
     magnitudes, resolution = (
-        simulator.results.magnitudes(derivatives.values)[rows, None],
+        simulator.reader.magnitudes(derivatives.values)[rows, None],
         _MIN_SIGNAL_TO_NOISE * noise[rows, None],
     )
     first = np.abs(derivatives.jacobian[rows]) * simulator.scale

@@ -38,34 +38,34 @@ class FailedRun:
 
 
 class EvaluationBudget:
-    """A thread-safe count of `calls`, up to the `ceiling`, with the latest `failures`."""
+    """A thread-safe count of `calls`, up to the `max_calls`, with the latest `failures`."""
 
     def __init__(self, name: str, ceiling: int | None) -> None:
-        self._name, self.ceiling, self.calls = name, ceiling, 0
+        self._name, self.max_calls, self.calls = name, ceiling, 0
         self.failures: deque[FailedRun] = deque(maxlen=_MAX_KEPT_FAILURES)
         self._lock = threading.Lock()
         self._recovered = self._failed_points = self._consecutive_failures = 0
 
     @property
-    def left(self) -> float:
+    def remaining(self) -> float:
         """The number of runs that remain, which is infinite without a ceiling."""
-        return float("inf") if self.ceiling is None else self.ceiling - self.calls
+        return float("inf") if self.max_calls is None else self.max_calls - self.calls
 
     @contextmanager
     def limited_to(self, more: int | None) -> Iterator[None]:
         """Allow at most `more` further runs within the context. None adds no restriction."""
-        before = self.ceiling
-        if more is not None and more < self.left:
-            self.ceiling = self.calls + more
+        before = self.max_calls
+        if more is not None and more < self.remaining:
+            self.max_calls = self.calls + more
         try:
             yield
         finally:
-            self.ceiling = before
+            self.max_calls = before
 
     def count_run(self) -> None:
         """Count a run that is about to start, or raise a BudgetError if none remains."""
         with self._lock:
-            if self.left < 1:
+            if self.remaining < 1:
                 raise BudgetError(
                     f"The runs of {self._name!r} that max_calls allows are used up, after "
                     f"{self.calls} in all. Raise max_calls. With a journal, no finished run is "

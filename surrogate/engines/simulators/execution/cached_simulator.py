@@ -11,8 +11,8 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.layout import Layout, box
 from surrogate.engines.simulators.execution.budget import EvaluationBudget, FailedRun
-from surrogate.engines.simulators.execution.outcomes import HangError, RunError
-from surrogate.engines.simulators.execution.results import Results
+from surrogate.engines.simulators.execution.outcomes import RunError, RunTimeoutError
+from surrogate.engines.simulators.execution.results import ResultReader
 from surrogate.engines.simulators.execution.simulator import Simulator
 from surrogate.errors import InputError, SolveError
 
@@ -31,15 +31,15 @@ class CachedSimulator:
     def __init__(
         self,
         layout: Layout,
-        results: Results,
+        results: ResultReader,
         simulator: Simulator,
         relative_noise: float | None,
         revision: str,
         max_calls: int | None = None,
     ) -> None:
         self.layout = layout
-        self.results, self.names = results, results.names
-        self.simulator = simulator
+        self.reader, self.names = results, results.names
+        self.uncached = simulator
         self.relative_noise = relative_noise
         self.revision = revision
         self.start, self.lower, self.upper = box(layout.inputs + layout.disturbances)
@@ -50,14 +50,14 @@ class CachedSimulator:
         second = self.start + _TEST_POINT_OFFSET * self.inward_signs(self.start) * self.scale
         self.test_points = self.start, second
         self.cache: MutableMapping[bytes, Array] = {}
-        self.tally = EvaluationBudget(layout.name, max_calls)
+        self.budget = EvaluationBudget(layout.name, max_calls)
         self.log: list[Array] | None = None  # if a list, every result is appended to it
         self.is_parallel_safe: bool | None = None  # None until it has been tested
         self._known_good_point: Array | None = None  # a point at which the simulator has run
         self._this_thread = threading.local()
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...], dict[str, Array]]:
-        if self.tally.ceiling is not None:
+        if self.budget.max_calls is not None:
             raise InputError(
                 f"max_calls of {self.layout.name!r} cannot be kept across processes. Use local "
                 "workers in place of a scheduler, or leave it out."
@@ -65,14 +65,14 @@ class CachedSimulator:
         settings = self.relative_noise, self.revision
         return (
             CachedSimulator,
-            (self.layout, self.results, self.simulator, *settings),
+            (self.layout, self.reader, self.uncached, *settings),
             {"scale": self.scale},
         )
 
     @property
     def calls(self) -> int:
         """The number of runs so far."""
-        return self.tally.calls
+        return self.budget.calls
 
     @property
     def requests(self) -> int:
@@ -97,10 +97,10 @@ class CachedSimulator:
         now fails.
         """
         try:
-            return self._run_with_retries(x, self.tally.retries)
+            return self._run_with_retries(x, self.budget.retries)
         except RunError as error:
             if (
-                self.tally.record_failure()
+                self.budget.record_failure()
                 and self._known_good_point is not None
                 and not self._still_works()
             ):
@@ -125,18 +125,22 @@ class CachedSimulator:
                 break
             except RunError as error:
                 inputs = dict(zip(self.names, x.tolist()))
-                self.tally.failures.append(FailedRun(inputs, str(error), error.output))
+                self.budget.failures.append(FailedRun(inputs, str(error), error.output))
                 # Waiting for a second timeout costs more than the point is worth.
-                if attempt == retries or isinstance(error, HangError) or self.tally.left < 1:
+                if (
+                    attempt == retries
+                    or isinstance(error, RunTimeoutError)
+                    or self.budget.remaining < 1
+                ):
                     raise
-        self.tally.record_success(on_retry=attempt > 0)
+        self.budget.record_success(on_retry=attempt > 0)
         return values
 
     def run_once(self, x: Array) -> Array:
         """Run the simulator at x and count the run, without the cache and without retries."""
-        self.tally.count_run()
-        answer = self.simulator(dict(zip(self.names, x.tolist())))
-        return self.results.read(x, answer, is_first=self.calls == 1)
+        self.budget.count_run()
+        answer = self.uncached(dict(zip(self.names, x.tolist())))
+        return self.reader.read(x, answer, is_first=self.calls == 1)
 
     def is_cached(self, x: Array) -> bool:
         return _cache_key(x) in self.cache

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.engines.simulators.derivatives.noise_estimation import SAME_WITHIN
+from surrogate.engines.simulators.derivatives.noise_estimation import REPEATABILITY_MARGIN
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
 from surrogate.engines.simulators.execution.outcomes import RunError
 from surrogate.engines.simulators.execution.processes import finish_or_stop
@@ -25,7 +25,7 @@ def can_run_concurrently(simulator: CachedSimulator, noise: Array) -> bool:
 
     Return False without a test if the budget is small.
     """
-    if simulator.tally.left < _MIN_BUDGET:
+    if simulator.budget.remaining < _MIN_BUDGET:
         return False
     try:
         serial_results = np.array([simulator(x) for x in simulator.test_points])
@@ -43,7 +43,9 @@ def can_run_concurrently(simulator: CachedSimulator, noise: Array) -> bool:
 def _describe_interference(
     simulator: CachedSimulator, serial_results: Array, noise: Array
 ) -> str | None:
-    tolerance = np.maximum(SAME_WITHIN * noise, _MIX_UP_FRACTION * np.ptp(serial_results, axis=0))
+    tolerance = np.maximum(
+        REPEATABILITY_MARGIN * noise, _MIX_UP_FRACTION * np.ptp(serial_results, axis=0)
+    )
     has_failed = False
     with ThreadPoolExecutor(len(serial_results)) as pool:
         for _ in range(_TRIALS):

@@ -30,7 +30,7 @@ class SetpointError(RunError):
     kind = FailureKind.SETPOINT
 
 
-class HangError(RunError):
+class RunTimeoutError(RunError):
     """The timeout of a run, after which another attempt nearby would be expensive."""
 
 

@@ -18,7 +18,7 @@ _STATUS_NAMES = {"converged", "success", "successful", "solved", "ok"}
 
 
 @dataclass(frozen=True)
-class Margin:
+class ResultConstraint:
     """The constraint `sign` * (`source` - `bound`) <= 0 on the result named `source`.
 
     The `sign` is 1 for an upper bound, and -1 for a lower bound.
@@ -33,10 +33,12 @@ class Margin:
         return f"{self.source} {'<=' if self.sign > 0 else '>='} {self.bound:.10g}"
 
 
-class Results:
+class ResultReader:
     """A reader of a simulator's results. `names` lists the variables, results and `margins`."""
 
-    def __init__(self, model: str, names: Sequence[str], margins: Sequence[Margin]) -> None:
+    def __init__(
+        self, model: str, names: Sequence[str], margins: Sequence[ResultConstraint]
+    ) -> None:
         self._model, self.names = model, list(names)
         self._margins = {margin.name: margin for margin in margins}
         self._has_warned = False
@@ -130,3 +132,6 @@ def _element(answer: Mapping[str, Any], name: str) -> Any:
 
 def _printed_output(answer: Mapping[str, Any]) -> str:
     return str(getattr(answer, "output", ""))
+
+
+Results, Margin = ResultReader, ResultConstraint  # their names in earlier pickles

@@ -26,9 +26,9 @@ from surrogate.engines.simulators.execution.function_call import (
     call_function,
 )
 from surrogate.engines.simulators.execution.outcomes import (
-    HangError,
     ProcessOutput,
     RunError,
+    RunTimeoutError,
     join_tails,
     last_line,
     read_stream,
@@ -55,7 +55,7 @@ def _file_digest(path: Path | None) -> bytes:
     return b""
 
 
-class InProcess:
+class InProcessSimulator:
     """A Python function, called by one thread at a time."""
 
     _state: WorkingState | None = None
@@ -64,7 +64,7 @@ class InProcess:
         self.function = function
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return InProcess, (self.function,)
+        return InProcessSimulator, (self.function,)
 
     @property
     def _definition(self) -> Any:
@@ -121,7 +121,7 @@ def _output_or_raise(outcome: dict[str, Any] | CallFailure, printed: str = "") -
     return ProcessOutput(outcome, join_tails(printed))
 
 
-class Isolated(InProcess):
+class WorkerSimulator(InProcessSimulator):
     """A Python function in worker processes, which are kept between runs."""
 
     def __init__(self, function: Function, timeout: float) -> None:
@@ -131,7 +131,7 @@ class Isolated(InProcess):
         weakref.finalize(self, _close_all, self._idle)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Isolated, (self.function, self.timeout)
+        return WorkerSimulator, (self.function, self.timeout)
 
     def __call__(self, values: dict[str, float]) -> Mapping[str, Any]:
         try:
@@ -156,7 +156,7 @@ class Isolated(InProcess):
         worker = WorkerProcess()
         try:
             worker.exchange(setup_request, _START_SECONDS)
-        except HangError:
+        except RunTimeoutError:
             raise
         except RunError as error:
             message = f"{error} while loading the function ({last_line(error.output)})"
@@ -169,7 +169,7 @@ def _close_all(idle: "queue.SimpleQueue[WorkerProcess]") -> None:
         idle.get().close()
 
 
-class Command:
+class CommandSimulator:
     """A program, run without a shell: a JSON object in on stdin, and its last one on stdout."""
 
     def __init__(self, arguments: Sequence[str], timeout: float, folder: str) -> None:
@@ -193,7 +193,7 @@ class Command:
             out, err = read_stream(stdout).strip(), read_stream(stderr).strip()
         output = join_tails(out, err)
         if status is None:
-            raise HangError(f"the simulator did not finish in {self.timeout:g} s", output)
+            raise RunTimeoutError(f"the simulator did not finish in {self.timeout:g} s", output)
         if status:
             message = f"the simulator exited with status {status} ({last_line(err or out)})"
             raise RunError(message, output)
@@ -236,4 +236,8 @@ def _starting_advice(program: str) -> str:
     return "Give the program's whole path or its folder, and check that it may be executed."
 
 
-Simulator = InProcess | Command
+Simulator = InProcessSimulator | CommandSimulator
+
+
+# Their names in earlier pickles.
+InProcess, Isolated, Command = InProcessSimulator, WorkerSimulator, CommandSimulator

@@ -10,8 +10,8 @@ from typing import Any
 
 from surrogate.engines.simulators.execution import function_call, processes
 from surrogate.engines.simulators.execution.outcomes import (
-    HangError,
     RunError,
+    RunTimeoutError,
     join_tails,
     read_stream,
     stream_file,
@@ -62,7 +62,9 @@ class WorkerProcess:
             output = join_tails(self._forward_output())
             self.close()
             if has_timed_out:
-                raise HangError(f"the simulator did not finish in {timeout:g} s", output) from None
+                raise RunTimeoutError(
+                    f"the simulator did not finish in {timeout:g} s", output
+                ) from None
             raise RunError("the simulator's process crashed", output) from None
         except BaseException:
             self.close()

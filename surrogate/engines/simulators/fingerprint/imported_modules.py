@@ -3,28 +3,31 @@
 import hashlib
 from pathlib import Path
 
-from surrogate.engines.simulators.execution.simulator import Command, Simulator
-from surrogate.engines.user_modules import Contents, ModuleSource, own_sources, script_imports
+from surrogate.engines.simulators.execution.simulator import CommandSimulator, Simulator
+from surrogate.engines.user_modules import ModuleRecorder, ModuleSource, own_sources, script_imports
 
 
 def imports_digest(simulator: Simulator) -> bytes:
     """Return a digest of the user's modules that the simulator imports, or empty bytes if none."""
-    if isinstance(simulator, Command):
+    if isinstance(simulator, CommandSimulator):
         sources = _imported_by_command(simulator)
     else:
-        imported = own_sources(Contents(simulator.function).modules).values()
+        imported = own_sources(ModuleRecorder(simulator.function).modules).values()
         sources = [source for source in imported if source.path != simulator.file]
     return hashlib.sha256(b"".join(s.digest for s in sources)).digest() if sources else b""
 
 
 def indirect_digest(simulator: Simulator) -> bytes:
     """Return bytes that are empty only if the key of release 0.1.0 misses no dependency."""
-    if not isinstance(simulator, Command) and Contents(simulator.function).is_partial:
+    if (
+        not isinstance(simulator, CommandSimulator)
+        and ModuleRecorder(simulator.function).is_partial
+    ):
         return b"the values closed over" + imports_digest(simulator)
     return imports_digest(simulator)
 
 
-def _imported_by_command(command: Command) -> list[ModuleSource]:
+def _imported_by_command(command: CommandSimulator) -> list[ModuleSource]:
     """Return the local modules that a Python script, or `python -m module`, imports."""
     sources: list[ModuleSource] = []
     for before, argument in zip(["", *command.arguments], command.arguments):

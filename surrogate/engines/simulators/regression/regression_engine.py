@@ -16,7 +16,7 @@ from scipy.optimize import LinearConstraint, minimize
 from surrogate._arrays import Array, positive_or
 from surrogate._tolerances import ACTIVE_MARGIN, OPTIMUM_ACCURACY
 from surrogate.engines.active_constraints import active_constraints
-from surrogate.engines.engine import Memory
+from surrogate.engines.engine import StoreFactory
 from surrogate.engines.simulators.derivatives.step_lengths import step_lengths
 from surrogate.engines.simulators.engine import BlackBoxEngine
 from surrogate.engines.simulators.execution.outcomes import RunError
@@ -59,21 +59,21 @@ class RegressionEngine(BlackBoxEngine):
         reserve: int = 0,
         negligible: float = 0.0,
     ) -> None:
-        super().__init__(direct.probe, direct.parallel)
+        super().__init__(direct.simulator, direct.parallel)
         self._direct, self.surface, self._reserve = direct, surface, reserve
         self._region, self._negligible = region, negligible
         self.accuracy, self.setup_calls = direct.accuracy, direct.setup_calls
 
-    def fingerprint(self, memory: Memory) -> bytes:
+    def fingerprint(self, memory: StoreFactory) -> bytes:
         weights = np.array([process.weights for process in self.surface.processes])
         # The simulator was checked just before the regression, and another check costs runs.
         simulator_fingerprint = self._direct.last_fingerprint or self._direct.fingerprint(memory)
         return simulator_fingerprint + b"learnt" + weights.tobytes()
 
     @cached_property
-    def centre(self) -> NominalOptimum:
-        direct_optimum = self._direct.centre
-        x = self.model_optimum(direct_optimum.x) if self._inputs else direct_optimum.x
+    def nominal_optimum(self) -> NominalOptimum:
+        direct_optimum = self._direct.nominal_optimum
+        x = self.surface_optimum(direct_optimum.x) if self._inputs else direct_optimum.x
         # A solver's result jumps where it needs one iteration more, which no short line shows.
         # Larger residuals, though, come from a kink or a poor fit, and must not count as noise.
         regression_noise = np.minimum(
@@ -82,7 +82,7 @@ class RegressionEngine(BlackBoxEngine):
         noise = np.maximum(direct_optimum.noise, regression_noise)
         derivatives = self.surface.derivatives_at(x)
         lengths = step_lengths(
-            self.probe, derivatives, noise, cost_and_constraint_columns(self.layout)
+            self.simulator, derivatives, noise, cost_and_constraint_columns(self.layout)
         )
         steps = replace(direct_optimum.steps, lengths=lengths)
         # The Hessians are fitted to all runs, so their noise is negligible.
@@ -95,16 +95,16 @@ class RegressionEngine(BlackBoxEngine):
             hessian_noise=0.0,
         )
 
-    def model_optimum(
-        self, guess: Array, radius: float = 1.0, settled: float = _COST_TOLERANCE
+    def surface_optimum(
+        self, guess: Array, radius: float = 1.0, tolerance: float = _COST_TOLERANCE
     ) -> Array:
         """Return the optimum of the response surface near `guess`, at the same disturbances.
 
         The inputs stay within `radius` radii of the sampling region, because far from its training
-        set the surface may decrease without bound. `settled` is the tolerance on the cost, as a
+        set the surface may decrease without bound. `tolerance` is the tolerance on the cost, as a
         fraction of its typical change.
         """
-        simulator, count, layout = self.probe, self._inputs, self.layout
+        simulator, count, layout = self.simulator, self._inputs, self.layout
         columns = cost_and_constraint_columns(layout)
         scale, row_scales = simulator.scale[:count], self._typical_changes[columns]
         cache: dict[bytes, tuple[Array, Array]] = {}
@@ -133,7 +133,7 @@ class RegressionEngine(BlackBoxEngine):
             bounds=list(zip(*ends)),
             constraints=[within_radius, constraints] if layout.constraints else [within_radius],
             method="SLSQP",
-            options={"ftol": settled},
+            options={"ftol": tolerance},
         )
         # Where the constraints cannot be met so near, SLSQP may end beyond the radius.
         step = solution.x * scale
@@ -143,25 +143,25 @@ class RegressionEngine(BlackBoxEngine):
     @cached_property
     def _typical_changes(self) -> Array:
         """The change of each signal when the variables change by their scales."""
-        derivatives = self._direct.centre.derivatives
+        derivatives = self._direct.nominal_optimum.derivatives
         return positive_or(
-            typical_changes(derivatives.jacobian, derivatives.hessians, self.probe.scale)
+            typical_changes(derivatives.jacobian, derivatives.hessians, self.simulator.scale)
         )
 
     def _solve_optimum(self, guess: Array) -> tuple[Array, ActiveSet]:
-        layout, x = self.layout, self.model_optimum(guess, _SEARCH_RADIUS)
+        layout, x = self.layout, self.surface_optimum(guess, _SEARCH_RADIUS)
         values, jacobian = self.surface.linearize(x)
         columns, margins = layout.limit_columns, layout.margins(values)
         relative_margins = margins / self._typical_changes[columns]
         input_jacobian = jacobian[:, : self._inputs]
-        scaled_jacobian = input_jacobian * self.probe.scale[: self._inputs]
+        scaled_jacobian = input_jacobian * self.simulator.scale[: self._inputs]
         gradient = scaled_jacobian[layout.cost] / self._typical_changes[layout.cost]
         active_set = active_constraints(
             layout, values, scaled_jacobian, gradient, scales=self._typical_changes
         )
         active = list(active_set)
 
-        deviation = self.probe(x) - values
+        deviation = self.simulator(x) - values
         step, is_small = self._correction(
             input_jacobian[columns[active]], -deviation[columns[active]]
         )
@@ -175,7 +175,7 @@ class RegressionEngine(BlackBoxEngine):
         )
         if is_trusted:
             return values + deviation + input_jacobian @ step, active_set
-        if self.probe.tally.ceiling is not None:
+        if self.simulator.budget.max_calls is not None:
             raise RunError("the regression model is poor there, and max_calls allows no search")
         return super()._solve_optimum(x)
 
@@ -183,21 +183,21 @@ class RegressionEngine(BlackBoxEngine):
         self, rows: Array, point: Array, gradients: bool
     ) -> tuple[Array, Array | None]:
         count = self._inputs
-        d, setpoints = np.split(point, [len(self.centre.x) - count])
+        d, setpoints = np.split(point, [len(self.nominal_optimum.x) - count])
         x = self._solve_setpoints_on_surface(rows, d, setpoints)
         if x is None:
             return super()._solve_setpoints(rows, point, gradients)
         values, jacobian = self.surface.linearize(x)
         if self._needs_confirmation(x):
-            values = values + self._soft_threshold(self.probe(x) - values)
+            values = values + self._soft_threshold(self.simulator(x) - values)
             step, is_small = self._correction(rows @ jacobian[:, :count], setpoints - rows @ values)
-            if not is_small and self.probe.tally.ceiling is None:
+            if not is_small and self.simulator.budget.max_calls is None:
                 return super()._solve_setpoints(rows, point, gradients)
             values += jacobian[:, :count] @ step
         return values, setpoint_jacobian(rows, jacobian) if gradients else None
 
     def _needs_confirmation(self, x: Array) -> bool:
-        if self.probe.tally.left <= self._reserve:
+        if self.simulator.budget.remaining <= self._reserve:
             return False
         if len(self.layout.disturbances) <= _FEW_DISTURBANCES:
             return True
@@ -205,18 +205,18 @@ class RegressionEngine(BlackBoxEngine):
         return bool((self.surface.uncertainty(x) > threshold).any())
 
     def _solve_setpoints_on_surface(self, rows: Array, d: Array, setpoints: Array) -> Array | None:
-        count, scale = self._inputs, self.probe.scale[: self._inputs]
+        count, scale = self._inputs, self.simulator.scale[: self._inputs]
 
         def step_at(x: Array) -> tuple[Array, float]:
             values, jacobian = self.surface.linearize(x)
             step = self._correction(rows @ jacobian[:, :count], setpoints - rows @ values)[0]
             longest = np.abs(step / scale).max(initial=0.0)
             damped = x[:count] + step / max(1.0, longest / MAX_INPUT_STEP)
-            return clip_inputs(self.probe, damped, d) - x, longest
+            return clip_inputs(self.simulator, damped, d) - x, longest
 
         # The first guess is inside the sampling region.
-        x = newton(step_at, self.first_guess(d), tolerance=OPTIMUM_ACCURACY)
-        return None if x is None else clip_inputs(self.probe, x[:count], d)
+        x = newton(step_at, self.predict_optimum(d), tolerance=OPTIMUM_ACCURACY)
+        return None if x is None else clip_inputs(self.simulator, x[:count], d)
 
     def _soft_threshold(self, deviation: Array) -> Array:
         band = _NOISE_BAND * self.noise
@@ -224,7 +224,7 @@ class RegressionEngine(BlackBoxEngine):
 
     def _correction(self, input_jacobian: Array, residuals: Array) -> tuple[Array, bool]:
         """Return the minimum-norm step that cancels the `residuals`, and whether it is small."""
-        scale = self.probe.scale[: self._inputs]
+        scale = self.simulator.scale[: self._inputs]
         if not input_jacobian.size:
             return np.zeros(self._inputs), True
         row_scales = positive_or(np.abs(input_jacobian * scale).max(axis=1))

@@ -13,7 +13,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.simulators.derivatives.finite_differences import PointDerivatives
-from surrogate.numerics.gaussian_process.regression import GaussianProcess, fit_process
+from surrogate.numerics.gaussian_process.regression import GaussianProcess, fit_gaussian_process
 
 _JITTER = 1e-12  # of the summed variances: avoids 0 / 0 at a point without variance or noise
 
@@ -36,25 +36,30 @@ class ResponseSurface:
 
     @classmethod
     def fit(
-        cls, runs: Array, scale: Array, *, earlier: Self | None = None, turn: Array | None = None
+        cls,
+        runs: Array,
+        scale: Array,
+        *,
+        earlier: Self | None = None,
+        rotation: Array | None = None,
     ) -> Self:
         """Fit the surface to `runs`, which has one row of signals for each run.
 
-        The hyperparameters start from those of an `earlier` surface, which is quicker. `turn` is
-        the rotation of the axes.
+        The hyperparameters start from those of an `earlier` surface, which is quicker. `rotation`
+        turns the axes.
         """
         x, results = np.hsplit(runs, [len(scale)])
-        turn = np.eye(len(scale)) if turn is None else turn
+        rotation = np.eye(len(scale)) if rotation is None else rotation
         starts = (
             [p.hyperparameters for p in earlier.processes] if earlier else [None] * results.shape[1]
         )
         processes = [
-            fit_process(
-                x @ turn, y, kernel="squared_exponential", trend=1, scales=scale, start=start
+            fit_gaussian_process(
+                x @ rotation, y, kernel="squared_exponential", trend=1, scales=scale, start=start
             )
             for y, start in zip(results.T, starts)
         ]
-        return cls(processes, turn)
+        return cls(processes, rotation)
 
     def linearize(self, x: Array) -> tuple[Array, Array]:
         """Return the signals and their Jacobian at x.
@@ -93,7 +98,7 @@ class ResponseSurface:
         variances = [process.variance(x @ self._rotation)[0] for process in self.processes]
         return np.sqrt(np.r_[np.zeros(len(x)), variances])
 
-    def least_known(self, candidates: Array, columns: Sequence[int], count: int) -> Array:
+    def select_infill_points(self, candidates: Array, columns: Sequence[int], count: int) -> Array:
         """Select `count` infill points greedily, by the posterior variance of the `columns`.
 
         Each point is the most uncertain candidate, given runs at the points before it. The

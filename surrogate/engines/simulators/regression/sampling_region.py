@@ -16,17 +16,21 @@ _MAX_RADII = 2  # in a valley, a run further from the optimal manifold spoils th
 class SamplingRegion:
     """A box in the inputs around each optimum. Each row of `axes` is one of its semi-axes.
 
-    In a valley, the semi-axes lie along and across the valley. The coordinates x @ `turn` then
+    In a valley, the semi-axes lie along and across the valley. The coordinates x @ `rotation` then
     follow them, and the optimal manifold runs along the axes of the disturbances. Without a valley,
-    `turn` is the identity.
+    `rotation` is the identity.
     """
 
     def __init__(self, engine: BlackBoxEngine) -> None:
         self._engine = engine
-        simulator, optimum, inputs = engine.probe, engine.centre, len(engine.layout.inputs)
+        simulator, optimum, inputs = (
+            engine.simulator,
+            engine.nominal_optimum,
+            len(engine.layout.inputs),
+        )
         radii = _RADIUS * simulator.scale[:inputs]
         self.axes: Array = np.diag(radii)
-        self.turn: Array = np.eye(len(simulator.scale))
+        self.rotation: Array = np.eye(len(simulator.scale))
         self._valley = find_valley(
             simulator, optimum.derivatives, optimum.steps.lengths, optimum.noise
         )
@@ -39,16 +43,18 @@ class SamplingRegion:
             )
             steps = np.eye(len(simulator.scale))
             steps[:inputs, :inputs] = self.axes / radii[:, None]
-            steps[inputs:, :inputs] = engine.expand(engine.nominal.active).Fs[:inputs].T
-            self.turn = np.linalg.inv(steps)
+            steps[inputs:, :inputs] = (
+                engine.reduced_derivatives(engine.nominal.active).Fs[:inputs].T
+            )
+            self.rotation = np.linalg.inv(steps)
 
     def to_axis_coordinates(self, steps: Array) -> Array:
         """Return steps of the inputs as multiples of each of the `axes`."""
         return np.asarray(np.linalg.solve(self.axes.T, steps.T).T)
 
-    def scatter(self, points: Array, random: np.random.Generator) -> Array:
+    def perturb(self, points: Array, random: np.random.Generator) -> Array:
         """Return `points` of the optimal manifold, each perturbed uniformly within the region."""
-        simulator, inputs, points = self._engine.probe, len(self.axes), points.copy()
+        simulator, inputs, points = self._engine.simulator, len(self.axes), points.copy()
         points[:, :inputs] += random.uniform(-1, 1, (len(points), inputs)) @ self.axes
         return np.clip(points, simulator.lower, simulator.upper)
 
@@ -58,7 +64,7 @@ class SamplingRegion:
         A run very near an earlier one is left out, since a warm-started solver hardly iterates for
         it.
         """
-        optimum, scale = self._engine.centre, self._engine.probe.scale
+        optimum, scale = self._engine.nominal_optimum, self._engine.simulator.scale
         kept = [optimum.derivatives.values]
         for run in optimum.runs:
             distances = np.abs((np.array(kept) - run)[:, : len(scale)] / scale).max(axis=1)
@@ -74,5 +80,7 @@ class SamplingRegion:
     def _is_outside_valley(self, x: Array) -> bool:
         if self._valley is None:
             return False
-        offsets = (x - self._engine.centre.x) @ self.turn / self._engine.probe.scale
+        offsets = (
+            (x - self._engine.nominal_optimum.x) @ self.rotation / self._engine.simulator.scale
+        )
         return bool(np.abs(offsets[: len(self.axes)]).max() > _MAX_RADII * _RADIUS)

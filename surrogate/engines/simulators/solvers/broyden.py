@@ -9,7 +9,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate._tolerances import NOISE_MARGIN, ROUND_OFF
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
-from surrogate.engines.simulators.execution.outcomes import HangError, RunError, SetpointError
+from surrogate.engines.simulators.execution.outcomes import RunError, RunTimeoutError, SetpointError
 from surrogate.engines.simulators.solvers.nominal_optimum import NominalOptimum
 from surrogate.errors import listing
 
@@ -56,7 +56,7 @@ def solve_for_setpoints(
         try:
             new_values = simulator(x)
         except RunError as error:
-            if isinstance(error, HangError) or backtracks == _MAX_BACKTRACKS or not count:
+            if isinstance(error, RunTimeoutError) or backtracks == _MAX_BACKTRACKS or not count:
                 raise
             backtracks, damping = backtracks + 1, damping / 2
             continue

@@ -41,7 +41,7 @@ from surrogate.errors import InputError, SolveError, listing
 from surrogate.numerics.active_set import margin_tolerance
 from surrogate.numerics.scaling import typical_changes, value_scales
 
-NOISY = 1e-7  # of a result's scale: a simulator with more noise counts as noisy
+NOISY_THRESHOLD = 1e-7  # of a result's scale: a simulator with more noise counts as noisy
 _ROTATIONS = 2  # the first is rough, since its Hessian comes from unrotated steps
 _VIOLATION_MARGIN = 10  # times the noise that an active constraint's margin may have
 # Times the noise over the squared step, this is two standard deviations of a second difference.
@@ -163,7 +163,7 @@ def _describe_failure(simulator: CachedSimulator, error: RunError, *, has_worked
         advice = (
             f"That was at the guesses, {simulator.describe(simulator.start)}: make it run there."
         )
-    if simulator.tally.failures:
+    if simulator.budget.failures:
         advice += " The model's failed_runs have the inputs, and the output or the traceback."
     return (
         f"No nominal optimum of {simulator.layout.name!r} was found: {error}. "
@@ -218,7 +218,7 @@ def require_minimum(simulator: CachedSimulator, optimum: NominalOptimum, active:
     hessian = lagrangian_hessian(layout, model, layout.cost_weights, active, scale)[
         :inputs, :inputs
     ]
-    normals = model.slopes[layout.limit_columns[list(active)], :inputs] * scale
+    normals = model.jacobian[layout.limit_columns[list(active)], :inputs] * scale
     try:
         require_positive_definite(
             layout, hessian * np.outer(scale, scale), np.eye(inputs), normals, optimum.hessian_noise
@@ -232,7 +232,7 @@ def require_minimum(simulator: CachedSimulator, optimum: NominalOptimum, active:
         if ignored:
             raise InputError(describe_ignored(layout.name, ignored)) from None
         noise = optimum.noise[layout.cost]
-        if noise <= NOISY * optimum.scales[layout.cost]:
+        if noise <= NOISY_THRESHOLD * optimum.scales[layout.cost]:
             raise
         raise InputError(
             f"{error} Or the cost's noise of {noise:.1g} hides its second derivatives: tighten "

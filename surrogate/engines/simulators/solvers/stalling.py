@@ -1,25 +1,28 @@
 """The stall test: a search's predicted reduction, compared with the simulator's noise."""
 
-from surrogate._tolerances import NOISE_MARGIN as NOISE_MARGIN
-
 _SIGNIFICANT_REDUCTION = 0.01  # of the objective's typical change
 _MAX_HIDDEN_REDUCTION = (
     0.005  # of the objective's value, or of its typical change if that is larger
 )
 
 
-def describe_stall(name: str, *, gain: float, hidden: float, change: float, value: float) -> str:
+def describe_stall(
+    name: str, *, predicted_reduction: float, hidden_reduction: float, change: float, value: float
+) -> str:
     """Return the warning for a search that stalled, or "" if it ended at an optimum.
 
-    `gain` is the reduction that the derivatives still predict. `hidden` is the reduction that
-    NOISE_MARGIN standard deviations of noise could hide, in the objective and through the
-    multipliers of the active constraints. `change` is the objective's typical change, and `value`
-    its value.
+    `predicted_reduction` is the reduction that the derivatives still predict. `hidden_reduction` is
+    the reduction that NOISE_MARGIN standard deviations of noise could hide, in the objective and
+    through the multipliers of the active constraints. `change` is the objective's typical change,
+    and `value` its value.
     """
-    if gain > hidden + _SIGNIFICANT_REDUCTION * change:
-        cause = f"its derivatives predict a reduction of {gain:.2g} that its runs do not give"
-    elif hidden > _MAX_HIDDEN_REDUCTION * max(abs(value), change):
-        cause = f"noise can hide a reduction of {hidden:.2g} in the objective"
+    if predicted_reduction > hidden_reduction + _SIGNIFICANT_REDUCTION * change:
+        cause = (
+            f"its derivatives predict a reduction of {predicted_reduction:.2g} that its runs do "
+            "not give"
+        )
+    elif hidden_reduction > _MAX_HIDDEN_REDUCTION * max(abs(value), change):
+        cause = f"noise can hide a reduction of {hidden_reduction:.2g} in the objective"
     else:
         return ""
     return (

@@ -22,7 +22,7 @@ from surrogate.engines.simulators.derivatives.finite_differences import (
     differentiate,
 )
 from surrogate.engines.simulators.execution.cached_simulator import CachedSimulator
-from surrogate.engines.simulators.execution.outcomes import HangError, RunError
+from surrogate.engines.simulators.execution.outcomes import RunError, RunTimeoutError
 from surrogate.engines.simulators.solvers.stalling import describe_stall
 from surrogate.numerics.scaling import typical_changes
 
@@ -134,8 +134,8 @@ class _MeritFunction:
         changes = typical_changes(model.jacobian, model.hessians, np.ones(count))
         return describe_stall(
             simulator.layout.name,
-            gain=cost_scale * (at_end - minimum),
-            hidden=cost_scale * (minimum - relaxed_minimum),
+            predicted_reduction=cost_scale * (at_end - minimum),
+            hidden_reduction=cost_scale * (minimum - relaxed_minimum),
             change=cost_scale * float(changes[0]),
             value=cost_scale * at_end,
         )
@@ -185,7 +185,7 @@ def minimize_sl1qp(
         try:
             actual = merit_function.scale_signals(simulator(trial))
         except RunError as error:
-            if isinstance(error, HangError) and stops_on_timeout:
+            if isinstance(error, RunTimeoutError) and stops_on_timeout:
                 raise
             actual = np.full(len(predicted), np.inf)
         actual_reduction = _l1_merit(model.values) - _l1_merit(actual)

@@ -31,14 +31,15 @@ class Stream:
     name: str = ""
 
 
+@renamed_attributes(held="always_active", stand_ins="constraint_setpoints")
 @dataclass(frozen=True)
 class Topology:
     """A flowsheet's units and streams, which stay the same from one solve to the next.
 
-    `held` are the limits that the surrogates keep active. If it `is_exact`, all its units are plain
-    equations, and there is nothing to check. The decisions in `stand_ins` are only the values of
-    constraints. `setpoints` pairs each setpoint with the one variable that it fixes, or with "".
-    `binaries` are those of the choices' options.
+    `always_active` are the limits that the surrogates keep active. If it `is_exact`, all its units
+    are plain equations, and there is nothing to check. The decisions in `constraint_setpoints` are
+    only the values of constraints. `setpoints` pairs each setpoint with the one variable that it
+    fixes, or with "". `binaries` are those of the choices' options.
     """
 
     name: str
@@ -47,24 +48,24 @@ class Topology:
     units: Mapping[str, Kind]
     streams: tuple[Stream, ...]
     given: tuple[Quantity, ...]
-    held: tuple[str, ...]
+    always_active: tuple[str, ...]
     is_exact: bool
-    stand_ins: tuple[str, ...] = ()
+    constraint_setpoints: tuple[str, ...] = ()
     setpoints: tuple[tuple[str, str], ...] = ()
     binaries: tuple[str, ...] = ()
 
 
-@renamed_attributes(figures="values")
+@renamed_attributes(outline="topology", room="slacks", figures="values")
 @dataclass(frozen=True)
 class StreamValues:
     """The values of a topology's quantities at one point, with NaN where they are unknown.
 
-    At a rigorous point, `room` has the slack of each named constraint.
+    At a rigorous point, `slacks` has the slack of each named constraint.
     """
 
-    outline: Topology
+    topology: Topology
     values: tuple[float, ...]
-    room: Mapping[str, float] = field(default_factory=dict)
+    slacks: Mapping[str, float] = field(default_factory=dict)
 
     def value(self, quantity: Quantity) -> float:
         """Return the value of one quantity."""
