@@ -104,7 +104,10 @@ def underestimate_ratio(split: TrainTestSplit) -> tuple[float, bool]:
 
 
 def compare_error_estimates(seeds: range) -> bool:
-    """Print `underestimate_ratio` by design. Return True if unwarned fits meet the target."""
+    """Print the ratio of the true to the estimated error for each kind of design.
+
+    Return True if all fits without a warning meet the target.
+    """
     print("| Design | Fits | Without a warning | True / estimated error: median | largest |")
     print("|---|---|---|---|---|")
     largest = 0.0

@@ -1,4 +1,4 @@
-"""The acceptance margin of a tolerance, and the scale of an objective's relative error."""
+"""The safety factor on validation errors, and the denominator of an objective's relative error."""
 
 ACCEPTANCE_MARGIN = (
     1.5  # the error at new points may exceed that on the validation set by this factor

@@ -53,7 +53,7 @@ class Engine(ABC):
     def reduced_derivatives(
         self, active: ActiveSet, prefer: Sequence[int] = ()
     ) -> ReducedDerivatives:
-        """Return the gains and the reduced Hessian, with the constraints `active` active.
+        """Return the gains and the reduced Hessian on the given active set.
 
         The inputs `prefer` stay free if possible.
         """

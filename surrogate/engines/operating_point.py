@@ -1,4 +1,7 @@
-"""A unit's operating point, which its flowsheet sets in place of a nominal optimum."""
+"""The nominal point of a unit in a flowsheet, with the gains and the reduced Hessian there.
+
+The flowsheet sets this steady state. It takes the place of the unit's own nominal optimum.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +25,7 @@ _MIN_EIGENVALUE = 1e-6  # of the largest eigenvalue, or of the cost's terms
 class OperatingPoint:
     """A steady state with its Taylor model, and the ranges of the `disturbances` around it.
 
-    The local cost is `cost_weights` @ signals, and the constraints `active` are to stay active.
+    The local cost is `cost_weights` @ signals. `active` is the active set to keep.
     """
 
     taylor: TaylorModel

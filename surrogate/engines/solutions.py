@@ -109,7 +109,7 @@ class PointQuantities:
 
 @dataclass(frozen=True)
 class BranchEnd:
-    """The end of a branch of solutions, after the fraction `fraction` of the way to a failed point.
+    """The end of a branch of solutions, at this `fraction` of the way to a failed point.
 
     At a "limit", the first of the `limits` can no longer be met together with the others. At a
     "shutdown" they are the bounds at zero that the optimum runs into.

@@ -36,7 +36,7 @@ class TaylorModel:
 
 
 class UnitError(Exception):
-    """The failure to find a unit's steady state, after the fraction `fraction` of the way there.
+    """The failure to find a unit's steady state, at this `fraction` of the way there.
 
     Where the cause is known, `advice` says what to change.
     """

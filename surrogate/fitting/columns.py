@@ -1,6 +1,7 @@
-"""Selection and weighting of the model's signals that a surrogate fits.
+"""Selection of the response variables of a regression, and their weights and allowed errors.
 
-The columns are the responses, and then any signals that only the limits need.
+Each is a column of the fit: first the model's responses, then any signals that only its constraints
+and bounds need.
 """
 
 from collections.abc import Collection, Mapping

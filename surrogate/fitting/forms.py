@@ -32,7 +32,7 @@ _TARGET_FRACTION = 0.01  # of the allowed error: term selection stops at this ty
 
 @dataclass(frozen=True)
 class Form:
-    """The kind and the degree of the function to fit, and the domain of its axes.
+    """The functional form of a fit: B-spline or polynomial, its degree, and its domain.
 
     With `may_rotate`, a polynomial is fitted in active-subspace coordinates if that is more
     accurate. `transform` is the domain's affine transform.
@@ -198,9 +198,9 @@ def fit_form(
 
     A polynomial weights the outputs by `importance`, or by their `allowed` errors, and the samples
     by `point_weights`. The `log_outputs` must be positive, and are fitted in their logarithms.
-    `violated_elsewhere` names limits to include although these samples satisfy them.
-    Given the `switching` functions at the solved samples, which needs `allowed`,
-    the fit is a piecewise polynomial.
+    `violated_elsewhere` names limits to include although these samples satisfy them. With the
+    `switching` functions at the solved samples, the fit is a piecewise polynomial, and `allowed` is
+    required.
     """
     contents = contents_of(samples)
     layout, solved = contents.layout, contents.solutions.solved

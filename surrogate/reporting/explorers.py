@@ -1,4 +1,7 @@
-"""The interactive explorer of a surrogate, whose coefficients the scripts in page/ evaluate."""
+"""The report's interactive plots of a surrogate, with sliders for its inputs.
+
+The page embeds the coefficients, and the scripts in page/ evaluate them.
+"""
 
 from typing import Any
 

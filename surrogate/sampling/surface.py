@@ -18,8 +18,7 @@ class Surface:
     """The response that a surrogate approximates (Straus and Skogestad, eq. 8 or 34).
 
     Each of the `rows` combines signals, and is kept at its value in `targets`: first the rows of H,
-    then the active constraints in `active_set`. If `is_optimal` is True, every point is optimized
-    instead.
+    then the constraints in `active_set`. If `is_optimal` is True, every point is optimized instead.
     """
 
     def __init__(

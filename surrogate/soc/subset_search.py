@@ -1,8 +1,9 @@
-"""Subset losses from the information matrix, with greedy elimination and exchange search.
+"""Measurement subset selection by greedy backward elimination and an exchange heuristic.
 
-With a_k = [spread_k, gain_k] / Wn_k, a subset carries the information
-diag(I, 0) + sum of a_k a_k' about (d, u). Its loss is half the trace, or half the largest
-eigenvalue, of the u-block of the inverse. Only QR factors of that matrix are formed.
+The loss of a subset comes from its information matrix about (d, u), which is diag(I, 0) plus the
+sum of a_k a_k' over its measurements k. Here a_k is row k of the loss model's `spread` and `gain`,
+divided by the noise Wn_k. The loss is half the trace, or half the largest eigenvalue, of the
+u-block of the inverse. Only QR factors of that matrix are formed.
 """
 
 import time

@@ -22,7 +22,7 @@ def _loose_spelling(name: str) -> str:
 
 @dataclass(frozen=True)
 class Header:
-    """A header row. For each wanted name, `indices` has the indices of its best matches."""
+    """A header row. `indices` maps each wanted name to the columns that match it best."""
 
     cells: list[str]
     indices: dict[str, list[int]]

@@ -31,7 +31,7 @@ _IPOPT_OPTIONS = {"print_level": 0, "sb": "yes", "max_iter": 200}
 @renamed_attributes(sizes="scales")
 @dataclass(frozen=True)
 class Initialization:
-    """The initial values, scales (`scales`) and bounds of a subsystem's components.
+    """The initial values, scales and bounds of a subsystem's components.
 
     The guards among the bounds are relaxed.
     """

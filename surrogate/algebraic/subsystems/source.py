@@ -52,7 +52,8 @@ class SourceModel:
     def verify(self, values: Array, scales: Array, *, is_feasible: bool) -> None:
         """Verify a steady state, given as the `values` of the system's components.
 
-        Its inequalities and bounds are verified too if the translation says that it `is_feasible`.
+        Set `is_feasible` if the translation finds the point feasible. Its inequalities and bounds
+        are then verified too.
         """
         if not all(map(operator.is_, (named.expr for named in self._named), self._contents)):
             return  # an Expression has been changed in place, so the original is gone

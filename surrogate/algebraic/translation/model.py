@@ -211,8 +211,7 @@ def sole_objective(model: Pyomo) -> Pyomo | None:
 def enabled_constraints(model: Pyomo, without: Collection[Pyomo] = ()) -> list[Pyomo]:
     """Return the constraints that are enabled ("active" in Pyomo), less those `without`.
 
-    Each constraint is listed once, although References
-    may show it in several blocks.
+    Each constraint is listed once, although References may show it in several blocks.
     """
     skipped, by_id = {id(part) for part in without}, dict[int, Pyomo]()
 

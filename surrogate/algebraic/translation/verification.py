@@ -148,8 +148,8 @@ class Verifier:
         """Raise a VerificationError unless x is feasible and has this `objective` in the model.
 
         The `program` has the values of the fixed Vars. The bounds of the `unbounded` variables are
-        left out. A solution that `has_user_tolerances` may violate the model as far as it violates
-        the program, since the solver's tolerances allowed that.
+        left out. With `has_user_tolerances`, x may violate the model as far as it violates the
+        program, since the solver's tolerances allowed that.
         """
         translated, allowances = self._translated, ComponentMap()
         if has_user_tolerances:

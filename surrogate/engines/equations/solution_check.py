@@ -34,7 +34,11 @@ def has_external_calls(equations: Equations) -> bool:
 
 
 class SolutionCheck:
-    """A check of solutions by evaluation. `rows` give the controlled variables, or None optima."""
+    """A residual and KKT check of stored solutions.
+
+    In its methods, `rows` define the controlled variables. None means that the solutions are
+    optima.
+    """
 
     def __init__(self, engine: EquationEngine) -> None:
         self._engine, self._equations = engine, engine.equations
@@ -57,7 +61,10 @@ class SolutionCheck:
         return bool((np.abs(again.values[0] - solutions.values[k]) <= allowed).all())
 
     def confirms(self, rows: Array | None, solutions: Solutions) -> bool:
-        """Return whether all `solutions` and their gradients are right. None may be a failure."""
+        """Return whether all `solutions` and their gradients satisfy the present equations.
+
+        The `solutions` must not include a failed point.
+        """
         with casadi_lock(), np.errstate(all="ignore"):
             return self._confirms(rows, solutions)
 

@@ -44,7 +44,7 @@ class BorderPoints:
     """Points on the borders of pieces, each with the line on which it was found.
 
     The line runs from a row of `starts` in the direction `outwards`. At the row of `points` it
-    leaves the piece `piece` and enters `neighbour`, which is an index as returned by `owners`.
+    leaves `piece` and enters `neighbour`. Both are indices as returned by `piece_indices`.
     """
 
     points: Array

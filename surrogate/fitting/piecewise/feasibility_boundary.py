@@ -22,8 +22,8 @@ class FeasibilityBoundary:
     """A boundary of the feasible region. `reason` says what happens beyond it.
 
     The boundary lies inside the estimated true one by `back_off`, a distance on the unit cube. If
-    it `is_steep`, the outputs may behave like the square root of the distance to the true boundary,
-    as they do at a fold.
+    `is_steep` is set, the outputs may behave like the square root of the distance to the true
+    boundary, as they do at a fold.
     """
 
     name: str

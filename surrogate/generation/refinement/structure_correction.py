@@ -1,10 +1,10 @@
-"""Fixed-design sampling with a posteriori correction of the control structure: the default route.
+"""Fixed-design sampling, repeated with a new control structure if the first one proves poor.
 
-The first c comes from the nominal derivatives. If the user left c open, and c cannot be held or
-validation shows a large loss, H is refitted to optima from the whole domain and the design is
-sampled again. If that fails too, the optimal surface is sampled. A grid cannot follow a kink or end
-at a feasibility boundary. In those cases adaptive sampling takes over, if the user left the design
-open.
+`generate` uses this without a tolerance. The first c comes from the nominal derivatives. If the
+user did not specify c, and c cannot be held or validation shows a large loss, H is refitted to
+optima from the whole domain and the design is sampled again. If that fails too, the optimal surface
+is sampled. A grid cannot follow a kink or end at a feasibility boundary. In those cases adaptive
+sampling takes over, unless the user specified the design.
 """
 
 import logging

@@ -34,7 +34,7 @@ _MIN_THICKNESS = 0.03  # on either side of a dependent inlet, added to part of i
 class ObservedValues:
     """The `values` of an inlet or a setpoint at the flowsheet's optima, nominal first.
 
-    The `variable`'s bounds are hard. One that `is_given` is a disturbance of the flowsheet itself.
+    The bounds of `variable` are hard. `is_given` marks a disturbance of the flowsheet itself.
     """
 
     variable: Variable

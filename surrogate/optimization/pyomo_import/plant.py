@@ -1,4 +1,7 @@
-"""Import of a Pyomo flowsheet, with some of its blocks replaced by Submodels."""
+"""The steps of `Flowsheet.from_pyomo`: copy the model, extract its units, and reconnect them.
+
+Each extracted block is replaced by a Submodel.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -98,7 +101,7 @@ def partition_plant(
 
 
 def require_unchanged(plant: ImportedPlant) -> None:
-    """Raise an InputError if a fixed value has changed that a unit took as a number."""
+    """Raise an InputError if a value has changed that a unit's equations contain as a constant."""
     for unit in plant.units:
         for leaf, number in unit.imported.numbers:
             if leaf.value != number:

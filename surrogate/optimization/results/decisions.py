@@ -1,4 +1,4 @@
-"""Translation of an NLP solution into a result's named values and warnings."""
+"""Post-processing of an NLP solution into a result: decisions, sensitivities and warnings."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -51,7 +51,7 @@ def at_rigorous_point(
 
 
 def with_sensitivities(result: FlowsheetResult, solution: FlowsheetSolution) -> FlowsheetResult:
-    """Return the result with the solution's derivatives and shadow prices, less idle units'."""
+    """Return the result with the derivatives, and the shadow prices except those of idle units."""
     sensitivities, wiring = solution.sensitivities(), solution.glass_box.wiring
     active = [each for each in sensitivities.shadow_prices if not is_idle(wiring, each.unit)]
     prices = by_label({each: sensitivities.shadow_prices[each] for each in active})
@@ -62,7 +62,7 @@ def with_sensitivities(result: FlowsheetResult, solution: FlowsheetSolution) -> 
 def with_rigorous_reference(
     result: FlowsheetResult, optimum: FlowsheetSolution, *, is_known: bool
 ) -> FlowsheetResult:
-    """Return the result with the rigorous `optimum`. It has a gap only if that `is_known`."""
+    """Return the result with the rigorous `optimum`. A gap is reported only if `is_known`."""
     return replace(
         result,
         objective_rigorous_optimum=optimum.objective,

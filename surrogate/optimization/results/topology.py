@@ -36,8 +36,8 @@ class Stream:
 class Topology:
     """A flowsheet's units and streams, which stay the same from one solve to the next.
 
-    `always_active` are the limits that the surrogates keep active. If it `is_exact`, all its units
-    are plain equations, and there is nothing to check. The decisions in `constraint_setpoints` are
+    `always_active` are the limits that the surrogates keep active. `is_exact` means that all units
+    are plain equations, so there is nothing to check. The decisions in `constraint_setpoints` are
     only the values of constraints. `setpoints` pairs each setpoint with the one variable that it
     fixes, or with "". `binaries` are those of the choices' options.
     """

@@ -38,7 +38,7 @@ class FailedRun:
 
 
 class EvaluationBudget:
-    """A thread-safe count of `calls`, up to the `max_calls`, with the latest `failures`."""
+    """A thread-safe count of `calls`, limited to `max_calls`, with the latest `failures`."""
 
     def __init__(self, name: str, ceiling: int | None) -> None:
         self._name, self.max_calls, self.calls = name, ceiling, 0

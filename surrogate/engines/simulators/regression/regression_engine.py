@@ -101,8 +101,8 @@ class RegressionEngine(BlackBoxEngine):
         """Return the optimum of the response surface near `guess`, at the same disturbances.
 
         The inputs stay within `radius` radii of the sampling region, because far from its training
-        set the surface may decrease without bound. `tolerance` is the tolerance on the cost, as a
-        fraction of its typical change.
+        set the surface may decrease without bound. `tolerance` applies to the cost, as a fraction
+        of its typical change.
         """
         simulator, count, layout = self.simulator, self._inputs, self.layout
         columns = cost_and_constraint_columns(layout)

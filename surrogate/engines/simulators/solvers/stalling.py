@@ -11,10 +11,10 @@ def describe_stall(
 ) -> str:
     """Return the warning for a search that stalled, or "" if it ended at an optimum.
 
-    `predicted_reduction` is the reduction that the derivatives still predict. `hidden_reduction` is
-    the reduction that NOISE_MARGIN standard deviations of noise could hide, in the objective and
-    through the multipliers of the active constraints. `change` is the objective's typical change,
-    and `value` its value.
+    `predicted_reduction` is what the quadratic model still predicts. `hidden_reduction` is what
+    NOISE_MARGIN standard deviations of noise could hide, in the objective and through the
+    multipliers of the active constraints. `value` is the objective, and `change` its typical
+    change.
     """
     if predicted_reduction > hidden_reduction + _SIGNIFICANT_REDUCTION * change:
         cause = (
