@@ -1,8 +1,7 @@
 """The safety factor on validation errors, and the denominator of an objective's relative error."""
 
-ACCEPTANCE_MARGIN = (
-    1.5  # the error at new points may exceed that on the validation set by this factor
-)
+# The error at new points may exceed that on the validation set by this factor.
+ACCEPTANCE_MARGIN = 1.5
 _MIN_OBJECTIVE_FRACTION = 0.02  # of the largest: an objective near zero cannot serve as a scale
 
 

@@ -28,6 +28,7 @@ _WITHIN_THE_PACKAGE = {
     "fitting.c_source": "fitting.export.c_source",
     "fitting.coverage": "fitting.tabular.coverage",
     "fitting.expansion": "fitting.regression.tensor_expansion",
+    "fitting.forms": "fitting.least_squares",
     "fitting.grids": "fitting.regression.grids",
     "fitting.kernel_sum": "fitting.regression.kernel_sum",
     "fitting.mixture": "fitting.regression.mixture",
@@ -41,6 +42,7 @@ _WITHIN_THE_PACKAGE = {
     "generation.combination": "generation.control_structure.combination",
     "generation.controls": "generation.control_structure.controlled_variables",
     "generation.improving": "generation.refinement.loss_estimation",
+    "model.analysis": "model.optimum_sensitivities",
     "model.batch": "numerics.evaluation",
     "model.blackbox_engine": "engines.simulators.engine",
     "model.continuation": "numerics.continuation.predictor_corrector",
@@ -71,6 +73,7 @@ _WITHIN_THE_PACKAGE = {
     "optimization.rigorous": "optimization.assembly.glass_box",
     "optimization.solver": "algebraic.solvers.ipopt",
     "optimization.wiring": "optimization.structure.wiring",
+    "reporting.courses": "reporting.rto_runs",
     "retrofit.assessment": "retrofit.steady_state_loss",
     "retrofit.selection": "retrofit.global_soc",
     "retrofit.tuning": "retrofit.simc_tuning",
@@ -97,7 +100,7 @@ _WITHIN_THE_PACKAGE = {
     "rto.transients": "rto.transient_data.sampled_plants",
     "soc.blocks": "soc.block_diagonal",
     "soc.estimates": "soc.data_combination",
-    "soc.subsets": "soc.subset_search",
+    "soc.subsets": "soc.greedy_exchange",
     "tables.sources": "tables.format_detection",
 }
 MOVED = {f"surrogate.{old}": f"surrogate.{new}" for old, new in _WITHIN_THE_PACKAGE.items()}

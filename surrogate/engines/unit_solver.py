@@ -41,9 +41,9 @@ class UnitError(Exception):
     Where the cause is known, `advice` says what to change.
     """
 
-    def __init__(self, reason: str, reached: float = 0.0, *, advice: str = "") -> None:
+    def __init__(self, reason: str, fraction: float = 0.0, *, advice: str = "") -> None:
         super().__init__(reason)
-        self.fraction, self.advice = reached, advice
+        self.fraction, self.advice = fraction, advice
 
 
 class UnitSolver(ABC):

@@ -1,6 +1,6 @@
 """Regression by B-splines, sparse polynomials and kriging, and the resulting Surrogate."""
 
-from surrogate.fitting.forms import fit
+from surrogate.fitting.least_squares import fit
 from surrogate.fitting.surrogate import Surrogate, load
 from surrogate.fitting.tabulated import fit_table
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation.validation import Comparison
-from surrogate.model.analysis import Optimum
+from surrogate.model.optimum_sensitivities import Optimum
 from surrogate.sampling.samples import Samples, contents_of
 
 

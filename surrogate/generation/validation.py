@@ -11,7 +11,7 @@ from surrogate.engines.solutions import Solutions
 from surrogate.errors import explained_algebra, listing
 from surrogate.fitting.accuracy import ErrorSet, Pair, Region, Validation, output_ranges
 from surrogate.fitting.surrogate import Surrogate, function_of
-from surrogate.generation.rigorous_surface import surface_of
+from surrogate.generation.surface_reconstruction import surface_of
 from surrogate.model.declarations import Model, unit_engine_of
 from surrogate.sampling import designs
 from surrogate.sampling.domain import Domain

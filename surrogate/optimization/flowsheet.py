@@ -26,14 +26,14 @@ from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.record import FlowsheetBuild
 from surrogate.optimization.building.refinement_loop import build_flowsheet
 from surrogate.optimization.checks.sampled_ranges import require_sampled
-from surrogate.optimization.pyomo_import.loading import load_optimum
-from surrogate.optimization.pyomo_import.plant import (
+from surrogate.optimization.pyomo_import.flowsheet_import import (
     ImportedPlant,
     install,
     partition_plant,
     require_unchanged,
 )
-from surrogate.optimization.results.decisions import finalize_result
+from surrogate.optimization.pyomo_import.loading import load_optimum
+from surrogate.optimization.results.postprocessing import finalize_result
 from surrogate.optimization.results.result import FlowsheetResult
 from surrogate.optimization.solvers import dispatch
 from surrogate.optimization.solvers.request import Request

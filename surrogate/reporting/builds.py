@@ -21,8 +21,8 @@ from surrogate.reporting.document import (
     format_label,
     format_value,
 )
-from surrogate.reporting.explorers import explorer_parts
 from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, panel
+from surrogate.reporting.interactive_plots import explorer_parts
 from surrogate.sampling.samples import Samples, describe_unstable
 from surrogate.soc.controlled import ControlledVariables
 

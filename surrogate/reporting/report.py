@@ -25,7 +25,7 @@ _CHAPTER_MODULES = {
     "surrogate.optimization.building": "flowsheet_builds",
     "surrogate.optimization.sweeps": "sweeps",
     "surrogate.retrofit": "retrofits",
-    "surrogate.rto": "courses",
+    "surrogate.rto": "rto_runs",
     "surrogate.soc": "combinations",
 }
 

@@ -26,8 +26,8 @@ from surrogate.reporting.document import (
     format_value,
     warning_findings,
 )
-from surrogate.reporting.explorers import explorer_parts
 from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, panels, scatter_plot
+from surrogate.reporting.interactive_plots import explorer_parts
 from surrogate.reporting.regions import feasible_interval, region_data, region_parts
 
 _MAX_PLOTTED = 9

@@ -10,8 +10,8 @@ from surrogate.dynamics.schedules import Schedule
 from surrogate.dynamics.simulation import Trajectory, simulate
 from surrogate.engines.engine import Engine
 from surrogate.errors import InputError, listing, warn
-from surrogate.model.analysis import disturbance_row
 from surrogate.model.declarations import Model, engine_of
+from surrogate.model.optimum_sensitivities import disturbance_row
 from surrogate.retrofit.global_soc import Choice, choose
 from surrogate.retrofit.simc_tuning import design_layer
 from surrogate.retrofit.steady_state_loss import Assessment, Scenarios, Weights, assess

@@ -11,8 +11,8 @@ from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError, SolveError, listing, warn
 from surrogate.generation.control_structure.controlled_variables import controlled_variables
 from surrogate.generation.control_structure.setpoints import setpoint_name
-from surrogate.model.analysis import disturbance_row
 from surrogate.model.declarations import Model, engine_of
+from surrogate.model.optimum_sensitivities import disturbance_row
 from surrogate.sampling.runner import Runner, solve_optima
 from surrogate.sampling.surface import Surface
 from surrogate.soc.controlled import ControlledVariables

@@ -12,8 +12,8 @@ from surrogate._moved import renamed_attributes
 from surrogate.engines.layout import box
 from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError, SolveError, listing
-from surrogate.model.analysis import disturbance_row
 from surrogate.model.declarations import Model, engine_of
+from surrogate.model.optimum_sensitivities import disturbance_row
 
 Function = Callable[[Array], tuple[Array, Array]]  # the cost and constraints, and their Jacobian
 

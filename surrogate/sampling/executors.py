@@ -14,9 +14,9 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate._tolerances import SAME_POINT
 from surrogate.engines.engine import Engine
+from surrogate.engines.import_discovery import ModuleRecorder, ModuleSource, own_sources
 from surrogate.engines.simulators.execution.processes import finish_or_stop
 from surrogate.engines.solutions import Solutions
-from surrogate.engines.user_modules import ModuleRecorder, ModuleSource, own_sources
 from surrogate.errors import InputError, SolveError, warn
 from surrogate.numerics.evaluation import casadi_lock
 from surrogate.sampling.worker_imports import match_imports

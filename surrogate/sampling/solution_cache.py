@@ -10,7 +10,7 @@ from surrogate._arrays import Array, positive_or
 from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.engines.engine import Engine, StoreFactory
 from surrogate.engines.equations.engine import EquationEngine
-from surrogate.engines.equations.solution_check import (
+from surrogate.engines.equations.stored_solution_check import (
     SolutionCheck,
     equations_fingerprint,
     has_external_calls,

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Mapping
 from importlib.machinery import ExtensionFileLoader
 
-from surrogate.engines.user_modules import ModuleSource, locate, source_of
+from surrogate.engines.import_discovery import ModuleSource, locate, source_of
 
 _PRIVATE_PARENT = "soc_surrogate.folders"  # must be imported before the modules below it are found
 _LOADED_DIGESTS: dict[str, bytes] = {}  # the digest of each module, when a model last came with it

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from surrogate._arrays import Array, positive_or
+from surrogate.soc.greedy_exchange import SubsetInformation
 from surrogate.soc.losses import (
     Criterion,
     LossModel,
@@ -22,7 +23,6 @@ from surrogate.soc.losses import (
     loss,
     regularized_noise,
 )
-from surrogate.soc.subset_search import SubsetInformation
 
 _MAX_COMBINATIONS = 300_000  # with more, only single exchanges are tried
 _MAX_FITS = 20_000

@@ -12,7 +12,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate._tolerances import EVALUATION_ERROR
-from surrogate.soc.subset_search import CUTOFF_MARGIN, SubsetInformation, SubsetSearch
+from surrogate.soc.greedy_exchange import CUTOFF_MARGIN, SubsetInformation, SubsetSearch
 
 _THREADS = 2  # threads
 _MIN_NODES_PER_THREAD = 16  # fewer do not repay the cost of a thread

@@ -13,7 +13,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import SolveError
-from surrogate.soc.subset_search import CUTOFF_MARGIN, SubsetSearch
+from surrogate.soc.greedy_exchange import CUTOFF_MARGIN, SubsetSearch
 
 _FEASIBILITY_TOLERANCE = 1e-9
 _MIN_SECONDS = 1e-3  # so that HiGHS itself reports a time limit that has passed

@@ -10,9 +10,9 @@ import numpy as np
 from surrogate._arrays import Array, as_floats
 from surrogate.errors import InputError, SolveError, unknown, warn
 from surrogate.soc.branch_and_bound import branch_and_bound
+from surrogate.soc.greedy_exchange import SubsetInformation, SubsetSearch
 from surrogate.soc.losses import Criterion, LossModel, check_criterion, exact_local, restrict
 from surrogate.soc.miqp import outer_approximation
-from surrogate.soc.subset_search import SubsetInformation, SubsetSearch
 
 Method = Literal["miqp", "branch-and-bound"]
 _METHODS = {"miqp": outer_approximation, "branch-and-bound": branch_and_bound}

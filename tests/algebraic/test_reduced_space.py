@@ -44,7 +44,8 @@ def test_a_call_has_the_derivatives_of_its_expression(surrogate):
     plain = NLPFunctions(*program(function.symbolic(arguments)), p=p)
     at, weights = ([0.8, 1.3, 1.1], [0.7, 0.9]), [0.3, -0.6]
     for name, more in {
-        "objective": (), "rows": (), "gradient": (), "jacobian": (), "sensitivity": (weights,),
+        "objective": (), "rows": (), "gradient": (), "jacobian": (),
+        "parameter_gradient": (weights,),
         "hessian": (2, weights), "derivatives": (2, weights),
     }.items():  # fmt: skip
         for one, other in zip(*(getattr(f, name).call([*at, *more]) for f in (ours, plain))):

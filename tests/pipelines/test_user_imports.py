@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from surrogate import load
-from surrogate.engines.user_modules import own_sources
+from surrogate.engines.import_discovery import own_sources
 
 COMMAND = [str(Path(sys.executable).with_name("surrogate"))]
 MODULE = [sys.executable, "-m", "pipelines"]

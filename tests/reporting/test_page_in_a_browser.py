@@ -278,7 +278,7 @@ def test_a_print_shows_what_was_folded(visit, hostile_results):
 
 
 def test_a_fit_too_large_for_the_page_keeps_its_slices(visit, monkeypatch):
-    monkeypatch.setattr("surrogate.reporting.explorers._MAX_NUMBERS", 10)
+    monkeypatch.setattr("surrogate.reporting.interactive_plots._MAX_NUMBERS", 10)
     page = visit(every_kernel())
     assert page.get_by_text("too many for sliders").is_visible()
     assert page.get_by_alt_text("y against a").is_visible()

@@ -14,7 +14,7 @@ from conftest import DATA, command, quiet
 from journal_models import OPTIONS, heater, two_branches
 
 from surrogate import BlackBox, Runner, Submodel, build, load
-from surrogate.engines.equations.solution_check import SolutionCheck
+from surrogate.engines.equations.stored_solution_check import SolutionCheck
 from surrogate.model.declarations import engine_of
 
 

@@ -12,8 +12,8 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate.engines.equations.feasible_path import optimum_on_branch
 from surrogate.engines.equations.multistart import starting_points
-from surrogate.engines.equations.reduced_space import optimum_on_branch
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
 from surrogate.engines.solutions import ActiveSet

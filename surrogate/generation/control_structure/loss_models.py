@@ -11,7 +11,7 @@ from surrogate.engines.layout import Layout
 from surrogate.engines.reduced_hessian import ReducedDerivatives
 from surrogate.engines.solutions import Solutions
 from surrogate.generation.options import ControlOptions
-from surrogate.model.analysis import reoptimized_sensitivities
+from surrogate.model.optimum_sensitivities import reoptimized_sensitivities
 from surrogate.soc.losses import GlobalModel, LossModel, SpreadModel
 
 # Default noise stands in for nonlinearity. Optima over scenarios show that directly, and need less.

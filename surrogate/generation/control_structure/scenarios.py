@@ -8,7 +8,7 @@ from surrogate.engines.layout import Layout
 from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError, SolveError
 from surrogate.generation.options import ControlOptions
-from surrogate.model.analysis import disturbance_row
+from surrogate.model.optimum_sensitivities import disturbance_row
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner, solve_optima
 from surrogate.sampling.samples import describe_location

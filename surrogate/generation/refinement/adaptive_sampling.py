@@ -39,7 +39,7 @@ from surrogate.generation.validation import (
     newly_violated_limits,
     summarize,
 )
-from surrogate.model.analysis import nominal_optimum
+from surrogate.model.optimum_sensitivities import nominal_optimum
 from surrogate.sampling.runner import Runner
 from surrogate.sampling.samples import contents_of
 

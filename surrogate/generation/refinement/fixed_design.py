@@ -8,8 +8,8 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.engines.engine import Engine
 from surrogate.engines.solutions import Solutions
-from surrogate.fitting.forms import Form, fit_form
 from surrogate.fitting.function import FittedFunction
+from surrogate.fitting.least_squares import Form, fit_form
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation.options import SAMPLING, Options
@@ -18,7 +18,7 @@ from surrogate.generation.refinement.log_transforms import fit_with_log_transfor
 from surrogate.generation.regions.border_infill import border_infill_points
 from surrogate.generation.regions.feasibility_learning import BOUNDARY_ACCURACY, FeasibilityLearner
 from surrogate.generation.validation import compare, describe_kink, newly_violated_limits, summarize
-from surrogate.model.analysis import nominal_optimum
+from surrogate.model.optimum_sensitivities import nominal_optimum
 from surrogate.sampling import designs
 from surrogate.sampling.domain import Domain
 from surrogate.sampling.samples import as_samples

@@ -7,7 +7,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.solutions import Solutions
-from surrogate.fitting.forms import Form, fit_form
+from surrogate.fitting.least_squares import Form, fit_form
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.fitting.training_data import Switching

@@ -11,12 +11,12 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.simulators.execution.budget import BudgetError
 from surrogate.engines.solutions import Solutions
-from surrogate.fitting.forms import Form, Kind, fit_form
+from surrogate.fitting.least_squares import Form, Kind, fit_form
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.generation.record import Build, unit_build
 from surrogate.generation.refinement.active_learning import has_no_runs_left
 from surrogate.generation.validation import compare_fit, summarize_fit
-from surrogate.model.analysis import nominal_optimum
+from surrogate.model.optimum_sensitivities import nominal_optimum
 from surrogate.optimization.building.importance_sampling import ImportanceDensity
 from surrogate.optimization.building.sampling_plan import OptimalStates, UnitPlan
 from surrogate.sampling import designs

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from surrogate.errors import SolveError
-from surrogate.generation.rigorous_surface import surface_of_inputs
+from surrogate.generation.surface_reconstruction import surface_of_inputs
 from surrogate.optimization.assembly.full_space import FullSpaceNLP
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.building.acceptance import AcceptanceCriterion

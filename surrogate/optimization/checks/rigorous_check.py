@@ -16,7 +16,7 @@ from surrogate.optimization.assembly.full_space import FullSpaceError, FullSpace
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.solution import FlowsheetSolution
 from surrogate.optimization.checks.recycles import Recycles
-from surrogate.optimization.results.decisions import (
+from surrogate.optimization.results.postprocessing import (
     at_rigorous_point,
     with_rigorous_reference,
     with_sensitivities,

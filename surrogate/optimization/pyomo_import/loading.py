@@ -14,7 +14,7 @@ from surrogate.engines.layout import box
 from surrogate.engines.unit_solver import UnitError
 from surrogate.errors import InputError, SolveError, listing, warn
 from surrogate.model.roles import require_block
-from surrogate.optimization.pyomo_import.plant import ImportedPlant
+from surrogate.optimization.pyomo_import.flowsheet_import import ImportedPlant
 from surrogate.optimization.results.result import FlowsheetResult
 from surrogate.optimization.structure.units import Unit, bounds_of
 from surrogate.optimization.structure.wiring import Wiring

@@ -9,7 +9,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError, listing
-from surrogate.generation.rigorous_surface import surface_of_inputs
+from surrogate.generation.surface_reconstruction import surface_of_inputs
 from surrogate.numerics.nlp.ipopt import NLPSolution
 from surrogate.numerics.nlp.parametric_sqp import as_kkt_points
 from surrogate.optimization.assembly.cache import GlassBoxCache
@@ -19,16 +19,15 @@ from surrogate.optimization.assembly.sensitivities import OptimumSensitivities
 from surrogate.optimization.assembly.solution import FlowsheetSolution
 from surrogate.optimization.checks.rigorous_check import check_optimum
 from surrogate.optimization.results.constant_inlets import surrogate_shadow_prices
-from surrogate.optimization.results.decisions import (
+from surrogate.optimization.results.postprocessing import (
     add_range_end_warning,
-    decisions_at,
     inputs_at_range_ends,
     snap_to_active_bounds,
+    unchecked_result,
     with_rigorous_reference,
     with_sensitivities,
 )
 from surrogate.optimization.results.result import FlowsheetResult, with_warning
-from surrogate.optimization.results.streams import stream_values_at
 from surrogate.optimization.solvers.minlp import integers_fixed, search_assignments, solve_minlp
 from surrogate.optimization.solvers.multistart import solve_multistart
 from surrogate.optimization.solvers.pyomo_solvers import OWN_SOLVER, ExternalSolver
@@ -239,23 +238,14 @@ def load_point(glass_box: GlassBoxNLP, x: Array) -> None:
 
 
 def _result_of(solved: FlowsheetSolution) -> FlowsheetResult:
-    glass_box, x = solved.glass_box, solved.x
-    values, objective = glass_box.named_values(x), glass_box.objective(x)
     rigorous = solved.signals
-    result = FlowsheetResult(
-        objective_surrogate=objective,
-        decisions=decisions_at(glass_box, x, list(rigorous)),
-        inputs={key: values[key] for key in glass_box.wiring.real_inputs},
-        values=values,
-        _stream_values=stream_values_at(glass_box, x, rigorous),
-    )
-    result = with_sensitivities(result, solved)
-    if not rigorous or len(rigorous) < len(glass_box.units):
+    result = with_sensitivities(unchecked_result(solved), solved)
+    if not rigorous or len(rigorous) < len(solved.glass_box.units):
         return result
     result = with_rigorous_reference(result, solved, is_known=FullSpaceNLP.is_possible(rigorous))
     return replace(
         result,
         objective_surrogate=None,
-        objective_rigorous_at_point=objective,
-        values_at_point=values,
+        objective_rigorous_at_point=result.objective_surrogate,
+        values_at_point=result.values,
     )

@@ -9,7 +9,7 @@ from surrogate._arrays import Array
 from surrogate.engines.layout import box
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.checks.rigorous_check import check_optimum, with_rigorous_optimum
-from surrogate.optimization.results.decisions import (
+from surrogate.optimization.results.postprocessing import (
     add_range_end_warning,
     at_rigorous_point,
     decisions_at,

@@ -10,7 +10,7 @@ from surrogate.errors import InputError, listing
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation.control_structure.controlled_variables import check_names
 from surrogate.generation.options import ControlOptions
-from surrogate.generation.rigorous_surface import surface_of
+from surrogate.generation.surface_reconstruction import surface_of
 from surrogate.model.declarations import Model, unit_engine_of
 from surrogate.optimization.building.options import check_unit_options
 from surrogate.optimization.structure.units import Unit, rigorous_block

@@ -21,7 +21,7 @@ from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.checks.rigorous_check import check_optimum
 from surrogate.optimization.checks.sampled_ranges import describe_data_gaps, require_sampled
 from surrogate.optimization.results.constant_inlets import surrogate_shadow_prices
-from surrogate.optimization.results.decisions import free_variables
+from surrogate.optimization.results.postprocessing import free_variables
 from surrogate.optimization.results.result import FlowsheetResult
 from surrogate.optimization.results.streams import always_active_limits
 from surrogate.optimization.solvers import dispatch

@@ -40,15 +40,15 @@ class FailedRun:
 class EvaluationBudget:
     """A thread-safe count of `calls`, limited to `max_calls`, with the latest `failures`."""
 
-    def __init__(self, name: str, ceiling: int | None) -> None:
-        self._name, self.max_calls, self.calls = name, ceiling, 0
+    def __init__(self, name: str, max_calls: int | None) -> None:
+        self._name, self.max_calls, self.calls = name, max_calls, 0
         self.failures: deque[FailedRun] = deque(maxlen=_MAX_KEPT_FAILURES)
         self._lock = threading.Lock()
         self._recovered = self._failed_points = self._consecutive_failures = 0
 
     @property
     def remaining(self) -> float:
-        """The number of runs that remain, which is infinite without a ceiling."""
+        """The number of runs that remain, which is infinite without `max_calls`."""
         return float("inf") if self.max_calls is None else self.max_calls - self.calls
 
     @contextmanager

@@ -3,8 +3,13 @@
 import hashlib
 from pathlib import Path
 
+from surrogate.engines.import_discovery import (
+    ModuleRecorder,
+    ModuleSource,
+    own_sources,
+    script_imports,
+)
 from surrogate.engines.simulators.execution.simulator import CommandSimulator, Simulator
-from surrogate.engines.user_modules import ModuleRecorder, ModuleSource, own_sources, script_imports
 
 
 def imports_digest(simulator: Simulator) -> bytes:

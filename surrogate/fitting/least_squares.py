@@ -9,13 +9,13 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.engines.layout import Limit, Variable
 from surrogate.errors import InputError, unknown
-from surrogate.fitting.columns import allowed_errors, column_weights, columns_and_limits
 from surrogate.fitting.export.surrogate_file import Output
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
 from surrogate.fitting.piecewise.piecewise_regression import fit_piecewise
 from surrogate.fitting.regression import polynomial, spline
 from surrogate.fitting.regression.active_subspace import find_rotation, rotate, rotate_gradients
 from surrogate.fitting.regression.grids import find_grid
+from surrogate.fitting.response_selection import allowed_errors, column_weights, columns_and_limits
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.fitting.training_data import Switching, TrainingData
 from surrogate.sampling.designs import per_axis

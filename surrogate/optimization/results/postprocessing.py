@@ -36,6 +36,19 @@ def decisions_at(glass_box: GlassBoxNLP, x: Array, rigorous: Sequence[Unit]) -> 
     return {key: glass_box.value(v, x) for key, v in free_variables(glass_box, rigorous).items()}
 
 
+def unchecked_result(solution: FlowsheetSolution) -> FlowsheetResult:
+    """Return the decisions and the values of a solution, by name."""
+    glass_box, x = solution.glass_box, solution.x
+    values = glass_box.named_values(x)
+    return FlowsheetResult(
+        objective_surrogate=glass_box.objective(x),
+        decisions=decisions_at(glass_box, x, list(solution.signals)),
+        inputs={key: values[key] for key in glass_box.wiring.real_inputs},
+        values=values,
+        _stream_values=stream_values_at(glass_box, x, solution.signals),
+    )
+
+
 def at_rigorous_point(
     result: FlowsheetResult, glass_box: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]
 ) -> FlowsheetResult:
