@@ -192,3 +192,22 @@ def test_every_route_warns_of_a_search_that_stalls_in_noise(route):
     with pytest.warns(SurrogateWarning) as caught:
         STALLING_ROUTES[route]()
     assert any("stalled: noise can hide a reduction" in str(warning.message) for warning in caught)
+
+
+def test_the_hessian_behind_H_is_accurate_over_the_whole_range_of_a_noisy_simulator():
+    errors = []
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+
+        def simulate(v, random=random):
+            x = v["u"] + 3 * v["a"] + 1e-7 * random.random()
+            return {"x": x, "J": (v["u"] - 2) ** 2 + x**2}
+
+        box = BlackBox("m", simulate)
+        box.input("u", guess=0, bounds=(-5, 5))
+        box.disturbance("a", nominal=0, bounds=(0, 2))
+        box.output("x")
+        box.minimize("J")
+        surrogate = generate(box, points=9, validation=0)
+        errors.append(abs(surrogate.predict({"a": 2})["x"][0] - 4))  # x = 1 + 1.5 a is optimal
+    assert max(errors) < 5e-4

@@ -2,7 +2,7 @@
 
 A step h leaves an error of about sqrt(6) noise / h^2 in a second derivative, and a truncation error
 of f3 h^2 / 6 in a first, where f3 is the third derivative. These errors change the prediction of a
-quadratic model for a search step r, by sqrt(6) noise r^2 / (2 h^2) and by f3 h^2 r / 6. The chosen
+quadratic model at a radius r, by sqrt(6) noise r^2 / (2 h^2) and by f3 h^2 r / 6. The chosen
 h minimizes the sum of their squares over all results, each relative to its own scale (compare Gill,
 Murray and Wright, Practical Optimization, section 8.6). Lengths are fractions of each variable's
 scale.
@@ -26,7 +26,7 @@ MIN_STEP, MAX_STEP = 1e-4, 0.1
 TRUNCATION_STEP = 0.005  # the truncation error of a shorter step is negligible
 # Up to this relative noise the shortest step gives second derivatives to 0.2 %.
 _NEGLIGIBLE_NOISE = 7e-12
-_TYPICAL_SEARCH_STEP = 0.02  # r, for the last steps of a search, which decide its accuracy
+_SEARCH_RADIUS = 0.02  # r, for the last steps of a search, which decide its accuracy
 _MIN_LENGTH_SCALE = 0.1  # no second derivative is expected to change within a shorter distance
 _WEAK_EFFECT = 0.1  # of a result: a smaller change over one scale suggests too small a scale
 _MIN_EFFECT = 0.01  # a floor: of a result's value for its scale, and of its change for f3
@@ -43,11 +43,13 @@ def step_lengths(
     noise: Array,
     columns: Sequence[int] | None = None,
     directions: Array | None = None,
+    radius: float = _SEARCH_RADIUS,
 ) -> Array:
     """Return the optimal step along each variable from estimated derivatives, without any run.
 
     `columns` are the results whose derivatives matter, by default all. With `directions`, whose
-    rows are one scale long, the steps are multiples of those rows.
+    rows are one scale long, the steps are multiples of those rows. `radius` is how far the
+    quadratic model is to be used.
     """
     scale = simulator.scale[: derivatives.jacobian.shape[1]]
     axes = np.diag(scale) if directions is None else directions
@@ -68,6 +70,7 @@ def step_lengths(
     lengths = _optimal_lengths(
         float(np.linalg.norm(noise[rows] / result_scales)),
         np.linalg.norm(third / result_scales[:, None], axis=0),
+        radius,
     )
     return lengths * scale if directions is None else lengths
 
@@ -78,6 +81,7 @@ def adaptive_step_lengths(
     noise: Array,
     columns: Sequence[int] | None = None,
     start: Array | None = None,
+    radius: float = _SEARCH_RADIUS,
 ) -> Array:
     """Return the `step_lengths` from trial differences, where no derivatives are known yet.
 
@@ -92,8 +96,10 @@ def adaptive_step_lengths(
     elif start is None:
         # Until they are measured, the derivatives are taken as proportional to the result.
         largest = _relative_noise(simulator, x, noise, columns).max(initial=0.0)
-        start = simulator.scale * _optimal_lengths(largest, np.full(len(x), 1 / _MIN_LENGTH_SCALE))
-    lengths, derivatives = _refine_lengths(simulator, x, noise, columns, start)
+        start = simulator.scale * _optimal_lengths(
+            largest, np.full(len(x), 1 / _MIN_LENGTH_SCALE), radius
+        )
+    lengths, derivatives = _refine_lengths(simulator, x, noise, columns, start, radius)
     for _ in range(_MAX_ENLARGEMENTS):
         scale = simulator.scale
         enlarged = np.minimum(_ENLARGEMENT * scale, simulator.upper - simulator.lower)
@@ -104,7 +110,7 @@ def adaptive_step_lengths(
         try:
             simulator.scale = enlarged
             lengths, derivatives = _refine_lengths(
-                simulator, x, noise, columns, lengths * (enlarged / scale)
+                simulator, x, noise, columns, lengths * (enlarged / scale), radius
             )
         except RunError:  # the simulator need not work so far out
             simulator.scale = scale
@@ -131,11 +137,12 @@ def _refine_lengths(
     noise: Array,
     columns: Sequence[int] | None,
     lengths: Array,
+    radius: float,
 ) -> tuple[Array, PointDerivatives]:
     """Iterate the steps until they are nearly optimal, and return them with their derivatives."""
     for trials_left in reversed(range(_MAX_TRIALS)):
         derivatives = differentiate(simulator, x, DifferenceSteps(lengths), range(len(x)))
-        best = step_lengths(simulator, derivatives, noise, columns)
+        best = step_lengths(simulator, derivatives, noise, columns, radius=radius)
         is_close = np.abs(np.log(best / lengths)) < np.log(_ACCEPTABLE_RATIO)
         if is_close.all() or not trials_left:
             break
@@ -167,12 +174,12 @@ def _is_scale_too_small(
     return np.asarray((is_linear & is_weak).all(axis=0) & is_input & is_bounded)
 
 
-def _optimal_lengths(noise: float, third: Array) -> Array:
+def _optimal_lengths(noise: float, third: Array, radius: float) -> Array:
     """Return the steps at which the errors from noise and from truncation are equal."""
     if noise <= _NEGLIGIBLE_NOISE:
         return np.full(len(third), MIN_STEP)
     with np.errstate(divide="ignore", invalid="ignore"):
-        lengths = (3 * np.sqrt(6) * _TYPICAL_SEARCH_STEP * noise / third) ** 0.25
+        lengths = (3 * np.sqrt(6) * radius * noise / third) ** 0.25
     return np.clip(np.nan_to_num(lengths), MIN_STEP, MAX_STEP)
 
 

@@ -104,7 +104,8 @@ def find_nominal_optimum(simulator: CachedSimulator) -> NominalOptimum:
         lengths = steps.lengths if steps else None
         if lengths is None or not is_noise_negligible(simulator, x, noise):
             # A noisy measurement needs longer steps for its gains than the cost for its optimum.
-            lengths = adaptive_step_lengths(simulator, x, noise, start=lengths)
+            # H also applies these derivatives over a whole scale, far beyond a search's last step.
+            lengths = adaptive_step_lengths(simulator, x, noise, start=lengths, radius=1.0)
         steps_for_all = DifferenceSteps(lengths, steps.rotated if steps else None)
         steps, derivatives = (
             steps or steps_for_all,
