@@ -3,7 +3,7 @@
 Users may save the table and load it again, so its roles are parsed from its text, here alone.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,15 +18,26 @@ _ALWAYS = ("status", "objective", "binding", "message")
 
 
 class SweptColumns(dict[str, Array]):
-    """Columns by name. Like a DataFrame, it keeps their units of measure in `attrs`."""
+    """Columns by name. Like a DataFrame, it has `attrs`: "units" of measure, and "outputs"."""
 
     attrs: dict[str, Any]
 
 
-def sweep_table(scenarios: Any, columns: Mapping[str, Array], units: Mapping[str, str]) -> Any:
-    """Return the columns with their units of measure, as a DataFrame if `scenarios` is one."""
+def sweep_table(
+    scenarios: Any,
+    columns: Mapping[str, Array],
+    units: Mapping[str, str],
+    outputs: Sequence[str] = (),
+) -> Any:
+    """Return the columns with their units of measure, as a DataFrame if `scenarios` is one.
+
+    `outputs` names the columns that the user asked for, which their order alone cannot tell.
+    """
     table = table_like(scenarios, SweptColumns(columns))
-    table.attrs = {"units": {key: units[key] for key in columns if units.get(key)}}
+    table.attrs = {
+        "units": {key: units[key] for key in columns if units.get(key)},
+        "outputs": list(outputs),
+    }
     return table
 
 
@@ -35,6 +46,7 @@ class Sweep:
     """A sweep's columns by their roles.
 
     `decisions` are the decisions and the real inputs. `labels` are any text columns in front.
+    In a table that has lost its `attrs`, the `outputs` count as decisions.
     """
 
     columns: dict[str, Array]
@@ -43,6 +55,7 @@ class Sweep:
     given: list[str]
     decisions: list[str]
     choices: list[str]
+    outputs: list[str]
 
     def active_set(self, row: int) -> tuple[list[str], bool]:
         """Return the plant's active constraints in a row, and whether a sampled range is active."""
@@ -74,11 +87,14 @@ def read_sweep(table: object) -> Sweep | None:
     numbers = [name for name in names if columns[name].dtype.kind in "fiu"]
     before = names[: names.index("status")]
     between = names[names.index("objective") + 1 : names.index("binding")]
+    attrs = getattr(table, "attrs", {})
+    outputs = [name for name in attrs.get("outputs", ()) if name in numbers]
     return Sweep(
         columns=columns,
-        units=getattr(table, "attrs", {}).get("units", {}),
+        units=attrs.get("units", {}),
         labels=[name for name in before if name not in numbers],
         given=[name for name in before if name in numbers],
-        decisions=[name for name in between if name in numbers],
+        decisions=[name for name in between if name in numbers and name not in outputs],
         choices=[name for name in between if name not in numbers],
+        outputs=outputs,
     )
