@@ -158,7 +158,7 @@ def test_scattered_scenarios_are_plotted_against_each_given_value(capped, tmp_pa
     random = np.random.default_rng(0)
     table = capped.sweep({"price": random.uniform(1, 2, 30), "d": random.uniform(1, 3, 30)})
     page, _ = make_report(tmp_path, table)
-    assert page.count("<img") == 3
+    assert page.count('alt="objective ($/h) against') == 2
     assert 'alt="x (K) against d (kg/s)"' in page
     assert "Begins" not in page
 
