@@ -31,7 +31,7 @@ def regime_map(rows: SweepRows, regimes: Regimes) -> PagePart | None:
     def draw(axes: Axes) -> None:
         (_draw_cells if rows.is_grid else _draw_points)(axes, x, y, colours)
         axes.set(xlabel=rows.title(keys[0]), ylabel=rows.title(keys[1]))
-        _add_legend(axes, _legend_entries(rows, regimes, has_failures=(colours < 0).any()))
+        _add_legend(axes, _legend_entries(rows, regimes, has_failures=colours.min() < 0))
 
     subject = "The active set" if rows.has_objective else "The solved region"
     caption = f"{subject} over {keys[0]} and {keys[1]}."

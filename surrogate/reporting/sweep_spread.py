@@ -76,7 +76,7 @@ def _result_causes(rows: SweepRows, known: dict[str, Array]) -> dict[str, _Cause
     groups = defaultdict(list)
     for name, is_known in known.items():
         groups[is_known.tobytes()].append(name)
-    causes = {}
+    causes: dict[str, _Causes] = {}
     for names in groups.values():
         members = np.flatnonzero(known[names[0]])
         causes |= dict(zip(names, _causes(rows, members, rows.matrix(names, members))))
