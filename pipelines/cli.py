@@ -81,9 +81,24 @@ def run(
 @app.command()
 def sweep(
     study: StudyArgument,
-    table: TableArgument,
+    table: Annotated[
+        Path | None, typer.Argument(help="A CSV, TSV or xlsx table of scenarios.")
+    ] = None,
     *,
     out: OutOption = Path("out"),
+    scenarios: Annotated[
+        int | None, typer.Option(min=1, help="Rows to draw over the envelope, in place of a table.")
+    ] = None,
+    design: Annotated[
+        str | None, typer.Option(help="sobol (the default), latin-hypercube, random or grid.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="The seed of the design.")] = None,
+    outputs: Annotated[
+        list[str] | None, typer.Option(help="Ports to add as columns, with commas.")
+    ] = None,
+    refine: Annotated[
+        bool | None, typer.Option(help="Solve the rigorous models, not the surrogates.")
+    ] = None,
     labels: Annotated[list[str] | None, typer.Option(help="Columns to repeat as text.")] = None,
     check: Annotated[int, typer.Option(min=0, help="Rows to check on the rigorous models.")] = 5,
     workers: WorkersOption = None,
@@ -94,23 +109,33 @@ def sweep(
     decimal: DecimalOption = None,
     encoding: EncodingOption = None,
 ) -> None:
-    """Print a study's optimum for each row of a table of feeds and prices, as CSV.
+    """Print a study's optimum for each scenario of feeds and prices, as CSV.
 
-    With the folder of an earlier run, its solves are not repeated.
+    A flowsheet with no objective is simulated. The flags override the study's [sweep]. With the
+    folder of an earlier run, its solves are not repeated.
     """
-    from pipelines.sweep_command import ScenarioFile, sweep_study
+    from pipelines.scenario_file import scenario_file
+    from pipelines.sweep_command import plan_sweep, sweep_study
     from surrogate import Runner
 
-    file = ScenarioFile(
+    file = scenario_file(
         table, _split_names(labels), _read_options(status, good, sheet, decimal, encoding)
     )
+    flags = {
+        "scenarios": scenarios,
+        "design": design,
+        "seed": seed,
+        "outputs": _split_names(outputs) if outputs else None,
+        "refine": refine,
+    }
+    planned = plan_sweep(study, file, flags)
     runner_options: dict[str, Any] = {
         "workers": workers,
         "scheduler": scheduler,
         "journal": out / "journal.sqlite",
     }
     with progress_line() as progress, Runner(**runner_options, progress=progress) as runner:
-        text, page = sweep_study(study, file, out, runner, check)
+        text, page = sweep_study(planned, file, out, runner, check)
     console.print_result(text)
     console.print_verdict(page)
 

@@ -80,7 +80,8 @@ def _run(study: Study, out: Path, runner: Runner) -> Path:
     results: list[object] = []
     try:
         if study.flowsheet:
-            sheet = build_flowsheet(study, out, runner, results)
+            sheet = assemble_flowsheet(study, out, runner, results)
+            build_flowsheet(study, sheet, out, runner, results)
             results.append(sheet.solve(**study.flowsheet[1].solve_options, runner=runner))
         else:
             _generate_all(study, out, runner, results)
@@ -90,21 +91,26 @@ def _run(study: Study, out: Path, runner: Runner) -> Path:
     return write_report(out, *results, title=study.title)
 
 
-def build_flowsheet(study: Study, out: Path, runner: Runner, results: list[object]) -> "Flowsheet":
-    """Return the study's flowsheet, with all the surrogates that the study asks for.
+def assemble_flowsheet(
+    study: Study, out: Path, runner: Runner, results: list[object]
+) -> "Flowsheet":
+    """Return the study's flowsheet, with the surrogates that are generated on their own.
 
     Each build is appended to `results` as it ends, so a later failure can still report it.
     """
+    return _connect_units(study, _generate_all(study, out, runner, results))
+
+
+def build_flowsheet(
+    study: Study, sheet: "Flowsheet", out: Path, runner: Runner, results: list[object]
+) -> None:
+    """Build the flowsheet's own surrogates if the study has a tolerance, and add to `results`."""
     assert study.flowsheet is not None
-    sheet, keys = (
-        _assemble_flowsheet(study, _generate_all(study, out, runner, results)),
-        study.flowsheet[1],
-    )
+    keys = study.flowsheet[1]
     if keys.tolerance is not None:
         results.append(built := sheet.build(**keys.build_options, runner=runner))
         for key, unit in built.builds.items():
             _save_build(unit, out, file_stem(key))
-    return sheet
 
 
 def _generate_all(
@@ -118,7 +124,7 @@ def _generate_all(
     return builds
 
 
-def _assemble_flowsheet(study: Study, builds: Mapping[str, Build]) -> "Flowsheet":
+def _connect_units(study: Study, builds: Mapping[str, Build]) -> "Flowsheet":
     from surrogate import Flowsheet  # Pyomo is slow to import
 
     assert study.flowsheet is not None

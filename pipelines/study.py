@@ -1,4 +1,4 @@
-"""Study files: the TOML schema for submodels, their options and the flowsheet, and its loader."""
+"""Study files: the TOML schema for submodels, the flowsheet and its sweep, and its loader."""
 
 import re
 import tomllib
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from pipelines.user_code import find_function, study_scope, user_errors
 from soc_surrogate import bundled
@@ -66,6 +66,23 @@ class FlowsheetKeys(OptionSet):
         return self.model_dump(include={"solver", "options", "check", "refine", "starts"})
 
 
+class SweepKeys(OptionSet):
+    """The keys of the table [sweep], which the flags of `surrogate sweep` override."""
+
+    scenarios: Count | None = None
+    design: str = "sobol"
+    seed: Natural = 0
+    outputs: list[str] = []
+    refine: bool = False
+
+    @field_validator("design")
+    @classmethod
+    def _require_known_design(cls, design: str) -> str:
+        from surrogate.optimization.sweeps.designs import check_design  # Pyomo is slow to import
+
+        return check_design(design)
+
+
 class _StudyKeys(OptionSet):
     """The top-level keys of a study file."""
 
@@ -73,11 +90,14 @@ class _StudyKeys(OptionSet):
     title: str | None = None
     submodels: dict[str, _SubmodelKeys] = {}
     flowsheet: FlowsheetKeys | None = None
+    sweep: SweepKeys | None = None
 
     @model_validator(mode="after")
     def _require_work(self) -> Self:
         if not self.submodels and self.flowsheet is None:
             raise ValueError("There is nothing to run. Add a [submodels.NAME] or a [flowsheet].")
+        if self.sweep is not None and self.flowsheet is None:
+            raise ValueError("There is a [sweep], but no [flowsheet] to sweep. Add one.")
         return self
 
 
@@ -102,6 +122,7 @@ class Study:
     title: str
     submodels: dict[str, StudySubmodel]
     flowsheet: tuple[Callable[..., object], FlowsheetKeys] | None
+    sweep: SweepKeys
 
 
 def load_study(name: str) -> Study:
@@ -132,7 +153,7 @@ def load_study(name: str) -> Study:
     title = " ".join(
         filter(None, map(str.strip, (keys.title or "").replace("\t", " ").splitlines()))
     )
-    return Study(title or path.stem, submodels, flowsheet)
+    return Study(title or path.stem, submodels, flowsheet, keys.sweep or SweepKeys())
 
 
 def _locate(name: str) -> tuple[Path, Scope]:

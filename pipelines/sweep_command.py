@@ -1,113 +1,104 @@
-"""The command `surrogate sweep`: a study's optimum for every scenario in a table."""
+"""The command `surrogate sweep`: a study's optimum for every scenario of a table or a design."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pipelines.run_command import build_flowsheet, lock_folder
-from pipelines.study import load_study
-from surrogate import InputError, Runner, read_table, write_report
+from pipelines.run_command import assemble_flowsheet, build_flowsheet, lock_folder
+from pipelines.scenario_file import ScenarioFile, insert_unread_lines
+from pipelines.study import Study, SweepKeys, load_study
+from surrogate import Flowsheet, InputError, Runner, write_report
 from surrogate._arrays import Array
 from surrogate._files import discard, read_bytes, write_text
-from surrogate.errors import listing, warn
+from surrogate._settings import parse
+from surrogate.errors import listing
 from surrogate.optimization.flowsheet import wiring_of
 from surrogate.optimization.sweeps.table import sweep_table
 from surrogate.tables import Table
-from surrogate.tables.format_detection import open_table
 from surrogate.tables.writer import to_csv
 
+_DESIGN_KEYS = ("scenarios", "design", "seed")
 
-@dataclass(frozen=True)
-class ScenarioFile:
-    """A table file with one scenario in each row.
 
-    `labels` are columns to repeat as text, and `read_options` are keywords of `read_table`.
-    """
-
-    path: Path
-    labels: Sequence[str]
-    read_options: Mapping[str, Any]
-
-    def read(self, names: Sequence[str]) -> Table:
-        """Read those columns of `names` that exist. Warn of any other, which may be misspelt."""
-        table = read_table(
-            self.path,
-            [],
-            optional=names,
-            text=self.labels,
-            drop_summaries=False,
-            **self.read_options,
-        )
-        wanted = [*names, *self.labels, *filter(None, [self.read_options.get("status")])]
-        where = self.read_options.get("sheet"), self.read_options.get("encoding")
-        header = open_table(read_bytes(self.path), str(self.path), wanted, *where).header
-        used = {index for indices in header.indices.values() for index in indices}
-        if unused := [cell for k, cell in enumerate(header.cells) if cell and k not in used]:
-            warn(
-                f"The columns {listing(unused)} of {self.path} are not used, since the flowsheet's "
-                f"given values are {listing(names)}. Rename them, or repeat them with --labels."
+def plan_sweep(name: str, file: ScenarioFile | None, flags: Mapping[str, Any]) -> Study:
+    """Load a study, and override its [sweep] with those `flags` that are not None."""
+    study = load_study(name)
+    if study.flowsheet is None:
+        raise InputError(f"The study {name} has no [flowsheet] to sweep. Add one.")
+    given = {key: value for key, value in flags.items() if value is not None}
+    keys = parse(SweepKeys, study.sweep.model_dump() | given)
+    if file is not None:
+        if unused := [f"--{key}" for key in _DESIGN_KEYS if key in given]:
+            raise InputError(
+                f"{listing(unused)} cannot be used with the table {file.path}, which has the "
+                "scenarios already. Remove one or the other."
             )
-        return table
+        read_bytes(file.path)  # a wrong name should not cost a build
+    elif keys.scenarios is None:
+        raise InputError(
+            "There are no scenarios to sweep. Name a table of them, or draw some with "
+            "--scenarios N, or with the key 'scenarios' in the study's [sweep]."
+        )
+    return replace(study, sweep=keys)
 
 
 def sweep_study(
-    name: str, file: ScenarioFile, out: Path, runner: Runner, check: int
+    study: Study, file: ScenarioFile | None, out: Path, runner: Runner, check: int
 ) -> tuple[str, Path]:
-    """Optimize each scenario, and return the table as CSV and the page of its report.
+    """Solve each scenario, and return the table as CSV and the page of its report.
 
     The table is also saved in `out`. The report has a folder of its own, so that it does not
     replace the report of a run.
     """
-    study = load_study(name)
-    if study.flowsheet is None:
-        raise InputError(f"The study {name} has no [flowsheet] to sweep. Add one.")
-    read_bytes(file.path)  # a wrong name should not cost a build
+    keys = study.sweep
     with lock_folder(out):
         for earlier in ("sweep.csv", "sweep/report.html", "sweep/report.json"):
             discard(out / earlier)
         builds: list[object] = []
-        sheet = build_flowsheet(study, out, runner, builds)
-        if not (names := list(wiring_of(sheet).given)):
-            raise InputError(f"{sheet.name!r} has no given value to sweep. Declare a disturbance.")
-        table = file.read(names)
-        results = sheet.sweep(table, check=check, runner=runner)
-        columns, units = _insert_unread_lines(table, results), results.attrs["units"]
-        text = to_csv({f"{k} [{units[k]}]" if k in units else k: v for k, v in columns.items()})
-        write_text(out / "sweep.csv", text)
-        arrays = {key: _as_array(cells, like=results.get(key)) for key, cells in columns.items()}
-        title = f"{study.title}: {file.path.name}"
-        page = write_report(
-            out / "sweep", sweep_table(results, arrays, units), *builds, title=title
+        sheet = assemble_flowsheet(study, out, runner, builds)
+        # Neither a misspelt output nor an impossible design should cost the flowsheet's build.
+        for name in keys.outputs:
+            sheet[name]
+        scenarios: Any = None if file else _draw(sheet, keys)
+        # A build samples around optima, which a simulation does not have.
+        if wiring_of(sheet).has_objective and not keys.refine:
+            build_flowsheet(study, sheet, out, runner, builds)
+        if file:
+            scenarios = file.read(_given_values(sheet))
+        results = sheet.sweep(
+            scenarios, outputs=keys.outputs or None, refine=keys.refine, check=check, runner=runner
         )
+        table = _with_unread_lines(scenarios, results) if file else results
+        units = table.attrs["units"]
+        text = to_csv({f"{k} [{units[k]}]" if k in units else k: v for k, v in table.items()})
+        write_text(out / "sweep.csv", text)
+        source = file.path.name if file else f"{keys.design} design"
+        page = write_report(out / "sweep", table, *builds, title=f"{study.title}: {source}")
     return text, page
+
+
+def _draw(sheet: Flowsheet, keys: SweepKeys) -> dict[str, Array]:
+    assert keys.scenarios is not None
+    return sheet.scenarios(keys.scenarios, design=keys.design, seed=keys.seed)
+
+
+def _given_values(sheet: Flowsheet) -> list[str]:
+    if not (names := list(wiring_of(sheet).given)):
+        raise InputError(f"{sheet.name!r} has no given value to sweep. Declare a disturbance.")
+    return names
+
+
+def _with_unread_lines(table: Table, results: Any) -> Any:
+    columns = insert_unread_lines(table, results)
+    arrays = {key: _as_array(cells, like=results.get(key)) for key, cells in columns.items()}
+    return sweep_table(results, arrays, results.attrs["units"], results.attrs["outputs"])
 
 
 def _as_array(cells: list[Any], *, like: Array | None) -> Array:
     """Return numbers or text, with NaN or an empty text in the lines that were not read."""
-    if like is not None and like.dtype.kind == "f":
-        return np.array(cells, dtype=float)
+    if like is not None and like.dtype.kind in "fiu":
+        return np.array(cells, dtype=float if None in cells else like.dtype)
     return np.array([str(cell or "") for cell in cells], dtype=object)
-
-
-def _insert_unread_lines(table: Table, results: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """Return the columns with each unreadable line in order, as an invalid row with its labels."""
-    unread = {line: reason for reason, lines in table.dropped.items() for line in lines}
-    read = table.lines.tolist()
-    lines = sorted([*read, *unread])
-
-    def merge(column: Any, unread_cells: Mapping[int, Any]) -> list[Any]:
-        cells = {**dict(zip(read, np.asarray(column).tolist())), **unread_cells}
-        return [cells.get(line) for line in lines]
-
-    columns: dict[str, list[Any]] = {"line": lines}
-    for key, labels in table.text.items():
-        name = f"{key} (label)" if key in {"line", *results} else key
-        columns[name] = merge(labels, table.dropped_text[key])
-    fills = {
-        "status": dict.fromkeys(unread, "invalid"),
-        "message": {line: f"Not read: {reason}." for line, reason in unread.items()},
-    }
-    return columns | {key: merge(column, fills.get(key, {})) for key, column in results.items()}

@@ -1,5 +1,6 @@
 import csv
 import io
+import json
 
 import pytest
 from typer.testing import CliRunner
@@ -109,3 +110,73 @@ def test_a_study_with_nothing_to_run_is_refused(tmp_path):
 def test_pasted_characters_that_break_the_syntax_are_named(tmp_path, line):
     with pytest.raises(InputError, match=r"line 1.*no-break spaces or curly quotes"):
         sweep(tmp_path, "feed\n5\n", study=line + STUDY)
+
+
+def draw(folder, *flags, study=STUDY, model=MODEL):
+    for name, text in {"model.py": model, "study.toml": study}.items():
+        (folder / name).write_text(text, encoding="utf-8")
+    given = [folder / "study.toml", "--out", folder / "out", "--workers", 1, *flags]
+    result = CliRunner().invoke(app, ["sweep", *map(str, given)], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return list(csv.DictReader(io.StringIO(result.stdout)))
+
+
+def test_a_grid_is_swept_exactly_with_no_build(tmp_path):
+    rows = draw(tmp_path, "--scenarios", 9, "--design", "grid", "--outputs", "unit.y", "--refine")
+    points = [(float(row["feed [kg/s]"]), float(row["price"])) for row in rows]
+    assert points == [(feed, price) for feed in (4, 6, 8) for price in (0.5, 1.25, 2)]
+    for row, (feed, price) in zip(rows, points):
+        assert float(row["unit.y"]) == pytest.approx((feed**2 - price**2) / 2, rel=1e-6)
+    assert not list((tmp_path / "out").glob("*.surrogate.json"))
+    report = json.loads((tmp_path / "out" / "sweep" / "report.json").read_text(encoding="utf-8"))
+    assert report["sweep"]["outputs"] == ["unit.y"] and "unit.y" in report["sweep"]["spread"]
+
+
+def test_flags_and_a_table_override_the_studys_sweep(tmp_path):
+    study = STUDY + '[sweep]\nscenarios = 3\nseed = 1\noutputs = ["unit.y"]\nrefine = true\n'
+    own = draw(tmp_path, study=study)
+    other = draw(tmp_path, "--scenarios", 2, "--seed", 0, "--outputs", "", study=study)
+    assert (len(own), len(other)) == (3, 2) and own[0]["price"] != other[0]["price"]
+    assert "unit.y" in own[0] and "unit.y" not in other[0]
+    with pytest.warns(SurrogateWarning, match="left out"):
+        printed = sweep(tmp_path, "feed,price\n5,1\noops,1\n", study=study).stdout
+    good, bad = csv.DictReader(io.StringIO(printed))
+    assert float(good["unit.y"]) == pytest.approx(12) and bad["unit.y"] == ""
+    assert not list((tmp_path / "out").glob("*.surrogate.json"))
+    draw(tmp_path, "--no-refine", "--check", 0, study=study)
+    assert list((tmp_path / "out").glob("*.surrogate.json"))
+
+
+@pytest.mark.parametrize("study", [STUDY, STUDY.replace("tolerance = 1e-4", "")])
+def test_a_study_with_no_objective_is_simulated(tmp_path, study):
+    model = MODEL[: MODEL.index("    price =")] + '    sheet["unit.u"].fix(2)\n'
+    rows = draw(tmp_path, "--scenarios", 3, "--outputs", "unit.y", study=study, model=model)
+    for row in rows:
+        assert float(row["unit.y"]) == pytest.approx(2 * float(row["feed [kg/s]"]) - 2)
+    page = (tmp_path / "out" / "sweep" / "report.html").read_text(encoding="utf-8")
+    assert "3 of 3 scenarios were simulated" in page
+
+
+@pytest.mark.parametrize(
+    ("flags", "keys", "message"),
+    [
+        ([], "", "no scenarios to sweep.*--scenarios"),
+        (["cases.csv", "--seed", 1], "", "'--seed' cannot be used with the table"),
+        (["--scenarios", 4, "--labels", "case"], "", "no table for '--labels'"),
+        (["--scenarios", 4, "--design", "sobel"], "", "Did you mean 'sobol'"),
+        (["--scenarios", 3, "--design", "grid"], "", "takes 4 scenarios"),
+        (["--scenarios", 4, "--outputs", "unit.yy"], "", "Did you mean 'unit.y'"),
+        ([], "scenario = 4", "sweep: .*Did you mean 'scenarios'"),
+        ([], 'design = "lhs"', "sweep.design: Unknown design"),
+        ([], 'outputs = "unit.y"', "sweep.outputs: .*list"),
+    ],
+)
+def test_a_bad_request_is_refused_before_the_build(tmp_path, flags, keys, message):
+    with pytest.raises(InputError, match=message):
+        draw(tmp_path, *flags, study=f"{STUDY}[sweep]\n{keys}")
+    assert not list(tmp_path.glob("out/*.surrogate.json"))
+
+
+def test_a_sweep_table_needs_a_flowsheet(tmp_path):
+    with pytest.raises(InputError, match=r"a \[sweep\], but no \[flowsheet\]"):
+        draw(tmp_path, study='[submodels.unit]\nmodel = "model.py:unit"\n[sweep]')
