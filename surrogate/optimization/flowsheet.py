@@ -1,11 +1,12 @@
 """The flowsheet: rigorous models, surrogates and algebraic units in one Pyomo model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Self
 
 import pyomo.environ as pyo
 
+from surrogate._arrays import Array
 from surrogate._moved import renamed_attributes
 from surrogate._settings import parse
 from surrogate.algebraic.components.ports import is_variable
@@ -44,11 +45,14 @@ from surrogate.optimization.structure.declarations import (
     add_variables,
     register_states,
     require_complete,
+    require_objective,
 )
 from surrogate.optimization.structure.equation_units import equation_unit, is_vector
 from surrogate.optimization.structure.unconnected import describe_likely_connections
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.structure.wiring import Wiring
+from surrogate.optimization.sweeps.designs import draw_scenarios
+from surrogate.optimization.sweeps.outputs import read_outputs
 from surrogate.optimization.sweeps.sweep import sweep
 from surrogate.sampling.runner import Runner
 
@@ -115,6 +119,7 @@ class Flowsheet:
         *,
         disturbances: Mapping[str, Any] | None = None,
         decisions: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
     ) -> Self:
         """Copy a Pyomo or IDAES flowsheet, and turn some of its blocks into separate units.
 
@@ -131,6 +136,8 @@ class Flowsheet:
             The envelope, as {name: (Var or mutable Param, (lower, upper))}.
         decisions
             Names for some of the degrees of freedom, as {name: Var}.
+        outputs
+            The columns that every `sweep` adds, as {name: Var or expression}.
 
         Returns
         -------
@@ -141,7 +148,7 @@ class Flowsheet:
         ------
         InputError
             If the model has components that cannot be translated, or too many equations. Also if a
-            unit, a disturbance or a decision does not fit the model.
+            unit, a disturbance, a decision or an output does not fit the model.
 
         Examples
         --------
@@ -157,7 +164,7 @@ class Flowsheet:
         >>> round(m.duty.value, 3)
         5.5
         """
-        plant = partition_plant(model, units, disturbances, decisions)
+        plant = partition_plant(model, units, disturbances, decisions, outputs)
         sheet = cls(plant.name)
         for unit in plant.units:
             sheet.add(unit.name, unit.imported.model)
@@ -528,6 +535,7 @@ class Flowsheet:
         """
         _require_count("starts", starts, least=1)
         wiring_notes = self._check_wiring()
+        require_objective(self._wiring)
         require_sampled(self._wiring)
         request = Request(
             solver=solver,
@@ -542,20 +550,65 @@ class Flowsheet:
         result = self._latest = dispatch.solve(self._cache, request)
         return finalize_result(self._wiring, result, self._tolerance, wiring_notes)
 
+    def scenarios(self, count: int, *, design: str = "sobol", seed: int = 0) -> dict[str, Array]:
+        """Return scenarios that cover the envelope uniformly, for `sweep`.
+
+        Parameters
+        ----------
+        count
+            The number of rows. A grid has as many levels on each axis as fit into that number.
+        design
+            "sobol", "latin-hypercube", "random" or "grid".
+        seed
+            The seed of the random numbers.
+
+        Returns
+        -------
+        table
+            A column for each disturbance that has bounds, by its name.
+
+        Raises
+        ------
+        InputError
+            If no disturbance has bounds, the design is unknown, or the count does not suit it.
+
+        Examples
+        --------
+        >>> from surrogate import Flowsheet
+        >>> sheet = Flowsheet()
+        >>> price = sheet.disturbance("price", 3, bounds=(2, 6))
+        >>> sheet.scenarios(3, design="grid")["price"].tolist()
+        [2.0, 4.0, 6.0]
+        """
+        return draw_scenarios(self._wiring, count, design, seed)
+
     @explained_algebra()
     def sweep(
-        self, scenarios: Any, *, check: int = _CHECKED_ROWS, runner: Runner | None = None
+        self,
+        scenarios: Any,
+        *,
+        outputs: Sequence[str] | Mapping[str, Any] | None = None,
+        refine: bool = False,
+        check: int = _CHECKED_ROWS,
+        runner: Runner | None = None,
     ) -> Any:
         """Optimize the flowsheet for each row of a table of scenarios.
+
+        If all units have equations and none has a surrogate, the rows are exact optima. A flowsheet
+        with no objective and nothing to choose is simulated.
 
         Parameters
         ----------
         scenarios
             A mapping or a DataFrame whose columns are disturbances or fixed inlets.
+        outputs
+            Further columns: a list of ports by name, or {name: expression}.
+        refine
+            True for optima of the rigorous models, although there are surrogates.
         check
             The number of random rows to solve on the rigorous models too.
         runner
-            The Runner for the rigorous solves.
+            The Runner for the rigorous solves, and for the rows of an exact sweep.
 
         Returns
         -------
@@ -583,8 +636,10 @@ class Flowsheet:
         """
         _require_count("check", check, least=0)
         self._check_wiring()
-        request = Request(runner or self._cache.runner, self._tolerance, check=False)
-        return sweep(self._cache, scenarios, request, _CHECKED_ROWS if check is True else check)
+        columns = read_outputs(self._wiring, outputs, self._plant.copy if self._plant else None)
+        request = Request(runner or self._cache.runner, self._tolerance, check=False, refine=refine)
+        checks = _CHECKED_ROWS if check is True else check
+        return sweep(self._cache, scenarios, columns, request, checks)
 
     @explained_algebra()
     def build(
@@ -649,6 +704,7 @@ class Flowsheet:
         if not self._models:
             raise InputError(f"{self.name!r} has nothing to build. Add a Submodel or a BlackBox.")
         self._check_wiring()
+        require_objective(self._wiring)
         self._tolerance = 0.0  # the earlier surrogates are gone, even if this build fails
         with fixing_implied_binaries(self._wiring):
             if (glass_box := self._cache.current()).integers.size:

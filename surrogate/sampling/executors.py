@@ -6,7 +6,7 @@ import pickle
 import threading
 from collections.abc import Generator, Sequence
 from concurrent import futures
-from typing import Any
+from typing import Any, Protocol, cast
 
 import cloudpickle
 import numpy as np
@@ -22,17 +22,53 @@ from surrogate.numerics.evaluation import casadi_lock
 from surrogate.sampling.worker_imports import match_imports
 
 _CONNECT_SECONDS = 10
-_MAX_ENGINES = 4  # in a worker's cache
+_MAX_JOBS = 4  # in a worker's cache
 
-ChunkTask = tuple[Array | None, Array, bool]  # rows of c or None, points, gradients
-ChunkResults = Generator[tuple[int, Solutions], None, None]
+ChunkTask = tuple[Any, ...]  # the arguments of a job
+ChunkResults = Generator[tuple[int, Any], None, None]
 
 
-def solve_task(engine: Engine, rows: Array | None, points: Array, gradients: bool) -> Solutions:
-    """Solve one chunk with `rows` of signals at their setpoints, or optimize if `rows` is None."""
-    if rows is None:
-        return engine.optimize(points, gradients=gradients)
-    return engine.solve_at_setpoints(rows, points, gradients=gradients)
+class Job(Protocol):
+    """A function of one chunk, which can be pickled. `parallel` allows it on several workers."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def parallel(self) -> bool: ...
+
+    def can_run_concurrently(self) -> bool:
+        """Return True if chunks may run in several threads at once."""
+
+    def check_on_worker(self) -> None:
+        """Raise a SolveError if this process would give other results than the driver."""
+
+    def __call__(self, *task: Any, **options: Any) -> Any: ...
+
+
+class EngineJob:
+    """The job of solving a model at chunks of points."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.name, self.parallel = engine.layout.name, engine.parallel
+        self._engine, self._nominal = engine, engine.nominal.values
+
+    def can_run_concurrently(self) -> bool:
+        return self._engine.can_run_concurrently()
+
+    def check_on_worker(self) -> None:
+        nominal = self._engine.nominal
+        if (np.abs(nominal.values - self._nominal) > SAME_POINT * nominal.scales).any():
+            raise SolveError(
+                f"A worker found another nominal optimum of {self.name!r}. Install the same "
+                "versions everywhere, and give guesses nearer to the optimum."
+            )
+
+    def __call__(self, rows: Array | None, points: Array, gradients: bool) -> Solutions:
+        """Solve with `rows` of signals at their setpoints, or optimize if `rows` is None."""
+        if rows is None:
+            return self._engine.optimize(points, gradients=gradients)
+        return self._engine.solve_at_setpoints(rows, points, gradients=gradients)
 
 
 class ThreadExecutor:
@@ -41,13 +77,13 @@ class ThreadExecutor:
     def __init__(self, workers: int) -> None:
         self._workers = workers
 
-    def run(self, engine: Engine, tasks: Sequence[ChunkTask]) -> ChunkResults:
+    def run(self, job: Job, tasks: Sequence[ChunkTask]) -> ChunkResults:
         """Yield each task's index and result, in the order of completion."""
-        if self._workers == 1 or len(tasks) == 1 or not engine.can_run_concurrently():
-            yield from ((k, solve_task(engine, *task)) for k, task in enumerate(tasks))
+        if self._workers == 1 or len(tasks) == 1 or not job.can_run_concurrently():
+            yield from ((k, job(*task)) for k, task in enumerate(tasks))
             return
         with futures.ThreadPoolExecutor(self._workers) as pool:
-            indices = {pool.submit(solve_task, engine, *task): k for k, task in enumerate(tasks)}
+            indices = {pool.submit(job, *task): k for k, task in enumerate(tasks)}
             try:
                 for future in futures.as_completed(indices):
                     yield indices[future], future.result()
@@ -76,17 +112,17 @@ class DaskExecutor:
                 "scheduler`, and give the address that it prints."
             ) from None
 
-    def run(self, engine: Engine, tasks: Sequence[ChunkTask]) -> ChunkResults:
+    def run(self, job: Job, tasks: Sequence[ChunkTask]) -> ChunkResults:
         """Yield each task's index and result, in the order of completion."""
         from distributed import KilledWorker, as_completed
 
         client = self._client
         if not client.nthreads():
             warn("The Dask scheduler has no workers yet. Waiting for one to join.")
-        payload = _serialize(engine)
+        payload = _serialize(job)
         # A task, not scattered data, so that the scheduler can send it again if a worker is lost.
         shipped = client.submit(bytes, payload, pure=False)
-        sources = own_sources(ModuleRecorder(engine).modules)
+        sources = own_sources(ModuleRecorder(job).modules)
         token = hashlib.sha256(payload + b"".join(s.digest for s in sources.values())).hexdigest()
         waiting = enumerate(tasks)
         pending, indices = as_completed(loop=client.loop), dict[Any, int]()
@@ -98,7 +134,7 @@ class DaskExecutor:
                 pending.add(future)
 
         try:
-            submit(len(tasks) if engine.parallel else 1)
+            submit(len(tasks) if job.parallel else 1)
             for future in pending:
                 result = future.result()
                 yield indices.pop(future), result
@@ -116,21 +152,20 @@ class DaskExecutor:
         self._client.close()
 
 
-def _serialize(engine: Engine) -> bytes:
-    nominal = engine.nominal.values
+def _serialize(job: Job) -> bytes:
     try:
-        return cloudpickle.dumps((engine, nominal))
+        return cloudpickle.dumps(job)
     except Exception as error:  # the user's own pickling methods may raise anything
         raise InputError(
-            f"{engine.layout.name!r} cannot be sent to Dask's workers "
+            f"{job.name!r} cannot be sent to Dask's workers "
             f"({_describe_exception(error)}). Open files, locks and connections inside the "
             "simulator's function, or run without a scheduler."
         ) from None
 
 
-def _deserialize(payload: bytes) -> tuple[Engine, Array]:
+def _deserialize(payload: bytes) -> Job:
     try:
-        return pickle.loads(payload)
+        return cast(Job, pickle.loads(payload))
     except ImportError:
         raise  # the driver explains it, as a fault of the cluster
     except Exception as error:
@@ -151,26 +186,21 @@ def _describe_exception(error: Exception) -> str:
     return f"{type(error).__name__}: {last_line}"
 
 
-_ENGINES: dict[str, Engine] = {}
-_ENGINES_LOCK = threading.Lock()
+_JOBS: dict[str, Job] = {}
+_JOBS_LOCK = threading.Lock()
 
 
 def _solve_remotely(
     token: str, payload: bytes, sources: dict[str, ModuleSource], *task: Any
-) -> Solutions:
-    """Solve a task on a Dask worker, which sets each model up only once."""
-    with _ENGINES_LOCK, casadi_lock():
+) -> Any:
+    """Solve a task on a Dask worker, which sets each job up only once."""
+    with _JOBS_LOCK, casadi_lock():
         match_imports(sources)
-        if token not in _ENGINES:
-            engine, nominal = _deserialize(payload)
-            distances = np.abs(engine.nominal.values - nominal)
-            if (distances > SAME_POINT * engine.nominal.scales).any():
-                raise SolveError(
-                    f"A worker found another nominal optimum of {engine.layout.name!r}. Install "
-                    "the same versions everywhere, and give guesses nearer to the optimum."
-                )
-            if len(_ENGINES) >= _MAX_ENGINES:
-                del _ENGINES[next(iter(_ENGINES))]
-            _ENGINES[token] = engine
-        engine = _ENGINES[token]
-    return solve_task(engine, *task)
+        if token not in _JOBS:
+            job = _deserialize(payload)
+            job.check_on_worker()
+            if len(_JOBS) >= _MAX_JOBS:
+                del _JOBS[next(iter(_JOBS))]
+            _JOBS[token] = job
+        job = _JOBS[token]
+    return job(*task)

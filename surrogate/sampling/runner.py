@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, MutableMapping, Sequence
 from contextlib import closing
 from typing import Self
 from weakref import WeakKeyDictionary
@@ -15,7 +15,14 @@ from surrogate.engines.engine import Engine
 from surrogate.engines.solutions import Solutions
 from surrogate.engines.unit_solver import UnitSolver
 from surrogate.errors import InputError
-from surrogate.sampling.executors import DaskExecutor, ThreadExecutor, solve_task
+from surrogate.sampling.executors import (
+    ChunkResults,
+    ChunkTask,
+    DaskExecutor,
+    EngineJob,
+    Job,
+    ThreadExecutor,
+)
 from surrogate.sampling.journal import Journal
 from surrogate.sampling.solution_cache import SolutionCache, cache_of, memory_of
 
@@ -27,11 +34,11 @@ ProgressCallback = Callable[[str, int, int], None]
 class Runner:
     """The settings for where solves run and where they are recorded. Results do not depend on it.
 
-    Batches of a model's solves go through the runner: samples, scenarios and validation points. Two
-    kinds of work do not: a unit's single solves in a flowsheet's search, and the optimizations of a
-    sweep. These are not sent to the workers or the cluster, and are not counted in `solved` or
-    `reused`. They still report their progress, and the journal keeps a simulator's runs from a
-    search.
+    Batches of a model's solves go through the runner: samples, scenarios, validation points, and
+    the rows of an exact sweep. Two kinds of work do not: a unit's single solves in a flowsheet's
+    search, and a sweep on surrogates or simulators. These are not sent to the workers or the
+    cluster, and are not counted in `solved` or `reused`. They still report their progress, and the
+    journal keeps a simulator's runs from a search.
 
     Use a runner in a ``with`` block to disconnect from a cluster at the end.
 
@@ -116,7 +123,7 @@ class Runner:
         """Solve with `rows` of signals at each point's setpoints, or optimize if `rows` is None."""
         self._prepare(engine)
         if not len(points):
-            return solve_task(engine, rows, points, gradients)
+            return EngineJob(engine)(rows, points, gradients)
         label, cache = f"{engine.layout.name}: {label}", self._caches.get(engine)
         pieces = cache.find(engine, rows, points, gradients) if cache else []
         missing = np.ones(len(points), dtype=bool)
@@ -132,7 +139,7 @@ class Runner:
             for first in range(0, len(new), engine.chunk_size)
         ]
         tasks = [(rows, points[chunk], gradients) for chunk in chunks]
-        with closing(self._executor.run(engine, tasks)) as finished:
+        with closing(self._executor.run(EngineJob(engine), tasks)) as finished:
             for k, solutions in finished if tasks else ():
                 # A simulator's failure may be sporadic, so it is tried again next time.
                 permanent = solutions.take(solutions.solved) if engine.fallible else solutions
@@ -168,6 +175,22 @@ def count_solves(runner: Runner) -> int:
 def report_progress(runner: Runner, label: str, done: int, total: int) -> None:
     """Call the runner's progress function, for work that does not go through the runner."""
     runner._progress(label, done, total)
+
+
+def run_tasks(runner: Runner, job: Job, tasks: Sequence[ChunkTask]) -> ChunkResults:
+    """Yield each task's index and result from the runner's workers, as they finish."""
+    with closing(runner._executor.run(job, tasks)) as finished:
+        yield from finished
+
+
+def records_in(runner: Runner, key: bytes | None) -> MutableMapping[bytes, Array]:
+    """Return the vectors that the journal keeps under a key. With no key, none is kept."""
+    return memory_of(runner._journal)(key) if runner._journal and key else {}
+
+
+def count_points(runner: Runner, *, solved: int = 0, reused: int = 0) -> None:
+    """Add to the runner's counts, for the points of `run_tasks` and of `records_in`."""
+    runner.solved, runner.reused = runner.solved + solved, runner.reused + reused
 
 
 def solve_optima(

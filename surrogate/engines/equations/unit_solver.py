@@ -12,25 +12,31 @@ from functools import cached_property, partial
 import casadi as ca
 import numpy as np
 from scipy import sparse
-from scipy.linalg import qr
 
 from surrogate._arrays import Array
 from surrogate.engines.equations.multistart import NOT_A_NUMBER
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box
 from surrogate.engines.unit_solver import TaylorModel, UnitError, UnitSolver, variable_scales_at
-from surrogate.numerics.continuation.predictor_corrector import follow_paths, resume_path
+from surrogate.numerics.continuation.predictor_corrector import (
+    cross_kink,
+    follow_paths,
+    resume_path,
+)
 from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.evaluation import evaluate
-from surrogate.numerics.linalg.factorization import ScaledLU, SingularError, null_basis
-from surrogate.numerics.newton import newton
+from surrogate.numerics.linalg.factorization import (
+    INPUT_PREFERENCE,
+    ScaledLU,
+    SingularError,
+    choose_coordinates,
+    null_basis,
+)
 from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
 from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 from surrogate.numerics.nlp.problem import NLPFunctions
 
-# An input is given up as a coordinate when some state moves this many times as fast, scaled.
-_INPUT_PREFERENCE = 30.0
-_LAST_PREFERENCE = 2.0  # likewise for the last coordinates, so that two do not take turns
+_LAST_PREFERENCE = 2.0  # for the last coordinates, so that two do not take turns
 _OTHER_GUESSES = 8
 _EXPECTED_CHANGE = 0.1  # of a coordinate's scale
 
@@ -130,7 +136,7 @@ class EquationUnitSolver(UnitSolver):
             v[rest], fraction = path.z[0], float(path.fraction[0])
             if fraction < 1:
                 # Phase equations are often smoothed so little that they have kinks.
-                fallback = partial(_cross_kink, system)
+                fallback = partial(cross_kink, system)
                 v[rest], fraction = resume_path(
                     system, v[rest], taylor.position, position, fraction=fraction, fallback=fallback
                 )
@@ -209,13 +215,11 @@ class EquationUnitSolver(UnitSolver):
         """Choose coordinates by pivoted QR, with a preference for the inputs and the last ones."""
         if not (self._inputs and self.layout.states):
             return tuple(self._ports)
-        scales = scales[: self._size]
-        basis = null_basis(jacobian[:, : self._size], scales) / scales[:, None]
-        basis[: self._inputs] *= _INPUT_PREFERENCE
+        weights = np.where(np.arange(self._size) < self._inputs, INPUT_PREFERENCE, 1.0)
         if previous is not None:
-            basis[list(previous.coordinates[: self._inputs])] *= _LAST_PREFERENCE
-        chosen = qr(basis.T, mode="r", pivoting=True)[1][: self._inputs]
-        return (*sorted(chosen.tolist()), *self._disturbances)
+            weights[list(previous.coordinates[: self._inputs])] *= _LAST_PREFERENCE
+        chosen = choose_coordinates(jacobian[:, : self._size], scales[: self._size], weights)
+        return (*chosen.tolist(), *self._disturbances)
 
     @cached_property
     def _second_derivatives(self) -> ca.Function:
@@ -256,17 +260,6 @@ class EquationUnitSolver(UnitSolver):
             if not np.isfinite(values[signal.column]):
                 raise UnitError(f"{name!r} is not a finite number", advice=NOT_A_NUMBER)
         return np.where(np.isfinite(values), values, 0.0)  # a measurement is not needed here
-
-
-def _cross_kink(system: ParametricSystem, z: Array, p: Array) -> Array | None:
-    """Cross a kink by full Newton steps: one lands beyond it, and the next use that Jacobian."""
-
-    def step_at(z: Array) -> tuple[Array, float]:
-        residuals, factors = system.linearize(z[None], p[None])
-        step = factors.solve(-residuals[:, None])[:, 0]
-        return step[0], system.step_length(step, z[None])[0]
-
-    return newton(step_at, z)
 
 
 class _DependentVariables:

@@ -14,6 +14,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate.numerics.continuation.corrector import PathPoints, correct
 from surrogate.numerics.continuation.system import ParametricSystem
+from surrogate.numerics.newton import newton
 
 _MAX_STEPS = 300
 _MIN_STEP = 2.0**-13  # a path that needs less has met a fold or a kink
@@ -137,6 +138,12 @@ def _offset_and_tangent(
     return offset, factors.solve(-R_t - offset[:, None])[:, 0]
 
 
+def path_tangents(system: ParametricSystem, z: Array, start: Array, direction: Array) -> Array:
+    """Return dz/dt at each solution z, on the path from the parameters `start` in a direction."""
+    parts = [(z[rows], start[rows], direction[rows]) for rows in system.batches(len(z))]
+    return np.concatenate([_offset_and_tangent(system, *part)[1] for part in parts])
+
+
 def resume_path(
     system: ParametricSystem,
     z: Array,
@@ -168,6 +175,17 @@ def resume_path(
             return rest.z[0], 1.0
         z, fraction = rest.z[0], min(t + (1 - t) * rest.fraction[0], 1 - _MIN_STEP)
     return z, fraction
+
+
+def cross_kink(system: ParametricSystem, z: Array, p: Array) -> Array | None:
+    """Cross a kink by full Newton steps: one lands beyond it, and the next use that Jacobian."""
+
+    def step_at(z: Array) -> tuple[Array, float]:
+        residuals, factors = system.linearize(z[None], p[None])
+        step = factors.solve(-residuals[:, None])[:, 0]
+        return step[0], system.step_length(step, z[None])[0]
+
+    return newton(step_at, z)
 
 
 def _solves(system: ParametricSystem, z: Array, p: Array) -> bool:

@@ -92,8 +92,12 @@ class ParametricSystem:
 
     def is_negligible(self, residuals: Array, z: Array) -> Array:
         """Return whether each point's residuals are negligible beside the terms of their rows."""
+        return self.relative_residual(residuals, z) <= SOLVE_ACCURACY
+
+    def relative_residual(self, residuals: Array, z: Array) -> Array:
+        """Return each point's largest residual, as a fraction of the terms of its row."""
         growth = np.maximum(1.0, np.abs(z / self.scales).max(axis=1))
-        return np.abs(residuals / self._row_scales).max(axis=1) <= SOLVE_ACCURACY * growth
+        return np.asarray(np.abs(residuals / self._row_scales).max(axis=1) / growth)
 
     def step_length(self, steps: Array, z: Array) -> Array:
         """Return each step's largest relative change of any primal unknown."""

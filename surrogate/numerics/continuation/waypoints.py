@@ -31,11 +31,9 @@ class _Waypoints:
     def follow_to(self, system: ParametricSystem, chosen: Array, targets: Array) -> Paths:
         """Follow the `chosen` waypoint of each target to that target."""
         steps = targets - self.p[chosen]
-        path_tangents = np.empty((len(targets), self.z.shape[1]))
+        tangents = np.empty((len(targets), self.z.shape[1]))
         for waypoint in np.unique(chosen):
-            path_tangents[chosen == waypoint] = (
-                steps[chosen == waypoint] @ self.tangents[waypoint].T
-            )
+            tangents[chosen == waypoint] = steps[chosen == waypoint] @ self.tangents[waypoint].T
         squares = (steps[:, :, None] * steps[:, None]).reshape(len(steps), len(self.hessian))
         second_orders = squares @ self.hessian / 2
         return follow_paths(
@@ -43,7 +41,7 @@ class _Waypoints:
             self.z[chosen],
             self.p[chosen],
             targets,
-            tangent=path_tangents,
+            tangent=tangents,
             second_order=second_orders,
         )
 
@@ -62,7 +60,7 @@ def follow_by_waypoints(
     # Distance is measured by how far the solution moves.
     weights = np.linalg.norm((tangent.T / system.scales)[:, : system.primal], axis=1)
     positions = (end - start) * weights
-    selected = end[_farthest_points(positions, len(end) // _POINTS_PER_WAYPOINT)]
+    selected = end[farthest_points(positions, len(end) // _POINTS_PER_WAYPOINT)]
     first = follow_directly(selected)
     waypoints = _fit_waypoints(
         system, origin, first.z[first.arrived], selected[first.arrived], weights
@@ -89,7 +87,7 @@ def _fit_waypoints(
     return _Waypoints(z, p, tangents, (weights[:, None] * fitted).reshape(-1, z.shape[1]))
 
 
-def _farthest_points(positions: Array, count: int) -> Array:
+def farthest_points(positions: Array, count: int) -> Array:
     """Return the indices of points, each farthest from the origin and from the earlier ones."""
     distances, selected = np.square(positions).sum(axis=1), []
     for _ in range(count):

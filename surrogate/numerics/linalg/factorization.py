@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import qr
 from scipy.sparse.linalg import splu
 
 from surrogate._arrays import Array
@@ -9,6 +10,8 @@ from surrogate.errors import DEGENERATE, SolveError
 from surrogate.numerics.scaling import row_scales
 
 _SMALL_DIAGONAL = 1e-6
+# An input is given up as a coordinate when some state moves this many times as fast, scaled.
+INPUT_PREFERENCE = 30.0
 
 
 class SingularError(SolveError):
@@ -72,6 +75,17 @@ def null_basis(jacobian: sparse.csc_array, scale: Array) -> Array:
     random_vectors = np.random.default_rng(0).standard_normal((size, size - rows))
     projected = NullSpaceProjection(scaled, _SMALL_DIAGONAL)(random_vectors)[0]
     return scale[:, None] * np.linalg.qr(projected)[0]
+
+
+def choose_coordinates(jacobian: sparse.csc_array, scales: Array, weights: Array | float) -> Array:
+    """Return the variables that best determine the others in these equations, by pivoted QR.
+
+    A variable is given up for another only if that moves faster by the ratio of their `weights`.
+    """
+    basis = null_basis(jacobian, scales) * (weights / scales)[:, None]
+    if not basis.size:
+        return np.zeros(0, dtype=int)
+    return np.sort(qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])
 
 
 def independent_rows(matrix: Array, tolerance: float = 1e-7) -> list[int]:

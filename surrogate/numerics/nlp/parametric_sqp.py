@@ -9,11 +9,10 @@ not end at a confirmed minimum is marked, and its caller turns to Ipopt.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from surrogate._arrays import Array, positive_or
 from surrogate.numerics.evaluation import evaluate
-from surrogate.numerics.linalg.factorization import SingularError, null_basis
+from surrogate.numerics.linalg.factorization import SingularError, choose_coordinates
 from surrogate.numerics.linalg.sparsity import SparsityPattern, SquareSubmatrix
 from surrogate.numerics.nlp.batched_qp import BatchedQP, convexify, solve_qps
 from surrogate.numerics.nlp.ipopt import NLPSolution
@@ -41,6 +40,12 @@ class KKTPoints:
     x: Array
     multipliers: Array
     sides: Array
+
+    @classmethod
+    def unsolved(cls, count: int, variables: int, rows: int) -> "KKTPoints":
+        """Return `count` points of a program of this size, none of which is `ok` yet."""
+        shape, x = (count, variables + rows), np.zeros((count, variables))
+        return cls(np.zeros(count, dtype=bool), x, np.zeros(shape), np.zeros(shape, np.int8))
 
     def __getitem__(self, rows: Array | slice) -> "KKTPoints":
         parts = self.ok, self.x, self.multipliers, self.sides
@@ -90,12 +95,10 @@ class ParametricSQP:
         terms = np.abs(local.gradient) + abs(own) @ np.abs(x)
         self._cost_scale = float(positive_or(terms @ np.maximum(np.abs(x), self._min_scales)))
 
-        B = null_basis(local.jacobian[self._equations], self._scales) / self._scales[:, None]
-        pivots = linalg.qr(B.T, mode="r", pivoting=True)[1] if B.size else np.arange(size)
-        self._free = np.sort(pivots[: B.shape[1]])
+        self._free = choose_coordinates(local.jacobian[self._equations], self._scales, 1.0)
         self._jacobian = SparsityPattern.of(functions.derivatives.sparsity_out(2))
         self._hessian = SparsityPattern.of(functions.derivatives.sparsity_out(3))
-        self._dependent = np.setdiff1d(pivots, self._free)
+        self._dependent = np.setdiff1d(np.arange(size), self._free)
         self._jacobian_scales = (
             self._scales[self._jacobian.columns] / self._row_scales[self._jacobian.rows]
         )

@@ -66,6 +66,11 @@ class NLPFunctions:
         self.jacobian = ca.Function("jacobian", [x, p], [g, jacobian])
         self.hessian = ca.Function("hessian", [x, p, weight, multipliers], [ca.triu(hessian)])
 
+    def __getstate__(self) -> dict[str, object]:
+        """Keep the functions alone, since symbols cannot be pickled."""
+        kept = {name: f for name, f in vars(self).items() if isinstance(f, ca.Function | bool)}
+        return kept | {"parameter_gradient": self.parameter_gradient}
+
     @cached_property
     def derivatives(self) -> ca.Function:
         """The function of `hessian`'s arguments that gives gradient, g, Jacobian and Hessian."""

@@ -34,6 +34,11 @@ class Assembly:
     bounds: Mapping[tuple[int, int], ConstraintId] = field(default_factory=dict)
     offsets: Mapping[Unit, tuple[int, int]] = field(default_factory=dict)
 
+    @property
+    def specifications(self) -> Array:
+        """The indices of the rows that are equality specifications."""
+        return np.flatnonzero([row.is_specification for row in self.rows])
+
     def with_units(self, representations: Mapping[Unit, "Representation"]) -> "Assembly":
         """Return the assembly with each of these units added in its representation."""
         assembly: Assembly = self

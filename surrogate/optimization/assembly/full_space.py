@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -12,9 +13,9 @@ from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.unit_solver import variable_scales_at
 from surrogate.errors import SolveError
 from surrogate.numerics.evaluation import evaluate
-from surrogate.numerics.nlp.ipopt import NLPSolution
-from surrogate.numerics.nlp.parametric_sqp import as_kkt_points
-from surrogate.numerics.nlp.problem import Range
+from surrogate.numerics.nlp.ipopt import ScaledIpopt
+from surrogate.numerics.nlp.parametric_sqp import KKTPoints, as_kkt_points
+from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance, Range
 from surrogate.numerics.scaling import GUESS_FRACTION
 from surrogate.optimization.assembly.assembly import assemble
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
@@ -42,11 +43,16 @@ class FullSpaceError(SolveError):
 class FullSpaceNLP:
     """A flowsheet with the equations of the units in `signals`, and the surrogates of the others.
 
-    It can be solved again from other points and for other parameters.
+    It can be solved again from other points and for other parameters. Give its `functions` if they
+    are at hand.
     """
 
     def __init__(
-        self, glass_box: GlassBoxNLP, signals: Mapping[Unit, Array], x_range: Range
+        self,
+        glass_box: GlassBoxNLP,
+        signals: Mapping[Unit, Array],
+        x_range: Range,
+        functions: NLPFunctions | None = None,
     ) -> None:
         representations = surrogates_of(unit for unit in glass_box.units if unit not in signals)
         representations |= {unit: RigorousEquations(values) for unit, values in signals.items()}
@@ -55,17 +61,48 @@ class FullSpaceNLP:
         )
         self._units = list(signals)
         # The inputs' indices, and a proximal term on them that is zero unless it is asked for.
-        self._inputs = [
+        self.inputs = [
             assembly.offsets[unit][0] + k
             for unit in signals
             for k in range(len(unit.layout.inputs))
         ]
-        centres, weights = (ca.SX.sym(name, len(self._inputs)) for name in ("centre", "weight"))
-        self._assembly = assembly.with_parameters(ca.vertcat(centres, weights))
-        program = self._assembly.program
-        proximal = ca.dot(weights, (program.x[self._inputs, 0] - centres) ** 2)
+        centres, weights = (ca.SX.sym(name, len(self.inputs)) for name in ("centre", "weight"))
+        self.assembly = assembly.with_parameters(ca.vertcat(centres, weights))
+        program = self.assembly.program
+        proximal = ca.dot(weights, (program.x[self.inputs, 0] - centres) ** 2)
         self.program = replace(program, f=program.f + proximal)
-        self._nlp = self.program.prepare(_WARM_START_OPTIONS)
+        self.functions = functions or self.program.functions()
+
+    @classmethod
+    def of(
+        cls,
+        glass_box: GlassBoxNLP,
+        signals: Mapping[Unit, Array],
+        x_range: Range,
+        functions: NLPFunctions | None = None,
+    ) -> "FullSpaceNLP":
+        """Return the glass box's cached program for these units and bounds, or else a new one."""
+        programs: dict[object, FullSpaceNLP] = glass_box.cached(cls, glass_box.bounds_key, dict)
+        if (key := (tuple(signals), np.concatenate(x_range).tobytes())) not in programs:
+            programs[key] = cls(glass_box, signals, x_range, functions)
+        return programs[key]
+
+    @cached_property
+    def _warm_solver(self) -> ScaledIpopt:
+        program = self.program
+        return ScaledIpopt(
+            self.functions, program.start, program.scale, program.parameters, _WARM_START_OPTIONS
+        )
+
+    @cached_property
+    def _cold_solver(self) -> ScaledIpopt:
+        program = self.program
+        return ScaledIpopt(self.functions, program.start, program.scale, program.parameters)
+
+    def instance(self, glass_box: GlassBoxNLP) -> NLPInstance:
+        """Return the bounds, and the glass box's present parameters with no proximal term."""
+        parameters = np.r_[glass_box.program.parameters, np.zeros(2 * len(self.inputs))]
+        return NLPInstance(self.program.x_range, self.program.g_range, parameters)
 
     @staticmethod
     def is_possible(units: Iterable[Unit]) -> bool:
@@ -80,12 +117,33 @@ class FullSpaceNLP:
         *,
         proximal_weight: float = 0.0,
         fixed_unit: Unit | None = None,
+        is_warm: bool = True,
     ) -> FlowsheetSolution:
         """Return the optimum from x and the units' `signals`, or raise a FullSpaceError.
 
         `proximal_weight` is the cost of changing an input by its scale, which chooses among equal
-        optima. A `fixed_unit` keeps the fixed setpoints and the active set of its surrogate.
+        optima. A `fixed_unit` keeps the fixed setpoints and the active set of its surrogate. A
+        start that `is_warm` is taken to be near the optimum.
         """
+        solver = self._warm_solver if is_warm else self._cold_solver
+        optimum = self._optimize(solver, glass_box, x, signals, proximal_weight, fixed_unit)
+        return self.solution_at(glass_box, optimum)
+
+    def kkt_point(
+        self, glass_box: GlassBoxNLP, x: Array, signals: Mapping[Unit, Array]
+    ) -> KKTPoints:
+        """Return the optimum near x with all of its multipliers, or raise a FullSpaceError."""
+        return self._optimize(self._warm_solver, glass_box, x, signals, 0.0, None)
+
+    def _optimize(
+        self,
+        solver: ScaledIpopt,
+        glass_box: GlassBoxNLP,
+        x: Array,
+        signals: Mapping[Unit, Array],
+        proximal_weight: float,
+        fixed_unit: Unit | None,
+    ) -> KKTPoints:
         size, start, scales = len(x), self.program.start.copy(), self.program.scale.copy()
         start[:size], scales[:size] = x, np.maximum(np.abs(x), GUESS_FRACTION * scales[:size])
         for unit in self._units:
@@ -95,27 +153,33 @@ class FullSpaceNLP:
             start[setpoints] = unit.fixed_setpoints()[0] @ signals[unit]
         x_range, g_range = self._ranges(fixed_unit)
         start = np.clip(start, *x_range)
-        weights = proximal_weight / scales[self._inputs] ** 2
-        parameters = np.r_[glass_box.program.parameters, start[self._inputs], weights]
-        optimum = self._nlp.solve(start, x_range, g_range, parameters, x_scales=scales)
+        weights = proximal_weight / scales[self.inputs] ** 2
+        parameters = np.r_[glass_box.program.parameters, start[self.inputs], weights]
+        optimum = solver.solve(start, x_range, g_range, parameters, x_scales=scales)
         if not optimum.ok:
             raise FullSpaceError(optimum.status)
+        return as_kkt_points(optimum, g_range)
+
+    def solution_at(self, glass_box: GlassBoxNLP, optimum: KKTPoints) -> FlowsheetSolution:
+        """Return the flowsheet's solution at one optimum of this program."""
+        x = optimum.x[0]
+        multipliers = optimum.multipliers[0, len(x) :]
         return FlowsheetSolution(
             glass_box=glass_box,
-            x=optimum.x[:size],
-            signals={unit: self._signals(glass_box, unit, optimum.x) for unit in self._units},
-            prices={unit: optimum.multipliers[self._output_rows(unit)] for unit in self._units},
-            sensitivities=lambda: self._sensitivities(glass_box, optimum, parameters, g_range),
+            x=x[: len(glass_box.variables)],
+            signals={unit: self._signals(glass_box, unit, x) for unit in self._units},
+            prices={unit: multipliers[self._output_rows(unit)] for unit in self._units},
+            sensitivities=lambda: self._sensitivities(glass_box, optimum),
         )
 
     def _variables_of(self, unit: Unit) -> tuple[slice, slice]:
         """Return the indices of the unit's z, and of its fixed setpoints."""
-        first = self._assembly.offsets[unit][0]
+        first = self.assembly.offsets[unit][0]
         end = first + len(unit.layout.inputs + unit.layout.states)
         return slice(first, end), slice(end, end + len(unit.fixed_setpoints()[0]))
 
     def _output_rows(self, unit: Unit) -> slice:
-        first = self._assembly.offsets[unit][1] + len(unit.layout.states)
+        first = self.assembly.offsets[unit][1] + len(unit.layout.states)
         return slice(first, first + len(unit.layout.responses))
 
     def _signals(self, glass_box: GlassBoxNLP, unit: Unit, x: Array) -> Array:
@@ -127,14 +191,16 @@ class FullSpaceNLP:
         )
         return np.asarray(unit.engine.equations.signals(z[None], d[None])[0])
 
-    def _sensitivities(
-        self, glass_box: GlassBoxNLP, optimum: NLPSolution, parameters: Array, g_range: Range
-    ) -> OptimumSensitivities:
-        arguments = optimum.x[None], parameters[None], optimum.multipliers[None]
-        (of_lagrangian,) = evaluate(self._nlp.functions.parameter_gradient, *arguments)
+    def _sensitivities(self, glass_box: GlassBoxNLP, optimum: KKTPoints) -> OptimumSensitivities:
+        (of_lagrangian,) = evaluate(
+            self.functions.parameter_gradient,
+            optimum.x,
+            self.instance(glass_box).parameters[None],
+            optimum.multipliers[:, optimum.x.shape[1] :],
+        )
         return OptimumSensitivities.of_first(
             objective_derivatives(glass_box, of_lagrangian, self._units),
-            shadow_prices(active_in(self._assembly, glass_box, as_kkt_points(optimum, g_range))),
+            shadow_prices(active_in(self.assembly, glass_box, optimum)),
         )
 
     def _ranges(self, fixed_unit: Unit | None) -> tuple[Range, Range]:

@@ -34,12 +34,14 @@ Cached = TypeVar("Cached")
 class Row:
     """The identifier of a program's row, with its Pyomo `constraint` if it has one.
 
-    A change of one in the row is `scale` in the quantity that it restricts.
+    A change of one in the row is `scale` in the quantity that it restricts. A specification is an
+    equality that the user has added as a constraint, and so has a shadow price.
     """
 
     identifier: ConstraintId
     constraint: Pyomo | None = None
     scale: float = 1.0
+    is_specification: bool = False
 
 
 class GlassBoxNLP:
@@ -65,9 +67,7 @@ class GlassBoxNLP:
         self.program, self.variables = translated.program, translated.variables
         self.integers: Array = np.flatnonzero([not v.is_continuous() for v in self.variables])
         self._cache: dict[Callable[..., object], tuple[object, Any]] = {}
-        self.rows = [
-            Row(ConstraintId.of_flowsheet(self._label(c)), c) for c in translated.constraints
-        ]
+        self.rows = [self._row(constraint) for constraint in translated.constraints]
         self._symbols = translated.symbols
         leaves = [*translated.variables, *translated.parameters]
         self._index = ComponentMap((leaf, k) for k, leaf in enumerate(leaves))
@@ -83,6 +83,11 @@ class GlassBoxNLP:
                 block = unit.block
                 components += [block.formulation, *block.limits.values(), *block.region.values()]
         return components
+
+    def _row(self, constraint: Pyomo) -> Row:
+        is_own = constraint.parent_component() is self.wiring.model.constraints
+        identifier = ConstraintId.of_flowsheet(self._label(constraint))
+        return Row(identifier, constraint, is_specification=is_own and constraint.equality)
 
     def _label(self, constraint: Pyomo) -> str:
         model = self.wiring.model
@@ -161,6 +166,10 @@ class GlassBoxNLP:
         return np.concatenate([*self.program.x_range, *self.program.g_range]).tobytes()
 
     # Between Pyomo's variables and the program's
+
+    def has(self, leaf: Pyomo) -> bool:
+        """Return True if a Var or a Param is a variable or a parameter of the program."""
+        return leaf in self._index
 
     def is_variable(self, variable: Pyomo) -> bool:
         """Return True if a Pyomo variable is a variable of the program, and not a parameter."""

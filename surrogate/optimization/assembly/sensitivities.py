@@ -22,7 +22,8 @@ from surrogate.optimization.structure.units import Unit
 class ActiveConstraint:
     """A constraint with the magnitude of its multiplier at each of some optima, 0 where inactive.
 
-    The multiplier is for a change of `scale` in the quantity that the constraint restricts.
+    The multiplier is for a change of `scale` in the quantity that the constraint restricts. That
+    of an equality keeps its sign, which is positive if a larger right-hand side is better.
     """
 
     identifier: ConstraintId
@@ -52,12 +53,22 @@ def active_in(
     assembly: Assembly, glass_box: GlassBoxNLP, optima: KKTPoints
 ) -> Iterator[ActiveConstraint]:
     """Yield each bound and row of the assembly that is active at any of its `optima`."""
+    sides, specifications = optima.sides.copy(), optima.x.shape[1] + assembly.specifications
+    sides[:, specifications] = np.sign(optima.multipliers[:, specifications])
     for side in (-1, 1):
-        is_active = optima.sides == side
+        is_active = sides == side
         for index in np.flatnonzero(is_active.any(axis=0)).tolist():
-            row = assembly.row_at(glass_box, index, side)
-            multipliers = np.abs(optima.multipliers[:, index]) * is_active[:, index]
-            yield ActiveConstraint(row.identifier, multipliers, row.scale)
+            multipliers = optima.multipliers[:, index] * is_active[:, index]
+            yield active_constraint(assembly, glass_box, index, side, multipliers)
+
+
+def active_constraint(
+    assembly: Assembly, glass_box: GlassBoxNLP, index: int, side: int, multipliers: Array
+) -> ActiveConstraint:
+    """Return one side of a bound or a row with its multipliers. `index` counts both kinds."""
+    row = assembly.row_at(glass_box, index, side)
+    signed = multipliers if row.is_specification else np.abs(multipliers)
+    return ActiveConstraint(row.identifier, signed, row.scale)
 
 
 def shadow_prices(

@@ -141,8 +141,7 @@ def _nearby_optimum(
 ) -> FlowsheetSolution | None:
     """Return the full-space optimum with the sampled ranges lifted, unless it is far from x."""
     free = glass_box.unsampled_range(list(solved), of_decisions=True)
-    key = glass_box.bounds_key, list(solved)
-    full_space = glass_box.cached(FullSpaceNLP, key, lambda: FullSpaceNLP(glass_box, solved, free))
+    full_space = FullSpaceNLP.of(glass_box, solved, free)
     try:
         optimum = full_space.solve(glass_box, x, solved, fixed_unit=fixed_unit)
     except FullSpaceError:

@@ -1,21 +1,26 @@
 """A working copy of the user's Pyomo model, which leaves the original unchanged."""
 
 import copyreg
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 from pyomo.common.modeling import unique_component_name
 from pyomo.core.base.componentuid import ComponentUID
-from pyomo.core.expr import ExpressionReplacementVisitor
+from pyomo.core.expr import (
+    ExpressionReplacementVisitor,
+    identify_mutable_parameters,
+    identify_variables,
+    replace_expressions,
+)
 from pyomo.network import Arc
 
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.algebraic.translation.model import enabled_constraints
 from surrogate.algebraic.translation.whitelist import require_known_model
-from surrogate.errors import InputError
+from surrogate.errors import InputError, listing
 from surrogate.model.roles import Given
 
 
@@ -25,15 +30,17 @@ class ModelCopy:
 
     Its `disturbances` are fixed Vars and its `decisions` free ones, even where they were Params.
     `originals` has the path in the user's model of each Var and Param that represents one there.
+    `outputs` are the expressions that every sweep reports.
     """
 
     model: Pyomo
     disturbances: list[Given]
     decisions: list[Given]
     originals: ComponentMap
+    outputs: Mapping[str, Pyomo] = field(default_factory=dict)
 
 
-def copy_model(model: Pyomo, given: Sequence[Given]) -> ModelCopy:
+def copy_model(model: Pyomo, given: Sequence[Given], outputs: Mapping[str, Pyomo]) -> ModelCopy:
     """Copy the model, and turn the `given` disturbances and decisions into Vars."""
     require_known_model(model, Arc)  # what is unknown may not survive the copy
     clone = _clone(model)
@@ -57,7 +64,26 @@ def copy_model(model: Pyomo, given: Sequence[Given]) -> ModelCopy:
             decisions.append(replace(role, component=variable))
     if substitutes:
         _substitute(clone, substitutes)
-    return ModelCopy(clone, disturbances, decisions, originals)
+    copy = ModelCopy(clone, disturbances, decisions, originals)
+    copied = {name: expression_in(clone, copy, name, item) for name, item in outputs.items()}
+    return replace(copy, outputs=copied)
+
+
+def expression_in(model: Pyomo, copy: ModelCopy | None, name: str, expression: Pyomo) -> Pyomo:
+    """Return an output in terms of `model`, with the `copy` of any component of the original."""
+    if not getattr(expression, "is_numeric_type", bool)() or expression.is_indexed():
+        raise InputError(
+            f"The output {name!r} must be a Pyomo variable or expression, not "
+            f"{type(expression).__name__}."
+        )
+    leaves = [*identify_variables(expression), *identify_mutable_parameters(expression)]
+    if not (foreign := [leaf for leaf in leaves if leaf.model() is not model.model()]):
+        return expression
+    counterparts = {path: own for own, path in copy.originals.items()} if copy else {}
+    if strangers := [leaf.name for leaf in foreign if ComponentUID(leaf) not in counterparts]:
+        raise InputError(f"The output {name!r} uses {listing(strangers)} of another model.")
+    substitutes = {id(leaf): counterparts[ComponentUID(leaf)] for leaf in foreign}
+    return replace_expressions(expression, substitutes)
 
 
 def _clone(model: Pyomo) -> Pyomo:

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.collections import ComponentMap
+from pyomo.common.collections import ComponentMap, ComponentSet
+from pyomo.core.expr import identify_variables
 
 from surrogate._arrays import Array
 from surrogate.algebraic.components.names import is_within, names_in_flowsheet
-from surrogate.algebraic.components.ports import parts_of, unit_of, unit_of_cost
+from surrogate.algebraic.components.ports import named_scalars, parts_of, unit_of, unit_of_cost
 from surrogate.algebraic.subsystems.initialization import initialize_roughly
 from surrogate.algebraic.subsystems.subsystem import Subsystem
 from surrogate.algebraic.translation.expressions import Pyomo
@@ -59,7 +60,7 @@ class ImportedPlant:
 
 
 def partition_plant(
-    model: Any, units: Any, disturbances: Mapping[str, Any] | None, decisions: Any
+    model: Any, units: Any, disturbances: Mapping[str, Any] | None, decisions: Any, outputs: Any
 ) -> ImportedPlant:
     """Copy the model and extract its units. The arguments are those of `Flowsheet.from_pyomo`."""
     require_block(model, "Flowsheet.from_pyomo needs")
@@ -68,7 +69,9 @@ def partition_plant(
     blocks = _named_units(units)
     given = resolve_roles(_given("disturbance", disturbances) + _given("decision", decisions))
     warn_of_lone_fractions(model, given)
-    copy = copy_model(model, given)
+    entries = check_named_components(outputs, "outputs").items()
+    scalars = {key: item for entry in entries for key, item in named_scalars(*entry).items()}
+    copy = copy_model(model, given, scalars)
     objective = sole_objective(copy.model)
     system = _system_of(name, copy, objective)
 
@@ -182,9 +185,10 @@ def _given(kind: str, entries: Mapping[str, Any] | None) -> list[Given]:
 
 
 def _system_of(name: str, copy: ModelCopy, objective: Pyomo | None) -> Subsystem:
-    """Return the copy's equations, with the disturbances given and the objective as the result."""
+    """Return the copy's equations, with the disturbances given and the outputs as results."""
     disturbances = [role.component for role in copy.disturbances]
-    system = Subsystem(copy.model, disturbances, [] if objective is None else [objective.expr])
+    results = [*([] if objective is None else [objective.expr]), *copy.outputs.values()]
+    system = Subsystem(copy.model, disturbances, results)
     is_used = ComponentMap(zip(system.components, system.is_used))
     roles = copy.disturbances + copy.decisions
     if idle := [role.name for role in roles if not is_used.get(role.component)]:
@@ -192,6 +196,15 @@ def _system_of(name: str, copy: ModelCopy, objective: Pyomo | None) -> Subsystem
             f"Nothing in {name!r} depends on {listing(idle)}. A Param that only gave a Var "
             "its value has no part in the equations: name that Var."
         )
+    is_determined = ComponentMap(zip(system.components, abs(system.incidence).sum(axis=0) > 0))
+    chosen = ComponentSet(identify_variables(objective.expr) if objective is not None else ())
+    for key, output in copy.outputs.items():
+        free = identify_variables(output, include_fixed=False)
+        if loose := [v.name for v in free if not is_determined[v] and v not in chosen]:
+            raise InputError(
+                f"The output {key!r} depends on {listing(loose)}, which no active equation "
+                "determines. Fix that, or leave the output out."
+            )
     return system
 
 

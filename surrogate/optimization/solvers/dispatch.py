@@ -30,6 +30,7 @@ from surrogate.optimization.results.postprocessing import (
 from surrogate.optimization.results.result import FlowsheetResult, with_warning
 from surrogate.optimization.solvers.minlp import integers_fixed, search_assignments, solve_minlp
 from surrogate.optimization.solvers.multistart import solve_multistart
+from surrogate.optimization.solvers.optimum_tracker import OptimumTracker
 from surrogate.optimization.solvers.pyomo_solvers import OWN_SOLVER, ExternalSolver
 from surrogate.optimization.solvers.refinement import initial_guess, refine_optimum
 from surrogate.optimization.solvers.request import Request
@@ -189,12 +190,20 @@ def costly_range_ends(
 
 def _solve_rigorously(
     glass_box: GlassBoxNLP, rigorous: Sequence[Unit], request: Request
-) -> RigorousOptimum:
+) -> FlowsheetSolution:
     if request.solver not in _OWN_SOLVERS:
         raise InputError(
             f"{request.solver} cannot solve {listing(unit.name for unit in rigorous)}, which have "
             "no surrogates. Leave the solver out, or first have build() meet its tolerance."
         )
+    tracker = OptimumTracker.of(glass_box)
+    is_tracked = len(rigorous) == len(glass_box.units) and FullSpaceNLP.is_possible(rigorous)
+    if is_tracked and not request.options and (followed := tracker.follow(glass_box)):
+        if glass_box.verifier.is_due():
+            glass_box.verify(followed.x, followed.signals)
+        for unit, signals in followed.signals.items():
+            unit.last_signals = signals
+        return followed
     # A search remembers a simulator's runs, and the simulator may have been changed since.
     unique_token = None if FullSpaceNLP.is_possible(rigorous) else object()
     key = glass_box.bounds_key, repr(request.options), request.runner, unique_token
@@ -203,7 +212,19 @@ def _solve_rigorously(
         key,
         lambda: TrustRegionSearch(glass_box, rigorous, request.runner, request.options),
     )
-    return search_from_guesses(search, glass_box, has_user_tolerances=request.has_user_tolerances)
+    optimum = search_from_guesses(
+        search, glass_box, has_user_tolerances=request.has_user_tolerances
+    )
+    if is_tracked:
+        tracker.remember(optimum)
+    return optimum
+
+
+def rigorous_optimum(glass_box: GlassBoxNLP, request: Request) -> FlowsheetSolution:
+    """Return the optimum with every unit as its rigorous model, whatever surrogates there are."""
+    if glass_box.units:
+        return _solve_rigorously(glass_box, glass_box.units, request)
+    return _solve(glass_box, request)[0]
 
 
 def search_from_guesses(

@@ -94,12 +94,7 @@ def _decisions(glass_box: GlassBoxNLP) -> list[Pyomo]:
 
 
 def latin_hypercube_starts(glass_box: GlassBoxNLP, x: Array, count: int) -> list[Array]:
-    """Return copies of x whose decisions form a Latin hypercube within their bounds.
-
-    A decision without bounds ranges over its own magnitude on either side.
-    """
-    from scipy.stats import qmc  # slow to import
-
+    """Return copies of x whose decisions form a Latin hypercube within their bounds."""
     lower, upper = (ends.copy() for ends in glass_box.program.x_range)
     decisions = _decisions(glass_box)
     for unit in (unit for unit in glass_box.units if unit.surrogate is None):
@@ -112,13 +107,19 @@ def latin_hypercube_starts(glass_box: GlassBoxNLP, x: Array, count: int) -> list
         v for v in glass_box.variables if v not in glass_box.names
     ]  # the user's own, in Pyomo
     indices = glass_box.indices(decisions + unnamed)
-    lower, upper = lower[indices], upper[indices]
-    low, width = _window(x[indices], lower, upper)
+    starts = np.tile(x, (count, 1))
+    starts[:, indices] = spread_points(x[indices], lower[indices], upper[indices], count)
+    return list(starts)
+
+
+def spread_points(x: Array, lower: Array, upper: Array, count: int) -> Array:
+    """Return a Latin hypercube within the bounds, or without two, over x's own magnitude."""
+    low, width = _window(x, lower, upper)
     is_boxed = np.isfinite(upper - lower)
     low, width = np.where(is_boxed, lower, low), np.where(is_boxed, upper - lower, width)
-    starts = np.tile(x, (count, 1))
-    starts[:, indices] = low + width * qmc.LatinHypercube(len(indices), seed=0).random(count)
-    return list(starts)
+    random = np.random.default_rng(0)  # SciPy's qmc takes longer to import than a sweep runs
+    strata = random.permuted(np.tile(np.arange(count), (len(x), 1)), axis=1).T
+    return low + width * (strata + random.random(strata.shape)) / max(count, 1)
 
 
 def _window(x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:

@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import pyomo.environ as pyo
-
 from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, listing
@@ -71,7 +69,7 @@ def add_variables(wiring: Wiring, name: str, elements: Sequence[Variable]) -> No
 
 
 def require_complete(wiring: Wiring, models: Mapping[Unit, Model]) -> None:
-    """Raise an InputError if a connection or the objective is missing, or a model has changed.
+    """Raise an InputError if a connection is missing, or a model has changed.
 
     `models` are those of the units that were added without a surrogate.
     """
@@ -80,13 +78,17 @@ def require_complete(wiring: Wiring, models: Mapping[Unit, Model]) -> None:
     ]
     if missing := [key for key in required if key not in wiring.sources]:
         raise InputError(f"Connect {listing(missing)}, or give each a default in its function.")
-    if not any(True for _ in wiring.model.component_data_objects(pyo.Objective, active=True)):
-        advice = "Call minimize or maximize"
-        if wiring.is_imported:
-            advice = "Give the Pyomo model an Objective before Flowsheet.from_pyomo"
-        raise InputError(f"{wiring.name!r} has no objective. {advice}.")
     for unit, model in models.items():
         if unit_engine_of(model) is not unit.engine:
             raise InputError(
                 f"The model of {unit.name!r} has changed since it was added. Finish it first."
             )
+
+
+def require_objective(wiring: Wiring) -> None:
+    """Raise an InputError if the flowsheet has no objective."""
+    if not wiring.has_objective:
+        advice = "Call minimize or maximize"
+        if wiring.is_imported:
+            advice = "Give the Pyomo model an Objective before Flowsheet.from_pyomo"
+        raise InputError(f"{wiring.name!r} has no objective. {advice}.")

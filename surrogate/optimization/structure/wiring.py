@@ -97,15 +97,16 @@ class Wiring:
 
     def find(self, name: str) -> Pyomo:
         """Return the variable of this name, or an array of a vector's elements."""
+        keys = self.port_elements(name)
+        return self.ports[name] if keys == [name] else vector_of([self.ports[k] for k in keys])
+
+    def port_elements(self, name: str) -> list[str]:
+        """Return a variable's name, or the names of a vector's elements."""
         if not isinstance(name, str):
             raise InputError(
                 "A flowsheet's variables go by their names, such as 'unit.port', and not by a "
                 f"{type(name).__name__}. It has {listing(self.ports, 6)}."
             )
-        keys = self._port_elements(name)
-        return self.ports[name] if keys == [name] else vector_of([self.ports[k] for k in keys])
-
-    def _port_elements(self, name: str) -> list[str]:
         for unit in self.units if name not in self.ports else ():
             states = unit.layout.states if unit.engine else ()
             hidden = {f"{unit.name}.{v.name}" for v in states}.difference(self.ports)
@@ -149,6 +150,11 @@ class Wiring:
     def is_imported(self) -> bool:
         """True if the flowsheet was imported from a Pyomo model."""
         return bool(self.scales)
+
+    @property
+    def has_objective(self) -> bool:
+        """True if the Pyomo model has an objective that is enabled."""
+        return any(True for _ in self.model.component_data_objects(pyo.Objective, active=True))
 
     def path_of(self, component: Pyomo) -> str:
         """Return a component's Pyomo name. For an imported one, that is its original name."""
@@ -226,7 +232,7 @@ class Wiring:
         """Connect a scalar or a vector element by element, after checking all elements."""
         targets = self._input_elements(target)
         if isinstance(source, str):
-            sources: list[Pyomo] = self._port_elements(source)
+            sources: list[Pyomo] = self.port_elements(source)
         else:
             sources = list(source) if is_vector(source) else [source]
         if len(sources) != len(targets):

@@ -23,15 +23,17 @@ class SweepColumns:
     """The results of a sweep, in which a row is optimal until it is marked otherwise.
 
     The limits that the surrogates keep `always_active` are listed in every row. Their shadow prices
-    are unknown.
+    are unknown. Without an objective there are no derivatives and no prices either.
     """
 
-    def __init__(self, count: int, always_active: Sequence[str]) -> None:
-        self._count, self._always_active = count, always_active
+    def __init__(self, count: int, always_active: Sequence[str], *, has_objective: bool) -> None:
+        self._count, self._always_active, self._has_objective = count, always_active, has_objective
+        self._optimum_counts = np.full(count, np.nan)
         self.objective = np.full(count, np.nan)
         self._failures, self._notes = dict[int, str](), dict[int, list[str]]()
         self._groups: dict[str, dict[str, Array]] = {
-            group: {} for group in ("choices", "decisions", "derivatives", "prices", "checks")
+            group: {}
+            for group in ("choices", "decisions", "outputs", "derivatives", "prices", "checks")
         }
 
     @property
@@ -61,8 +63,18 @@ class SweepColumns:
         """Add a note to a row, which makes it doubtful unless it has failed."""
         self._notes.setdefault(int(row), []).append(reason)
 
+    def enter_objective(self, rows: Rows, objective: Array | float) -> None:
+        """Record the optimal objective of some rows, which thereby count as solved."""
+        self.objective[rows] = objective
+
+    def enter_optimum_counts(self, rows: Array, counts: Array) -> None:
+        """Record how many distinct local optima were found in some rows."""
+        self._optimum_counts[rows] = np.maximum(counts, 1)
+
     def enter(self, rows: Rows, group: str, named_values: NamedValues | Mapping[str, str]) -> None:
         """Set the values of some rows in a group of columns."""
+        if not self._has_objective and group in ("derivatives", "prices"):
+            return
         columns = self._groups[group]
         for name, values in named_values.items():
             if name not in columns:
@@ -86,6 +98,15 @@ class SweepColumns:
             f"'status' and 'message'. Row {first + 1}: {' '.join(self._notes[first])}"
         )
 
+    def describe_local_optima(self) -> str:
+        """Return a warning that some rows have several local optima, or "" if none has."""
+        if not (several := np.count_nonzero(self._optimum_counts > 1)):
+            return ""
+        return (
+            f"{several} of the sweep's {self._count} rows have several local optima. Each reports "
+            "the best that was found, and the column 'local optima' counts them."
+        )
+
     def columns(self, given: Mapping[str, Array]) -> dict[str, Array]:
         """Return all columns under their public names, starting with the `given` ones."""
         groups, is_solved = self._groups, np.isfinite(self.objective)
@@ -97,12 +118,14 @@ class SweepColumns:
             for row in np.flatnonzero(price).tolist():
                 active[row].append(label)
         messages = [" ".join(self._notes.get(row, ())) for row in range(self._count)]
-        head = {"status": np.array(self.status(), dtype=str), "objective": self.objective}
+        objective = self.objective if self._has_objective else np.full(self._count, np.nan)
+        head = {"status": np.array(self.status(), dtype=str), "objective": objective}
         tail = {
             "binding": np.array([LIMIT_SEPARATOR.join(labels) for labels in active], dtype=str),
             **{f"slope in {name}": column for name, column in groups["derivatives"].items()},
             **{f"price of {k}": np.where(is_solved, price, np.nan) for k, price in prices.items()},
             **groups["checks"],
+            **({"local optima": self._optimum_counts} if self.describe_local_optima() else {}),
             "message": np.array(messages, dtype=object),
         }
 
@@ -112,6 +135,8 @@ class SweepColumns:
 
         choices = {name: column.astype(str) for name, column in groups["choices"].items()}
         decisions = {
-            name: column for name, column in groups["decisions"].items() if name not in given
+            name: column
+            for name, column in (groups["decisions"] | groups["outputs"]).items()
+            if name not in given
         }
         return disambiguate(given) | head | disambiguate(choices | decisions) | tail

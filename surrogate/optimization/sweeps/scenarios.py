@@ -76,10 +76,17 @@ def _column(name: str, cells: Any) -> Array:
     return column
 
 
-def screen_scenarios(
+def screen_numbers(scenarios: Scenarios, table_columns: SweepColumns) -> None:
+    """Mark the rows that lack a value as invalid."""
+    for name, column in zip(scenarios.names, scenarios.values.T):
+        for row in np.flatnonzero(~np.isfinite(column)).tolist():
+            table_columns.fail(row, INVALID, f"{name} is not a number.")
+
+
+def screen_ranges(
     wiring: Wiring, scenarios: Scenarios, table_columns: SweepColumns, *, is_built: bool
 ) -> None:
-    """Mark the rows that lack a value or are outside a sampled range as invalid.
+    """Mark the rows that are outside a sampled range as invalid.
 
     Rows outside the envelope of the build are marked as doubtful.
     """
@@ -87,8 +94,6 @@ def screen_scenarios(
         f"{unit.name}.{v.name}": v for unit in wiring.units if unit.surrogate for v in unit.ranges
     }
     for name, column in zip(scenarios.names, scenarios.values.T):
-        for row in np.flatnonzero(~np.isfinite(column)).tolist():
-            table_columns.fail(row, INVALID, f"{name} is not a number.")
         if v := sampled.get(name):
             margin = OPTIMUM_ACCURACY * (v.upper - v.lower)
             for row in np.flatnonzero(

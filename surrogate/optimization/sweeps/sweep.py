@@ -1,22 +1,26 @@
 """A parametric sweep, from a table of scenarios to the table of their optima."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from surrogate._acceptance import ACCEPTANCE_MARGIN, objective_scale
 from surrogate._arrays import Array
 from surrogate._tolerances import SAME_POINT
-from surrogate.algebraic.translation.verification import VerificationError
+from surrogate.algebraic.components.ports import unit_of
+from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.errors import InputError, SolveError, listing, warn
 from surrogate.fitting.surrogate import is_far_from_rows
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints
 from surrogate.numerics.nlp.warm_start import as_nlp_solution
 from surrogate.optimization.assembly.cache import GlassBoxCache
+from surrogate.optimization.assembly.full_space import FullSpaceNLP
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.checks.rigorous_check import check_optimum
 from surrogate.optimization.checks.sampled_ranges import describe_data_gaps, require_sampled
@@ -25,47 +29,142 @@ from surrogate.optimization.results.postprocessing import free_variables
 from surrogate.optimization.results.result import FlowsheetResult
 from surrogate.optimization.results.streams import always_active_limits
 from surrogate.optimization.solvers import dispatch
+from surrogate.optimization.solvers.optimum_tracker import OptimumTracker
 from surrogate.optimization.solvers.request import Request
 from surrogate.optimization.solvers.surrogate_nlp import SurrogateNLP, range_ends
+from surrogate.optimization.structure.declarations import require_objective
 from surrogate.optimization.structure.identifiers import by_label
+from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.sweeps.columns import INFEASIBLE, SweepColumns
-from surrogate.optimization.sweeps.continuation import BatchContinuation
-from surrogate.optimization.sweeps.scenarios import Scenarios, read_scenarios, screen_scenarios
+from surrogate.optimization.sweeps.continuation import follow_surrogates
+from surrogate.optimization.sweeps.exact import ExactSweep
+from surrogate.optimization.sweeps.outputs import all_results, column_function
+from surrogate.optimization.sweeps.scenarios import (
+    Scenarios,
+    read_scenarios,
+    screen_numbers,
+    screen_ranges,
+)
 from surrogate.optimization.sweeps.table import sweep_table
+from surrogate.optimization.sweeps.verification import outermost_rows, verification_failures
 from surrogate.sampling.runner import report_progress
 
 _NOTABLE_ERROR = 0.01  # of the objective, for surrogates that claim no tolerance
+_FIRST_SOLVES = 4  # scenarios in which a first optimum is sought, the present one first
 
 
-def sweep(cache: GlassBoxCache, table: Any, request: Request, checks: int) -> Any:
-    """Return a table of the same kind, with the optimum for each row of `table`."""
+def sweep(
+    cache: GlassBoxCache, table: Any, outputs: Mapping[str, Pyomo], request: Request, checks: int
+) -> Any:
+    """Return a table of the same kind, with the optimum and the `outputs` for each row."""
     wiring = cache.wiring
     scenarios = read_scenarios(wiring, table)
-    require_sampled(wiring, but=scenarios.names)
-    table_columns = _solve_rows(cache, scenarios, request, checks)
-    if note := table_columns.summary():
+    if request.refine and wiring.units and not any(unit.engine for unit in wiring.units):
+        raise InputError("Refining needs the rigorous models: pass model=... to Flowsheet.add.")
+    is_exact = _can_be_exact(cache.current(), request)
+    if not is_exact:
+        require_sampled(wiring, but=scenarios.names)
+    if not wiring.has_objective:
+        _require_square(cache.current())
+        outputs = outputs or all_results(cache.current())
+    always_active = [] if request.refine else always_active_limits(wiring)
+    table_columns = SweepColumns(len(scenarios), always_active, has_objective=wiring.has_objective)
+    screen_numbers(scenarios, table_columns)
+    if not is_exact:
+        screen_ranges(wiring, scenarios, table_columns, is_built=request.tolerance > 0)
+    _solve_rows(cache, scenarios, outputs, table_columns, request, checks)
+    for note in filter(None, (table_columns.summary(), table_columns.describe_local_optima())):
         warn(note)
     named = table_columns.columns(dict(zip(scenarios.names, scenarios.values.T)))
-    return sweep_table(table, named, wiring.units_of_measure | {"objective": wiring.objective_unit})
+    units = {name: unit_of(expression) for name, expression in outputs.items()}
+    units |= wiring.units_of_measure | {"objective": wiring.objective_unit}
+    return sweep_table(table, named, units, list(outputs))
+
+
+def _can_be_exact(glass_box: GlassBoxNLP, request: Request) -> bool:
+    """Return True if the rows are optima of one continuous program with all rigorous equations."""
+    units, is_discrete = glass_box.units, glass_box.integers.size or glass_box.wiring.choices
+    if is_discrete or not glass_box.variables or not FullSpaceNLP.is_possible(units):
+        return False
+    return request.refine or not any(unit.surrogate for unit in units)
+
+
+def _require_square(glass_box: GlassBoxNLP) -> None:
+    """Raise an InputError unless the flowsheet leaves nothing to choose."""
+    freedom = len(glass_box.variables) - np.count_nonzero(np.equal(*glass_box.program.g_range))
+    for unit in glass_box.units:
+        freedom -= len(unit.block.outputs) - (0 if unit.surrogate else len(unit.real_inputs))
+    if freedom > 0:
+        require_objective(glass_box.wiring)
 
 
 def _solve_rows(
-    cache: GlassBoxCache, scenarios: Scenarios, request: Request, checks: int
-) -> SweepColumns:
+    cache: GlassBoxCache,
+    scenarios: Scenarios,
+    outputs: Mapping[str, Pyomo],
+    table_columns: SweepColumns,
+    request: Request,
+    checks: int,
+) -> None:
     """Solve all rows, and `checks` of them rigorously too. The Pyomo values are preserved."""
     glass_box = cache.current()
-    table_columns = SweepColumns(len(scenarios), always_active_limits(glass_box.wiring))
-    screen_scenarios(cache.wiring, scenarios, table_columns, is_built=request.tolerance > 0)
-    if not any(unit.surrogate and unit.engine for unit in glass_box.units):
+    if request.refine or not any(unit.surrogate and unit.engine for unit in glass_box.units):
         checks = 0
-    on_surrogates = all(unit.surrogate for unit in glass_box.units)
-    if on_surrogates and glass_box.variables and not glass_box.integers.size:
+    is_continuous = bool(glass_box.variables) and not glass_box.integers.size
+    if not any(unit.engine for unit in glass_box.units):
+        request = replace(request, refine=False)
+    if _can_be_exact(glass_box, request):
         _check_constant_constraints(glass_box, scenarios, table_columns)
-        _solve_batch(glass_box, scenarios, table_columns, request, checks)
-    else:
         with _preserving_state(glass_box):
-            _solve_sequentially(cache, scenarios, table_columns, request, checks)
-    return table_columns
+            rows = _solve_exactly(glass_box, scenarios, outputs, table_columns, request)
+    elif is_continuous and all(unit.surrogate for unit in glass_box.units) and not request.refine:
+        _check_constant_constraints(glass_box, scenarios, table_columns)
+        _solve_batch(glass_box, scenarios, outputs, table_columns, request, checks)
+        return
+    else:
+        rows = table_columns.open_rows
+    if rows.size:
+        with _preserving_state(glass_box):
+            _solve_sequentially(cache, scenarios, rows, outputs, table_columns, request, checks)
+
+
+def _decisions(glass_box: GlassBoxNLP, rigorous: Sequence[Unit]) -> dict[str, Pyomo]:
+    """Return the variables that a sweep reports: the decisions, and then the real inputs."""
+    wiring = glass_box.wiring
+    real_inputs = {key: wiring.ports[key] for key in wiring.real_inputs}
+    return free_variables(glass_box, rigorous) | real_inputs
+
+
+# With all rigorous equations
+
+
+def _solve_exactly(
+    glass_box: GlassBoxNLP,
+    scenarios: Scenarios,
+    outputs: Mapping[str, Pyomo],
+    table_columns: SweepColumns,
+    request: Request,
+) -> Array:
+    """Follow the first optimum that is found to the open rows, and return those it misses."""
+    rows = table_columns.open_rows
+    if not rows.size:
+        return rows
+    tracker, values = OptimumTracker.of(glass_box), scenarios.values[rows]
+    elsewhere = (
+        glass_box.with_given(scenarios.variables, values[k]) for k in outermost_rows(values)
+    )
+    for scenario in itertools.islice(itertools.chain([glass_box], elsewhere), _FIRST_SOLVES):
+        with suppress(SolveError):
+            tracker.remember(origin := dispatch.rigorous_optimum(scenario, request))
+            if tracker.point() is not None:
+                break
+    else:
+        return rows
+    reported = {"decisions": _decisions(glass_box, glass_box.units), "outputs": outputs}
+    left = ExactSweep(scenario, tracker, scenarios, reported, request.runner).solve(table_columns)
+    for row in np.setdiff1d(table_columns.open_rows, left).tolist() if origin.caveat else ():
+        table_columns.mark_doubtful(row, origin.caveat)
+    return left
 
 
 # On surrogates alone
@@ -87,36 +186,36 @@ def _check_constant_constraints(
 def _solve_batch(
     glass_box: GlassBoxNLP,
     scenarios: Scenarios,
+    outputs: Mapping[str, Pyomo],
     table_columns: SweepColumns,
     request: Request,
     checks: int,
 ) -> None:
     rows, problem = table_columns.open_rows, SurrogateNLP.of(glass_box, request.options)
+    reported = {"decisions": _decisions(glass_box, []), "outputs": outputs}
+    functions = {k: column_function(glass_box, list(v.values())) for k, v in reported.items()}
+    varying = glass_box.indices(scenarios.variables) - len(glass_box.variables)
+    values, label = scenarios.values[rows], f"{glass_box.wiring.name}: sweeping"
     parameters = np.tile(glass_box.program.parameters, (len(rows), 1))
-    parameters[:, glass_box.indices(scenarios.variables) - len(glass_box.variables)] = (
-        scenarios.values[rows]
+    parameters[:, varying] = values
+
+    def progress(done: int) -> None:
+        report_progress(request.runner, label, done, len(values))
+
+    optima, failures = follow_surrogates(glass_box, problem, varying, values, progress)
+    failures |= verification_failures(
+        values, optima.ok, lambda k: glass_box.with_parameters(parameters[k]).verify(optima.x[k])
     )
-    batch, label = (
-        BatchContinuation(glass_box, problem, parameters),
-        f"{glass_box.wiring.name}: sweeping",
-    )
-    batch.solve(lambda done: report_progress(request.runner, label, done, len(parameters)))
-    for k, error in batch.failures.items():
+    for k, error in failures.items():
         table_columns.fail_with(rows[k], error)
-    optima = batch.optima
-    is_optimal = optima.ok.copy()
-    for k, error in _verification_failures(glass_box, parameters, optima).items():
-        table_columns.fail_with(rows[k], error)
-        is_optimal[k] = False
+    is_optimal = ~np.isin(np.arange(len(rows)), list(failures))
     rows, parameters, optima = rows[is_optimal], parameters[is_optimal], optima[is_optimal]
 
     (costs,) = evaluate(problem.functions.objective, optima.x, parameters)
-    table_columns.objective[rows] = glass_box.program.sense * costs[:, 0]
-    decisions = free_variables(glass_box, [])
-    decisions |= {key: glass_box.wiring.ports[key] for key in glass_box.wiring.real_inputs}
-    everything = np.hstack([optima.x, parameters])
-    values = everything[:, glass_box.indices(list(decisions.values()))]
-    table_columns.enter(rows, "decisions", dict(zip(decisions, values.T)))
+    table_columns.enter_objective(rows, glass_box.program.sense * costs[:, 0])
+    for group, function in functions.items():
+        (columns,) = evaluate(function, optima.x, parameters)
+        table_columns.enter(rows, group, dict(zip(reported[group], columns.T)))
     derivatives = problem.objective_derivatives(glass_box, optima, parameters)
     table_columns.enter(
         rows,
@@ -136,37 +235,13 @@ def _solve_batch(
                 rows[k],
                 f"It rests on the edge of the sampled range of {listing(map(str, at_range_ends))}.",
             )
-    _mark_data_gaps(glass_box, everything, rows, table_columns)
+    _mark_data_gaps(glass_box, np.hstack([optima.x, parameters]), rows, table_columns)
     surfaces = {unit: unit.surface_for(request.runner) for unit in glass_box.units if unit.surface}
     for k in _rows_to_check(len(rows), checks, request, glass_box):
         result = FlowsheetResult(float(table_columns.objective[rows[k]]))
         scenario = glass_box.with_parameters(parameters[k])
         result = check_optimum(result, scenario, optima.x[k], surfaces, request.tolerance)
         _enter_check(table_columns, rows[k], result, request.tolerance)
-
-
-def _verification_failures(
-    glass_box: GlassBoxNLP, parameters: Array, optima: KKTPoints
-) -> dict[int, SolveError]:
-    """Return the optima that Pyomo does not confirm. All are tried if any of a sample fails.
-
-    The sample is the rows at the ends of each column, where a value that was ignored shows most.
-    """
-
-    def failures(rows: Array) -> dict[int, SolveError]:
-        errors: dict[int, SolveError] = {}
-        for k in rows.tolist():
-            try:
-                glass_box.with_parameters(parameters[k]).verify(optima.x[k])
-            except VerificationError as error:
-                errors[k] = error
-        return errors
-
-    solved = np.flatnonzero(optima.ok)
-    if not solved.size:
-        return {}
-    ends = np.r_[0, parameters[solved].argmin(axis=0), parameters[solved].argmax(axis=0)]
-    return failures(solved) if failures(solved[np.unique(ends)]) else {}
 
 
 def _mark_data_gaps(
@@ -198,11 +273,14 @@ def _rows_at_range_ends(
 def _solve_sequentially(
     cache: GlassBoxCache,
     scenarios: Scenarios,
+    rows: Array,
+    outputs: Mapping[str, Pyomo],
     table_columns: SweepColumns,
     request: Request,
     checks: int,
 ) -> None:
-    rows, glass_box, points = table_columns.open_rows, cache.current(), {}
+    glass_box, points = cache.current(), {}
+    function = column_function(glass_box, list(outputs.values()))
     label, last = f"{cache.wiring.name}: sweeping", glass_box.current_values()
     for done, row in enumerate(rows.tolist()):
         report_progress(request.runner, label, done, len(rows))
@@ -214,8 +292,10 @@ def _solve_sequentially(
                 table_columns.fail_with(row, error)
                 continue
             gaps = describe_data_gaps(cache.wiring)
+            values = _outputs_at(cache.current(), function, result)
         last = points[row] = glass_box.current_values()
-        table_columns.objective[row] = result.objective
+        table_columns.enter_objective(row, result.objective)
+        table_columns.enter(row, "outputs", dict(zip(outputs, values.tolist())))
         table_columns.enter(row, "choices", result.choices)
         table_columns.enter(row, "decisions", result.decisions | result.inputs)
         table_columns.enter(
@@ -231,6 +311,16 @@ def _solve_sequentially(
         with scenarios.applied(row):
             result = dispatch.result_at_current_optimum(cache, replace(request, check=True))
         _enter_check(table_columns, row, result, request.tolerance)
+
+
+def _outputs_at(glass_box: GlassBoxNLP, function: ca.Function, result: FlowsheetResult) -> Array:
+    """Evaluate the outputs at a result. Of a refined one, only the named variables are known."""
+    x = glass_box.current_values()
+    if result.refinement:
+        x = np.array(
+            [result.values_at_point.get(glass_box.name_of(k)) for k in range(len(x))], float
+        )
+    return np.asarray(evaluate(function, x[None], glass_box.program.parameters[None])[0][0])
 
 
 @contextmanager

@@ -39,12 +39,16 @@ class FullSpaceStep:
         self, glass_box: GlassBoxNLP, regions: Sequence[UnitTrustRegion], x_range: Range
     ) -> None:
         self._glass_box, self._regions, self._x_range = glass_box, regions, x_range
-        self._nlp: FullSpaceNLP | None = None
         self.is_possible = FullSpaceNLP.is_possible(region.unit for region in regions)
         self.solves = 0
 
     def take(
-        self, glass_box: GlassBoxNLP, iterate: FunnelIterate, proximal_weight: float
+        self,
+        glass_box: GlassBoxNLP,
+        iterate: FunnelIterate,
+        proximal_weight: float,
+        *,
+        is_warm: bool,
     ) -> VerifiedStep | None:
         """Return the step from an iterate, or None if Ipopt finds no optimum from there."""
         if not self.is_possible:
@@ -53,11 +57,11 @@ class FullSpaceStep:
             region.unit: taylor.values
             for region, taylor in zip(self._regions, iterate.taylor_models)
         }
-        self._nlp = self._nlp or FullSpaceNLP(self._glass_box, solved, self._x_range)
+        nlp = FullSpaceNLP.of(self._glass_box, solved, self._x_range)
         self.solves += len(solved)
         try:
-            full_space = self._nlp.solve(
-                glass_box, iterate.x, solved, proximal_weight=proximal_weight
+            full_space = nlp.solve(
+                glass_box, iterate.x, solved, proximal_weight=proximal_weight, is_warm=is_warm
             )
         except FullSpaceError:
             return None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._tolerances import SAME_POINT
 from surrogate.engines.layout import box
 from surrogate.engines.simulators.solvers.stalling import describe_stall
 from surrogate.engines.unit_solver import TaylorModel, UnitError
@@ -131,9 +132,7 @@ class TrustRegionSearch:
         cause, self._off_branch = "", None
         for start in self._starts(glass_box, x, guess):
             try:
-                solution = self._run_funnel(
-                    glass_box, self._first_iterate(glass_box, *start), shown=True
-                )
+                solution = self._solve_from(glass_box, self._first_iterate(glass_box, *start))
             except UnitError as error:
                 cause = cause or str(error)
                 continue
@@ -277,6 +276,21 @@ class TrustRegionSearch:
 
     # Iteration
 
+    def _solve_from(
+        self, glass_box: GlassBoxNLP, iterate: FunnelIterate
+    ) -> RigorousOptimum | FunnelResult:
+        """Return the funnel's result, unless Ipopt finds a better optimum from the same start.
+
+        The funnel's short steps end in the nearest basin, which Ipopt's barrier often passes over.
+        """
+        solution = self._run_funnel(glass_box, iterate, shown=True)
+        other = self._try_full_space(glass_box, iterate, [], is_warm=False)
+        if other is None or isinstance(solution, FunnelResult):
+            return other or solution
+        gain = glass_box.program.sense * (solution.objective - other.objective)
+        magnitude = max(abs(solution.objective), abs(other.objective))
+        return other if gain > SAME_POINT * max(magnitude, SAME_POINT) else solution
+
     def _run_funnel(
         self,
         glass_box: GlassBoxNLP,
@@ -312,8 +326,10 @@ class TrustRegionSearch:
         iterate: FunnelIterate,
         iterations: Sequence[Iteration],
         proximal_weight: float = 0.0,
+        *,
+        is_warm: bool = True,
     ) -> RigorousOptimum | None:
-        verified = self._full_space_step.take(glass_box, iterate, proximal_weight)
+        verified = self._full_space_step.take(glass_box, iterate, proximal_weight, is_warm=is_warm)
         if verified is None:
             return None
         if verified.iterate is None:

@@ -260,15 +260,16 @@ class Subproblem:
         size = len(data.x)
         multipliers = np.r_[step.bound_multipliers, step.row_multipliers]
         # A variable that stays just inside its bound has a multiplier from the barrier alone.
-        is_inequality = np.r_[
-            step.solution.scaled_bound_multipliers[:size] != 0, ~self._is_equation
-        ]
+        is_priced = np.r_[step.solution.scaled_bound_multipliers[:size] != 0, ~self._is_equation]
+        is_priced[size + self._assembly.specifications] = True
         if step.restoring:  # whose point need not pass the KKT check that would tell
-            is_inequality[:size] = True
-        row_and_x_scales, active = np.r_[data.scaling.x, data.scaling.rows], []
-        for index in np.flatnonzero(is_inequality & is_significant(multipliers)).tolist():
+            is_priced[:size] = True
+        row_and_x_scales, active, signed = np.r_[data.scaling.x, data.scaling.rows], [], set()
+        for index in np.flatnonzero(is_priced & is_significant(multipliers)).tolist():
             row = self._assembly.row_at(glass_box, index, int(np.sign(multipliers[index])))
             active.append((row.identifier, multipliers[index], row_and_x_scales[index] * row.scale))
+            if row.is_specification and not step.restoring:
+                signed.add(row.identifier)
         for k, (region, model) in enumerate(zip(self._regions, data.models)):
             active += zip(
                 model.labels,
@@ -281,7 +282,11 @@ class Subproblem:
                     bound = region.bound_id(model.taylor.coordinates[axis], 2 * end - 1)
                     active.append((bound, multiplier, model.step_scales[axis]))
         return [
-            ActiveConstraint(identifier, np.abs([multiplier]), float(scale))
+            ActiveConstraint(
+                identifier,
+                np.array([multiplier if identifier in signed else abs(multiplier)]),
+                float(scale),
+            )
             for identifier, multiplier, scale in active
             if is_significant(multiplier)
         ]
