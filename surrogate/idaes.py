@@ -42,11 +42,12 @@ __all__ = ["IdaesSurrogate", "use_bundled_solver"]
 
 
 def use_bundled_solver() -> None:
-    """Let IDAES work without its compiled extensions, for the rest of this process.
+    """Let IDAES and WaterTAP work without compiled extensions, for the rest of this process.
 
-    Pyomo's solvers "ipopt" and "ipopt_v2" become the Ipopt in CasADi's wheel. Cubic equations of
-    state and Underwood's mean temperature difference get closed forms; steam tables do not. Call
-    this function before building a model.
+    Pyomo's solvers "ipopt", "ipopt_v2" and "ipopt-watertap" become the Ipopt in CasADi's wheel, and
+    "cbc" becomes HiGHS unless CBC is installed. Cubic equations of state and Underwood's mean
+    temperature difference get closed forms; steam tables do not. Call this function before
+    building a model.
 
     Raises
     ------

@@ -1,14 +1,18 @@
-"""Replacements for IDAES's compiled extensions: its Ipopt and its roots of cubic equations."""
+"""Replacements for IDAES's compiled extensions: its solvers and its roots of cubic equations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.external import AMPLExternalFunction
+from pyomo.opt import SolverResults
 
 from surrogate._tolerances import SOLVE_ACCURACY
+from surrogate.algebraic.solvers.cbc import cbc_or_highs
 from surrogate.algebraic.solvers.idaes_ipopt import StandInIpopt
+from surrogate.algebraic.solvers.watertap_ipopt import WaterTapIpopt
 from surrogate.algebraic.translation.external_functions import (
     CLOSED_FORMS,
     evaluate_closed_form,
@@ -16,7 +20,8 @@ from surrogate.algebraic.translation.external_functions import (
 )
 from surrogate.errors import SurrogateError
 
-_SOLVER_NAMES = ("ipopt", "ipopt_v2")
+_IPOPTS = {"ipopt": StandInIpopt, "ipopt_v2": StandInIpopt, WaterTapIpopt.name: WaterTapIpopt}
+_WATERTAP_SOLVERS = "watertap_solvers"
 _CUBICS = "idaes.models.properties.modular_properties.eos.ceos_common"
 _TESTED_VERSION = "2.13"
 _evaluate_in_library = AMPLExternalFunction._evaluate
@@ -38,17 +43,32 @@ def install() -> None:
 
 
 def _hook_solver() -> str:
-    """Register the bundled Ipopt. Return what went wrong, or ""."""
-    solvers = import_module("idaes.core.solvers")
-    for name in _SOLVER_NAMES:
-        pyo.SolverFactory.unregister(name)
-        pyo.SolverFactory.register(name, doc="The Ipopt that is bundled with CasADi")(StandInIpopt)
-        if import_module("idaes").cfg.use_idaes_solver_config:
-            solvers.SolverWrapper(name)  # which adds the options that IDAES is configured with
-    for name in _SOLVER_NAMES:
-        if not isinstance(solvers.get_solver(name), StandInIpopt):
+    """Register the bundled solvers. Return what went wrong, or ""."""
+    if find_spec(_WATERTAP_SOLVERS):
+        # Its first import registers its own solver, so that must not come later. Solvers that were
+        # made before this call, as some flowsheets do on import, keep their class.
+        original: Any = import_module(_WATERTAP_SOLVERS).IpoptWaterTAP
+        original.solve = _solve_for_watertap
+    for name, solver in _IPOPTS.items():
+        _register(name, solver, "The Ipopt that is bundled with CasADi")
+    _register("cbc", cbc_or_highs, "CBC if it is installed, and otherwise HiGHS")
+    for name, solver in _IPOPTS.items():
+        if not isinstance(import_module("idaes.core.solvers").get_solver(name), solver):
             return f"get_solver({name!r}) gives another solver"
     return ""
+
+
+def _register(name: str, factory: Callable[..., Any], description: str) -> None:
+    pyo.SolverFactory.unregister(name)
+    pyo.SolverFactory.register(name, doc=description)(factory)
+    if import_module("idaes").cfg.use_idaes_solver_config:
+        # This adds the options that IDAES is configured with.
+        import_module("idaes.core.solvers").SolverWrapper(name)
+
+
+def _solve_for_watertap(original: Any, model: Any, **keywords: Any) -> SolverResults:
+    """Solve with the bundled Ipopt, and the options of one of WaterTAP's own solver objects."""
+    return WaterTapIpopt(original.options).solve(model, **keywords)
 
 
 def _hook_cubics() -> str:

@@ -44,7 +44,7 @@ _USUAL_PRINT_LEVEL = 5
 class SolverTask:
     """A translated model with the options and the initial multipliers for one solve.
 
-    `given` has the options as the caller wrote them, and `options` as Ipopt takes them.
+    `given` has the caller's options and the solver's defaults, and `options` those for Ipopt.
     """
 
     model: Pyomo
@@ -64,6 +64,8 @@ class CasadiIpopt:
 
     name = "casadi_ipopt"
     loads_failures = False
+    default_options: Mapping[str, Any] = {}
+    own_options: tuple[str, ...] = ()  # those that a subclass reads, and Ipopt does not know
 
     def __init__(self, options: Mapping[str, Any] | str | None = None, **others: Any) -> None:
         self.options = Bunch()
@@ -155,7 +157,9 @@ class CasadiIpopt:
                 raise unknown("keyword of solve:", key, known)
         start_time = time.perf_counter()
         given, file = gather_options(self.options, solver_options, options, options_string)
-        settings = _ipopt_settings(given, tee=tee, timelimit=timelimit, logfile=logfile)
+        given = {**self.default_options, **given}
+        for_ipopt = {key: value for key, value in given.items() if key not in self.own_options}
+        settings = _ipopt_settings(for_ipopt, tee=tee, timelimit=timelimit, logfile=logfile)
         reduced = self._reduce(model) if load_solutions else None
         with explain_refused_options(settings):
             if reduced:
