@@ -17,7 +17,12 @@ from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bip
 
 from surrogate._arrays import Array
 from surrogate.algebraic.components.names import names_in_unit
-from surrogate.algebraic.components.ports import directed_arcs, port_variables, ports_in
+from surrogate.algebraic.components.ports import (
+    directed_arcs,
+    is_variable,
+    port_variables,
+    ports_in,
+)
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.errors import InputError, listing
 
@@ -25,7 +30,9 @@ Bounds = tuple[float | None, float | None]
 
 _MAX_LISTED_VARIABLES, _MAX_LISTED_EQUATIONS = 8, 4
 # How much a variable looks like one that a modeller would set, the likeliest first
-_FEED, _NARROWED, _RANGED, _SETTING, _OF_A_UNIT, _IN_A_PORT, _OTHER = range(7)
+_FEED, TYPED, _NEW_RANGE, _NARROWED, _RANGED = range(5)
+_SETTING, _OF_A_UNIT, _IN_A_PORT, _PROPERTY, _OTHER = range(5, 10)
+RANK_LIMIT = _OTHER + 1.0  # all specification ranks are below this
 
 
 def require_determined(
@@ -122,8 +129,37 @@ def matched_rows(incidence: sparse.csr_array) -> Array:
     return np.flatnonzero(maximum_bipartite_matching(incidence, perm_type="column") >= 0)
 
 
-def specification_ranks(variables: Sequence[Pyomo]) -> Array:
-    """Rank variables, with the lowest rank for those that a modeller would most likely specify."""
+def specification_ranks(variables: Sequence[Pyomo], equations: Sequence[Pyomo] = ()) -> Array:
+    """Rank variables, with the lowest rank for those that a modeller would most likely specify.
+
+    Bounds and position decide. Among equals, a variable that one of the `equations` defines
+    explicitly comes last. The rank TYPED is left for the caller, since it needs a solved model.
+    """
+    defined = ComponentSet(v for equation in equations for v in _defined_by(equation))
+    is_defined = np.array([variable in defined for variable in variables], dtype=bool)
+    return np.asarray(_ranks_by_declaration(variables) + is_defined / 2)
+
+
+def _defined_by(equation: Pyomo) -> list[Pyomo]:
+    """Return the variable y of an equation that is written as y == formula, in a list."""
+    alone = [side for side in equation.expr.args if is_variable(side)]
+    return alone if len(alone) == 1 else []
+
+
+def _has_new_range(variable: Pyomo) -> bool:
+    """Return True if both bounds were set after the declaration. One alone is usually a limit."""
+    rule = getattr(variable.parent_component(), "_rule_bounds", None)  # there is no public way
+    try:
+        ends = (None, None) if rule is None else rule(variable.parent_block(), variable.index())
+        declared = [None if end is None else pyo.value(end) for end in ends]
+    except Exception:  # a user's rule may read what has since been changed or deleted
+        return False
+    of_domain = variable.domain.bounds()
+    return all(end not in old for end, *old in zip(variable.bounds, declared, of_domain))
+
+
+def _ranks_by_declaration(variables: Sequence[Pyomo]) -> Array:
+    """Rank variables by their bounds, and by their position in Ports and units."""
     ranks = ComponentMap()
 
     def lower_rank(variable: Pyomo, rank: int) -> None:
@@ -148,10 +184,12 @@ def specification_ranks(variables: Sequence[Pyomo]) -> Array:
         name = variable.parent_component().local_name
         # Deep inside a unit, a variable whose name recurs has a property package's bounds.
         is_inner = variable not in ranks and variable.parent_block().parent_block() is not None
-        if usual[name] not in (None, variable.bounds):
+        if _has_new_range(variable):
+            lower_rank(variable, _NEW_RANGE)
+        elif usual[name] not in (None, variable.bounds):
             lower_rank(variable, _NARROWED)
         elif is_inner and len(same_name[name]) > 1:
-            lower_rank(variable, _IN_A_PORT)
+            lower_rank(variable, _PROPERTY)
         elif ranks.get(variable) != _IN_A_PORT:
             lower_rank(variable, _RANGED)
     return np.array([ranks.get(variable, _OTHER) for variable in variables], dtype=float)

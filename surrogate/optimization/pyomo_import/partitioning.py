@@ -13,10 +13,13 @@ import numpy as np
 from pyomo.common.collections import ComponentSet
 from scipy import sparse
 
-from surrogate._arrays import Array
+from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import ROUND_OFF, SAME_POINT
 from surrogate.algebraic.components.names import is_within
 from surrogate.algebraic.components.ports import directed_arcs, port_variables
 from surrogate.algebraic.subsystems.degrees_of_freedom import (
+    RANK_LIMIT,
+    TYPED,
     choose_free_columns,
     matched_rows,
     require_determined,
@@ -25,10 +28,14 @@ from surrogate.algebraic.subsystems.degrees_of_freedom import (
 from surrogate.algebraic.subsystems.subsystem import Subsystem
 from surrogate.algebraic.translation.expressions import Pyomo
 from surrogate.errors import InputError, listing
+from surrogate.numerics.linalg.factorization import SingularError, independent_rows, null_basis
+from surrogate.numerics.scaling import row_scales
 
 # How soon a variable is left free. Within a tier its likeliness decides, which is below `_TIER`.
 _FIRST, _EARLY, _USUAL, _LATE, _LAST = range(5)
-_TIER = 10.0
+_TIER = RANK_LIMIT
+_MAX_TYPED_DIGITS = 6  # a solved value is this short by chance about once in a million
+_MIN_MOVEMENT = 1e-6  # relative, in a unit step that satisfies the equations: less is round-off
 
 
 @dataclass(frozen=True)
@@ -64,13 +71,17 @@ class Partitioner:
         unknown = system.incidence[:, ~self._is_given]
         require_determined(name, unknown, system.equations, system.unknowns, may_have_freedom=True)
         self._arcs = directed_arcs(model)
-        self._ranks = specification_ranks(self._components)
+        self._ranks = specification_ranks(self._components, system.equations)
         # The rows that are no equations: inequalities, and the objective
         self._others = system.incidence_of(
             [margin.value for margin in system.inequalities] + system.results
         )
         self._owners = [margin.owner for margin in system.inequalities] + [model] * len(
             system.results
+        )
+        typed = self._typed()
+        self._ranks[typed] = np.minimum(
+            self._ranks[typed], np.linspace(TYPED, TYPED + 1, len(typed), endpoint=False)
         )
 
     def partition(self, unit: Pyomo, chosen: Sequence[int]) -> UnitPartition:
@@ -126,6 +137,40 @@ class Partitioner:
             )
         return free
 
+    def _typed(self) -> Array:
+        """Return the indices of the unknowns that seem to have been unfixed, the likeliest first.
+
+        Pyomo keeps no record of `unfix`. But in a model that was solved before it, such a variable
+        still holds the short number that was typed, and all that were solved for have long ones.
+        """
+        system = self._system
+        values = np.array([component.value or 0.0 for component in self._components], dtype=float)
+        digits, is_unknown = _significant_digits(values), ~self._is_given
+        is_short = (digits <= _MAX_TYPED_DIGITS) & is_unknown
+        if 2 * is_short.sum() >= is_unknown.sum():  # they are guesses, which say nothing
+            return np.zeros(0, dtype=int)
+        residual, jacobian = system.linearize(values)
+        scales = positive_or(np.abs(values))
+        # A part that was never solved has short values too, and so has one that rests on a limit.
+        with np.errstate(invalid="ignore"):
+            is_solved = np.abs(residual) <= SAME_POINT * row_scales(jacobian, scales)
+        limits = self._others[: len(system.inequalities)]
+        is_short &= ~_occurs_in(system.incidence[~is_solved])
+        is_short &= ~_occurs_in(limits[np.diff(limits.indptr) == 1])
+        is_short &= (values != 0) & (values != system.bounds[0]) & (values != system.bounds[1])
+        candidates = np.flatnonzero(is_short & ~self._fed(self._arcs))
+        candidates = candidates[np.lexsort((self._ranks[candidates], digits[candidates]))]
+        if not candidates.size or not system.equations:
+            return candidates
+        # Short values also follow from fixed ones, or from each other. Those add no direction.
+        directions = np.zeros((len(values), is_unknown.sum() - len(system.equations)))
+        try:
+            directions[is_unknown] = null_basis(jacobian[:, is_unknown], scales[is_unknown])
+        except SingularError:
+            return np.zeros(0, dtype=int)
+        relative = (directions / scales[:, None])[candidates]
+        return candidates[independent_rows(relative, _MIN_MOVEMENT)]
+
     def _fed(self, arcs: Sequence[Pyomo]) -> Array:
         """Return a mask of the components in the destination Ports of these Arcs."""
         fed = ComponentSet(v for arc in arcs for v in port_variables(arc.destination))
@@ -145,6 +190,15 @@ class Partitioner:
             True
         )
         return is_open
+
+
+def _significant_digits(values: Array) -> Array:
+    """Return each value's significant digits, or infinity if a typed one would have fewer."""
+    digits = np.full(len(values), np.inf)
+    for count in range(_MAX_TYPED_DIGITS, 0, -1):
+        rounded = [float(f"{value:.{count}g}") for value in values]
+        digits[np.isclose(values, rounded, rtol=ROUND_OFF, atol=0.0)] = count
+    return digits
 
 
 def _within(components: Sequence[Pyomo], block: Pyomo) -> Array:
