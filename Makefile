@@ -22,16 +22,18 @@ browser:
 # The examples hold the HDA plant. Their dependencies are for notebooks.
 acceptance: .venv/installed lowest
 	$(BIN)/pip install --quiet --no-deps idaes-examples
+	$(BIN)/pip install --quiet --editable ".[watertap]"
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m acceptance
 
-# Between them, these tests use every dependency and every extra.
+# Between them, these tests use every dependency and every extra but watertap.
 LOWEST_TESTS ?= tests/algebraic tests/dynamics tests/model tests/numerics tests/tables \
 	tests/cases/test_co2_cycle.py tests/engines/test_blackbox.py tests/fitting/test_fits.py \
 	tests/optimization/test_adoption.py tests/optimization/test_discrete.py \
 	tests/pipelines/test_commands.py tests/project/test_release.py \
 	tests/sampling/test_running.py tests/soc/test_combinations.py tests/soc/test_selection.py
 
-# The lower bounds of pyproject.toml, installed exactly.
+# The lower bounds of pyproject.toml, installed exactly. The watertap extra is left out: WaterTAP 1.8
+# needs IDAES 2.13, so the lower bound of the idaes extra could not be installed beside it.
 lowest: build/lowest/installed
 	OPENBLAS_NUM_THREADS=1 build/lowest/bin/pytest -q -n 2 $(LOWEST_TESTS)
 

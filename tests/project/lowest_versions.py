@@ -4,12 +4,15 @@ import tomllib
 from pathlib import Path
 
 PYPROJECT = Path(__file__).parents[2] / "pyproject.toml"
+# The development tools have no bounds, and the Makefile says why WaterTAP is not installed.
+LEFT_OUT = ("dev", "watertap")
 
 
 def requirements():
-    """Return the dependencies and the users' extras. The development tools have no bounds."""
+    """Return the dependencies and the users' extras."""
     project = tomllib.loads(PYPROJECT.read_text(encoding="utf-8"))["project"]
-    extras = [group for name, group in project["optional-dependencies"].items() if name != "dev"]
+    groups = project["optional-dependencies"]
+    extras = [group for name, group in groups.items() if name not in LEFT_OUT]
     return [line for group in [project["dependencies"], *extras] for line in group]
 
 
