@@ -1,6 +1,7 @@
 import re
 import shlex
 import subprocess
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -35,11 +36,17 @@ def examples(page):
     return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page, re.S | re.M)
 
 
+def needs_watertap(code):
+    return bool(re.search(r"^(from|import) watertap", code, re.M))
+
+
 def run_examples(page, folder):
     if "import idaes" in page or "idaes import" in page:
         pytest.importorskip("idaes")
     names = {}
     for language, code in examples(page):
+        if needs_watertap(code) and not find_spec("watertap"):
+            continue  # the page's other examples still run
         if language == "python":
             with quiet():
                 exec(code, names)
@@ -56,6 +63,16 @@ def run_examples(page, folder):
 def test_the_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(text(name), tmp_path)
+
+
+@pytest.mark.acceptance
+def test_the_watertap_examples_run_on_their_own(tmp_path, monkeypatch):
+    pytest.importorskip("watertap")
+    monkeypatch.chdir(tmp_path)
+    codes = [code for name in PAGES for _, code in examples(text(name)) if needs_watertap(code)]
+    assert codes
+    for code in codes:
+        run_examples(f"```python\n{code}```", tmp_path)
 
 
 @pytest.mark.acceptance
