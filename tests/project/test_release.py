@@ -98,8 +98,10 @@ def test_every_released_option_keeps_its_default(released, present):
 def test_every_released_command_keeps_its_flags(released, present):
     for name, old in released["commands"].items():
         new = present["commands"][name]
-        assert [flag for flag in old if flag not in new] == [], name
-        assert [flag for flag in new if flag[1]] == [flag for flag in old if flag[1]], name
+        # A required argument may become optional, and no other may become required.
+        relaxed = [[flag[0], False, *flag[2:]] for flag in old]
+        assert [a for a, b in zip(old, relaxed) if a not in new and b not in new] == [], name
+        assert [flag for flag in new if flag[1] and flag not in old] == [], name
 
 
 def test_every_released_module_can_be_imported(released, present):

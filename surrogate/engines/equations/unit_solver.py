@@ -26,7 +26,6 @@ from surrogate.numerics.continuation.predictor_corrector import (
 from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.linalg.factorization import (
-    INPUT_PREFERENCE,
     ScaledLU,
     SingularError,
     choose_coordinates,
@@ -36,7 +35,9 @@ from surrogate.numerics.nlp.ipopt import NLPSolution, ScaledIpopt
 from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 from surrogate.numerics.nlp.problem import NLPFunctions
 
-_LAST_PREFERENCE = 2.0  # for the last coordinates, so that two do not take turns
+# An input is given up as a coordinate when some state moves this many times as fast, scaled.
+_INPUT_PREFERENCE = 30.0
+_LAST_PREFERENCE = 2.0  # likewise for the last coordinates, so that two do not take turns
 _OTHER_GUESSES = 8
 _EXPECTED_CHANGE = 0.1  # of a coordinate's scale
 
@@ -215,7 +216,7 @@ class EquationUnitSolver(UnitSolver):
         """Choose coordinates by pivoted QR, with a preference for the inputs and the last ones."""
         if not (self._inputs and self.layout.states):
             return tuple(self._ports)
-        weights = np.where(np.arange(self._size) < self._inputs, INPUT_PREFERENCE, 1.0)
+        weights = np.where(np.arange(self._size) < self._inputs, _INPUT_PREFERENCE, 1.0)
         if previous is not None:
             weights[list(previous.coordinates[: self._inputs])] *= _LAST_PREFERENCE
         chosen = choose_coordinates(jacobian[:, : self._size], scales[: self._size], weights)

@@ -55,6 +55,7 @@ def follow_paths(
     *,
     tangent: Array | None = None,
     second_order: Array | float = 0.0,
+    max_steps: int = _MAX_STEPS,
 ) -> Paths:
     """Follow each row of `z` from the parameters `start` to `end`, on its own branch.
 
@@ -64,14 +65,14 @@ def follow_paths(
     """
     second_orders, batches = np.broadcast_to(second_order, z.shape), system.batches(len(z))
     if len(batches) == 1:
-        return _follow_batch(system, z, (start, end), tangent, second_orders)
+        return _follow_batch(system, z, (start, end), tangent, second_orders, max_steps)
     paths = Paths(
         np.empty_like(z), np.empty(len(z)), np.empty((len(z), *system.perturbations.shape))
     )
     for rows in batches:
         tangents = None if tangent is None else tangent[rows]
         part = _follow_batch(
-            system, z[rows], (start[rows], end[rows]), tangents, second_orders[rows]
+            system, z[rows], (start[rows], end[rows]), tangents, second_orders[rows], max_steps
         )
         paths.z[rows], paths.fraction[rows] = part.z, part.fraction
         paths.responses[rows] = part.responses
@@ -84,6 +85,7 @@ def _follow_batch(
     ends: tuple[Array, Array],
     tangent: Array | None,
     second_orders: Array,
+    max_steps: int,
 ) -> Paths:
     start, end = ends
     z, direction = z.copy(), end - start
@@ -93,7 +95,7 @@ def _follow_batch(
         offset, tangents = np.zeros_like(z), tangent.copy()
     responses = np.full((len(z), *system.perturbations.shape), np.nan)
     fraction, step_lengths = np.zeros(len(z)), np.ones(len(z))
-    for _ in range(_MAX_STEPS):
+    for _ in range(max_steps):
         pending = np.flatnonzero((fraction < 1) & (step_lengths >= _MIN_STEP))
         if not pending.size:
             break

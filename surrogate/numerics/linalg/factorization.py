@@ -10,8 +10,6 @@ from surrogate.errors import DEGENERATE, SolveError
 from surrogate.numerics.scaling import row_scales
 
 _SMALL_DIAGONAL = 1e-6
-# An input is given up as a coordinate when some state moves this many times as fast, scaled.
-INPUT_PREFERENCE = 30.0
 
 
 class SingularError(SolveError):

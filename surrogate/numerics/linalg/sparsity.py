@@ -33,12 +33,6 @@ class SparsityPattern:
     def transposed(self) -> "SparsityPattern":
         return SparsityPattern(self.columns, self.rows, self.shape[::-1])
 
-    @cached_property
-    def _adder(self) -> sparse.csr_array:
-        count = len(self.rows)
-        entries = np.ones(count), (self.rows, np.arange(count))
-        return sparse.csr_array(entries, shape=(self.shape[0], count))
-
     def is_small(self, count: int) -> bool:
         """Return whether dense algebra is quicker for `count` such matrices."""
         return count * self.shape[0] * self.shape[1] <= _MAX_DENSE_ENTRIES
@@ -54,9 +48,12 @@ class SparsityPattern:
         count, _, k = vectors.shape
         if self.is_small(count):
             return self.dense(nonzeros) @ vectors
-        products = vectors.transpose(1, 2, 0)[self.columns] * nonzeros.T[:, None]
-        sums = self._adder @ products.reshape(len(self.rows), k * count)
-        return np.asarray(sums.reshape(self.shape[0], k, count).transpose(2, 0, 1))
+        # The matrices stand along the diagonal of one, which needs no array of all the terms.
+        (height, width), blocks = self.shape, np.arange(count, dtype=np.int32)[:, None]
+        rows, columns = self.rows.astype(np.int32), self.columns.astype(np.int32)
+        indices = (rows + height * blocks).ravel(), (columns + width * blocks).ravel()
+        diagonal = sparse.coo_array((nonzeros.ravel(), indices), (count * height, count * width))
+        return np.asarray(diagonal @ vectors.reshape(count * width, k)).reshape(count, height, k)
 
 
 class SquareSubmatrix:

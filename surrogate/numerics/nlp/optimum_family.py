@@ -23,6 +23,7 @@ from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance
 _FIRST_WAVE, _GROWTH, _LARGEST_WAVE = 24, 4, 4000
 _MAX_INTERPOLATED = 400  # optima that an interpolation goes through
 _MAX_STEPS, _MIN_STEP = 16, 2.0**-5  # of a path that is followed in short steps
+_DISTANT_ITERATIONS = 40
 _NO_SOURCE = -1
 
 
@@ -48,6 +49,10 @@ class ParametricProblem:
     def instance_at(self, values: Array) -> NLPInstance:
         """Return the instance with these values of the varying parameters."""
         return replace(self.instance, parameters=self.parameters(values[None])[0])
+
+    def costs(self, x: Array, values: Array) -> Array:
+        """Return the objective for each row of x and of the varying parameters."""
+        return evaluate(self.functions.objective, x, self.parameters(values))[0][:, 0]
 
     def sqp_at(self, x: Array, values: Array) -> ParametricSQP | None:
         """Return the SQP solver around an optimum, or None if that is degenerate."""
@@ -112,9 +117,7 @@ class OptimumFamily:
     def costs(self) -> Array:
         """Return each row's minimum, which is infinite where it has none."""
         rows, costs = np.flatnonzero(self.optima.ok), np.full(len(self._values), np.inf)
-        parameters = self.problem.parameters(self._values[rows])
-        (objectives,) = evaluate(self.problem.functions.objective, self.optima.x[rows], parameters)
-        costs[rows] = objectives[:, 0]
+        costs[rows] = self.problem.costs(self.optima.x[rows], self._values[rows])
         return costs
 
     def nearest(self, rows: Array) -> tuple[Array, Array]:
@@ -144,6 +147,14 @@ class OptimumFamily:
             sources = self.nearest(rows)[1]
             ends = self._values[sources], self._values[rows]
             self.optima[rows] = self.problem.follow(self._sqp, self.optima[sources], *ends)
+
+    def solve_from(self, rows: Array, starts: KKTPoints) -> KKTPoints:
+        """Return the optima that distant starts lead to in these rows. The family is unchanged."""
+        if self._sqp is None:
+            return replace(starts, ok=np.zeros(len(rows), dtype=bool))
+        instance, parameters = self.problem.instance, self.problem.parameters(self._values[rows])
+        ranges = instance.x_range, instance.g_range
+        return self._sqp.solve(starts, parameters, *ranges, max_iterations=_DISTANT_ITERATIONS)
 
     def _step_from_neighbours(self, rows: Array, *, interpolate: bool) -> bool:
         """Try the rows whose nearest neighbour is new. Return True if any was solved."""

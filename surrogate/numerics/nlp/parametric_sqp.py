@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
+from surrogate._tolerances import ROUND_OFF
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.linalg.factorization import SingularError, choose_coordinates
 from surrogate.numerics.linalg.sparsity import SparsityPattern, SquareSubmatrix
@@ -115,7 +116,13 @@ class ParametricSQP:
         return bool((np.equal(*g_range) == self._is_equation).all())
 
     def solve(
-        self, starts: KKTPoints, parameters: Array, x_range: Range, g_range: Range
+        self,
+        starts: KKTPoints,
+        parameters: Array,
+        x_range: Range,
+        g_range: Range,
+        *,
+        max_iterations: int = _MAX_ITERATIONS,
     ) -> KKTPoints:
         """Return an optimum for each row of `parameters`, from the same row of `starts`."""
         iterates, count = starts[:], max(1, _MAX_BATCH_NONZEROS // max(1, len(self._jacobian.rows)))
@@ -130,15 +137,19 @@ class ParametricSQP:
         with np.errstate(all="ignore"):
             for first in range(0, len(parameters), count):
                 part = slice(first, first + count)
-                iterates[part] = self._converge(iterates[part], parameters[part], bounds)
+                iterates[part] = self._converge(
+                    iterates[part], parameters[part], bounds, max_iterations
+                )
         return iterates
 
-    def _converge(self, iterates: KKTPoints, parameters: Array, bounds: "_Bounds") -> KKTPoints:
+    def _converge(
+        self, iterates: KKTPoints, parameters: Array, bounds: "_Bounds", max_iterations: int
+    ) -> KKTPoints:
         count, size = iterates.x.shape
         pending, lengths = np.arange(count), np.full(count, np.inf)
         terms = np.zeros((count, len(self._row_scales)))
         hessians = np.zeros((count, len(self._hessian.rows)))
-        for _ in range(_MAX_ITERATIONS):
+        for _ in range(max_iterations):
             current = iterates[pending]
             local = self._linearize(
                 current, parameters[pending], hessians[pending], lengths[pending]
@@ -150,7 +161,9 @@ class ParametricSQP:
                 break
         (g,) = evaluate(self._functions.rows, iterates.x, parameters)
         violations = np.abs(g - np.clip(g, bounds.lower[size:], bounds.upper[size:]))
-        iterates.ok[:] &= (violations <= _FEASIBILITY_TOLERANCE * terms).all(axis=1)
+        # A row whose terms are all zero here keeps the round-off of its usual scale.
+        allowed = _FEASIBILITY_TOLERANCE * terms + ROUND_OFF * self._row_scales
+        iterates.ok[:] &= (violations <= allowed).all(axis=1)
         return iterates
 
     def _linearize(

@@ -16,7 +16,7 @@ from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints, as_kkt_points
 from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance, Range
-from surrogate.numerics.scaling import GUESS_FRACTION
+from surrogate.numerics.scaling import scales_at_point
 from surrogate.optimization.assembly.assembly import assemble
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.representations import (
@@ -135,6 +135,16 @@ class FullSpaceNLP:
         """Return the optimum near x with all of its multipliers, or raise a FullSpaceError."""
         return self._optimize(self._warm_solver, glass_box, x, signals, 0.0, None)
 
+    def variables_at(self, x: Array, signals: Mapping[Unit, Array]) -> Array:
+        """Return this program's variables, from the glass box's x and the units' signals."""
+        variables = self.program.start.copy()
+        variables[: len(x)] = x
+        for unit in self._units:
+            z, setpoints = self._variables_of(unit)
+            variables[z] = signals[unit][: z.stop - z.start]
+            variables[setpoints] = unit.fixed_setpoints()[0] @ signals[unit]
+        return variables
+
     def _optimize(
         self,
         solver: ScaledIpopt,
@@ -144,13 +154,11 @@ class FullSpaceNLP:
         proximal_weight: float,
         fixed_unit: Unit | None,
     ) -> KKTPoints:
-        size, start, scales = len(x), self.program.start.copy(), self.program.scale.copy()
-        start[:size], scales[:size] = x, np.maximum(np.abs(x), GUESS_FRACTION * scales[:size])
+        start, scales = self.variables_at(x, signals), self.program.scale.copy()
+        scales[: len(x)] = scales_at_point(x, scales[: len(x)])
         for unit in self._units:
-            z, setpoints = self._variables_of(unit)
-            start[z] = signals[unit][: z.stop - z.start]
+            z = self._variables_of(unit)[0]
             scales[z] = variable_scales_at(unit.layout, signals[unit])[: z.stop - z.start]
-            start[setpoints] = unit.fixed_setpoints()[0] @ signals[unit]
         x_range, g_range = self._ranges(fixed_unit)
         start = np.clip(start, *x_range)
         weights = proximal_weight / scales[self.inputs] ** 2

@@ -76,7 +76,9 @@ def expression_in(model: Pyomo, copy: ModelCopy | None, name: str, expression: P
             f"The output {name!r} must be a Pyomo variable or expression, not "
             f"{type(expression).__name__}."
         )
-    leaves = [*identify_variables(expression), *identify_mutable_parameters(expression)]
+    # Pyomo counts a unit of measure among the mutable parameters.
+    parameters = (p for p in identify_mutable_parameters(expression) if p.is_parameter_type())
+    leaves = [*identify_variables(expression), *parameters]
     if not (foreign := [leaf for leaf in leaves if leaf.model() is not model.model()]):
         return expression
     counterparts = {path: own for own, path in copy.originals.items()} if copy else {}

@@ -28,9 +28,9 @@ from surrogate.optimization.results.postprocessing import (
     with_sensitivities,
 )
 from surrogate.optimization.results.result import FlowsheetResult, with_warning
+from surrogate.optimization.solvers.full_space_tracker import FullSpaceTracker
 from surrogate.optimization.solvers.minlp import integers_fixed, search_assignments, solve_minlp
 from surrogate.optimization.solvers.multistart import solve_multistart
-from surrogate.optimization.solvers.optimum_tracker import OptimumTracker
 from surrogate.optimization.solvers.pyomo_solvers import OWN_SOLVER, ExternalSolver
 from surrogate.optimization.solvers.refinement import initial_guess, refine_optimum
 from surrogate.optimization.solvers.request import Request
@@ -196,7 +196,7 @@ def _solve_rigorously(
             f"{request.solver} cannot solve {listing(unit.name for unit in rigorous)}, which have "
             "no surrogates. Leave the solver out, or first have build() meet its tolerance."
         )
-    tracker = OptimumTracker.of(glass_box)
+    tracker = FullSpaceTracker.of(glass_box)
     is_tracked = len(rigorous) == len(glass_box.units) and FullSpaceNLP.is_possible(rigorous)
     if is_tracked and not request.options and (followed := tracker.follow(glass_box)):
         if glass_box.verifier.is_due():

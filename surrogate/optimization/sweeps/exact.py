@@ -5,7 +5,7 @@ long table goes through the Runner in chunks, each of which starts from the wayp
 """
 
 import hashlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -15,14 +15,16 @@ from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.equations.stored_solution_check import has_external_calls
 from surrogate.errors import SolveError
+from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints
 from surrogate.numerics.scaling import scales_at_point
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.sensitivities import active_constraint, shadow_prices
-from surrogate.optimization.solvers.optimum_tracker import OptimumTracker
+from surrogate.optimization.assembly.solution import FlowsheetSolution
+from surrogate.optimization.solvers.full_space_tracker import FullSpaceTracker
 from surrogate.optimization.structure.identifiers import by_label
 from surrogate.optimization.sweeps.chunks import ChunkSolver, RowRecords
-from surrogate.optimization.sweeps.columns import INFEASIBLE, SweepColumns
+from surrogate.optimization.sweeps.columns import FAILED, INFEASIBLE, SweepColumns
 from surrogate.optimization.sweeps.local_optima import search_other_optima
 from surrogate.optimization.sweeps.outputs import column_function
 from surrogate.optimization.sweeps.scenarios import Scenarios
@@ -38,6 +40,9 @@ _OFF_BRANCH = (
     "The nominal branch of steady states does not reach this row, so this optimum lies on another "
     "branch."
 )
+_BRANCH_ENDS = "At the nominal decisions, the branch of steady states ends before this row."
+
+Search = Callable[[GlassBoxNLP], FlowsheetSolution]
 
 
 class ExactSweep:
@@ -49,7 +54,7 @@ class ExactSweep:
     def __init__(
         self,
         glass_box: GlassBoxNLP,
-        tracker: OptimumTracker,
+        tracker: FullSpaceTracker,
         scenarios: Scenarios,
         reported: Mapping[str, Mapping[str, Pyomo]],
         runner: Runner,
@@ -72,14 +77,41 @@ class ExactSweep:
         )
         self._errors: dict[int, SolveError] = {}
 
-    def solve(self, table_columns: SweepColumns) -> Array:
-        """Enter the open rows into the columns, and return those that are still unsolved."""
-        unsolved = [np.zeros(0, dtype=int)]
+    def solve(self, table_columns: SweepColumns, search: Search) -> None:
+        """Enter the open rows into the columns. `search` gets those that nothing else reaches."""
+        unsolved: list[int] = []
         for rows, packed in self._records(table_columns.open_rows):
             records = RowRecords.unpack(packed)
             self._enter(table_columns, rows, records)
-            unsolved.append(rows[records.status == RowStatus.UNSOLVED])
-        return np.sort(np.concatenate(unsolved))
+            unsolved += rows[records.status == RowStatus.UNSOLVED].tolist()
+        self._search_rows(table_columns, sorted(unsolved), search)
+
+    def _search_rows(self, table_columns: SweepColumns, rows: list[int], search: Search) -> None:
+        """Solve the rows one by one. Beyond the end of the branch, one failure stands for all."""
+        job, has_failed_beyond = self._from_origin, False
+        branches = job.problem.branches
+        assert branches is not None
+        for done, row in enumerate(rows):
+            values = self._scenarios.values[row]
+            report_progress(self._runner, f"{self._label} the hard rows", done, len(rows))
+            if (is_beyond := branches.ends_before(values[None])[0]) and has_failed_beyond:
+                table_columns.fail(row, FAILED, _BRANCH_ENDS)
+                continue
+            try:
+                with self._scenarios.applied(row):
+                    solution = search(self._glass_box.with_given(self._scenarios.variables, values))
+            except SolveError as error:
+                table_columns.fail_with(row, error)
+                if is_beyond:
+                    table_columns.mark_doubtful(row, _BRANCH_ENDS)
+                    has_failed_beyond = True
+                continue
+            self._enter_solution(table_columns, row, solution)
+            found = self._nlp.variables_at(solution.x, solution.signals)
+            if not branches.connects(job.known[0].x, job.waypoints, found[None], values[None])[0]:
+                table_columns.mark_doubtful(row, _OFF_BRANCH)
+            elif solution.caveat:
+                table_columns.mark_doubtful(row, solution.caveat)
 
     # Solving
 
@@ -160,10 +192,9 @@ class ExactSweep:
             table_columns.mark_doubtful(row, _OFF_BRANCH)
         self._enter_conflicts(table_columns, rows, records)
 
-        solved, columns = rows[is_solved], iter(records.values[is_solved].T)
+        solved = rows[is_solved]
         table_columns.enter_objective(solved, sense * records.costs[is_solved])
-        for group, names in self._reported.items():
-            table_columns.enter(solved, group, dict(zip(names, columns)))
+        self._enter_values(table_columns, solved, records.values[is_solved])
         derivatives = sense * records.derivatives[is_solved]
         table_columns.enter(solved, "derivatives", dict(zip(self._scenarios.names, derivatives.T)))
         table_columns.enter_optimum_counts(solved, records.optima[is_solved])
@@ -181,18 +212,46 @@ class ExactSweep:
         )
         table_columns.enter(solved, "prices", by_label(shadow_prices(active)))
 
+    def _enter_values(self, table_columns: SweepColumns, rows: Array, values: Array) -> None:
+        columns = iter(values.T)
+        for group, names in self._reported.items():
+            table_columns.enter(rows, group, dict(zip(names, columns)))
+
+    def _enter_solution(
+        self, table_columns: SweepColumns, row: int, solution: FlowsheetSolution
+    ) -> None:
+        given = solution.x[None], solution.glass_box.program.parameters[None]
+        table_columns.enter_objective(row, solution.objective)
+        self._enter_values(
+            table_columns, np.array([row]), evaluate(self._from_origin.report, *given)[0]
+        )
+        sensitivities = solution.sensitivities()
+        known = [name for name in self._scenarios.names if name in sensitivities.derivatives]
+        table_columns.enter(row, "derivatives", {k: sensitivities.derivatives[k] for k in known})
+        table_columns.enter(row, "prices", by_label(sensitivities.shadow_prices))
+
     def _enter_conflicts(
         self, table_columns: SweepColumns, rows: Array, records: RowRecords
     ) -> None:
-        name, messages = self._glass_box.wiring.name, dict[tuple[tuple[int, int], ...], str]()
+        groups: dict[tuple[tuple[int, int], ...], list[int]] = {}
         for k in np.flatnonzero(records.status == RowStatus.INFEASIBLE).tolist():
             sides = np.sign(records.multipliers[k]).astype(int)
-            conflict = tuple(zip(records.indices[k, sides != 0].tolist(), sides[sides != 0]))
-            if conflict not in messages:
-                blocking = [self._nlp.assembly.row_at(self._glass_box, *at) for at in conflict]
-                cause = describe_infeasibility([row.identifier for row in blocking])
-                messages[conflict] = f"No optimum of {name!r} was found: {cause}."
-            table_columns.fail(rows[k], INFEASIBLE, messages[conflict])
+            conflict = zip(records.indices[k, sides != 0].tolist(), sides[sides != 0].tolist())
+            groups.setdefault(tuple(conflict), []).append(int(rows[k]))
+        name, branches = self._glass_box.wiring.name, self._from_origin.problem.branches
+        assert branches is not None
+        for blocking, members in groups.items():
+            identifiers = [
+                self._nlp.assembly.row_at(self._glass_box, *at).identifier for at in blocking
+            ]
+            message = f"No optimum of {name!r} was found: {describe_infeasibility(identifiers)}."
+            for row in members:
+                table_columns.fail(row, INFEASIBLE, message)
+            # Another branch may have a solution where this one ends.
+            values = self._scenarios.values[members]
+            if branches.ends_before(values[[0, -1]]).any():
+                for row in np.array(members)[branches.ends_before(values)].tolist():
+                    table_columns.mark_doubtful(row, _BRANCH_ENDS)
 
 
 def _split(rows: Array, values: Array) -> list[Array]:

@@ -1,6 +1,5 @@
 """A parametric sweep, from a table of scenarios to the table of their optima."""
 
-import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -22,6 +21,7 @@ from surrogate.numerics.nlp.warm_start import as_nlp_solution
 from surrogate.optimization.assembly.cache import GlassBoxCache
 from surrogate.optimization.assembly.full_space import FullSpaceNLP
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
+from surrogate.optimization.assembly.solution import FlowsheetSolution
 from surrogate.optimization.checks.rigorous_check import check_optimum
 from surrogate.optimization.checks.sampled_ranges import describe_data_gaps, require_sampled
 from surrogate.optimization.results.constant_inlets import surrogate_shadow_prices
@@ -29,7 +29,7 @@ from surrogate.optimization.results.postprocessing import free_variables
 from surrogate.optimization.results.result import FlowsheetResult
 from surrogate.optimization.results.streams import always_active_limits
 from surrogate.optimization.solvers import dispatch
-from surrogate.optimization.solvers.optimum_tracker import OptimumTracker
+from surrogate.optimization.solvers.full_space_tracker import FullSpaceTracker
 from surrogate.optimization.solvers.request import Request
 from surrogate.optimization.solvers.surrogate_nlp import SurrogateNLP, range_ends
 from surrogate.optimization.structure.declarations import require_objective
@@ -145,26 +145,33 @@ def _solve_exactly(
     table_columns: SweepColumns,
     request: Request,
 ) -> Array:
-    """Follow the first optimum that is found to the open rows, and return those it misses."""
+    """Follow a first optimum to the open rows. Return the rows if there is none to follow."""
     rows = table_columns.open_rows
     if not rows.size:
         return rows
-    tracker, values = OptimumTracker.of(glass_box), scenarios.values[rows]
-    elsewhere = (
+    tracker, values = FullSpaceTracker.of(glass_box), scenarios.values[rows]
+    elsewhere = [
         glass_box.with_given(scenarios.variables, values[k]) for k in outermost_rows(values)
-    )
-    for scenario in itertools.islice(itertools.chain([glass_box], elsewhere), _FIRST_SOLVES):
+    ]
+    for scenario in [glass_box, *elsewhere][:_FIRST_SOLVES]:
         with suppress(SolveError):
             tracker.remember(origin := dispatch.rigorous_optimum(scenario, request))
             if tracker.point() is not None:
                 break
     else:
         return rows
+
+    def search(scenario: GlassBoxNLP) -> FlowsheetSolution:
+        scenario.load(origin.x)
+        for unit, signals in origin.signals.items():
+            unit.last_signals = signals.copy()  # not the tracker's own, whose path has failed
+        return dispatch.rigorous_optimum(scenario, request)
+
     reported = {"decisions": _decisions(glass_box, glass_box.units), "outputs": outputs}
-    left = ExactSweep(scenario, tracker, scenarios, reported, request.runner).solve(table_columns)
-    for row in np.setdiff1d(table_columns.open_rows, left).tolist() if origin.caveat else ():
+    ExactSweep(scenario, tracker, scenarios, reported, request.runner).solve(table_columns, search)
+    for row in table_columns.open_rows.tolist() if origin.caveat else ():
         table_columns.mark_doubtful(row, origin.caveat)
-    return left
+    return rows[:0]
 
 
 # On surrogates alone

@@ -62,19 +62,19 @@ class TableOptima:
         for family in self.families:
             family.spread(self.rows, progress)
 
-    def add_optimum(self, row: int, optimum: KKTPoints) -> None:
-        """Continue an optimum in one row across the table, if it is new and on the branch."""
-        family, rows = OptimumFamily(self.problem, self.values), np.array([row])
-        family.optima[rows] = optimum
-        cost = family.costs()[row]
-        others = self._costs()
-        if (np.abs(others[:, row] - cost) <= self._cost_tolerance(others)[row]).any():
-            return
-        is_room = len(self.families) < _MAX_FAMILIES or cost < others[:, row].min()
-        if is_room and self._is_on_branch(self.families[0], row, optimum):
-            family.seed(rows, optimum)
-            family.spread(np.arange(len(self.values)))
-            self.families.append(family)
+    def add_optima(self, rows: Array, optima: KKTPoints) -> None:
+        """Continue those optima in these rows across the table that are new and on the branch."""
+        rows, optima = rows[optima.ok], optima[optima.ok]
+        found, costs = self.problem.costs(optima.x, self.values[rows]), self._costs()
+        for k in np.argsort(found - costs.min(axis=0)[rows], kind="stable").tolist():
+            row, optimum = int(rows[k]), optima[k : k + 1]
+            is_new = (np.abs(costs[:, row] - found[k]) > self._cost_tolerance(costs)[row]).all()
+            is_room = len(self.families) < _MAX_FAMILIES or found[k] < costs[:, row].min()
+            if is_new and is_room and self._is_on_branch(self.families[0], row, optimum):
+                self.families.append(family := OptimumFamily(self.problem, self.values))
+                family.seed(rows[k : k + 1], optimum)
+                family.spread(np.arange(len(self.values)))
+                costs = self._costs()
 
     def complete(self, *, confirm: bool) -> None:
         """Classify or solve the remaining rows. With `confirm`, Ipopt tests each conflict once."""

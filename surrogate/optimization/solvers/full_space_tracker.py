@@ -15,7 +15,7 @@ from surrogate.optimization.results.postprocessing import free_variables
 from surrogate.optimization.solvers.surrogate_nlp import SurrogateNLP
 
 
-class OptimumTracker:
+class FullSpaceTracker:
     """The last optimum of a flowsheet whose units all have equations, from which the next follows.
 
     Its multipliers are only computed when another optimum is asked for.
@@ -28,7 +28,7 @@ class OptimumTracker:
         self._sqp: ParametricSQP | None = None
 
     @classmethod
-    def of(cls, glass_box: GlassBoxNLP) -> "OptimumTracker":
+    def of(cls, glass_box: GlassBoxNLP) -> "FullSpaceTracker":
         """Return the tracker of this glass box, which starts anew when a bound changes."""
         return glass_box.cached(cls, glass_box.bounds_key, cls)
 
