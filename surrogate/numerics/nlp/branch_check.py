@@ -2,6 +2,8 @@
 
 An optimizer may jump to another branch of steady states and report success. So the first solution
 is continued to the parameters and the free variables of the second, and must arrive there.
+A step needs no continuation if its whole chord nearly solves the equations. That also lets an
+optimum pass smoothly through a fold in the decisions, or change the composition of an empty stream.
 """
 
 from functools import cached_property, partial
@@ -11,7 +13,6 @@ import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate._tolerances import SAME_POINT
 from surrogate.numerics.continuation.predictor_corrector import (
     cross_kink,
     follow_paths,
@@ -30,13 +31,12 @@ from surrogate.numerics.scaling import (
     zero_thresholds,
 )
 
-_SHORT_STEP = 0.1  # of each scale: such a step may pass a fold in the decisions
 _DECISION_PREFERENCE = 1e3  # a state replaces a decision as a coordinate only at a fold
 # Beside its small scale, a flow at zero moves fastest of all, and would pass for a good coordinate.
 _ZERO_PREFERENCE = 1e-6
 _FEW_STEPS = 12
 _CHORD_RESIDUAL = 1e-4  # of a row's terms
-_CHORD_FRACTIONS = (0.0, 0.25, 0.5)  # the midpoint alone may lie on a third branch
+_CHORD_FRACTIONS = (0.25, 0.5)  # the midpoint alone may lie on a third branch
 
 
 class BranchCheck:
@@ -74,21 +74,10 @@ class BranchCheck:
         return self._decisions if self._chart is None else self._chart.free
 
     def connects(self, first: Array, start: Array, second: Array, end: Array) -> Array:
-        """Return whether each solution `second` at the values `end` is on the branch of `first`.
-
-        A step that passes a fold in the decisions counts if it is short: the optimum then moves
-        smoothly, as when a reactor's temperature is kept at a limit.
-        """
+        """Return whether each solution `second` at the values `end` is on the branch of `first`."""
         if self._chart is None or not len(first):
             return np.ones(len(first), dtype=bool)
-        is_connected = self._chart.connects(first, start, second, end)
-        steps = np.abs(second - first) / np.maximum(np.abs(first), self.scales)
-        short = np.flatnonzero(~is_connected & (steps.max(axis=1) <= _SHORT_STEP))
-        if short.size and self._regular_chart is not None:
-            is_connected[short] = self._regular_chart.connects(
-                first[short], start[short], second[short], end[short]
-            )
-        return is_connected
+        return self._chart.connects(first, start, second, end)
 
     def ends_before(self, values: Array) -> Array:
         """Return whether the branch through x ends before each row, at fixed coordinates."""
@@ -106,22 +95,12 @@ class BranchCheck:
 
     @cached_property
     def _chart(self) -> "_Chart | None":
-        return self._chart_with(_DECISION_PREFERENCE)
-
-    @cached_property
-    def _regular_chart(self) -> "_Chart | None":
-        return self._chart_with(1 / _DECISION_PREFERENCE)
-
-    def _chart_with(self, preference: float) -> "_Chart | None":
-        """Return the equations in coordinates that favour the decisions by this factor.
-
-        There is none if the equations are singular, and so have no isolated branches.
-        """
+        """The equations in coordinates, or None if they are singular and so have no branches."""
         size, equations, varying = len(self._x), self._equations.tolist(), self._varying.tolist()
         if not 0 < len(equations) <= size:
             return None
         weights = np.where(self._is_zero, _ZERO_PREFERENCE, 1.0)
-        weights[self._decisions] = preference
+        weights[self._decisions] = _DECISION_PREFERENCE
         x, given = ca.SX.sym("x", size), ca.SX.sym("p", len(varying))
         p = ca.SX(ca.DM(self._parameters))
         p[varying, 0] = given
@@ -150,16 +129,24 @@ class _Chart:
         self._system, self.free, self._dependent = system, free, dependent
 
     def connects(self, first: Array, start: Array, second: Array, end: Array) -> Array:
-        system, z, target = self._system, first[:, self._dependent], second[:, self._dependent]
+        z, target = first[:, self._dependent], second[:, self._dependent]
         start, end = np.c_[first[:, self.free], start], np.c_[second[:, self.free], end]
+        is_connected = self._is_chord_solved(z, start, target, end)
+        if (far := np.flatnonzero(~is_connected)).size:
+            is_connected[far] = self._arrives(z[far], start[far], target[far], end[far])
+        return is_connected
+
+    def _arrives(self, z: Array, start: Array, target: Array, end: Array) -> Array:
+        system = self._system
         tangents = path_tangents(system, z, start, end - start)
         # With this second-order term the predictor hits the target, so one step usually decides.
         paths = follow_paths(
             system, z, start, end, tangent=tangents, second_order=target - z - tangents
         )
-        is_connected = self._is_same_state(paths.z, target, end)
-        for k in np.flatnonzero(~is_connected & ~paths.arrived).tolist():
-            last, _ = resume_path(
+        reached = end - (1 - paths.fraction[:, None]) * (end - start)
+        has_arrived = self._is_chord_solved(paths.z, reached, target, end)
+        for k in np.flatnonzero(~has_arrived & ~paths.arrived).tolist():
+            last, fraction = resume_path(
                 system,
                 paths.z[k],
                 start[k],
@@ -167,8 +154,9 @@ class _Chart:
                 fraction=float(paths.fraction[k]),
                 fallback=partial(cross_kink, system),
             )
-            is_connected[k] = self._is_same_state(last[None], target[[k]], end[[k]])[0]
-        return is_connected
+            there = end[[k]] - (1 - fraction) * (end - start)[[k]]
+            has_arrived[k] = self._is_chord_solved(last[None], there, target[[k]], end[[k]])[0]
+        return has_arrived
 
     def towards(self, x: Array, values: Array, settings: Array) -> Array:
         moved, free = x.copy(), x[:, self.free]
@@ -183,15 +171,10 @@ class _Chart:
         ends = (np.c_[many[:, self.free], np.broadcast_to(v, end.shape)] for v in (start, end))
         return follow_paths(self._system, many[:, self._dependent], *ends).arrived
 
-    def _is_same_state(self, z: Array, target: Array, p: Array) -> Array:
-        """Return whether z is the target, or the whole chord between them solves the equations.
-
-        The latter covers a state that is not isolated, such as the composition of an empty stream.
-        """
-        system = self._system
-        is_same = system.step_length(z - target, target) <= SAME_POINT
-        if (apart := np.flatnonzero(~is_same)).size:
-            chord = [z[apart] + t * (target - z)[apart] for t in _CHORD_FRACTIONS]
-            residuals = [system.relative_residual(system.residuals(y, p[apart]), y) for y in chord]
-            is_same[apart] = np.max(residuals, axis=0) <= _CHORD_RESIDUAL
-        return np.asarray(is_same)
+    def _is_chord_solved(self, z: Array, start: Array, target: Array, end: Array) -> Array:
+        system, is_solved = self._system, np.ones(len(z), dtype=bool)
+        for t in _CHORD_FRACTIONS:
+            between = z + t * (target - z)
+            residuals = system.residuals(between, start + t * (end - start))
+            is_solved &= system.relative_residual(residuals, between) <= _CHORD_RESIDUAL
+        return is_solved

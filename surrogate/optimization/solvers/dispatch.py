@@ -112,6 +112,8 @@ def _solve_continuous(glass_box: GlassBoxNLP, request: Request) -> FlowsheetResu
     if not solved.signals and (glass_box.verifier.is_due() or _will_check(glass_box, request)):
         glass_box.verify(x, has_user_tolerances=request.has_user_tolerances)
     load_point(glass_box, x)
+    if solved.point is not None:
+        FullSpaceTracker.of(glass_box).remember(solved)
     result = _result_of(solved)
     if solved.caveat:
         result = with_warning(result, solved.caveat)
@@ -155,9 +157,11 @@ def _solve(glass_box: GlassBoxNLP, request: Request) -> tuple[FlowsheetSolution,
     problem.load_duals(glass_box, result)
     at_range_ends = costly_range_ends(problem, glass_box, result, request.tolerance)
     sensitivities = partial(_surrogate_sensitivities, problem, glass_box, result)
-    return FlowsheetSolution(
-        glass_box=glass_box, x=result.x, sensitivities=sensitivities
-    ), at_range_ends
+    point = None if glass_box.units else as_kkt_points(result, glass_box.program.g_range)
+    solution = FlowsheetSolution(
+        glass_box=glass_box, x=result.x, sensitivities=sensitivities, point=point
+    )
+    return solution, at_range_ends
 
 
 def _surrogate_sensitivities(
@@ -224,7 +228,7 @@ def rigorous_optimum(glass_box: GlassBoxNLP, request: Request) -> FlowsheetSolut
     """Return the optimum with every unit as its rigorous model, whatever surrogates there are."""
     if glass_box.units:
         return _solve_rigorously(glass_box, glass_box.units, request)
-    return _solve(glass_box, request)[0]
+    return FullSpaceTracker.of(glass_box).unchanged(glass_box) or _solve(glass_box, request)[0]
 
 
 def search_from_guesses(

@@ -35,7 +35,7 @@ class FullSpaceTracker:
     def remember(self, optimum: FlowsheetSolution) -> None:
         """Take an optimum that was found otherwise as the last one."""
         if optimum is not self._last:
-            self._last, self._point, self._problem = optimum, None, None
+            self._last, self._point, self._problem = optimum, optimum.point, None
 
     @property
     def nlp(self) -> FullSpaceNLP:
@@ -68,12 +68,21 @@ class FullSpaceTracker:
         branches = BranchCheck(*around, varying=varying, decisions=decisions)
         return ParametricProblem(nlp.functions, around[1], nlp.program.scale, varying, branches)
 
+    def unchanged(self, glass_box: GlassBoxNLP) -> FlowsheetSolution | None:
+        """Return the last optimum if the variables and the parameters are still those of it."""
+        last, parameters = self._last, glass_box.program.parameters
+        if last is None or not np.array_equal(last.glass_box.program.parameters, parameters):
+            return None
+        return last if _is_still_at(glass_box, last) else None
+
     def follow(self, glass_box: GlassBoxNLP) -> FlowsheetSolution | None:
         """Return the optimum for the present parameters, or None if the path does not reach it.
 
         The result is also None if the variables have left the last optimum, since the user then
         chose a start.
         """
+        if last := self.unchanged(glass_box):
+            return last
         last = self._last
         if last is None or not _is_still_at(glass_box, last) or (point := self.point()) is None:
             return None

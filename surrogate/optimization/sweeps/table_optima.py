@@ -22,7 +22,7 @@ _FOLLOWED_ROWS = 32  # at a time, in short steps
 _CONFIRMED_CONFLICTS = 4
 _NOTABLE_CONFLICT = 0.01  # of a row's largest multiplier
 _SAME_COST = ACTIVE_MARGIN  # relative: Ipopt's barrier leaves this much
-_WARM_OPTIONS = {"mu_init": 1e-6, "max_iter": 200}
+_WARM_OPTIONS = {"warm_start_init_point": "yes", "mu_init": 1e-6, "max_iter": 200}
 
 
 class RowStatus(IntEnum):
@@ -142,7 +142,7 @@ class TableOptima:
         for row, multipliers in self._conflicts.items():
             groups.setdefault(np.flatnonzero(multipliers).tobytes(), []).append(row)
         for rows in sorted(groups.values(), key=len, reverse=True)[:_CONFIRMED_CONFLICTS]:
-            if self._solve_by_ipopt(self.families[0], np.array(rows[:1]), retry=False):
+            if self._solve_by_ipopt(self.families[0], np.array(rows[:1])):
                 for row in rows:
                     del self._conflicts[row]
 
@@ -161,7 +161,7 @@ class TableOptima:
                     bool(family.optima.ok[chosen].any()),
                 )
             else:
-                self._solve_by_ipopt(family, rows[:count], retry=True)
+                self._solve_by_ipopt(family, rows[:count])
                 is_tried[rows[:count]], count = True, 2 * count
             family.spread(self.rows)
             self._off_branch.spread(self._unsolved())
@@ -176,7 +176,7 @@ class TableOptima:
         is_wanted = np.where(is_open, is_feasible, is_promising)
         return np.asarray(rows[is_wanted][np.argsort(distances[is_wanted], kind="stable")])
 
-    def _solve_by_ipopt(self, family: OptimumFamily, rows: Array, *, retry: bool) -> bool:
+    def _solve_by_ipopt(self, family: OptimumFamily, rows: Array) -> bool:
         """Solve each row from its nearest neighbour. Return True if any has an optimum."""
         problem, optima = self.problem, family.optima[rows]
         is_on_branch = np.ones(len(rows), dtype=bool)
@@ -189,8 +189,14 @@ class TableOptima:
                 (instance.x_range, instance.g_range),
                 scales_at_point(start, problem.scale),
             )
+            of_bounds, of_rows = np.split(family.optima.multipliers[source], [len(start)])
             solution = self._ipopt.solve(
-                start, *ranges, instance.parameters, x_scales=scales, retry=retry
+                start,
+                *ranges,
+                instance.parameters,
+                x_scales=scales,
+                retry=False,
+                multipliers=(of_rows, of_bounds),
             )
             if solution.ok:
                 optima[k : k + 1] = as_kkt_points(solution, instance.g_range)
