@@ -19,7 +19,7 @@ ROI, BOILUP = 121.109, 1275.746  # from plain Ipopt on separately written equati
 
 @pytest.fixture
 def funnel_alone(monkeypatch):
-    monkeypatch.setattr(FullSpaceStep, "take", lambda *_: None)
+    monkeypatch.setattr(FullSpaceStep, "take", lambda *_, **__: None)
 
 
 def williams_otto_from(seed):

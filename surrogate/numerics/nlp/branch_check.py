@@ -14,6 +14,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.numerics.continuation.predictor_corrector import (
+    Paths,
     cross_kink,
     follow_paths,
     path_tangents,
@@ -137,26 +138,26 @@ class _Chart:
         return is_connected
 
     def _arrives(self, z: Array, start: Array, target: Array, end: Array) -> Array:
-        system = self._system
-        tangents = path_tangents(system, z, start, end - start)
+        tangents = path_tangents(self._system, z, start, end - start)
         # With this second-order term the predictor hits the target, so one step usually decides.
         paths = follow_paths(
-            system, z, start, end, tangent=tangents, second_order=target - z - tangents
+            self._system, z, start, end, tangent=tangents, second_order=target - z - tangents
         )
+        self._cross_kinks(paths, start, end)
         reached = end - (1 - paths.fraction[:, None]) * (end - start)
-        has_arrived = self._is_chord_solved(paths.z, reached, target, end)
-        for k in np.flatnonzero(~has_arrived & ~paths.arrived).tolist():
-            last, fraction = resume_path(
-                system,
+        return self._is_chord_solved(paths.z, reached, target, end)
+
+    def _cross_kinks(self, paths: Paths, start: Array, end: Array) -> None:
+        fallback = partial(cross_kink, self._system)
+        for k in np.flatnonzero(~paths.arrived).tolist():
+            paths.z[k], paths.fraction[k] = resume_path(
+                self._system,
                 paths.z[k],
                 start[k],
                 end[k],
-                fraction=float(paths.fraction[k]),
-                fallback=partial(cross_kink, system),
+                fraction=paths.fraction[k],
+                fallback=fallback,
             )
-            there = end[[k]] - (1 - fraction) * (end - start)[[k]]
-            has_arrived[k] = self._is_chord_solved(last[None], there, target[[k]], end[[k]])[0]
-        return has_arrived
 
     def towards(self, x: Array, values: Array, settings: Array) -> Array:
         moved, free = x.copy(), x[:, self.free]
@@ -168,8 +169,12 @@ class _Chart:
 
     def reaches(self, x: Array, start: Array, end: Array) -> Array:
         many = np.tile(x, (len(end), 1))
-        ends = (np.c_[many[:, self.free], np.broadcast_to(v, end.shape)] for v in (start, end))
-        return follow_paths(self._system, many[:, self._dependent], *ends).arrived
+        start, end = (
+            np.c_[many[:, self.free], np.broadcast_to(v, end.shape)] for v in (start, end)
+        )
+        paths = follow_paths(self._system, many[:, self._dependent], start, end)
+        self._cross_kinks(paths, start, end)
+        return paths.arrived
 
     def _is_chord_solved(self, z: Array, start: Array, target: Array, end: Array) -> Array:
         system, is_solved = self._system, np.ones(len(z), dtype=bool)

@@ -28,7 +28,7 @@ class SweepColumns:
 
     def __init__(self, count: int, always_active: Sequence[str], *, has_objective: bool) -> None:
         self._count, self._always_active, self._has_objective = count, always_active, has_objective
-        self._optimum_counts = np.full(count, np.nan)
+        self._optimum_counts, self._other_optima = np.full(count, np.nan), 0
         self.objective = np.full(count, np.nan)
         self._failures, self._notes = dict[int, str](), dict[int, list[str]]()
         self._groups: dict[str, dict[str, Array]] = {
@@ -67,8 +67,9 @@ class SweepColumns:
         """Record the optimal objective of some rows, which thereby count as solved."""
         self.objective[rows] = objective
 
-    def enter_optimum_counts(self, rows: Array, counts: Array) -> None:
-        """Record how many distinct local optima were found in some rows."""
+    def enter_optima(self, rows: Array, counts: Array, is_other: Array) -> None:
+        """Record the rows' numbers of local optima, and where another beats the nominal one."""
+        self._other_optima += int(is_other.sum())
         self._optimum_counts[rows] = np.maximum(counts, 1)
 
     def enter(self, rows: Rows, group: str, named_values: NamedValues | Mapping[str, str]) -> None:
@@ -99,12 +100,13 @@ class SweepColumns:
         )
 
     def describe_local_optima(self) -> str:
-        """Return a warning that some rows have several local optima, or "" if none has."""
-        if not (several := np.count_nonzero(self._optimum_counts > 1)):
+        """Return a warning if following the nominal optimum does not give every row's best."""
+        if not self._other_optima:
             return ""
         return (
-            f"{several} of the sweep's {self._count} rows have several local optima. Each reports "
-            "the best that was found, and the column 'local optima' counts them."
+            f"The flowsheet has several local optima. In {self._other_optima} of the sweep's "
+            f"{self._count} rows another one beats the nominal one, and is reported. The column "
+            "'local optima' counts those that were found."
         )
 
     def columns(self, given: Mapping[str, Array]) -> dict[str, Array]:
@@ -125,7 +127,7 @@ class SweepColumns:
             **{f"slope in {name}": column for name, column in groups["derivatives"].items()},
             **{f"price of {k}": np.where(is_solved, price, np.nan) for k, price in prices.items()},
             **groups["checks"],
-            **({"local optima": self._optimum_counts} if self.describe_local_optima() else {}),
+            **({"local optima": self._optimum_counts} if (self._optimum_counts > 1).any() else {}),
             "message": np.array(messages, dtype=object),
         }
 

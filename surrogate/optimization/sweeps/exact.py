@@ -87,14 +87,17 @@ class ExactSweep:
         self._search_rows(table_columns, sorted(unsolved), search)
 
     def _search_rows(self, table_columns: SweepColumns, rows: list[int], search: Search) -> None:
-        """Solve the rows one by one. Beyond the end of the branch, one failure stands for all."""
-        job, has_failed_beyond = self._from_origin, False
-        branches = job.problem.branches
+        """Solve the rows one by one.
+
+        Beyond the end of the branch only other decisions can help, and one failure stands for all.
+        """
+        job, branches = self._from_origin, self._from_origin.problem.branches
         assert branches is not None
+        is_hopeless = not branches.coordinates.size
         for done, row in enumerate(rows):
             values = self._scenarios.values[row]
             report_progress(self._runner, f"{self._label} the hard rows", done, len(rows))
-            if (is_beyond := branches.ends_before(values[None])[0]) and has_failed_beyond:
+            if (is_beyond := branches.ends_before(values[None])[0]) and is_hopeless:
                 table_columns.fail(row, FAILED, _BRANCH_ENDS)
                 continue
             try:
@@ -104,7 +107,7 @@ class ExactSweep:
                 table_columns.fail_with(row, error)
                 if is_beyond:
                     table_columns.mark_doubtful(row, _BRANCH_ENDS)
-                    has_failed_beyond = True
+                    is_hopeless = True
                 continue
             self._enter_solution(table_columns, row, solution)
             found = self._nlp.variables_at(solution.x, solution.signals)
@@ -184,7 +187,9 @@ class ExactSweep:
 
     def _enter(self, table_columns: SweepColumns, rows: Array, records: RowRecords) -> None:
         glass_box, sense = self._glass_box, self._glass_box.program.sense
-        is_solved = np.isin(records.status, (RowStatus.OPTIMAL, RowStatus.OFF_BRANCH))
+        is_solved = np.isin(
+            records.status, (RowStatus.OPTIMAL, RowStatus.OTHER_OPTIMUM, RowStatus.OFF_BRANCH)
+        )
         for k in np.flatnonzero(np.isin(rows, list(self._errors))).tolist():
             table_columns.fail_with(rows[k], self._errors[rows[k]])
             is_solved[k] = False
@@ -197,7 +202,10 @@ class ExactSweep:
         self._enter_values(table_columns, solved, records.values[is_solved])
         derivatives = sense * records.derivatives[is_solved]
         table_columns.enter(solved, "derivatives", dict(zip(self._scenarios.names, derivatives.T)))
-        table_columns.enter_optimum_counts(solved, records.optima[is_solved])
+        counts = records.optima[is_solved]
+        table_columns.enter_optima(
+            solved, counts, records.status[is_solved] == RowStatus.OTHER_OPTIMUM
+        )
         indices, multipliers = records.indices[is_solved], records.multipliers[is_solved]
         active = (
             active_constraint(

@@ -32,6 +32,7 @@ class RowStatus(IntEnum):
     OPTIMAL = 1
     OFF_BRANCH = 2  # an optimum on another branch of steady states
     INFEASIBLE = 3
+    OTHER_OPTIMUM = 4  # which is better than the one that follows from the first row
 
 
 class TableOptima:
@@ -93,6 +94,7 @@ class TableOptima:
         is_best = costs <= costs.min(axis=0) + self._cost_tolerance(costs) / 10
         for family, rows in reversed(list(zip(self.families, is_best & np.isfinite(costs)))):
             optima[rows], status[rows] = family.optima[rows], RowStatus.OPTIMAL
+        status[np.isfinite(costs[0]) & ~is_best[0]] = RowStatus.OTHER_OPTIMUM
         status[[row for row in self._conflicts if not optima.ok[row]]] = RowStatus.INFEASIBLE
         return status, optima
 
@@ -142,7 +144,7 @@ class TableOptima:
         for row, multipliers in self._conflicts.items():
             groups.setdefault(np.flatnonzero(multipliers).tobytes(), []).append(row)
         for rows in sorted(groups.values(), key=len, reverse=True)[:_CONFIRMED_CONFLICTS]:
-            if self._solve_by_ipopt(self.families[0], np.array(rows[:1])):
+            if self._solve_by_ipopt(self.families[0], np.array(rows[:1]), retry=False):
                 for row in rows:
                     del self._conflicts[row]
 
@@ -161,7 +163,7 @@ class TableOptima:
                     bool(family.optima.ok[chosen].any()),
                 )
             else:
-                self._solve_by_ipopt(family, rows[:count])
+                self._solve_by_ipopt(family, rows[:count], retry=True)
                 is_tried[rows[:count]], count = True, 2 * count
             family.spread(self.rows)
             self._off_branch.spread(self._unsolved())
@@ -176,8 +178,11 @@ class TableOptima:
         is_wanted = np.where(is_open, is_feasible, is_promising)
         return np.asarray(rows[is_wanted][np.argsort(distances[is_wanted], kind="stable")])
 
-    def _solve_by_ipopt(self, family: OptimumFamily, rows: Array) -> bool:
-        """Solve each row from its nearest neighbour. Return True if any has an optimum."""
+    def _solve_by_ipopt(self, family: OptimumFamily, rows: Array, *, retry: bool) -> bool:
+        """Solve each row from its nearest neighbour. Return True if any has an optimum.
+
+        Only the first row may `retry` in other scalings, which takes long.
+        """
         problem, optima = self.problem, family.optima[rows]
         is_on_branch = np.ones(len(rows), dtype=bool)
         for k, (row, source) in enumerate(zip(rows.tolist(), family.nearest(rows)[1])):
@@ -195,7 +200,7 @@ class TableOptima:
                 *ranges,
                 instance.parameters,
                 x_scales=scales,
-                retry=False,
+                retry=retry and k == 0,
                 multipliers=(of_rows, of_bounds),
             )
             if solution.ok:
