@@ -2,7 +2,6 @@
 
 import itertools
 import json
-import os
 import sqlite3
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
@@ -26,8 +25,8 @@ if TYPE_CHECKING:
 def run_study(name: str, out: Path, **runner_options: Any) -> Path:
     """Run a study in the folder `out`, resuming from its journal, and return the report's page."""
     study, journal = load_study(name), out / "journal.sqlite"
-    is_resumed = os.path.isfile(journal)  # noqa: PTH113  (it never raises, whatever the path)
     with Runner(journal=journal, **runner_options) as runner, lock_folder(out):
+        is_resumed = journal.is_file()  # only now: a run that had the lock may have made it
         try:
             page = _run(study, out, runner)
         except KeyboardInterrupt:
