@@ -9,6 +9,7 @@ from surrogate import Flowsheet, SolveError, Submodel
 from surrogate.model import optimize
 from surrogate.model.declarations import engine_of, unit_engine_of
 from surrogate.numerics.active_set import estimate_multipliers, independent_subset
+from surrogate.numerics.continuation.system import ParametricSystem
 from surrogate.numerics.linalg.factorization import NullSpaceProjection, ScaledLU, SingularError
 from surrogate.numerics.newton import newton
 from surrogate.numerics.scaling import variable_scales
@@ -119,3 +120,11 @@ def test_guesses_that_are_a_steady_state_keep_any_model_on_their_branch():
     with pytest.raises(SolveError, match=r"until that branch ends, near u = (2|1.99)"):
         optimize(cubic(-(3**0.5)))
     assert optimize(cubic(3**0.5)).values["u"] == pytest.approx(3)
+
+
+def test_a_zero_that_newtons_method_left_as_a_denormal_number_is_no_scale():
+    z, p = ca.SX.sym("z", 2), ca.SX.sym("p")
+    residual = ca.vertcat(z[0] - p, z[1] * z[0])
+    reference = np.array([2.0, 1e-321]), np.array([2.0])
+    system = ParametricSystem((z, p), residual, ca.jacobian(residual, z), reference, np.ones(1), 2)
+    assert system.tangents(np.array([[2.0, 0.0]]), np.array([[2.0]])).ravel().tolist() == [1, 0]

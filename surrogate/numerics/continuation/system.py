@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from surrogate._arrays import Array, positive_or
+from surrogate._arrays import Array
 from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.numerics.evaluation import evaluate, evaluate_sparse
 from surrogate.numerics.linalg.batched_lu import BatchedLU, LUPlan
@@ -18,7 +18,7 @@ _ZERO_FRACTION = 1e-7  # of an unknown's response to the perturbations
 # Steps of 1e-8 of a scale count as converged, and must stay above round-off. A larger fraction of
 # the error bound would let an ill-conditioned model pass for solved too early.
 _ERROR_BOUND_FRACTION = 1e-7
-_MIN_SCALE = 1e-30
+_MIN_SCALE = 1e-30  # Newton's method leaves less than this of a value that is zero
 
 
 class ParametricSystem:
@@ -108,7 +108,7 @@ def _scales_from_sensitivities(
 
     Unlike the rules in `numerics.scaling`, this one solves with the Jacobian.
     """
-    factors = ScaledLU(matrix, positive_or(np.abs(z)))
+    factors = ScaledLU(matrix, np.where(np.abs(z) > _MIN_SCALE, np.abs(z), 1.0))
     changes, responses = (
         np.abs(factors.solve(np.nan_to_num(rhs).T)).sum(axis=1) for rhs in (R_p, perturbations)
     )
