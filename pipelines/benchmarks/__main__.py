@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
@@ -35,6 +36,9 @@ def main(
         label, target = CASES[name].label, CASES[name].target or "none"
         if name == "select" and not (problem and problem.is_file() and pysoc):
             print(f"| {label} | skipped: it needs --problem and --pysoc | | | {target} | |")
+            continue
+        if name == "sweep-watertap" and not find_spec("watertap"):
+            print(f"| {label} | skipped: it needs the extra watertap | | | {target} | |")
             continue
         ours, theirs, peak = _measure(name, (problem, pysoc) if name == "select" else ())
         figures = f"{ours:.3g} | {theirs:.3g} | {theirs / ours:.3g} | {target} | {peak:.0f}"

@@ -64,6 +64,13 @@ CASES = {
     "resolve-reformer": _resolve_case("reformer", 10),
     "sweep-williams-otto": _sweep_case("williams-otto", 10),
     "sweep-reformer": _sweep_case("reformer", 100),
+    "resolve-exact-williams-otto": _resolve_case("exact-williams-otto", 0.33),
+    "sweep-exact-recycle": _sweep_case("exact-recycle", 5),
+    "sweep-exact-williams-otto": _sweep_case("exact-williams-otto", 5),
+    "sweep-exact-ten-units": _sweep_case("exact-ten-units", 5),
+    "sweep-watertap": BenchmarkCase(
+        "watertap_grid:time_grid", "a partly infeasible grid of 36 / parameter_sweep", 5
+    ),
 }
 
 

@@ -1,4 +1,4 @@
-"""Benchmarks of re-optimizing a flowsheet on its surrogates, against warm-started Ipopt."""
+"""Benchmarks of re-optimizing a flowsheet, exactly or on surrogates, against warm-started Ipopt."""
 
 import time
 from collections.abc import Callable
@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from flowsheets import two_step_plant, williams_otto
+from flowsheets import recycle_plant, two_step_plant, williams_otto
 from flowsheets.evaporator import evaporator
 from pipelines.benchmarks.timing import Timings, cpu_time
 from pipelines.benchmarks.warm_ipopt import WarmIpopt, full_space_ipopt
 from surrogate import Flowsheet, from_pyomo, generate
 from surrogate._arrays import Array
 from surrogate.algebraic.translation.model import translate
+from surrogate.optimization.flowsheet import wiring_of
 
 _RESOLVES, _SCENARIOS = 20, 1000
 _MIN_SOLVED_FRACTION = 0.9  # of the scenarios, by the peer
@@ -22,7 +23,7 @@ _MIN_OBJECTIVE_SCALE = 0.02  # of the largest, as in a flowsheet's tolerance
 
 @dataclass(frozen=True)
 class _ReoptimizationCase:
-    """A flowsheet on its surrogates, the `ranges` of its parameters, and its rigorous peer."""
+    """A flowsheet, the `ranges` of its parameters, and its rigorous peer."""
 
     sheet: Flowsheet
     ranges: dict[str, tuple[float, float]]
@@ -74,11 +75,20 @@ def _built_case(make: Callable[[], Flowsheet], tolerance: float = 1e-3) -> _Reop
     return _ReoptimizationCase(sheet, ranges, full_space_ipopt(make(), list(ranges)), tolerance)
 
 
+def _exact_case(make: Callable[[], Flowsheet]) -> _ReoptimizationCase:
+    sheet = make()
+    ranges = {name: (v.lower, v.upper) for name, v in wiring_of(sheet).envelope.items()}
+    return _ReoptimizationCase(sheet, ranges, full_space_ipopt(make(), list(ranges)), 1e-5)
+
+
 _PLANTS: dict[str, Callable[[], _ReoptimizationCase]] = {
     "evaporator": _evaporator,
     "reformer": _reformer,
     "williams-otto": lambda: _built_case(williams_otto.plant),
     "ten-units": lambda: _built_case(two_step_plant.plant),
+    "exact-recycle": lambda: _exact_case(recycle_plant.plant),
+    "exact-williams-otto": lambda: _exact_case(williams_otto.plant),
+    "exact-ten-units": lambda: _exact_case(two_step_plant.plant),
 }
 
 
@@ -131,5 +141,6 @@ def time_sweep(name: str) -> Timings:
     def sweep(scenarios: Array) -> Any:
         return plant.sheet.sweep(dict(zip(plant.ranges, scenarios.T)))["objective"]
 
+    plant.sheet.solve()
     ours, theirs = _compare(plant, _SCENARIOS, sweep, repeats=1)
     return _SCENARIOS * ours, _SCENARIOS * theirs

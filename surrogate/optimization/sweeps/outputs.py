@@ -14,7 +14,9 @@ from surrogate.errors import InputError
 from surrogate.model.declarations import check_name
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.pyomo_import.copying import ModelCopy, expression_in
+from surrogate.optimization.results.postprocessing import free_variables
 from surrogate.optimization.structure.equation_units import is_vector
+from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.structure.wiring import Wiring
 
 
@@ -66,3 +68,10 @@ def column_function(glass_box: GlassBoxNLP, columns: Sequence[Pyomo]) -> ca.Func
     translate, program = Translator(symbol_of), glass_box.program
     values = stack([translate(expression) for expression in columns])
     return ca.Function("columns", [program.x, program.p], [ca.densify(values)])
+
+
+def reported_decisions(glass_box: GlassBoxNLP, rigorous: Sequence[Unit]) -> dict[str, Pyomo]:
+    """Return the variables that a sweep reports: the decisions, and then the real inputs."""
+    wiring = glass_box.wiring
+    real_inputs = {key: wiring.ports[key] for key in wiring.real_inputs}
+    return free_variables(glass_box, rigorous) | real_inputs
