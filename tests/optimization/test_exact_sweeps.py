@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from scipy.optimize import brentq, minimize_scalar
 
+from flowsheets import two_step_plant
 from surrogate import Flowsheet, InputError, Runner, Submodel, SurrogateWarning
 from surrogate.optimization.sweeps import exact
 
@@ -259,3 +260,8 @@ def test_a_long_sweep_is_the_same_on_a_cluster(short_chunks):
         Runner(scheduler=cluster.scheduler_address) as runner,
     ):
         assert is_same(long_sweep(runner), long_sweep(Runner(workers=1)))
+
+
+def test_traces_of_absent_components_are_no_other_branch():
+    sheet = two_step_plant.plant()  # several of its streams lack a component
+    assert set(sheet.sweep(sheet.scenarios(30))["status"]) == {"optimal"}

@@ -26,7 +26,7 @@ class ParametricSystem:
 
     `parameter_scales` are the expected changes of p. Only the first `primal` unknowns count in step
     lengths; the rest are multipliers. Each row of `perturbations` is a right-hand side for which
-    the linearized system is solved at every solution.
+    the linearized system is solved at every solution. Changes far below `min_scales` do not matter.
     """
 
     def __init__(
@@ -38,10 +38,11 @@ class ParametricSystem:
         parameter_scales: Array,
         primal: int,
         perturbations: Array | None = None,
+        min_scales: Array | float = 0.0,
     ) -> None:
         z, p = self.symbols = symbols
         self.residual = residual = ca.densify(residual)
-        self.primal, self._parameter_scales = primal, parameter_scales
+        self.primal, self._parameter_scales, self._min_scales = primal, parameter_scales, min_scales
         self.perturbations = np.zeros((0, z.numel())) if perturbations is None else perturbations
         options = {"cse": z.numel() <= _MAX_CSE_UNKNOWNS}
         self._residual = ca.Function("r", [z, p], [residual], options)
@@ -52,7 +53,8 @@ class ParametricSystem:
     def _set_reference(self, z: Array, p: Array) -> None:
         matrix = evaluate_sparse(self._linearization, z, p)[1]
         R_p = self.parameter_jacobian(z[None], p[None])[0] * self._parameter_scales[:, None]
-        self.scales = _scales_from_sensitivities(matrix, z, R_p, self.perturbations)
+        scales = _scales_from_sensitivities(matrix, z, R_p, self.perturbations)
+        self.scales: Array = np.maximum(scales, self._min_scales)
         self._row_scales = row_scales(matrix, self.scales)
         self._plan = LUPlan(matrix, self._row_scales, self.scales)
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrogate._arrays import Array, positive_or
+from surrogate._arrays import Array
+from surrogate._tolerances import ROUND_OFF
 
 _MIN_EIGENVALUE = 1e-8  # the least eigenvalue, relative to the objective's scale
 _NEGATIVE_CURVATURE = 1e-6  # likewise: below minus this, the point is a saddle
@@ -90,7 +91,7 @@ def convexify(qps: BatchedQP, sides: Array) -> tuple[BatchedQP, Array]:
     if is_convex.all():
         return qps, is_convex
     largest = np.maximum(np.abs(values).max(axis=1), 1.0)[:, None]
-    weights = largest * (sides != 0) / positive_or((qps.normals**2).sum(axis=2))
+    weights = largest * (sides != 0) / np.maximum((qps.normals**2).sum(axis=2), ROUND_OFF**2)
     weighted = (qps.normals * weights[..., None]).transpose(0, 2, 1)
     penalty, rho = weighted @ qps.normals, np.zeros((len(sides), 1, 1))
     for trial in _PENALTIES:
@@ -124,8 +125,9 @@ def _solve_equality_qps(qps: BatchedQP, chosen: Array, sides: Array) -> tuple[Ar
     rhs = np.hstack([-qps.gradient[chosen], targets])
     try:
         solved = np.linalg.solve(system, rhs[..., None])[..., 0]
-    except np.linalg.LinAlgError:
-        solved = np.full_like(rhs, np.nan)
+    except np.linalg.LinAlgError:  # one singular program must not fail the others
+        solved, is_regular = np.full_like(rhs, np.nan), np.abs(np.linalg.slogdet(system)[0]) == 1
+        solved[is_regular] = np.linalg.solve(system[is_regular], rhs[is_regular, :, None])[..., 0]
     duals = np.zeros(sides.shape)
     duals[rows, active] = solved[:, size:]
     return solved[:, :size], duals

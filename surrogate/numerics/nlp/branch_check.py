@@ -117,6 +117,8 @@ class BranchCheck:
                 reference=(self._x[dependent], np.r_[self._x[free], values]),
                 parameter_scales=TERM_FRACTION * np.r_[self.scales[free], np.abs(values)],
                 primal=len(dependent),
+                # Ipopt leaves a trace where a flow is zero, and that is no scale.
+                min_scales=(self._is_zero * self.scales)[dependent],
             )
         except SingularError:
             return None

@@ -25,6 +25,7 @@ _STEP_TOLERANCE = 1e-5  # of each scale; the error after such a step is about it
 _SHORT_STEP = 3e-3  # after one of these the Hessian is kept
 _GRADIENT_TOLERANCE = 1e-11  # a scaled gradient of the objective that is only round-off
 _FEASIBILITY_TOLERANCE = 1e-8  # of a row's terms
+_MAX_RESPONSE = 1e40  # products of larger numbers overflow, which would fail the whole batch
 _MAX_STEP = 0.5  # of a free variable's scale
 _MAX_BATCH_NONZEROS = 300_000  # nonzeros of the Jacobians; this limits the memory
 
@@ -191,7 +192,8 @@ class ParametricSQP:
             g[near], jacobian[near] = evaluate(
                 self._functions.jacobian, current.x[near], parameters[near]
             )
-        is_valid = np.isfinite(sum(part.sum(axis=1) for part in (gradient, g, jacobian, hessians)))
+        total = sum(np.abs(part).sum(axis=1) for part in (gradient, g, jacobian, hessians))
+        is_valid = np.less(total, _MAX_RESPONSE)
         for part in (gradient, g, jacobian, hessians):
             part[~is_valid] = 0.0
         scales = np.maximum(np.abs(current.x), self._min_scales)
@@ -213,7 +215,7 @@ class ParametricSQP:
         all_scales = np.concatenate([self._scales, self._row_scales])
         residuals = ((local.g - bounds.lower[size:]) / self._row_scales)[:, self._equations]
         B = self._step_basis(local, residuals)
-        is_valid = local.is_valid & np.isfinite(B).all(axis=(1, 2))
+        is_valid = local.is_valid & (np.abs(B) < _MAX_RESPONSE).all(axis=(1, 2))
         B[~is_valid] = 0.0
 
         of_rows = self._jacobian.times(local.jacobian, B)
