@@ -541,13 +541,13 @@ class Submodel(Model):
         self._check(layout, residuals, values)
         unknowns = len(inputs) + len(states)
         arguments = [_stack(columns[:unknowns]), _stack(columns[unknowns : len(variables)])]
-        in_time = None
+        dynamics = None
         if self._in_time:
-            in_time = self._time_form(
+            dynamics = self._time_form(
                 layout, ca.Function("g", [*arguments, readings], [with_readings])
             )
         function = ca.Function("f", arguments, [residuals, values])
-        return EquationEngine(Equations(layout, function, in_time).with_scales_from_terms())
+        return EquationEngine(Equations(layout, function, dynamics).with_scales_from_terms())
 
     def _time_form(self, layout: Layout, function: ca.Function) -> DynamicForm:
         rates, loops = {}, []

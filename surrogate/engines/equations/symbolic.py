@@ -45,9 +45,9 @@ class Equations:
     """The equations g(z, d) = 0 and signals s(z, d), where z is the inputs and then the states."""
 
     def __init__(
-        self, layout: Layout, function: ca.Function, in_time: DynamicForm | None = None
+        self, layout: Layout, function: ca.Function, dynamics: DynamicForm | None = None
     ) -> None:
-        self.layout, self.dynamics = layout, in_time
+        self.layout, self.dynamics = layout, dynamics
         self.function = function
         self.z, self.d = function.sx_in()
         self.g, self.s = function(self.z, self.d)
