@@ -265,3 +265,25 @@ def test_a_long_sweep_is_the_same_on_a_cluster(short_chunks):
 def test_traces_of_absent_components_are_no_other_branch():
     sheet = two_step_plant.plant()  # several of its streams lack a component
     assert set(sheet.sweep(sheet.scenarios(30))["status"]) == {"optimal"}
+
+
+class Gain(ca.Callback):
+    value = 1.0
+
+    def __init__(self):
+        super().__init__()
+        self.construct("gain", {"enable_fd": True})
+
+    def eval(self, arguments):
+        return [self.value * arguments[0]]
+
+
+def test_a_callback_that_changed_between_two_solves_is_noticed():
+    gain, unit = Gain(), Submodel("unit")
+    u, feed = unit.input("u", guess=0), unit.inlet("feed", guess=1)
+    unit.output("cost", (u - gain(feed)) ** 2 + u**2)
+    sheet = Flowsheet()
+    sheet.add("unit", unit)
+    sheet.minimize(sheet["unit.cost"])
+    for gain.value in (1.0, 3.0):
+        assert sheet.solve().inputs["unit.u"] == pytest.approx(gain.value / 2, rel=1e-4)

@@ -10,6 +10,7 @@ import numpy as np
 from surrogate._arrays import Array
 from surrogate._tolerances import OPTIMUM_ACCURACY
 from surrogate.engines.equations.engine import EquationEngine
+from surrogate.engines.equations.stored_solution_check import has_external_calls
 from surrogate.engines.unit_solver import variable_scales_at
 from surrogate.errors import SolveError
 from surrogate.numerics.evaluation import evaluate
@@ -108,6 +109,14 @@ class FullSpaceNLP:
     def is_possible(units: Iterable[Unit]) -> bool:
         """Return True if all of these units have equations."""
         return all(isinstance(unit.engine, EquationEngine) for unit in units)
+
+    @staticmethod
+    def can_change_unseen(units: Iterable[Unit]) -> bool:
+        """Return True if a unit's equations call code outside CasADi, such as a Callback."""
+        engines = (unit.engine for unit in units)
+        return any(
+            isinstance(e, EquationEngine) and has_external_calls(e.equations) for e in engines
+        )
 
     def solve(
         self,

@@ -73,6 +73,8 @@ class FullSpaceTracker:
         last, parameters = self._last, glass_box.program.parameters
         if last is None or not np.array_equal(last.glass_box.program.parameters, parameters):
             return None
+        if FullSpaceNLP.can_change_unseen(glass_box.units):
+            return None
         return last if _is_still_at(glass_box, last) else None
 
     def follow(self, glass_box: GlassBoxNLP) -> FlowsheetSolution | None:

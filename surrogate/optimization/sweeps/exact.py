@@ -12,8 +12,6 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.algebraic.formulation.block import Pyomo
-from surrogate.engines.equations.engine import EquationEngine
-from surrogate.engines.equations.stored_solution_check import has_external_calls
 from surrogate.errors import SolveError
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints
@@ -168,8 +166,7 @@ class ExactSweep:
 
     def _key(self, values: Array) -> bytes | None:
         """Return the journal's key of all that the rows depend on, or None if some is hidden."""
-        engines = [unit.engine for unit in self._glass_box.units]
-        if any(isinstance(e, EquationEngine) and has_external_calls(e.equations) for e in engines):
+        if self._nlp.can_change_unseen(self._glass_box.units):
             return None
         job, digest = self._from_origin, hashlib.sha256(_RECORD_FORMAT)
         problem, origin = job.problem, job.known[0].x[0]
