@@ -23,7 +23,7 @@ browser:
 acceptance: .venv/installed lowest
 	$(BIN)/pip install --quiet --no-deps idaes-examples
 	$(BIN)/pip install --quiet --editable ".[watertap]"
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m acceptance
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 -m acceptance -o faulthandler_timeout=3600
 
 # Between them, these tests use every dependency and every extra but watertap.
 LOWEST_TESTS ?= tests/algebraic tests/dynamics tests/model tests/numerics tests/tables \

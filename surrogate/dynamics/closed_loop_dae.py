@@ -1,13 +1,13 @@
 """A submodel with its PI loops closed, as a semi-explicit DAE, and its linear stability."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array, as_floats
+from surrogate._caching import cached_property
 from surrogate.dynamics.cascade_layer import Layer
 from surrogate.engines.engine import Engine
 from surrogate.engines.equations.engine import EquationEngine

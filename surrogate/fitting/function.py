@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Generic, TypeVar
 
 import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
+from surrogate._caching import cached_property
 from surrogate._moved import renamed_attributes
 from surrogate.algebraic.formulation.derivatives import CASADI
 from surrogate.algebraic.formulation.form import Algebra, Lift, Symbol

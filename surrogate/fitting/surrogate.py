@@ -3,12 +3,12 @@
 import html
 import re
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import casadi as ca
 
 from surrogate._arrays import Array, table_like
+from surrogate._caching import cached_property
 from surrogate._files import PathLike
 from surrogate._formats import write_json
 from surrogate._moved import renamed_attributes

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.optimization.sweeps.columns import DOUBTFUL, OPTIMAL
 from surrogate.optimization.sweeps.table import Sweep
 from surrogate.reporting.document import format_label

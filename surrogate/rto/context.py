@@ -1,11 +1,11 @@
 """The data that every RTO method works on: the problem, settings, memory and scaling."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate._moved import renamed_attributes
 from surrogate.rto.modified_problem import RTOProblem
 from surrogate.rto.records import Memory, Settings, Visit

@@ -6,12 +6,12 @@ appendix A), and the best H has a closed form.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from surrogate._arrays import Array, as_floats, positive_or
+from surrogate._caching import cached_property
 from surrogate._tolerances import EVALUATION_ERROR, ROUND_OFF
 from surrogate.errors import InputError, unknown
 

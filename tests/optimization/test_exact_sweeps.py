@@ -1,4 +1,5 @@
 import pickle
+import time
 
 import casadi as ca
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from flowsheets import two_step_plant
 from surrogate import Flowsheet, InputError, Runner, Submodel, SurrogateWarning
+from surrogate.numerics import evaluation
 from surrogate.optimization.sweeps import exact
 
 
@@ -252,11 +254,14 @@ def test_a_long_sweep_is_the_same_on_any_workers_and_resumes(short_chunks, tmp_p
     assert 50 < resumed.reused < 150 and (again.reused, again.solved, changed.reused) == (150, 0, 0)
 
 
-def test_a_long_sweep_is_the_same_on_a_cluster(short_chunks):
+def test_a_long_sweep_is_the_same_on_a_cluster(short_chunks, monkeypatch):
+    # With this pause, another thread takes the CasADi lock whenever one gives it up.
+    run = evaluation._throws
+    monkeypatch.setattr(evaluation, "_throws", lambda call: time.sleep(1e-3) or run(call))
     distributed = pytest.importorskip("distributed")
     settings = {"n_workers": 1, "processes": False, "dashboard_address": None, "protocol": "tcp"}
     with (
-        distributed.LocalCluster(host="127.0.0.1", **settings) as cluster,
+        distributed.LocalCluster(host="127.0.0.1", threads_per_worker=2, **settings) as cluster,
         Runner(scheduler=cluster.scheduler_address) as runner,
     ):
         assert is_same(long_sweep(runner), long_sweep(Runner(workers=1)))

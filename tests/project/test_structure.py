@@ -11,6 +11,7 @@ ROOT = Path(__file__).parents[2]
 # Each may import only those before it.
 ORDER = [
     "errors", "_moved", "_tolerances", "_arrays", "_acceptance", "_files", "_formats", "_settings",
+    "_caching",
     "tables", "numerics", "engines", "algebraic", "model", "soc", "dynamics", "sampling", "fitting",
     "generation", "optimization", "idaes", "retrofit", "rto", "reporting",
 ]  # fmt: skip
@@ -124,6 +125,10 @@ def test_a_docstring_begins_with_one_line_that_stands_alone(package):
             assert "\n" not in summary and summary.endswith((".", "?")), (path, summary)
 
 
+def is_method(member):
+    return inspect.isroutine(member) and callable(member)
+
+
 def public_callables(package):
     module = importlib.import_module(package)
     for name in module.__all__:
@@ -131,7 +136,7 @@ def public_callables(package):
         if inspect.isfunction(member):
             yield name, member
         elif inspect.isclass(member):
-            for attribute, method in inspect.getmembers(member, inspect.isroutine):
+            for attribute, method in inspect.getmembers(member, is_method):
                 if attribute[0] != "_" and "surrogate" in (getattr(method, "__module__", "") or ""):
                     yield f"{name}.{attribute}", method
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -11,6 +10,7 @@ from pyomo.common.collections import ComponentMap, ComponentSet
 from scipy import sparse
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate._moved import renamed_attributes
 from surrogate.algebraic.components.ports import parts_of
 from surrogate.algebraic.formulation.form import Symbol

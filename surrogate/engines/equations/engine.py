@@ -1,13 +1,13 @@
 """The engine for models whose equations are known, with exact derivatives."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array, positive_or
+from surrogate._caching import cached_property
 from surrogate.engines.engine import Engine, Nominal, StoreFactory
 from surrogate.engines.equations.event_location import EventLocator
 from surrogate.engines.equations.fixed_setpoints import FixedSetpointProblem, assemble_solutions

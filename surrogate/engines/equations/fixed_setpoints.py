@@ -1,11 +1,10 @@
 """Steady states with controlled variables at fixed setpoints, by continuation from nominal."""
 
-from functools import cached_property
-
 import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.engines.engine import Nominal
 from surrogate.engines.equations.event_location import END_ZONE, RETRY_LENGTH
 from surrogate.engines.equations.symbolic import Equations

@@ -5,13 +5,12 @@ system: the Lagrangian is stationary in z, and the equations are met (Nocedal an
 Optimization, chapter 12). A suffix marks a derivative, so E_z is dE/dz.
 """
 
-from functools import cached_property
-
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.solutions import ActiveSet
 from surrogate.numerics.continuation.system import ParametricSystem

@@ -1,12 +1,11 @@
 """A residual and KKT check of stored solutions against a model's present equations."""
 
-from functools import cached_property
-
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array, positive_or
+from surrogate._caching import cached_property
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.solutions import Solutions

@@ -1,13 +1,13 @@
 """A submodel's symbolic equations and their exact derivatives."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate._tolerances import SAME_POINT
 from surrogate.engines.layout import Layout, box
 from surrogate.numerics.evaluation import evaluate, evaluate_sparse

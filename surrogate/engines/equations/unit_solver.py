@@ -7,13 +7,14 @@ input, as in Rheinboldt's local parameterization.
 """
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import partial
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.engines.equations.multistart import NOT_A_NUMBER
 from surrogate.engines.equations.symbolic import Equations
 from surrogate.engines.layout import box

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
 
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate._moved import renamed_attributes
 from surrogate.engines.engine import Engine, Nominal, StoreFactory
 from surrogate.engines.operating_point import RELATIVE_NOISE, OperatingPoint

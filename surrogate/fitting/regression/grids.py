@@ -8,13 +8,13 @@ Smoother).
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg, splu
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate._tolerances import ROUND_OFF
 
 _MIN_FILLED = 0.6  # of the nodes; with fewer, the points count as scattered

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.algebraic.formulation.form import Algebra, Symbol
 from surrogate.numerics.gaussian_process.kernels import Kernel, correlation, correlations
 

@@ -6,11 +6,11 @@ parts are of that form again, so CasADi, Pyomo and C need nothing new.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.algebraic.formulation.form import Algebra, Symbol
 from surrogate.fitting.regression.kernel_sum import KernelSum
 from surrogate.fitting.regression.polynomial import Polynomial, stack_outputs

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.algebraic.formulation.form import Lift, Symbol
 from surrogate.errors import InputError
 from surrogate.fitting.regression.chebyshev import ChebyshevTerms, chebyshev_basis

@@ -8,7 +8,6 @@ need one least-squares problem over all coefficients.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import BSpline, NdBSpline, make_interp_spline
@@ -16,6 +15,7 @@ from scipy.linalg import cho_factor, cho_solve, eigvalsh
 from scipy.sparse.linalg import splu
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.algebraic.formulation.form import Lift, Symbol
 from surrogate.errors import InputError
 from surrogate.fitting.regression.grids import apply_along_axis

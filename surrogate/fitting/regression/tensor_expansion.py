@@ -8,11 +8,11 @@ CasADi, and a bilinear constraint in Pyomo.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.algebraic.formulation.form import Lift, Symbol
 
 # Points are evaluated in blocks whose intermediate products fit the processor's cache.

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.errors import InputError
 from surrogate.fitting.regression.grids import TensorGrid
 from surrogate.fitting.regression.mixture import Part

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate._moved import renamed_attributes
 from surrogate.engines.layout import Variable
 from surrogate.sampling.domain import Domain

@@ -10,12 +10,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.fitting.tabular.design import TableDesign, distinct_rows
 
 _ROW_FOLDS = 10

@@ -7,13 +7,14 @@ changes only that axis's fit, so no fold needs the whole function to be built or
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy.interpolate import BSpline
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate._tolerances import EVALUATION_ERROR
 from surrogate.fitting.regression import spline
 from surrogate.fitting.regression.grids import TensorGrid, apply_along_axis

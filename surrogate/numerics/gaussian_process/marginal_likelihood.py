@@ -8,13 +8,13 @@ open, and more data override them.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 from scipy.optimize import OptimizeResult, minimize
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.numerics.gaussian_process.kernels import (
     Kernel,
     correlation,

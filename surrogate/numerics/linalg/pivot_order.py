@@ -6,12 +6,12 @@ matrices need arithmetic only.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.numerics.linalg.factorization import factorize
 
 _MAX_UPDATES = 300_000  # beyond this, a Python call for each costs more than it saves

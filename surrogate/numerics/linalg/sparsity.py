@@ -2,13 +2,13 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.numerics.linalg.batched_lu import LUPlan
 
 # Entries of all matrices together. Below this, sparsity costs more than it saves.

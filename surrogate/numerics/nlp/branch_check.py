@@ -6,13 +6,14 @@ A step needs no continuation if its whole chord nearly solves the equations. Tha
 optimum pass smoothly through a fold in the decisions, or change the composition of an empty stream.
 """
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.numerics.continuation.predictor_corrector import (
     Paths,
     cross_kink,

@@ -7,10 +7,10 @@ program treats its results as variables, and the chain rule joins the two.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import casadi as ca
 
+from surrogate._caching import cached_property
 from surrogate.numerics.nlp.problem import NLPFunctions
 
 

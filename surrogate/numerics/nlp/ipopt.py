@@ -8,12 +8,12 @@ fails is solved again in those. If that leads nowhere, Ipopt gets the problem as
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
+from surrogate._caching import cached_property
 from surrogate._tolerances import OPTIMUM_ACCURACY
 from surrogate.numerics.nlp.ipopt_call import (
     UNCONFIRMED,

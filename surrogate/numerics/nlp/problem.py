@@ -1,13 +1,13 @@
 """A nonlinear program's functions and their exact derivatives, in the model's own units."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.numerics.evaluation import evaluate, evaluate_sparse
 
 Range = tuple[Array, Array]  # lower and upper bounds

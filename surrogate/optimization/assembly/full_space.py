@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
 
 import casadi as ca
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate._tolerances import OPTIMUM_ACCURACY
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.equations.stored_solution_check import has_external_calls

@@ -7,11 +7,11 @@ plant and model at all recent visits, so noise averages out and curvature is cor
 
 import copy
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from surrogate._arrays import Array
+from surrogate._caching import cached_property
 from surrogate.errors import SolveError
 from surrogate.numerics.gaussian_process.regression import GaussianProcess, fit_gaussian_process
 from surrogate.rto.context import RTOContext

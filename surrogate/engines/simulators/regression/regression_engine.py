@@ -8,12 +8,12 @@ point is solved on the simulator alone.
 """
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 from scipy.optimize import LinearConstraint, minimize
 
 from surrogate._arrays import Array, positive_or
+from surrogate._caching import cached_property
 from surrogate._tolerances import ACTIVE_MARGIN, OPTIMUM_ACCURACY
 from surrogate.engines.active_constraints import active_constraints
 from surrogate.engines.engine import StoreFactory
