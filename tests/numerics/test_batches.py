@@ -53,10 +53,11 @@ def test_batched_elimination_equals_dense_solves(seed, count):
     nonzeros[1, plan.order[0]] = 1e-14  # the first pivot
     nonzeros[2] = np.nan
     rhs = r.normal(size=(count, 1 + seed % 2, size))
-    solved = plan.factor(nonzeros).solve(rhs)
+    transposed = seed % 4 > 1
+    solved = plan.factor(nonzeros).solve(rhs, transposed=transposed)
     assert np.isnan(solved[2]).all()
     for k in {*range(count)} - {2}:
         matrix = sparse.csc_array((nonzeros[k], reference.indices, reference.indptr)).toarray()
         if np.linalg.cond(matrix) < 1e8:
-            expected = np.linalg.solve(matrix, rhs[k].T).T
+            expected = np.linalg.solve(matrix.T if transposed else matrix, rhs[k].T).T
             np.testing.assert_allclose(solved[k], expected, atol=1e-6 * np.abs(expected).max())

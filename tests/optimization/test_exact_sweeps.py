@@ -1,16 +1,19 @@
 import pickle
+import shutil
 import time
 
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from conftest import DATA, quiet
 from scipy.optimize import brentq, minimize_scalar
 
 from flowsheets import two_step_plant
 from surrogate import Flowsheet, InputError, Runner, Submodel, SurrogateWarning
 from surrogate.numerics import evaluation
 from surrogate.optimization.sweeps import exact
+from surrogate.optimization.sweeps.table_optima import TableOptima
 
 
 def heater(capacity=None):
@@ -292,3 +295,61 @@ def test_a_callback_that_changed_between_two_solves_is_noticed():
     sheet.minimize(sheet["unit.cost"])
     for gain.value in (1.0, 3.0):
         assert sheet.solve().inputs["unit.u"] == pytest.approx(gain.value / 2, rel=1e-4)
+
+
+def pool(price):
+    """Haverly's pool. Its best optimum serves one market, and each has a local optimum."""
+    unit = Submodel("pool")
+    sour, sweet = (unit.input(name, guess=50, bounds=(0, 300)) for name in ("sour", "sweet"))
+    split = unit.input("split", guess=0.5, bounds=(0, 1))
+    sulphur = unit.state("sulphur", guess=2, bounds=(1, 3))
+    unit.equation(sulphur * (sour + sweet) - (3 * sour + sweet))
+    for market, fraction in (("low", split), ("high", 1 - split)):
+        unit.output(f"to_{market}", fraction * (sour + sweet))
+        unit.output(f"sulphur_{market}", fraction * (sour + sweet) * sulphur)
+    sheet = Flowsheet("blending")
+    sheet.add("pool", unit)
+    profit = -6 * sheet["pool.sour"] - sheet.disturbance("price", price) * sheet["pool.sweet"]
+    for market, demand, limit, value in (("low", 100, 2.5, 9), ("high", 200, 1.5, 15)):
+        direct = sheet.variable(f"direct_{market}", guess=50, bounds=(0, 300))
+        sold = sheet[f"pool.to_{market}"] + direct
+        sheet.constraint(f"demand_{market}", sold <= demand)
+        sheet.constraint(market, sheet[f"pool.sulphur_{market}"] + 2 * direct <= limit * sold)
+        profit += value * sold - 10 * direct
+    sheet.maximize(profit)
+    return sheet
+
+
+@pytest.mark.parametrize(("price", "best"), [(16, 400), (13, 750), (19.5, 100)])
+def test_several_starts_reach_the_pools_best_optimum(price, best):
+    with quiet():
+        assert pool(price).solve(starts=8).objective == pytest.approx(best, rel=1e-5)
+
+
+def test_a_named_unit_gives_no_worse_an_optimum_than_ipopt_from_the_guesses():
+    with quiet():
+        assert pool(16).solve().objective == pytest.approx(400, rel=1e-5)
+
+
+def test_a_stream_that_is_shut_keeps_a_composition(monkeypatch):
+    """The optimum has no make-up, whose salt fraction would be 0 / 0 on the bound itself."""
+    sheet = Flowsheet("mixer")
+    water, salt = (sheet.variable(name, guess=1, bounds=(0, None)) for name in ("water", "salt"))
+    main, price = sheet.variable("main", guess=1), sheet.disturbance("price", 1, bounds=(1, 2))
+    sheet.constraint("brine", salt == 0.1 * water)
+    sheet.minimize((main - price) ** 2 + water + 2 + salt**2 / (salt + water))
+    sheet.solve()
+    monkeypatch.delattr(TableOptima, "_solve_by_ipopt")
+    table = sheet.sweep(rows := sheet.scenarios(20))
+    assert table["main"] == pytest.approx(rows["price"])
+    assert table["objective"] == pytest.approx(2, rel=1e-7)
+
+
+def test_a_stored_sweep_resumes(tmp_path, monkeypatch):
+    # The real key depends on CasADi's version, so that an upgrade solves the rows again.
+    monkeypatch.setattr(exact.ExactSweep, "_key", lambda *_: b"sample")
+    shutil.copy(DATA / "journal-sweep-v1.sqlite", tmp_path / "journal")
+    runner = Runner(journal=tmp_path / "journal")
+    table = heater(capacity=6).sweep({"feed": [2, 3, 4]}, runner=runner)
+    assert table["heater.duty"] == pytest.approx([3.5, 5.5, 6])
+    assert (runner.reused, runner.solved) == (3, 0)

@@ -43,20 +43,21 @@ class BatchedLU:
         lu = self.lu.compress(kept, axis=1)
         return replace(self, matrices=matrices, lu=lu, uses_superlu=self.uses_superlu[kept])
 
-    def solve(self, rhs: Array) -> Array:
+    def solve(self, rhs: Array, *, transposed: bool = False) -> Array:
         """Solve for right-hand sides (matrices, k, equations). A singular matrix gives NaN."""
         if not rhs.size:
             return np.empty_like(rhs)
         with np.errstate(all="ignore"), lock_released():
-            rhs = self.ordering.to_pivot_order(rhs)
+            rhs = self.ordering.to_pivot_order(rhs, transposed)
             if self.lu is None:
-                solved = self.superlu.solve(self.matrices, rhs)
+                solved = self.superlu.solve(self.matrices, rhs, transposed)
             else:
                 assert self.ordering.schedule is not None
-                solved = _substitute(self.ordering.schedule, self.lu, rhs)
+                substitute = _substitute_transposed if transposed else _substitute
+                solved = substitute(self.ordering.schedule, self.lu, rhs)
                 if (rest := self.uses_superlu).any():
-                    solved[rest] = self.superlu.solve(self.matrices[rest], rhs[rest])
-            return self.ordering.from_pivot_order(solved)
+                    solved[rest] = self.superlu.solve(self.matrices[rest], rhs[rest], transposed)
+            return self.ordering.from_pivot_order(solved, transposed)
 
 
 class LUPlan(PivotOrder):
@@ -114,4 +115,19 @@ def _substitute(schedule: EliminationSchedule, lu: Array, rhs: Array) -> Array:
         multiply(known, entries[pivot.index], known)
         for i, index in pivot.above:
             subtract(unknowns[i], multiply(entries[index], known, product), unknowns[i])
+    return x.T
+
+
+def _substitute_transposed(schedule: EliminationSchedule, lu: Array, rhs: Array) -> Array:
+    """Substitute forwards through U' and backwards through L', row by row."""
+    x, entries = rhs.T.copy(), list(lu)
+    unknowns = list(x[:, 0] if x.shape[1] == 1 else x)
+    product, multiply, subtract = np.empty_like(unknowns[0]), np.multiply, np.subtract
+    for unknown, pivot in zip(unknowns, schedule.pivots):
+        for i, index in pivot.above:
+            subtract(unknown, multiply(entries[index], unknowns[i], product), unknown)
+        multiply(unknown, entries[pivot.index], unknown)
+    for unknown, pivot in zip(unknowns[::-1], schedule.pivots[::-1]):
+        for i, index in pivot.below:
+            subtract(unknown, multiply(entries[index], unknowns[i], product), unknown)
     return x.T

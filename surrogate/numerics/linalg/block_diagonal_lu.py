@@ -41,19 +41,19 @@ class BlockDiagonalLU:
         self._stack_of = np.full(len(nonzeros), _NO_STACK)
         self._capacity = max_cached_matrices(ordering)
 
-    def solve(self, matrices: Array, rhs: Array) -> Array:
+    def solve(self, matrices: Array, rhs: Array, transposed: bool) -> Array:
         """Solve for ascending `matrices`, with `rhs` in pivot order. A singular one gives NaN."""
         solved = np.full_like(rhs, np.nan)
         stack_of = self._stack_of[matrices]
         for number, stack in enumerate(self._cache):
             if (wanted := np.flatnonzero(stack_of == number)).size:
-                solved[wanted] = _solve(stack, matrices[wanted], rhs[wanted])
+                solved[wanted] = _solve(stack, matrices[wanted], rhs[wanted], transposed)
         new = matrices[stack_of == _NO_STACK]
         count = max(1, _NONZEROS_PER_STACK // len(self._ordering.order))
         for first in range(0, len(new), count):
             for stack in self._factorize(new[first : first + count]):
                 wanted = np.searchsorted(matrices, stack.blocks)
-                solved[wanted] = _solve(stack, stack.blocks, rhs[wanted])
+                solved[wanted] = _solve(stack, stack.blocks, rhs[wanted], transposed)
                 self._cache_factors(stack)
         return solved
 
@@ -87,11 +87,12 @@ class BlockDiagonalLU:
         return [_Stack(blocks, factors)]
 
 
-def _solve(stack: _Stack, matrices: Array, rhs: Array) -> Array:
+def _solve(stack: _Stack, matrices: Array, rhs: Array, transposed: bool) -> Array:
     """Solve with a stack. Its blocks that are not among `matrices` get zero right-hand sides."""
     count, (_, k, size) = len(stack.blocks), rhs.shape
     indices = np.searchsorted(stack.blocks, matrices)
     padded = np.zeros((k, count, size))
     padded[:, indices] = rhs.transpose(1, 0, 2)
-    solved = np.asarray(stack.factors.solve(padded.reshape(k, count * size).T))
+    columns = padded.reshape(k, count * size).T
+    solved = np.asarray(stack.factors.solve(columns, "T" if transposed else "N"))
     return solved.T.reshape(k, count, size)[:, indices].transpose(1, 0, 2)

@@ -65,12 +65,16 @@ class PivotOrder:
         self.weights = weights[self.order]
         self.column_lengths = np.bincount(columns, minlength=self.size)
 
-    def to_pivot_order(self, rhs: Array) -> Array:
-        """Return right-hand sides, scaled and permuted like the rows."""
+    def to_pivot_order(self, rhs: Array, transposed: bool) -> Array:
+        """Return right-hand sides, scaled and permuted like the rows, or else the columns."""
+        if transposed:
+            return (rhs * self._scale)[:, :, np.argsort(self._column_index)]
         return (rhs / self._row_scale)[:, :, self._row_order]
 
-    def from_pivot_order(self, solved: Array) -> Array:
+    def from_pivot_order(self, solved: Array, transposed: bool) -> Array:
         """Return solutions in the original order and units."""
+        if transposed:
+            return solved[:, :, np.argsort(self._row_order)] / self._row_scale
         return solved[:, :, self._column_index] * self._scale
 
     @cached_property

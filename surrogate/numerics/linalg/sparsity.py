@@ -9,7 +9,7 @@ from scipy import sparse
 
 from surrogate._arrays import Array
 from surrogate._caching import cached_property
-from surrogate.numerics.linalg.batched_lu import LUPlan
+from surrogate.numerics.linalg.batched_lu import BatchedLU, LUPlan
 
 # Entries of all matrices together. Below this, sparsity costs more than it saves.
 _MAX_DENSE_ENTRIES = 20_000
@@ -70,13 +70,30 @@ class SquareSubmatrix:
         own_columns = np.repeat(np.arange(len(rows)), np.diff(part.indptr))
         self._pattern = SparsityPattern(part.indices, own_columns, part.shape)
 
-    def solve(self, nonzeros: Array, rhs: Array) -> Array:
+    def factor(self, nonzeros: Array) -> "SubmatrixFactors":
+        """Return the factors of this part of each matrix."""
+        return SubmatrixFactors(self._pattern, self._plan, nonzeros[:, self._entries])
+
+
+@dataclass(frozen=True)
+class SubmatrixFactors:
+    """Square matrices of one `pattern`, which are factorized when that is first needed."""
+
+    pattern: SparsityPattern
+    plan: LUPlan | None
+    nonzeros: Array
+
+    def solve(self, rhs: Array, *, transposed: bool = False) -> Array:
         """Solve for right-hand sides (matrices, rows, k). A singular matrix gives NaN."""
-        if self._plan is None:
+        if self.plan is None:
             return rhs
-        nonzeros = nonzeros[:, self._entries]
-        if self._pattern.is_small(len(nonzeros)):
+        if self.pattern.is_small(len(rhs)):
+            pattern = self.pattern.transposed if transposed else self.pattern
             with suppress(np.linalg.LinAlgError):
-                return np.linalg.solve(self._pattern.dense(nonzeros), rhs)
-        factors = self._plan.factor(nonzeros)
-        return factors.solve(rhs.transpose(0, 2, 1)).transpose(0, 2, 1)
+                return np.linalg.solve(pattern.dense(self.nonzeros), rhs)
+        return self._lu.solve(rhs.transpose(0, 2, 1), transposed=transposed).transpose(0, 2, 1)
+
+    @cached_property
+    def _lu(self) -> BatchedLU:
+        assert self.plan is not None
+        return self.plan.factor(self.nonzeros)

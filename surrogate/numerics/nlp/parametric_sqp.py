@@ -14,7 +14,7 @@ from surrogate._arrays import Array, positive_or
 from surrogate._tolerances import ROUND_OFF
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.linalg.factorization import SingularError, choose_coordinates
-from surrogate.numerics.linalg.sparsity import SparsityPattern, SquareSubmatrix
+from surrogate.numerics.linalg.sparsity import SparsityPattern, SquareSubmatrix, SubmatrixFactors
 from surrogate.numerics.nlp.batched_qp import BatchedQP, convexify, solve_qps
 from surrogate.numerics.nlp.ipopt import NLPSolution
 from surrogate.numerics.nlp.problem import NLPFunctions, NLPInstance, Range
@@ -26,6 +26,7 @@ _SHORT_STEP = 3e-3  # after one of these the Hessian is kept
 _GRADIENT_TOLERANCE = 1e-11  # a scaled gradient of the objective that is only round-off
 _FEASIBILITY_TOLERANCE = 1e-8  # of a row's terms
 _MAX_RESPONSE = 1e40  # products of larger numbers overflow, which would fail the whole batch
+_TRACE = 1e-8  # of a scale
 _MAX_STEP = 0.5  # of a free variable's scale
 _MAX_BATCH_NONZEROS = 300_000  # nonzeros of the Jacobians; this limits the memory
 
@@ -107,10 +108,7 @@ class ParametricSQP:
         pairs = self._scales[self._hessian.rows] * self._scales[self._hessian.columns]
         self._hessian_scales = pairs / self._cost_scale
         reference = local.jacobian.data * self._jacobian_scales
-        self._forward = SquareSubmatrix(self._jacobian, self._equations, self._dependent, reference)
-        self._adjoint = SquareSubmatrix(
-            self._jacobian.transposed, self._dependent, self._equations, reference
-        )
+        self._basis = SquareSubmatrix(self._jacobian, self._equations, self._dependent, reference)
 
     def has_same_equations(self, g_range: Range) -> bool:
         """Return whether these bounds make the same rows equations."""
@@ -197,13 +195,15 @@ class ParametricSQP:
         for part in (gradient, g, jacobian, hessians):
             part[~is_valid] = 0.0
         scales = np.maximum(np.abs(current.x), self._min_scales)
+        scaled = jacobian * self._jacobian_scales
         return _SQPLinearization(
             is_valid=is_valid,
             scales=scales,
             g=g,
             terms=self._jacobian.times(np.abs(jacobian), scales[..., None])[..., 0] + np.abs(g),
             gradient=gradient * self._scales / self._cost_scale,
-            jacobian=jacobian * self._jacobian_scales,
+            jacobian=scaled,
+            factors=self._basis.factor(scaled),
             hessian=hessians,
         )
 
@@ -220,14 +220,18 @@ class ParametricSQP:
 
         of_rows = self._jacobian.times(local.jacobian, B)
         effects = np.concatenate([B, of_rows], axis=1)[:, indices]
-        values = np.hstack([current.x, local.g])[:, indices] / all_scales[indices] + effects[..., 0]
+        now = np.hstack([current.x, local.g])[:, indices] / all_scales[indices]
+        lower, upper = (end[indices] / all_scales[indices] for end in (bounds.lower, bounds.upper))
+        # An empty stream keeps the trace that Ipopt left, without which it has no composition.
+        is_trace = (indices < size) & (lower == 0) & (now < _TRACE)
+        lower, values = np.where(is_trace, now, lower), now + effects[..., 0]
         WB, Zt = self._hessian.times(local.hessian, B), B[..., 1:].transpose(0, 2, 1)
         reduced = BatchedQP(
             hessian=Zt @ WB[..., 1:],
             gradient=(Zt @ (local.gradient + WB[..., 0])[..., None])[..., 0],
             normals=effects[..., 1:],
-            lower=bounds.lower[indices] / all_scales[indices] - values,
-            upper=bounds.upper[indices] / all_scales[indices] - values,
+            lower=lower - values,
+            upper=upper - values,
         )
         convex, is_minimum = convexify(reduced, current.sides[:, indices])
         solutions = solve_qps(convex, current.sides[:, indices])
@@ -260,7 +264,7 @@ class ParametricSQP:
         B[:, self._free, 1:] = np.eye(len(self._free))
         rhs = self._jacobian.times(local.jacobian, B)[:, self._equations]
         rhs[..., 0] = residuals
-        B[:, self._dependent] = -self._forward.solve(local.jacobian, rhs)
+        B[:, self._dependent] = -local.factors.solve(rhs)
         return B
 
     def _solve_adjoint(
@@ -270,13 +274,16 @@ class ParametricSQP:
         size, transposed = len(self._scales), self._jacobian.transposed
         L_x = transposed.times(local.jacobian, multipliers[:, size:, None])[..., 0]
         L_x += gradient + multipliers[:, :size]
-        adjoints = self._adjoint.solve(local.jacobian, L_x[:, self._dependent, None])
+        adjoints = local.factors.solve(L_x[:, self._dependent, None], transposed=True)
         multipliers[:, size + self._equations] = -adjoints[..., 0]
 
 
 @dataclass(frozen=True)
 class _SQPLinearization:
-    """The variables' `scales`, the rows `g`, their `terms` and the scaled derivatives."""
+    """The variables' `scales`, the rows `g`, their `terms` and the scaled derivatives.
+
+    The `factors` are those of the equations' Jacobian in the dependent variables.
+    """
 
     is_valid: Array
     scales: Array
@@ -284,6 +291,7 @@ class _SQPLinearization:
     terms: Array
     gradient: Array
     jacobian: Array
+    factors: SubmatrixFactors
     hessian: Array
 
 

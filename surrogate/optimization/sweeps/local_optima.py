@@ -10,7 +10,7 @@ from surrogate.numerics.continuation.waypoints import farthest_points
 from surrogate.optimization.solvers.starting_points import spread_points
 from surrogate.optimization.sweeps.table_optima import TableOptima
 
-_CORNERS, _STARTS_PER_ROW = 4, 4
+_MAX_CORNERS, _STARTS_PER_ROW = 4, 4
 
 
 def search_other_optima(table: TableOptima) -> None:
@@ -20,7 +20,8 @@ def search_other_optima(table: TableOptima) -> None:
     free, solved = problem.branches.coordinates, np.flatnonzero(first.optima.ok)
     if not (free.size and problem.functions.has_objective):
         return
-    corners = solved[farthest_points(first.positions[solved] - first.positions[0], _CORNERS)]
+    count = min(_MAX_CORNERS, 2 ** first.positions.shape[1])
+    corners = solved[farthest_points(first.positions[solved] - first.positions[0], count)]
     rows = np.tile(np.r_[0, corners], _STARTS_PER_ROW)
     starts, values, (lower, upper) = (
         first.optima[rows],
