@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test browser acceptance lowest benchmark benchmark-tables benchmark-peers
+.PHONY: run test browser acceptance lowest benchmark benchmark-plants benchmark-tables benchmark-peers
 
 run: .venv/installed
 	$(BIN)/surrogate run ammonia-loop --out out/ammonia-loop
@@ -48,6 +48,10 @@ PROBLEM ?= ../shared/data/pb3_ny40_nu15_nd5.json
 
 benchmark: .venv/installed build/pysoc/installed
 	$(BIN)/python -m pipelines.benchmarks --problem $(PROBLEM) --pysoc build/pysoc/bin/python
+
+# The seeds on which the build was not developed. SEEDS="0 1 2" runs others.
+benchmark-plants: .venv/installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pipelines.plant_benchmark $(SEEDS)
 
 TABLES ?= ../shared/data
 
