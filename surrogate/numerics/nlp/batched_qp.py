@@ -4,7 +4,7 @@ Each iteration adds the most violated constraint, or drops the one whose multipl
 change sign on the way. With a correct guess of the active set it takes a single linear solve.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from surrogate._tolerances import ROUND_OFF
 
 _MIN_EIGENVALUE = 1e-8  # the least eigenvalue, relative to the objective's scale
 _NEGATIVE_CURVATURE = 1e-6  # likewise: below minus this, the point is a saddle
-_PENALTIES = (10.0, 1e3, 1e5)  # times the largest eigenvalue
+_PENALTIES = (2.0, 20.0, 200.0, 2e3, 1e5, 1e7)  # times the most negative eigenvalue
 _FEASIBILITY_TOLERANCE = 1e-10
 _DUAL_REGULARIZATION = 1e-13  # keeps the system regular when active constraints repeat each other
 _INFEASIBLE = 1e-8  # an active constraint with this violation contradicts the others
@@ -81,31 +81,44 @@ def solve_qps(qps: BatchedQP, sides: Array) -> QPSolutions:
 
 
 def convexify(qps: BatchedQP, sides: Array) -> tuple[BatchedQP, Array]:
-    """Return convex programs with the same solutions on the active set `sides`.
+    """Return convex programs, and whether each original has a minimum on the active set `sides`.
 
-    A quadratic penalty on the active constraints covers any negative curvature across them. The
-    second result says whether each original program has a minimum on that active set.
+    If it has, the solutions on that set are the same. If not, a multiple of the identity reverses
+    the most negative curvature along the constraints, as in Ipopt's inertia correction.
     """
-    values = np.linalg.eigvalsh(qps.hessian)
-    is_convex = values.min(axis=1, initial=np.inf) > _MIN_EIGENVALUE
-    if is_convex.all():
-        return qps, is_convex
-    largest = np.maximum(np.abs(values).max(axis=1), 1.0)[:, None]
-    weights = largest * (sides != 0) / np.maximum((qps.normals**2).sum(axis=2), ROUND_OFF**2)
-    weighted = (qps.normals * weights[..., None]).transpose(0, 2, 1)
-    penalty, rho = weighted @ qps.normals, np.zeros((len(sides), 1, 1))
+    convex, least = _penalize(qps, sides)
+    if (is_minimum := least > -_NEGATIVE_CURVATURE).all():
+        return convex, is_minimum
+    shifts = np.where(is_minimum, 0.0, -2 * least)[:, None, None] * np.eye(qps.gradient.shape[1])
+    return _penalize(replace(qps, hessian=qps.hessian + shifts), sides)[0], is_minimum
+
+
+def _penalize(qps: BatchedQP, sides: Array) -> tuple[BatchedQP, Array]:
+    """Cover negative curvature across the active constraints by a quadratic penalty on them.
+
+    The penalty is as small as it can be, since it distorts the multipliers if the active set
+    changes. Return convex programs, and the least eigenvalue that the penalty left.
+    """
+    least = np.linalg.eigvalsh(qps.hessian).min(axis=1, initial=np.inf)
+    if not (rows := np.flatnonzero(least <= _MIN_EIGENVALUE)).size:
+        return qps, least
+    own, normals, sides = qps.hessian[rows], qps.normals[rows], sides[rows]
+    weights = np.maximum(-least[rows, None], _MIN_EIGENVALUE) * (sides != 0)
+    weights /= np.maximum((normals**2).sum(axis=2), ROUND_OFF**2)
+    weighted = (normals * weights[..., None]).transpose(0, 2, 1)
+    penalty, rho = weighted @ normals, np.zeros((len(rows), 1, 1))
     for trial in _PENALTIES:
-        rho[~is_convex] = trial
-        values, vectors = np.linalg.eigh(qps.hessian + rho * penalty)
-        if (is_convex := values.min(axis=1) > _MIN_EIGENVALUE).all():
-            break
-    ends = np.where(sides > 0, qps.upper, np.where(sides < 0, qps.lower, 0.0))
-    hessian = (vectors * np.maximum(np.abs(values), _MIN_EIGENVALUE)[:, None]) @ vectors.transpose(
-        0, 2, 1
-    )
-    gradient = qps.gradient - (rho * weighted @ ends[..., None])[..., 0]
-    convex = BatchedQP(hessian, gradient, qps.normals, qps.lower, qps.upper)
-    return convex, values.min(axis=1) > -_NEGATIVE_CURVATURE
+        left = np.flatnonzero(least[rows] <= _MIN_EIGENVALUE)
+        rho[left] = trial
+        least[rows[left]] = np.linalg.eigvalsh(own[left] + trial * penalty[left])[:, 0]
+
+    values, vectors = np.linalg.eigh(own + rho * penalty)
+    values = np.maximum(np.abs(values), _MIN_EIGENVALUE)
+    ends = np.where(sides > 0, qps.upper[rows], np.where(sides < 0, qps.lower[rows], 0.0))
+    hessian, gradient = qps.hessian.copy(), qps.gradient.copy()
+    hessian[rows] = (vectors * values[:, None]) @ vectors.transpose(0, 2, 1)
+    gradient[rows] -= (rho * weighted @ ends[..., None])[..., 0]
+    return replace(qps, hessian=hessian, gradient=gradient), least
 
 
 def _solve_equality_qps(qps: BatchedQP, chosen: Array, sides: Array) -> tuple[Array, Array]:

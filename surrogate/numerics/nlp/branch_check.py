@@ -44,8 +44,8 @@ _CHORD_FRACTIONS = (0.25, 0.5)  # the midpoint alone may lie on a third branch
 class BranchCheck:
     """The branches of the equations of `instance` around its solution x, whose scale is `scale`.
 
-    Only the parameters `varying` change. The `decisions` serve as coordinates, unless they are poor
-    ones at x. The functions must be plain expressions.
+    Only the parameters `varying` change. The `decisions` serve as coordinates, unless another
+    variable moves `preference` times as fast at x. The functions must be plain expressions.
     """
 
     def __init__(
@@ -57,6 +57,7 @@ class BranchCheck:
         *,
         varying: Array,
         decisions: Array,
+        preference: float = _DECISION_PREFERENCE,
     ) -> None:
         self._functions, self._parameters, self._x = functions, instance.parameters, x
         self._equations = np.flatnonzero(np.equal(*instance.g_range))
@@ -64,7 +65,7 @@ class BranchCheck:
         self._jacobian = functions.linearize(x, instance.parameters).jacobian[self._equations]
         self.scales = scales_at_optimum(x, *instance.x_range, scale)
         self._is_zero = np.abs(x) < zero_thresholds(scale)
-        self._varying, self._decisions = varying, decisions
+        self._varying, self._decisions, self._preference = varying, decisions, preference
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the symbolic systems, which cannot be pickled and are made again on use."""
@@ -102,7 +103,7 @@ class BranchCheck:
         if not 0 < len(equations) <= size:
             return None
         weights = np.where(self._is_zero, _ZERO_PREFERENCE, 1.0)
-        weights[self._decisions] = _DECISION_PREFERENCE
+        weights[self._decisions] = self._preference
         x, given = ca.SX.sym("x", size), ca.SX.sym("p", len(varying))
         p = ca.SX(ca.DM(self._parameters))
         p[varying, 0] = given

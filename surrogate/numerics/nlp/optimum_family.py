@@ -97,14 +97,17 @@ class ParametricProblem:
 class OptimumFamily:
     """The `optima` of a problem at rows of `values`, as far as they follow from the seeded ones."""
 
-    def __init__(self, problem: ParametricProblem, values: Array) -> None:
+    def __init__(
+        self, problem: ParametricProblem, values: Array, sqp: ParametricSQP | None = None
+    ) -> None:
         self.problem, self._values = problem, values
+        values = values if values.size else np.zeros((len(values), 1))
         widths = np.ptp(values, axis=0)
         varies = (widths > 0) | (np.arange(len(widths)) == widths.argmax())
         self.positions: Array = (values / positive_or(widths))[:, varies]
         size = len(problem.scale)
         self.optima = KKTPoints.unsolved(len(values), size, len(problem.instance.g_range[0]))
-        self._sqp: ParametricSQP | None = None
+        self.sqp = sqp
         self._sources = np.full(len(values), _NO_SOURCE)  # from which each row was last tried
 
     def seed(self, rows: Array, optima: KKTPoints) -> None:
@@ -112,7 +115,7 @@ class OptimumFamily:
         self.optima[rows] = optima
         solved = rows[optima.ok].tolist()
         solvers = (self.problem.sqp_at(self.optima.x[row], self._values[row]) for row in solved)
-        self._sqp = next(filter(None, solvers), self._sqp)
+        self.sqp = next(filter(None, solvers), self.sqp)
 
     def costs(self) -> Array:
         """Return each row's minimum, which is infinite where it has none."""
@@ -128,7 +131,7 @@ class OptimumFamily:
 
     def spread(self, rows: Array, progress: Callable[[int], None] = lambda solved: None) -> None:
         """Solve as many of the rows as one step from a solved neighbour reaches."""
-        if self._sqp is None:
+        if self.sqp is None:
             return
         order = np.random.default_rng(0).permutation(rows[~self.optima.ok[rows]])
         done, size = 0, max(_FIRST_WAVE, (_GROWTH - 1) * int(self.optima.ok.sum()))
@@ -143,22 +146,22 @@ class OptimumFamily:
 
     def follow_to(self, rows: Array) -> None:
         """Solve the rows from their nearest solved neighbours, in as many steps as it takes."""
-        if self._sqp and rows.size:
+        if self.sqp and rows.size:
             sources = self.nearest(rows)[1]
             ends = self._values[sources], self._values[rows]
-            self.optima[rows] = self.problem.follow(self._sqp, self.optima[sources], *ends)
+            self.optima[rows] = self.problem.follow(self.sqp, self.optima[sources], *ends)
 
     def solve_from(self, rows: Array, starts: KKTPoints) -> KKTPoints:
         """Return the optima that distant starts lead to in these rows. The family is unchanged."""
-        if self._sqp is None:
+        if self.sqp is None:
             return replace(starts, ok=np.zeros(len(rows), dtype=bool))
         instance, parameters = self.problem.instance, self.problem.parameters(self._values[rows])
         ranges = instance.x_range, instance.g_range
-        return self._sqp.solve(starts, parameters, *ranges, max_iterations=_DISTANT_ITERATIONS)
+        return self.sqp.solve(starts, parameters, *ranges, max_iterations=_DISTANT_ITERATIONS)
 
     def _step_from_neighbours(self, rows: Array, *, interpolate: bool) -> bool:
         """Try the rows whose nearest neighbour is new. Return True if any was solved."""
-        assert self._sqp is not None
+        assert self.sqp is not None
         sources = self.nearest(rows)[1]
         is_new = sources != self._sources[rows]
         rows, sources = rows[is_new], sources[is_new]
@@ -168,7 +171,7 @@ class OptimumFamily:
         if interpolate:  # a row that fails from there gets a second try from its neighbour
             self._sources[rows[self._interpolate(guesses, rows)]] = _NO_SOURCE
         ends = self._values[sources], self._values[rows]
-        self.optima[rows] = self.problem.step(self._sqp, self.optima[sources], *ends, guesses)
+        self.optima[rows] = self.problem.step(self.sqp, self.optima[sources], *ends, guesses)
         return bool(self.optima.ok[rows].any())
 
     def _interpolate(self, guesses: KKTPoints, rows: Array) -> Array:

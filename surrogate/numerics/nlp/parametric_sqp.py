@@ -6,12 +6,11 @@ once, each step being a few NumPy calls for all of them. There is no line search
 not end at a confirmed minimum is marked, and its caller turns to Ipopt.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from surrogate._arrays import Array, positive_or
-from surrogate._tolerances import ROUND_OFF
 from surrogate.numerics.evaluation import evaluate
 from surrogate.numerics.linalg.factorization import SingularError, choose_coordinates
 from surrogate.numerics.linalg.sparsity import SparsityPattern, SquareSubmatrix, SubmatrixFactors
@@ -122,8 +121,12 @@ class ParametricSQP:
         g_range: Range,
         *,
         max_iterations: int = _MAX_ITERATIONS,
+        proximal: float = 0.0,
     ) -> KKTPoints:
-        """Return an optimum for each row of `parameters`, from the same row of `starts`."""
+        """Return an optimum for each row of `parameters`, from the same row of `starts`.
+
+        A `proximal` term is added to the scaled Hessian, and shortens the steps.
+        """
         iterates, count = starts[:], max(1, _MAX_BATCH_NONZEROS // max(1, len(self._jacobian.rows)))
         lower, upper = (np.concatenate(ends) for ends in zip(x_range, g_range))
         is_inequality = np.isfinite(lower) | np.isfinite(upper)
@@ -137,12 +140,28 @@ class ParametricSQP:
             for first in range(0, len(parameters), count):
                 part = slice(first, first + count)
                 iterates[part] = self._converge(
-                    iterates[part], parameters[part], bounds, max_iterations
+                    iterates[part], parameters[part], bounds, max_iterations, proximal
                 )
         return iterates
 
+    def with_multipliers(
+        self, x: Array, parameters: Array, x_range: Range, g_range: Range
+    ) -> KKTPoints:
+        """Return points near optima as starts, with estimates of their multipliers and active sets.
+
+        Those are the ones of a short step, since no Hessian is known without multipliers.
+        """
+        starts = replace(KKTPoints.unsolved(len(x), len(self._scales), len(self._row_scales)), x=x)
+        given = parameters, x_range, g_range
+        return replace(self.solve(starts, *given, max_iterations=1, proximal=1.0), x=x)
+
     def _converge(
-        self, iterates: KKTPoints, parameters: Array, bounds: "_Bounds", max_iterations: int
+        self,
+        iterates: KKTPoints,
+        parameters: Array,
+        bounds: "_Bounds",
+        max_iterations: int,
+        proximal: float,
     ) -> KKTPoints:
         count, size = iterates.x.shape
         pending, lengths = np.arange(count), np.full(count, np.inf)
@@ -154,14 +173,14 @@ class ParametricSQP:
                 current, parameters[pending], hessians[pending], lengths[pending]
             )
             terms[pending], hessians[pending] = local.terms, local.hessian
-            iterates[pending], lengths[pending] = self._step(current, local, bounds)
+            iterates[pending], lengths[pending] = self._step(current, local, bounds, proximal)
             pending = pending[lengths[pending] > 0]
             if not pending.size:
                 break
         (g,) = evaluate(self._functions.rows, iterates.x, parameters)
         violations = np.abs(g - np.clip(g, bounds.lower[size:], bounds.upper[size:]))
-        # A row whose terms are all zero here keeps the round-off of its usual scale.
-        allowed = _FEASIBILITY_TOLERANCE * terms + ROUND_OFF * self._row_scales
+        # A row whose terms are all zero here is judged in its usual scale, as the QP judges it.
+        allowed = _FEASIBILITY_TOLERANCE * np.maximum(terms, self._row_scales)
         iterates.ok[:] &= (violations <= allowed).all(axis=1)
         return iterates
 
@@ -208,7 +227,7 @@ class ParametricSQP:
         )
 
     def _step(
-        self, current: KKTPoints, local: "_SQPLinearization", bounds: "_Bounds"
+        self, current: KKTPoints, local: "_SQPLinearization", bounds: "_Bounds", proximal: float
     ) -> tuple[KKTPoints, Array]:
         """Return the next iterates and their step lengths, which are zero after a last step."""
         size, indices = len(self._scales), bounds.indices
@@ -227,7 +246,7 @@ class ParametricSQP:
         lower, values = np.where(is_trace, now, lower), now + effects[..., 0]
         WB, Zt = self._hessian.times(local.hessian, B), B[..., 1:].transpose(0, 2, 1)
         reduced = BatchedQP(
-            hessian=Zt @ WB[..., 1:],
+            hessian=Zt @ WB[..., 1:] + proximal * np.eye(len(self._free)),
             gradient=(Zt @ (local.gradient + WB[..., 0])[..., None])[..., 0],
             normals=effects[..., 1:],
             lower=lower - values,
@@ -243,13 +262,15 @@ class ParametricSQP:
         qp_gradient = np.abs(convex.hessian @ w[..., None]).max(axis=(1, 2), initial=0.0)
         # Along a flat optimum it would be round-off over round-off.
         w[qp_gradient < _GRADIENT_TOLERANCE] = 0.0
-        coefficients = np.column_stack([np.ones(len(w)), w / np.maximum(overshoot, 1.0)])[..., None]
+        damping = 1 / np.maximum(overshoot, 1.0)
+        coefficients = np.column_stack([np.ones(len(w)), damping * w])[..., None]
         step = (B @ coefficients)[..., 0] * self._scales
 
         multipliers, sides = np.zeros_like(current.multipliers), np.zeros_like(current.sides)
         multipliers[:, indices], sides[:, indices] = solutions.multipliers, solutions.sides
         self._solve_adjoint(multipliers, local, local.gradient + (WB @ coefficients)[..., 0])
-        multipliers *= self._cost_scale / all_scales
+        multipliers *= damping * self._cost_scale / all_scales
+        multipliers += (1 - damping) * current.multipliers
 
         lengths = np.abs(step / local.scales).max(axis=1)
         lengths[(sides != current.sides).any(axis=1)] = np.inf

@@ -78,6 +78,7 @@ class ChunkSolver:
             table = self.table_for(values)
             table.spread()
             table.complete(confirm=False)
+            table.compare_neighbours()
             return self.records_of(table).pack()
 
     def table_for(self, values: Array) -> TableOptima:

@@ -140,6 +140,7 @@ class ExactSweep:
         table.spread(lambda done: report_progress(self._runner, self._label, done, total))
         search_other_optima(table)
         table.complete(confirm=True)
+        table.compare_neighbours()
         optima, values = table.best()[1][table.rows], table.values[table.rows]
         errors = verification_failures(
             values, optima.ok, lambda k: self._verify(optima[k : k + 1], values[k])

@@ -13,6 +13,7 @@ from surrogate._arrays import Array
 from surrogate._tolerances import ACTIVE_MARGIN
 from surrogate.numerics.nlp.feasibility_problem import FeasibilityProblem
 from surrogate.numerics.nlp.ipopt import ScaledIpopt
+from surrogate.numerics.nlp.neighbour_starts import best_of_starts, rival_starts
 from surrogate.numerics.nlp.optimum_family import OptimumFamily, ParametricProblem
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints, as_kkt_points
 from surrogate.numerics.scaling import scales_at_point
@@ -20,6 +21,7 @@ from surrogate.numerics.scaling import scales_at_point
 _MAX_FAMILIES = 4
 _FOLLOWED_ROWS = 32  # at a time, in short steps
 _CONFIRMED_CONFLICTS = 4
+_PROBED_ROWS, _MAX_PASSES = 64, 3
 _NOTABLE_CONFLICT = 0.01  # of a row's largest multiplier
 _SAME_COST = ACTIVE_MARGIN  # relative: Ipopt's barrier leaves this much
 _WARM_OPTIONS = {"warm_start_init_point": "yes", "mu_init": 1e-6, "max_iter": 200}
@@ -84,6 +86,51 @@ class TableOptima:
             self._confirm_conflicts()
         for family in self.families:
             self._fill(family)
+
+    def compare_neighbours(self) -> None:
+        """Seek lower optima from each row's neighbours, if a few rows show that there are others.
+
+        A family may jump between basins, and so miss the best in a part of the table.
+        """
+        sources = np.arange(len(self.values))
+        probed = self.rows[:: max(1, len(self.rows) // _PROBED_ROWS)]
+        if not self._try_rivals(probed, sources).size:
+            return
+        for _ in range(_MAX_PASSES):
+            before = self._costs().min(axis=0)
+            self._try_rivals(self.rows, sources)
+            if not (sources := np.flatnonzero(self._costs().min(axis=0) < before)).size:
+                return
+
+    def _try_rivals(self, rows: Array, sources: Array) -> Array:
+        """Solve the rows from those `sources` nearby with other active sets, and keep the best.
+
+        Return the rows in which that gave a new optimum.
+        """
+        costs, optima = self._costs(), self.best()[1]
+        lowest, tolerances = costs.min(axis=0), self._cost_tolerance(costs)
+        known, rows = np.flatnonzero(np.isfinite(lowest)), rows[np.isfinite(lowest[rows])]
+        if not rows.size or (sqp := self.families[0].sqp) is None:
+            return rows[:0]
+        own, other = rival_starts(
+            self.values[rows], optima[rows], self.values[known], optima[known]
+        )
+        is_tried = np.isin(known[other], sources)
+        rows, sources = rows[own[is_tried]], known[other[is_tried]]
+        starts = optima[sources], self.values[sources]
+        rows, found, new = best_of_starts(self.problem, sqp, *starts, self.values, rows, optima)
+        is_new = np.isfinite(new) & (np.abs(costs[:, rows] - new) > tolerances[rows]).all(axis=0)
+        if (is_lower := is_new & (new < lowest[rows])).any():
+            self._keep(rows[is_lower], found[is_lower])
+        return np.asarray(rows[is_new])
+
+    def _keep(self, rows: Array, optima: KKTPoints) -> None:
+        """Put optima in place of the worst. The first family keeps what follows from the origin."""
+        if len(self.families) == 1:
+            self.families.append(OptimumFamily(self.problem, self.values))
+        worst = 1 + self._costs()[1:, rows].argmax(axis=0)
+        for k in np.unique(worst).tolist():
+            self.families[k].seed(rows[worst == k], optima[worst == k])
 
     # Results
 
