@@ -1,7 +1,7 @@
 """Evaluation of a fit in physical inputs: values, derivatives and the bilinear form a' C b."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
@@ -13,18 +13,21 @@ from surrogate._caching import cached_property
 from surrogate._moved import renamed_attributes
 from surrogate.algebraic.formulation.derivatives import CASADI
 from surrogate.algebraic.formulation.form import Algebra, Lift, Symbol
+from surrogate.engines.layout import box
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
 from surrogate.fitting.piecewise.pieces import LARGEST_BUMP, Pieces
 from surrogate.fitting.regression.active_subspace import rotate
 from surrogate.fitting.regression.mixture import Mixture, core_of, halves_of
 from surrogate.fitting.regression.polynomial import Polynomial
 from surrogate.fitting.regression.spline import Spline
+from surrogate.fitting.structure import Structure
 from surrogate.numerics.evaluation import casadi_lock, evaluate
 from surrogate.sampling.domain import Domain
 
 CLEARANCE = "clearance from kinks"
 _TYPICAL_POINTS = 64
 _MIN_RANGE = 1e-6  # of a column's magnitude, which stands in for the range of a constant
+_MAX_GROWTH = 1e6  # of a logarithmic column over its typical values
 _TINY = 1e-12  # stands in for the magnitude of a part that is all zero
 
 Expansion = TypeVar("Expansion", bound=Spline | Polynomial | Mixture)
@@ -39,7 +42,8 @@ class FittedFunction(Generic[Expansion]):
     `directions`, it is a function of those linear combinations of the cube's axes. With `pieces`,
     its columns are the parts from which the function's columns are assembled. The feasibility
     boundaries in `feasible_region` add one column each at the end. If `has_clearance`, the
-    clearance from the borders between pieces is the very last column.
+    clearance from the borders between pieces is the very last column. A `structure` expands the
+    columns before those, which are then only the ones that had to be fitted.
     """
 
     expansion: Expansion
@@ -49,14 +53,15 @@ class FittedFunction(Generic[Expansion]):
     pieces: Pieces | None = None
     feasible_region: FeasibleRegion | None = None
     has_clearance: bool = False
+    structure: Structure | None = None
 
     def evaluate(self, x: Array) -> Array:
         """Return the values as (points, columns)."""
-        return self.values_on_cube(self.domain.to_cube(x))
+        return self._expanded(self._fitted_on_cube(self.domain.to_cube(x)), x)
 
     def derivatives(self, x: Array, order: int) -> Array:
         """Return first or second derivatives as (points, columns, inputs[, inputs])."""
-        if self.is_assembled:
+        if self.is_assembled or self.structure:
             with casadi_lock():
                 (flat,) = evaluate(self._hessians if order == 2 else self._gradients, x)
             return flat.reshape(len(x), -1, *[x.shape[1]] * order)
@@ -69,6 +74,33 @@ class FittedFunction(Generic[Expansion]):
 
     def values_on_cube(self, t: Array) -> Array:
         """Return the values at points of the unit cube, as (points, columns)."""
+        fitted = self._fitted_on_cube(t)
+        return self._expanded(fitted, self.domain.from_cube(t)) if self.structure else fitted
+
+    def expand(
+        self,
+        fitted: Sequence[Symbol],
+        inputs: Sequence[Symbol],
+        define: Callable[[int, Symbol], Symbol] = lambda column, formula: formula,
+    ) -> list[Symbol]:
+        """Return all columns. `define` gets each one's formula, and returns what stands for it."""
+        columns, count = [], 0
+        if self.structure:
+            count = len(self.structure.fitted)
+            columns = self.structure.expand(fitted[:count], inputs, self._total(inputs), define)
+        return columns + [define(k, x) for k, x in enumerate(fitted[count:], len(columns))]
+
+    def _total(self, inputs: Sequence[Symbol]) -> Symbol:
+        return sum(inputs[k] for k in self.domain.ratios.summed) if self.domain.ratios else 1.0
+
+    def _expanded(self, fitted: Array, x: Array) -> Array:
+        if not self.structure:
+            return fitted
+        with np.errstate(all="ignore"):
+            columns = self.expand(list(fitted.T), list(x.T))
+        return np.column_stack([np.broadcast_to(column, len(x)) for column in columns])
+
+    def _fitted_on_cube(self, t: Array) -> Array:
         values, logs = self._parts_on_cube(t), list(self.log_columns)
         with np.errstate(over="ignore"):
             if self.is_assembled:
@@ -158,7 +190,8 @@ class FittedFunction(Generic[Expansion]):
         return derivatives
 
     def _expansion_derivatives(self, t: Array, order: int) -> Array:
-        count, t = t.shape[1], rotate(t, self.directions)
+        t = rotate(t, self.directions)
+        count = t.shape[1]
         derivatives: Any = np.empty((len(t), len(self._cores_of_parts), *[count] * order))
         for axes in itertools.combinations_with_replacement(range(count), order):
             mixed = self.expansion.evaluate(t, np.bincount(axes, minlength=count).tolist())
@@ -171,11 +204,11 @@ class FittedFunction(Generic[Expansion]):
     def symbolic(self, x: ca.SX, columns: int | None = None) -> ca.SX:
         """Return the first `columns`, by default all, as CasADi expressions."""
         a, b = (ca.vertcat(*half) for half in self._halves_of_parts(ca.vertsplit(x), CASADI))
-        cores = self._cores_of_parts[: None if self.is_assembled else columns]
+        cores = self._cores_of_parts[: None if self.is_assembled or self.structure else columns]
         parts = [ca.densify(ca.dot(a, ca.densify(ca.sparsify(ca.DM(core)) @ b))) for core in cores]
-        values = self._assemble(parts)[:columns] if self.is_assembled else parts
+        values = self._assemble(parts) if self.is_assembled else parts
         values = [ca.exp(v) if k in self.log_columns else v for k, v in enumerate(values)]
-        return ca.densify(ca.vertcat(*values))
+        return ca.densify(ca.SX(ca.vertcat(*self.expand(values, ca.vertsplit(x))[:columns])))
 
     def halves(
         self, inputs: Sequence[Symbol], algebra: Algebra
@@ -199,7 +232,7 @@ class FittedFunction(Generic[Expansion]):
         rotated = t
         if self.directions is not None:
             rotated = [
-                algebra.lift(0.5 + sum(weight * (x - 0.5) for weight, x in zip(column, t)))
+                algebra.lift(0.5 + sum(w * (x - 0.5) for w, x in zip(column, t) if w))
                 for column in self.directions.T.tolist()
             ]
         a, b = halves_of(self.expansion, rotated, algebra)
@@ -222,15 +255,17 @@ class FittedFunction(Generic[Expansion]):
         return confined
 
     def transformed_region(self, inputs: Sequence[Symbol], algebra: Algebra) -> dict[str, Symbol]:
-        """Return the cube coordinates that the affine transform mixes, by input name."""
-        if self.domain.transform is None:
-            return {}
-        is_mixed = np.count_nonzero(self.domain.transform.matrix, axis=0) > 1
-        coordinates = zip(self.domain.axes, self._coordinates(inputs, algebra), is_mixed)
-        return {axis.name: coordinate for axis, coordinate, mixed in coordinates if mixed}
+        """Return the cube coordinates that depend on several inputs, by input name."""
+        coordinates = self._coordinates(inputs, algebra) if self.domain.confined else []
+        return {self.domain.axes[k].name: coordinates[k] for k in self.domain.confined}
 
     def _coordinates(self, inputs: Sequence[Symbol], algebra: Algebra) -> list[Symbol]:
-        domain = self.domain
+        domain, inputs = self.domain, list(inputs)
+        if ratios := domain.ratios:
+            total = self._total(inputs)
+            for k, ends in zip(ratios.extensive, ratios.ranges):
+                is_total = k == ratios.total_axis
+                inputs[k] = total if is_total else algebra.divide(inputs[k], total, ends)
         warped = [algebra.log(x) if is_log else x for x, is_log in zip(inputs, domain.is_log)]
         ranges = zip(warped, domain.lower.tolist(), domain.widths.tolist())
         scaled = [(x - lower) / width for x, lower, width in ranges]
@@ -243,7 +278,7 @@ class FittedFunction(Generic[Expansion]):
 
     @property
     def cores(self) -> Array:
-        """The matrix C of a' C b for each column."""
+        """The matrix C of a' C b for each fitted column."""
         return np.diag(self._column_bounds)[:, None] if self.is_assembled else self._cores_of_parts
 
     @cached_property
@@ -272,15 +307,32 @@ class FittedFunction(Generic[Expansion]):
         return np.r_[columns, distances, [1.0] if self.has_clearance else []]
 
     @cached_property
+    def magnitudes(self) -> Array:
+        """A bound on each column's magnitude where the function was sampled."""
+        bounds, logs = np.abs(self.cores).sum(axis=(1, 2)), list(self.log_columns)
+        typical = self._fitted_on_cube(self._typical_points)[:, logs].max(axis=0)
+        bounds[logs] = np.exp(np.minimum(bounds[logs], np.log(_MAX_GROWTH * typical)))
+        if not self.structure:
+            return bounds
+        domain, count, totals = self.domain, len(self.structure.fitted), (1.0, 1.0)
+        if domain.ratios:
+            total = domain.coordinates[domain.ratios.total_axis]
+            totals = total.lower, total.upper
+        inputs = np.abs(box(domain.axes)[1:]).max(axis=0)
+        return np.r_[self.structure.magnitudes(bounds[:count], inputs, totals), bounds[count:]]
+
+    @cached_property
+    def _typical_points(self) -> Array:
+        t = np.random.default_rng(0).random((_TYPICAL_POINTS, len(self.domain.axes)))
+        if self.feasible_region is None:
+            return t
+        is_inside = ~self.feasible_region.is_infeasible(t)
+        return t[is_inside] if is_inside.sum() > 1 else t
+
+    @cached_property
     def typical(self) -> tuple[Array, Array]:
         """The mean and the range of each column."""
-        t = np.random.default_rng(0).random((_TYPICAL_POINTS, len(self.domain.axes)))
-        if (
-            self.feasible_region is not None
-            and (is_inside := ~self.feasible_region.is_infeasible(t)).sum() > 1
-        ):
-            t = t[is_inside]
-        values = self.values_on_cube(t)
+        values = self.values_on_cube(self._typical_points)
         centres = values.mean(axis=0)
         ranges = np.maximum(np.ptp(values, axis=0), _MIN_RANGE * np.abs(centres))
         return centres, positive_or(ranges)

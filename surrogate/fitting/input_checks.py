@@ -169,12 +169,9 @@ class PointChecks:
                     f"outside the sampled range {v.lower:.8g} to {v.upper:.8g} of {self.name!r}"
                 )
         domain = self.function.domain
-        if domain.transform is None:
-            return
-        for v, coordinate, weights in zip(self.inputs, domain.to_cube(x).T, domain.matrix.T):
-            is_mixed = np.count_nonzero(weights) > 1
-            outside = np.abs(coordinate - 0.5) > 0.5 + SAME_POINT
-            if is_mixed and outside.any():
+        t = domain.to_cube(x)
+        for v, coordinate in ((self.inputs[k], t[:, k]) for k in domain.confined):
+            if (outside := ~(np.abs(coordinate - 0.5) <= 0.5 + SAME_POINT)).any():
                 yield (
                     f"At point {outside.argmax() + 1}, {v.name} does not go with the other inputs "
                     f"of {self.name!r} as in its flowsheet, which is outside the sampled range"

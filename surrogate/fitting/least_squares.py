@@ -8,18 +8,21 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.layout import Limit, Variable
+from surrogate.engines.solutions import Solutions
 from surrogate.errors import InputError, unknown
 from surrogate.fitting.export.surrogate_file import Output
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
 from surrogate.fitting.piecewise.piecewise_regression import fit_piecewise
 from surrogate.fitting.regression import polynomial, spline
 from surrogate.fitting.regression.active_subspace import find_rotation, rotate, rotate_gradients
+from surrogate.fitting.regression.greedy_selection import MAX_TERMS
 from surrogate.fitting.regression.grids import find_grid
 from surrogate.fitting.response_selection import allowed_errors, column_weights, columns_and_limits
+from surrogate.fitting.structure import Structure
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.fitting.training_data import Switching, TrainingData
 from surrogate.sampling.designs import per_axis
-from surrogate.sampling.domain import AffineTransform, Domain
+from surrogate.sampling.domain import AffineTransform, Domain, FlowRatios
 from surrogate.sampling.samples import Samples, SamplingError, contents_of, describe_failures
 
 Kind = Literal["spline", "polynomial"]
@@ -35,7 +38,9 @@ class Form:
     """The functional form of a fit: B-spline or polynomial, its degree, and its domain.
 
     With `may_rotate`, a polynomial is fitted in active-subspace coordinates if that is more
-    accurate. `transform` is the domain's affine transform.
+    accurate. `transform` and `ratios` are those of the domain. The expansion depends only on the
+    `fitted_axes` of the cube, by default all. A polynomial that chooses its terms has at most
+    `max_terms`, and a `ridge` penalty keeps it moderate where there are no samples.
     """
 
     axes: Sequence[Variable]
@@ -45,6 +50,10 @@ class Form:
     transform: AffineTransform | None = None
     logarithmic: tuple[str, ...] = ()
     may_rotate: bool = False
+    ratios: FlowRatios | None = None
+    fitted_axes: tuple[int, ...] | None = None
+    max_terms: int = MAX_TERMS
+    ridge: float = 0.0
 
     def __post_init__(self) -> None:
         if self.kind not in ("spline", "polynomial"):
@@ -58,16 +67,27 @@ class Form:
 
     @property
     def degrees(self) -> list[int]:
-        return per_axis(self.axes, _CUBIC if self.degree is None else self.degree, _CUBIC)
+        return per_axis(self._own_axes, _CUBIC if self.degree is None else self.degree, _CUBIC)
+
+    @property
+    def _own_axes(self) -> Sequence[Variable]:
+        return [self.axes[k] for k in self.fitted_axes] if self.fitted_axes else self.axes
+
+    @property
+    def selection(self) -> Array | None:
+        """The matrix that picks the `fitted_axes` from the cube's, or None if those are all."""
+        if len(self._own_axes) == len(self.axes):
+            return None
+        return np.eye(len(self.axes))[:, self.fitted_axes]
 
     @property
     def domain(self) -> Domain:
-        return Domain(self.axes, self.transform, self.logarithmic)
+        return Domain(self.axes, self.transform, self.logarithmic, self.ratios)
 
     def to_cube(self, points: Array) -> Array:
-        """Map points to the unit cube, with round-off removed from the levels of a grid."""
-        t = self.domain.to_cube(points)
-        return t.round(_GRID_DIGITS) if self.transform or self.logarithmic else t
+        """Map points to the cube's fitted axes, without round-off in a grid's levels."""
+        t = rotate(self.domain.to_cube(points), self.selection)
+        return t.round(_GRID_DIGITS) if self.transform or self.logarithmic or self.ratios else t
 
     def check(self, points: Array, gradients: bool) -> None:
         """Raise InputError if the points cannot determine this form. No solution is needed."""
@@ -77,7 +97,7 @@ class Form:
             if not grid:
                 spline.require_scattered_points(len(points), counts)
             return
-        axes = len(self.axes)
+        axes = len(self._own_axes)
         terms = 2 * axes + 2  # the fewest from which terms can be chosen
         if self.degree is not None:
             terms = len(polynomial.total_degree(self.degrees, max(self.degrees)))
@@ -85,10 +105,10 @@ class Form:
 
     def _coefficient_counts(self, levels: Sequence[Array] | None) -> list[int]:
         """Return a spline's coefficients per axis: as given, one per level, or the fewest."""
-        names, degrees = [axis.name for axis in self.axes], self.degrees
+        names, degrees = [axis.name for axis in self._own_axes], self.degrees
         defaults = [len(sites) for sites in levels] if levels else [k + 1 for k in degrees]
         spline.require_points(names, defaults, degrees)
-        given = per_axis(self.axes, self.coefficients or 0, 0)
+        given = per_axis(self._own_axes, self.coefficients or 0, 0)
         for name, count, degree, maximum in zip(names, given, degrees, defaults):
             if count and (count <= degree or (levels and count > maximum)):
                 raise InputError(
@@ -116,6 +136,8 @@ class Form:
                 importance=importance,
                 point_weights=point_weights,
                 target_error=target_error,
+                max_terms=self.max_terms,
+                ridge=self.ridge,
             )
         if grid := find_grid(t):
             counts = self._coefficient_counts(grid.levels)
@@ -190,17 +212,20 @@ def fit_form(
     point_weights: Array | None = None,
     log_outputs: Collection[str] = (),
     violated_elsewhere: Collection[str] = (),
-    allowed: Mapping[str, float] | None = None,
+    allowed: Mapping[str, float] | Array | None = None,
     feasible_region: FeasibleRegion | None = None,
     switching: Switching | None = None,
+    structure: Structure | None = None,
+    responses: tuple[list[int], list[Limit]] | None = None,
 ) -> Surrogate:
     """Fit a given form to the samples, with all the options of adaptive refinement.
 
-    A polynomial weights the outputs by `importance`, or by their `allowed` errors, and the samples
-    by `point_weights`. The `log_outputs` must be positive, and are fitted in their logarithms.
-    `violated_elsewhere` names limits to include although these samples satisfy them. With the
-    `switching` functions at the solved samples, the fit is a piecewise polynomial, and `allowed` is
-    required.
+    A polynomial weights the outputs by `importance`, or by their `allowed` errors (by name or for
+    each column), and the samples by `point_weights`. The `log_outputs` must be positive, and are
+    fitted in their logarithms. `violated_elsewhere` names limits to include although these samples
+    satisfy them. With the `switching` functions at the solved samples, the fit is a piecewise
+    polynomial, and `allowed` is required. With a `structure`, only what that leaves open is fitted.
+    `responses` has the columns and the limits that it refers to.
     """
     contents = contents_of(samples)
     layout, solved = contents.layout, contents.solutions.solved
@@ -211,33 +236,38 @@ def fit_form(
             samples,
         )
     good = contents.solutions.take(solved)
-    columns, limits = columns_and_limits(samples, violated_elsewhere)
+    columns, limits = responses or columns_and_limits(samples, violated_elsewhere)
     logs = [k for k, name in enumerate(layout.responses) if name in log_outputs]
-    values = good.values[:, columns]
-    gradients = None if good.gradients is None else good.gradients[:, columns]
-    errors = None if allowed is None else allowed_errors(values, layout, allowed, logs)
-    if gradients is not None:
-        gradients[:, logs] /= values[:, logs, None]
-    values[:, logs] = np.log(values[:, logs])
-    cube_gradients = (
-        None if gradients is None else form.domain.cube_gradients(good.points, gradients)
-    )
-    data = TrainingData(form.to_cube(good.points), values, cube_gradients)
+    if isinstance(allowed, Mapping):
+        allowed = allowed_errors(good.values[:, columns], layout, allowed)
+    errors = None if allowed is None else allowed.copy()
+    if structure:
+        logs = [k for k, each in enumerate(structure.fitted) if each.column in logs]
+    data = training_data(form, structure, good, columns, logs)
+    if errors is not None:
+        if structure:
+            errors = structure.reduced_errors(errors, total_flows(form, good.points).max())
+        errors[logs] /= np.exp(data.values[:, logs].max(axis=0))
 
     function: spline.Spline | polynomial.Polynomial
-    directions = pieces = None
+    directions, pieces = form.selection, None
     if switching is not None:
         assert errors is not None
         function, pieces = fit_piecewise(data, switching, errors, form.domain, feasible_region)
     else:
-        weights = column_weights(values, layout, importance, errors)
+        if structure and errors is None:  # a balance passes its importance on to its terms
+            weights = column_weights(good.values[:, columns], layout, importance, None)
+            weights = structure.reduced_weights(weights)
+        else:
+            weights = column_weights(data.values, layout, importance, errors)
         try:
-            form.check(good.points, gradients is not None)
-            if form.may_rotate and cube_gradients is not None:
-                directions = find_rotation(data.t, values, cube_gradients, weights)
-                data = TrainingData(
-                    rotate(data.t, directions), values, rotate_gradients(cube_gradients, directions)
-                )
+            form.check(good.points, data.gradients is not None)
+            if form.may_rotate and data.gradients is not None:
+                rotation = find_rotation(data.t, data.values, data.gradients, weights, form.ridge)
+                rotated = rotate_gradients(data.gradients, rotation)
+                data = TrainingData(rotate(data.t, rotation), data.values, rotated)
+                if rotation is not None:
+                    directions = rotation if directions is None else directions @ rotation
             function = form.fit(
                 data,
                 importance=weights,
@@ -249,7 +279,7 @@ def fit_form(
                 raise
             raise SamplingError(f"{describe_failures(samples)} {error}", samples) from None
     if feasible_region is not None:
-        limits += [
+        limits = limits + [
             Limit(boundary.name, len(columns) + k)
             for k, boundary in enumerate(feasible_region.members)
         ]
@@ -270,4 +300,31 @@ def fit_form(
         _directions=directions,
         _pieces=pieces,
         _feasible_region=feasible_region,
+        _ratios=form.ratios,
+        _structure=structure,
     )
+
+
+def training_data(
+    form: Form,
+    structure: Structure | None,
+    solutions: Solutions,
+    columns: Sequence[int],
+    logs: Sequence[int] = (),
+) -> TrainingData:
+    """Return what the expansion must fit of these `columns`. `logs` counts the fitted ones."""
+    x, values = solutions.points, solutions.values[:, columns]
+    gradients = None if solutions.gradients is None else solutions.gradients[:, columns]
+    if structure:
+        is_summed = np.isin(np.arange(x.shape[1]), form.ratios.summed if form.ratios else ())
+        values, gradients = structure.reduce(values, gradients, total_flows(form, x), is_summed)
+    if gradients is not None:
+        gradients[:, logs] /= values[:, logs, None]
+        gradients = form.domain.cube_gradients(x, gradients)[..., form.fitted_axes or slice(None)]
+    values[:, logs] = np.log(values[:, logs])
+    return TrainingData(form.to_cube(x), values, gradients)
+
+
+def total_flows(form: Form, x: Array) -> Array:
+    """Return the total to which the form takes ratios at each point, or 1 if it takes none."""
+    return x[:, form.ratios.summed].sum(axis=1) if form.ratios else np.ones(len(x))

@@ -29,20 +29,13 @@ def columns_and_limits(
     return columns, limits
 
 
-def allowed_errors(
-    values: Array, layout: Layout, allowed: Mapping[str, float], logs: list[int]
-) -> Array:
-    """Return the error allowed in each column, which is loose where none was specified.
-
-    For the columns in `logs` it is the error of the logarithm.
-    """
+def allowed_errors(values: Array, layout: Layout, allowed: Mapping[str, float]) -> Array:
+    """Return the error allowed in each column, which is loose where none was specified."""
     ranges = positive_or(np.ptp(values, axis=0), positive_or(np.abs(values).max(axis=0)))
     errors = np.full(values.shape[1], np.inf)
     errors[: len(layout.responses)] = [allowed.get(name, np.inf) for name in layout.responses]
     loosest = min((errors / ranges)[np.isfinite(errors)].max() / _DEFAULT_IMPORTANCE, 1.0)
-    errors = np.where(np.isfinite(errors), errors, loosest * ranges)
-    errors[logs] /= values[:, logs].max(axis=0)
-    return errors
+    return np.where(np.isfinite(errors), errors, loosest * ranges)
 
 
 def column_weights(

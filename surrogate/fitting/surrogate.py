@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from surrogate._arrays import Array, table_like
 from surrogate._caching import cached_property
@@ -27,8 +28,9 @@ from surrogate.fitting.piecewise.pieces import Pieces
 from surrogate.fitting.regression.mixture import Mixture
 from surrogate.fitting.regression.polynomial import Polynomial
 from surrogate.fitting.regression.spline import Spline
+from surrogate.fitting.structure import Structure
 from surrogate.fitting.tabular.coverage import Coverage
-from surrogate.sampling.domain import AffineTransform, Domain
+from surrogate.sampling.domain import AffineTransform, Domain, FlowRatios
 from surrogate.soc.controlled import ControlledVariables
 
 
@@ -90,6 +92,8 @@ class Surrogate:
     _directions: Array | None = None
     _pieces: Pieces | None = None
     _feasible_region: FeasibleRegion | None = None
+    _ratios: FlowRatios | None = None
+    _structure: Structure | None = None
 
     def __repr__(self) -> str:
         lines = [f"  {kind:<4} {text}" for kind, text in self._summary()]
@@ -130,9 +134,11 @@ class Surrogate:
             text = f"B-spline of {shape} coefficients, degree {degrees}"
         if self._pieces is not None and len(self._pieces.members) > 1:
             text = f"piecewise {text}, in {len(self._pieces.members)} regions"
-        if self._directions is not None:
+        if self._directions is not None and not np.isin(self._directions, (0, 1)).all():
             text += ", along the directions that matter"
-        logs = [*self._logarithmic, *(self.outputs[k].name for k in self._log_columns)]
+        fitted = [c.column for c in self._structure.fitted] if self._structure else None
+        columns = [fitted[k] if fitted else k for k in self._log_columns]
+        logs = [*self._logarithmic, *(self.outputs[k].name for k in columns)]
         return f"{text}, logarithmic in {listing(logs)}" if logs else text
 
     def predict(self, points: Points, *, extrapolate: bool = False) -> Any:
@@ -340,7 +346,7 @@ class Surrogate:
 
     @cached_property
     def _function(self) -> FittedFunction:
-        domain = Domain(self.inputs, self._transform, self._logarithmic)
+        domain = Domain(self.inputs, self._transform, self._logarithmic, self._ratios)
         return FittedFunction(
             self._fit,
             domain,
@@ -348,6 +354,7 @@ class Surrogate:
             self._directions,
             self._pieces,
             self._feasible_region,
+            structure=self._structure,
         )
 
     @cached_property
@@ -420,7 +427,7 @@ def algebraic_form(surrogate: Surrogate) -> AlgebraicForm:
     function, limits = surrogate._function, surrogate.limits
     if function.with_clearance is not None:
         function = function.with_clearance
-        limits = (*limits, Limit(CLEARANCE, len(function.cores) - 1, sign=-1.0))
+        limits = (*limits, Limit(CLEARANCE, len(function.magnitudes) - 1, sign=-1.0))
     return AlgebraicForm(surrogate.inputs, names, limits, function, surrogate.constants)
 
 

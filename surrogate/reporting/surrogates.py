@@ -29,6 +29,7 @@ from surrogate.reporting.document import (
 from surrogate.reporting.figures import BLUE, GREY, ORANGE, Axes, panels, scatter_plot
 from surrogate.reporting.interactive_plots import explorer_parts
 from surrogate.reporting.regions import feasible_interval, region_data, region_parts
+from surrogate.reporting.structures import structure_data, structure_parts
 
 _MAX_PLOTTED = 9
 _MAX_NAMED = 3
@@ -230,7 +231,7 @@ def _classify_effect(effect: float, nonlinearity: float, threshold: float) -> st
 
 
 def input_parts(surrogate: Surrogate, influence: Mapping[str, Mapping[str, Any]]) -> list[PagePart]:
-    """Return the sections on the feasible region, the pieces, and the inputs' influence."""
+    """Return the sections on the structure, the feasible region, the pieces and the inputs."""
     header = ("Input", "Lower", "Nominal", "Upper", "Largest effect", "Nonlinearity", "Acts as")
     rows = []
     for v, entry in zip(surrogate.inputs, influence.values()):
@@ -240,6 +241,7 @@ def input_parts(surrogate: Surrogate, influence: Mapping[str, Mapping[str, Any]]
         )
     note = Note("Effects are fractions of the range of the output that responds most.")
     return [
+        *structure_parts(surrogate),
         *region_parts(surrogate),
         Collapsible("Inputs", [TablePart(header, rows, digits=5), note]),
     ]
@@ -254,5 +256,6 @@ def surrogate_data(surrogate: Surrogate, influence: Mapping[str, Any]) -> dict[s
         "controlled": surrogate.controlled,
         "validation": surrogate.validation,
         "influence": influence,
+        "structure": structure_data(surrogate),
         **region_data(surrogate),
     }

@@ -129,8 +129,12 @@ def table_with_a_hole():
         return fit_table(table, ["a", "b"], ["y"], kind="polynomial")
 
 
+def built_reactor():
+    return williams_otto.plant().build(validation=8).surrogates["reactor"]
+
+
 STORED = {path.name: lambda path=path: load(path) for path in sorted(DATA.glob("*.surrogate.json"))}
-MADE = [rounded_pieces_with_a_fold, every_kernel, uneven_splines, table_with_a_hole]
+MADE = [built_reactor, rounded_pieces_with_a_fold, every_kernel, uneven_splines, table_with_a_hole]
 FORMS = STORED | {make.__name__: make for make in MADE}
 
 

@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr import LinearExpression, MonomialTermExpression, identify_variables
 
 import surrogate.algebraic.solvers.bonmin  # noqa: F401  (registers the solvers)
-from surrogate._arrays import Array
+from surrogate._arrays import Array, positive_or
 from surrogate.algebraic.components.ports import strip_units
 from surrogate.algebraic.formulation.form import Algebra, AlgebraicForm, Bilinear
 from surrogate.algebraic.formulation.lifted_variables import Formulation
@@ -23,7 +23,6 @@ from surrogate.algebraic.translation.expressions import (
 from surrogate.engines.layout import box
 
 _BOUND_FACTOR = 2.0  # times a variable's largest magnitude, so that its bounds are never active
-_MAX_GROWTH = 1e6  # of a logarithmic column over its typical values
 
 
 def make_block(form: AlgebraicForm) -> Pyomo:
@@ -88,7 +87,8 @@ def _define_columns(
     """
     left, right = function.halves(arguments, writer.algebra)
     ranges = function.typical[1].tolist()
-    for k, (variable, core) in enumerate(zip(columns, function.cores)):
+    fitted = []
+    for k, core in enumerate(function.cores):
         terms = []
         for a, row in zip(left, core):
             if row.any():
@@ -98,20 +98,18 @@ def _define_columns(
         formula = sum(terms)
         if k in function.log_columns:
             formula = pyo.exp(writer.lift(formula, np.abs(core).sum()))
-        writer.define(variable, formula, ranges[k])
+        fitted.append(formula)
+
+    def define(k: int, formula: Pyomo) -> Pyomo:
+        return strip_units(writer.define(columns[k], formula, ranges[k]))
+
+    function.expand(fitted, arguments, define)
 
 
 def column_bounds(form: AlgebraicForm) -> list[tuple[float, float]]:
     """Return bounds that no column reaches where the function was sampled."""
-    bounds = []
-    for k, (core, mean, column_range) in enumerate(
-        zip(form.function.cores, *form.function.typical)
-    ):
-        magnitude = float(np.abs(core).sum())
-        if k in form.function.log_columns:
-            magnitude = math.exp(min(magnitude, math.log(_MAX_GROWTH * (mean + column_range))))
-        bounds.append((-_BOUND_FACTOR * (magnitude or 1.0), _BOUND_FACTOR * (magnitude or 1.0)))
-    return bounds
+    largest = _BOUND_FACTOR * positive_or(form.function.magnitudes)
+    return [(-magnitude, magnitude) for magnitude in largest.tolist()]
 
 
 def propagate(block: Pyomo) -> None:
@@ -128,12 +126,13 @@ class _BlockWriter:
 
     def __init__(self, block: Pyomo, *, is_bounded: bool) -> None:
         self._block, self._is_bounded = block, is_bounded
-        self._logarithms: dict[int, Pyomo] = {}
+        self._logarithms: dict[tuple[int, ...], Pyomo] = {}
+        self._quotients: dict[int, Pyomo] = {}
         block.lifted, block.definitions = pyo.VarList(), pyo.ConstraintList()
         block.scaling_factor = pyo.Suffix(direction=pyo.Suffix.LOCAL)
         # Each variable with its explicit formula, in an order in which they can be evaluated.
         block.formulas = []
-        self.algebra = Algebra(abs, self.log, pyo.exp, self.lift)
+        self.algebra = Algebra(abs, self.log, pyo.exp, self.lift, self.divide)
 
     def bound(self, variable: Pyomo, lower: float, upper: float) -> None:
         """Give a variable these bounds, if the inputs are bounded."""
@@ -152,21 +151,35 @@ class _BlockWriter:
         self.bound(variable, -_BOUND_FACTOR * magnitude, _BOUND_FACTOR * magnitude)
         return self.define(variable, formula)
 
+    def divide(self, part: Pyomo, total: Pyomo, ends: tuple[float, float]) -> Pyomo:
+        """Return a variable for an input's ratio to a total, which lies between the `ends`.
+
+        Its constraint is written as a product, which is defined at zero.
+        """
+        if id(part) not in self._quotients:
+            variable = self._quotients[id(part)] = self._block.lifted.add()
+            most = _BOUND_FACTOR * max(map(abs, ends))
+            self.bound(variable, ends[0] / _BOUND_FACTOR if ends[0] > 0 else -most, most)
+            self._block.definitions.add(variable * total == part)
+            self._block.formulas.append((variable, part / total))
+        return self._quotients[id(part)]
+
     def log(self, positive: Pyomo) -> Pyomo:
-        """Return a variable for the logarithm of an input.
+        """Return a variable for the logarithm of an input, or of a sum of inputs.
 
         Its constraint is written with exp, which is defined at zero.
         """
-        if id(positive) not in self._logarithms:
-            variable = self._logarithms[id(positive)] = self._block.lifted.add()
+        terms = list(identify_variables(positive))
+        if (key := tuple(map(id, terms))) not in self._logarithms:
+            variable = self._logarithms[key] = self._block.lifted.add()
             if self._is_bounded:
-                lower, upper = next(identify_variables(positive)).bounds
+                lower, upper = np.sum([term.bounds for term in terms], axis=0)
                 self.bound(
                     variable, math.log(lower / _BOUND_FACTOR), math.log(_BOUND_FACTOR * upper)
                 )
             self._block.definitions.add(pyo.exp(variable) == positive)
             self._block.formulas.append((variable, pyo.log(positive)))
-        return self._logarithms[id(positive)]
+        return self._logarithms[key]
 
 
 def _is_within(variable: Pyomo, lower: float, upper: float) -> bool:

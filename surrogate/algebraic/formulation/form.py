@@ -16,19 +16,21 @@ class Algebra:
     """The elementary functions for one kind of symbol, such as CasADi's or Pyomo's.
 
     `lift` may replace an expression by a variable. It takes only expressions that stay within -1..1
-    where the function was sampled.
+    where the function was sampled. `divide` also takes the range of the quotient there.
     """
 
     absolute: Lift
     log: Lift
     exp: Lift
     lift: Lift
+    divide: Callable[[Symbol, Symbol, tuple[float, float]], Symbol] = lambda a, b, _: a / b
 
 
 class Bilinear(Protocol):
-    """A function whose column k is a' cores[k] b, for vectors a and b that depend on the inputs.
+    """A function whose fitted column k is a' cores[k] b, for vectors a and b of the inputs.
 
-    For one of the `log_columns`, a' cores[k] b is the column's logarithm.
+    For one of the `log_columns`, a' cores[k] b is the column's logarithm. `expand` gives the
+    function's own columns from the fitted ones.
     """
 
     @property
@@ -37,11 +39,23 @@ class Bilinear(Protocol):
 
     @property
     def cores(self) -> Array:
-        """The coefficient matrices, one for each column."""
+        """The coefficient matrices, one for each fitted column."""
 
     @property
     def typical(self) -> tuple[Array, Array]:
         """The mean and the range of each column."""
+
+    @property
+    def magnitudes(self) -> Array:
+        """A bound on each column's magnitude where the function was sampled."""
+
+    def expand(
+        self,
+        fitted: Sequence[Symbol],
+        inputs: Sequence[Symbol],
+        define: Callable[[int, Symbol], Symbol] = ...,
+    ) -> list[Symbol]:
+        """Return all columns. `define` gets each one's formula, and returns what stands for it."""
 
     def halves(
         self, inputs: Sequence[Symbol], algebra: Algebra

@@ -58,7 +58,9 @@ class Formulation:
         if function not in _evaluators:
             _evaluators[function] = _LiftedEvaluator.of(function, len(self.inputs))
         point = np.array([variable.value for variable in self.inputs], dtype=float)
-        lifted, columns = _evaluators[function].evaluate_at(point)
+        lifted, fitted = _evaluators[function].evaluate_at(point)
+        with np.errstate(all="ignore"):
+            columns = np.array(function.expand(list(fitted), list(point)))
         first = 0 if outputs else len(self.form.outputs)
         for variables, values in ((self._lifted, lifted), (self.columns[first:], columns[first:])):
             for variable, value in zip(variables, values.tolist(), strict=True):
@@ -86,7 +88,12 @@ class _LiftedEvaluator:
             lifted.append(expression)
             return expression
 
-        algebra = replace(CASADI, lift=lift, log=lambda positive: lift(ca.log(positive)))
+        algebra = replace(
+            CASADI,
+            lift=lift,
+            log=lambda positive: lift(ca.log(positive)),
+            divide=lambda part, total, _: lift(part / total),
+        )
         parts = [*function.halves(ca.vertsplit(u), algebra), lifted]
         halves = ca.Function("halves", [u], [stack(part) for part in parts])
         cores = function.cores
@@ -94,7 +101,7 @@ class _LiftedEvaluator:
         return cls(halves, cores, np.c_[np.abs(cores).max(axis=2), is_log])
 
     def evaluate_at(self, point: Array) -> tuple[Array, Array]:
-        """Return the values of the lifted variables, and of the columns."""
+        """Return the values of the lifted variables, and of the fitted columns."""
         a, b, inside = (part[0] for part in evaluate(self.halves, point[None]))
         core_b, is_lifted = self.cores @ b, self.scales > 0
         columns = core_b @ a

@@ -3,7 +3,8 @@
 Version 2 adds the mark on a constant output's errors, constant inlets, prices, an affine transform
 of the domain, logarithms of inputs and outputs, rotated coordinates, pieces, and feasibility
 boundaries. Version 3 adds what a table needs: kernel fits, a separate model for each output, and
-the coverage of the rows.
+the coverage of the rows. Version 4 adds a structure that is kept exact: linear balances, ratios to
+a total flow, and fewer directions than inputs.
 
 A file is written in the lowest version that can represent it, so that older installations read as
 many files as possible.
@@ -30,10 +31,11 @@ from surrogate.fitting.regression.kernel_sum import KernelSum
 from surrogate.fitting.regression.mixture import Mixture, Part
 from surrogate.fitting.regression.polynomial import HIGHEST_DEGREE, Polynomial
 from surrogate.fitting.regression.spline import Spline
-from surrogate.sampling.domain import AffineTransform, Domain
+from surrogate.fitting.structure import Structure
+from surrogate.sampling.domain import AffineTransform, Domain, FlowRatios
 from surrogate.soc.controlled import ControlledVariables
 
-KIND, VERSION = "surrogate", 3
+KIND, VERSION = "surrogate", 4
 
 _MAX_RATE = 700  # its exponential is still finite
 _RANGE_POINTS = 64  # enough to tell an output that is constant
@@ -193,6 +195,8 @@ class _SurrogateFile(Strict):
     directions: list[list[float]] | None = None
     pieces: Pieces | None = None
     feasible_region: _FeasibleRegionData | None = Field(None, alias="walls")
+    ratios: FlowRatios | None = None
+    structure: Structure | None = None
 
     def _column_count(self) -> int:
         """Check the pieces and the boundaries, and return the function's number of columns."""
@@ -210,6 +214,15 @@ class _SurrogateFile(Strict):
                 sum(map(pieces.size, pieces.members)) == count, "the pieces do not match the fit"
             )
             count = pieces.columns
+        require(
+            all(
+                0 <= k < (count if self.structure else len(self.outputs)) for k in self.log_columns
+            ),
+            "a logarithmic column does not exist",
+        )
+        if self.structure:
+            require(len(self.structure.fitted) == count, "the structure does not match the fit")
+            count = self._check_structure(self.structure)
         boundary_limits = tuple(
             Limit(boundary.name, count + k) for k, boundary in enumerate(boundaries)
         )
@@ -227,6 +240,8 @@ class _SurrogateFile(Strict):
         for v in self.inputs:
             ordered = v.lower <= v.value <= v.upper and 0 < v.upper - v.lower < math.inf
             require(ordered, f"the range of {v.name!r} is empty or excludes its nominal value")
+        if self.ratios:
+            self._check_ratios(self.ratios)
         used = {*range(len(self.outputs)), *(limit.column for limit in self.limits)}
         require(used == set(range(self._column_count())), "the fit does not match the outputs")
         if c := self.controlled:
@@ -241,17 +256,43 @@ class _SurrogateFile(Strict):
             sizes = {len(transform.matrix), len(transform.offset), *map(len, transform.matrix)}
             require(sizes == {len(self.inputs)}, "the affine transform does not match the inputs")
             require(np.linalg.det(transform.matrix) != 0, "the affine transform is singular")
-        require(
-            all(0 <= k < len(self.outputs) for k in self.log_columns),
-            "a logarithmic column does not exist",
-        )
         if self.directions is not None:
-            sizes = {len(self.directions), *map(len, self.directions)}
-            require(sizes == {len(self.inputs)}, "the directions do not match the inputs")
+            widths = set(map(len, self.directions))
+            is_valid = len(self.directions) == len(self.inputs) and len(widths) == 1
+            require(
+                is_valid and 0 < min(widths) <= len(self.inputs),
+                "the directions do not match the inputs",
+            )
+
+    def _check_structure(self, structure: Structure) -> int:
+        """Check the balances and the exponents, and return the number of columns."""
+        fitted, exact = (
+            [each.column for each in part] for part in (structure.fitted, structure.balances)
+        )
+        columns = sorted(exact if fitted == [0] and 0 in exact else fitted + exact)
+        require(columns == list(range(len(columns))), "a column is missing or repeated")
+        shapes = {(len(b.of_inputs), len(b.of_fitted)) for b in structure.balances}
+        require(shapes <= {(len(self.inputs), len(fitted))}, "a balance has the wrong length")
+        has_exponents = any(each.exponent for each in structure.fitted)
+        require(self.ratios or not has_exponents, "an exponent has no total flow")
+        return len(columns)
+
+    def _check_ratios(self, ratios: FlowRatios) -> None:
+        extensive, summed = set(ratios.extensive), set(ratios.summed)
+        is_valid = summed and summed <= extensive <= set(range(len(self.inputs)))
+        is_valid = is_valid and len(extensive) == len(ratios.extensive) == len(ratios.ranges)
+        require(is_valid and self.structure, "the ratios do not match the inputs")
+        require(all(low < high for low, high in ratios.ranges), "a ratio's range is empty")
+        lowest = ratios.ranges[ratios.extensive.index(ratios.total_axis)][0]
+        require(lowest > 0, "the total flow is not positive")
+
+    @property
+    def _domain(self) -> Domain:
+        return Domain(self.inputs, self.transform, self.logarithmic, self.ratios)
 
     @property
     def _positive_inputs(self) -> set[str]:
-        return {v.name for v in self.inputs if v.lower > 0}
+        return {v.name for v in self._domain.coordinates if v.lower > 0}
 
     def fields(self) -> dict[str, Any]:
         """Return the checked fields of a Surrogate."""
@@ -265,12 +306,19 @@ class _SurrogateFile(Strict):
             "_transform": self.transform,
             "_feasible_region": region,
         }
-        fit = fields["_fit"] = self.fit.build(len(self.inputs))
+        axes = len(self.inputs) if directions is None else directions.shape[1]
+        fit = fields["_fit"] = self.fit.build(axes)
         if self.coverage:
             fields["_coverage"] = self.coverage.build(len(self.inputs), self._positive_inputs)
         if self.validation:
             function = FittedFunction(
-                fit, Domain(self.inputs), self.log_columns, directions, self.pieces, region
+                fit,
+                self._domain,
+                self.log_columns,
+                directions,
+                self.pieces,
+                region,
+                structure=self.structure,
             )
             t = np.random.default_rng(0).random((_RANGE_POINTS, len(self.inputs)))
             values = function.values_on_cube(t)
@@ -280,7 +328,7 @@ class _SurrogateFile(Strict):
 
 
 _PLAIN = ("name", "inputs", "outputs", "limits", "controlled", "validation", "constants", "prices")
-_PRIVATE = ("logarithmic", "log_columns", "pieces")
+_PRIVATE = ("logarithmic", "log_columns", "pieces", "ratios", "structure")
 
 
 def content_of(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -303,7 +351,8 @@ def content_of(fields: Mapping[str, Any]) -> dict[str, Any]:
 
 def _lowest_version(content: dict[str, Any]) -> int:
     """Delete the unused keys of later versions from `content`, and return the version needed."""
-    version = 1
+    version, directions = 1, content["directions"]
+    has_structure = content["structure"] or (directions and len(directions) > len(directions[0]))
     for key in ("constants", "prices", "directions", "walls", "slant", *_PRIVATE):
         if content[key] in (None, []):
             del content[key]
@@ -321,6 +370,8 @@ def _lowest_version(content: dict[str, Any]) -> int:
                 del errors["constant"]
     if content["coverage"] is None:
         del content["coverage"]
+    if has_structure:
+        return 4
     return 3 if "coverage" in content or content["fit"]["kind"] == "mixture" else version
 
 

@@ -14,10 +14,15 @@ from surrogate.fitting.regression.polynomial import leave_one_out_errors
 _MIN_AXES = 8  # with fewer, the inputs' own axes serve as well
 
 
-def find_rotation(t: Array, values: Array, gradients: Array, importance: Array) -> Array | None:
-    """Return a matrix for `rotate`, or None if a small trial fit is better without rotation."""
+def find_rotation(
+    t: Array, values: Array, gradients: Array, importance: Array, ridge: float = 0.0
+) -> Array | None:
+    """Return a matrix for `rotate`, or None if a small trial fit is better without rotation.
+
+    A `ridge` is for points that fill only a part of the cube, whose own axes are then no better.
+    """
     axes = t.shape[1]
-    if axes < _MIN_AXES or len(t) < 2 * axes:
+    if (axes < _MIN_AXES and not ridge) or len(t) < 2 * axes:
         return None
     weights = importance / positive_or(np.ptp(values, axis=0))
     deviations = ((gradients - gradients.mean(axis=0)) * weights[:, None]).reshape(-1, axes)
@@ -25,7 +30,7 @@ def find_rotation(t: Array, values: Array, gradients: Array, importance: Array) 
     directions = directions / np.abs(directions).sum(axis=0)  # so that the cube maps into itself
     rotated = rotate(t, directions), values, rotate_gradients(gradients, directions)
     rotated_error, plain_error = (
-        np.linalg.norm(weights * leave_one_out_errors(*data, importance=importance))
+        np.linalg.norm(weights * leave_one_out_errors(*data, importance=importance, ridge=ridge))
         for data in (rotated, (t, values, gradients))
     )
     return directions if rotated_error < plain_error else None

@@ -48,6 +48,7 @@ class IncrementalLeastSquares:
         self._R = np.zeros((capacity, capacity))
         self._projections = np.zeros((0, values.shape[1]))
         self._leverage = np.zeros((terms.points, terms.rows_per_point, terms.rows_per_point))
+        self._overlaps: dict[bytes, tuple[int, float]] = {}
 
     @property
     def residual_norms(self) -> Array:
@@ -64,8 +65,7 @@ class IncrementalLeastSquares:
             squared_norms = np.einsum("ij,ij->i", columns, columns)
             # On a part of the cube, much of a term is in the present ones.
             if self._ridge or not self.terms.fills_cube:
-                overlap = columns @ self._basis[: len(self.exponents), :equations].T
-                orthogonal = squared_norms - np.einsum("ij,ij->i", overlap, overlap)
+                orthogonal = squared_norms - self._squared_overlaps(part, columns)
                 squared_norms = (
                     np.maximum(orthogonal, _RANK_TOLERANCE**2 * squared_norms)
                     + self._ridge_penalties(part) ** 2
@@ -74,6 +74,20 @@ class IncrementalLeastSquares:
                 (columns @ self._residual[:equations]) ** 2 / positive_or(squared_norms)[:, None]
             )
         return np.vstack(reductions)
+
+    def _squared_overlaps(self, exponents: Array, columns: Array) -> Array:
+        """Return the squared norms of these terms' projections on the basis.
+
+        The basis only grows, so a term that was scored before needs only the vectors added since.
+        """
+        keys, size = [row.tobytes() for row in exponents], len(self.exponents)
+        sizes, sums = np.array([self._overlaps.get(key, (0, 0.0)) for key in keys]).T
+        for before in np.unique(sizes):
+            rows = sizes == before
+            overlap = columns[rows] @ self._basis[int(before) : size, : self.terms.equations].T
+            sums[rows] += np.einsum("ij,ij->i", overlap, overlap)
+        self._overlaps.update((key, (size, total)) for key, total in zip(keys, sums.tolist()))
+        return np.asarray(sums)
 
     def _ridge_penalties(self, exponents: Array) -> Array:
         return self._ridge * (1.0 + exponents[:, : self.terms.axes].sum(axis=1)) ** 2

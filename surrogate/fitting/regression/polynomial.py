@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from surrogate._arrays import Array
 from surrogate._caching import cached_property
+from surrogate._tolerances import SOLVE_ACCURACY
 from surrogate.algebraic.formulation.form import Lift, Symbol
 from surrogate.errors import InputError
 from surrogate.fitting.regression.chebyshev import ChebyshevTerms, chebyshev_basis
@@ -18,6 +19,7 @@ from surrogate.fitting.regression.tensor_expansion import TensorExpansion
 
 HIGHEST_DEGREE = 60
 _TRIAL_POINTS, _TRIAL_TERMS = 150, 120
+_MAX_EXACT_TERMS = 30
 _DENSE_ADVANTAGE = 8  # a matrix product does about this many terms in the time of one looked up
 _BLOCK_ENTRIES = 200_000
 
@@ -111,6 +113,7 @@ def fit_polynomial(
     point_weights: Array | None = None,
     max_terms: int = MAX_TERMS,
     target_error: Array | float = 0.0,
+    ridge: float = 0.0,
 ) -> Polynomial:
     """Fit values (points, outputs), and gradients (points, outputs, axes) if there are any.
 
@@ -118,7 +121,7 @@ def fit_polynomial(
     at most the largest of those. Otherwise terms are selected greedily, which makes the basis
     anisotropic. Each output then stops where its leave-one-out error is smallest, or below its
     `target_error`. `importance` weights the outputs' errors, relative to their ranges, and
-    `point_weights` weights the points.
+    `point_weights` weights the points. See `IncrementalLeastSquares` for the `ridge`.
     """
     if degrees is not None:
         return _fit_total_degree(t, values, gradients, degrees)
@@ -132,12 +135,32 @@ def fit_polynomial(
         importance=importance,
         target_error=target_error,
         max_terms=max_terms,
+        ridge=ridge,
     )
-    return Polynomial(selected.exponents, selected.coefficients)
+    coefficients = selected.coefficients
+    if ridge and (is_near := selected.errors < ridge * np.abs(values).max(axis=0)).any():
+        # The ridge would leave a response that is itself a polynomial with a small bias.
+        basis = terms.columns(selected.exponents).T
+        for k, rhs in zip(
+            np.flatnonzero(is_near), terms.right_hand_sides(values, gradients).T[is_near]
+        ):
+            if (is_used := coefficients[:, k] != 0).sum() <= _MAX_EXACT_TERMS:
+                exact = np.linalg.lstsq(basis[:, is_used], rhs, rcond=ridge)[0]
+                if (
+                    np.abs(basis[:, is_used] @ exact - rhs).max()
+                    <= SOLVE_ACCURACY * np.abs(rhs).max()
+                ):
+                    coefficients[is_used, k] = exact
+    return Polynomial(selected.exponents, coefficients)
 
 
 def leave_one_out_errors(
-    t: Array, values: Array, gradients: Array | None, *, importance: Array | None = None
+    t: Array,
+    values: Array,
+    gradients: Array | None,
+    *,
+    importance: Array | None = None,
+    ridge: float = 0.0,
 ) -> Array:
     """Return each output's leave-one-out error in a small trial fit, to compare transforms."""
     rows = np.random.default_rng(0).permutation(len(t))[:_TRIAL_POINTS]
@@ -149,7 +172,12 @@ def leave_one_out_errors(
         t[rows], _highest_degrees(t[rows], has_gradients=has_gradients), has_gradients=has_gradients
     )
     return select_terms(
-        terms, values[rows], subset_gradients, importance=importance, max_terms=_TRIAL_TERMS
+        terms,
+        values[rows],
+        subset_gradients,
+        importance=importance,
+        max_terms=_TRIAL_TERMS,
+        ridge=ridge,
     ).errors
 
 

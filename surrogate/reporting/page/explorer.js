@@ -16,7 +16,7 @@ function table(header, rows) {
 class Explorer {
   constructor(root) {
     this.surrogate = new StoredSurrogate(JSON.parse(root.querySelector("script").textContent));
-    const { inputs, outputs, slant } = this.surrogate.file;
+    const { inputs, outputs, ratios, slant } = this.surrogate.file;
     this.controls = inputs.map((input, axis) => this.control(input, axis));
     this.state = html("p", { role: "status" });
     this.outputs = html("div", { class: "outputs" });
@@ -32,6 +32,7 @@ class Explorer {
     let caption = "The dot is the sliders' point. A curve is dashed where a limit is violated";
     caption += " or the data are far away, and missing where the model has no solution.";
     if (slant) caption += " Inputs that are correlated in the flowsheet move together.";
+    if (ratios) caption += " Flows move in proportion to their total.";
     const sliders = html("div", {}, ...this.controls.map(({ row }) => row), reset, this.state);
     root.querySelector("figure").replaceWith(
       html("div", { class: "columns" }, sliders, html("div", {}, this.outputs, this.limits)),

@@ -163,6 +163,37 @@ function normalize(inputs, logarithmic, x) {
   });
 }
 
+// A unit's exact structure, as in fitting/structure.py and sampling/domain.py.
+
+const totalFlow = (ratios, x) => (ratios ? sum(ratios.summed.map((k) => x[k])) : 1);
+
+/** Replace the extensive inputs by their total and their ratios to it. */
+function toRatios(ratios, x) {
+  const total = totalFlow(ratios, x);
+  const ratio = (value, k) => (ratios.extensive.includes(k) ? value / total : value);
+  return ratios ? x.map((value, k) => (k === ratios.summed[0] ? total : ratio(value, k))) : x;
+}
+
+function fromRatios(ratios, r) {
+  if (!ratios) return r;
+  const [first, ...others] = ratios.summed;
+  const x = r.map((value, k) => (ratios.extensive.includes(k) ? value * r[first] : value));
+  x[first] = r[first] - sum(others.map((k) => x[k]));
+  return x;
+}
+
+/** Return all columns, from the inputs x and the `reduced` columns that were fitted. */
+function expand(structure, reduced, x, total) {
+  const fitted = structure.fitted.map((c, k) => c.offset + reduced[k] * total ** c.exponent);
+  const columns = [];
+  structure.fitted.forEach(({ column }, k) => (columns[column] = fitted[k]));
+  for (const balance of structure.balances) {
+    columns[balance.column] =
+      balance.constant + dot(balance.of_inputs, x) + dot(balance.of_fitted, fitted);
+  }
+  return [...columns, ...reduced.slice(fitted.length)];
+}
+
 class StoredSurrogate {
   /** Read the data that reporting/explorers.py embeds. */
   constructor(data) {
@@ -170,29 +201,36 @@ class StoredSurrogate {
     this.data = data;
     this.logarithmic = data.file.logarithmic ?? [];
     this.boundaries = data.file.walls?.members ?? [];
+    const { inputs, ratios } = data.file;
+    this.coordinates = inputs.map((v, k) => {
+      const [lower, upper] = ratios?.ranges[ratios.extensive.indexOf(k)] ?? [v.lower, v.upper];
+      return { name: v.name, lower, upper };
+    });
   }
 
   toCube(x) {
-    const { inputs, slant } = this.file;
-    const s = normalize(inputs, this.logarithmic, x);
+    const { ratios, slant } = this.file;
+    const s = normalize(this.coordinates, this.logarithmic, toRatios(ratios, x));
     return slant ? rowTimesMatrix(s, slant.matrix).map((t, k) => t + slant.offset[k]) : s;
   }
 
   /** Map t to the inputs, clipping a corner of a transformed domain to the physical bounds. */
   fromCube(t) {
-    const { inputs, slant } = this.file;
+    const { inputs, ratios, slant } = this.file;
     const inverse = this.data.inverse_transform;
     const s = slant ? rowTimesMatrix(t.map((x, k) => x - slant.offset[k]), inverse) : t;
-    return inputs.map(({ name, lower, upper }, k) => {
+    const r = this.coordinates.map(({ name, lower, upper }, k) => {
       const isLog = this.logarithmic.includes(name);
-      const x = isLog ? lower * (upper / lower) ** s[k] : lower * (1 - s[k]) + upper * s[k];
-      return Math.min(Math.max(x, lower), upper);
+      return isLog ? lower * (upper / lower) ** s[k] : lower * (1 - s[k]) + upper * s[k];
     });
+    const clip = (x, k) => Math.min(Math.max(x, inputs[k].lower), inputs[k].upper);
+    return fromRatios(ratios, r).map(clip);
   }
 
   /** Return the outputs, the values that only limits need, and the distances past boundaries. */
   columns(x) {
     const { fit, directions, pieces, walls, log_columns: logColumns = [] } = this.file;
+    const { ratios, structure } = this.file;
     const t = this.toCube(x);
     const rotated = directions
       ? rowTimesMatrix(t.map((value) => value - 0.5), directions).map((value) => value + 0.5)
@@ -201,7 +239,8 @@ class StoredSurrogate {
     const roots = this.boundaries.flatMap((boundary, k) => boundaryRoots(boundary, distances[k]));
     const parts = expansion(fit, rotated);
     const columns = [...(pieces ? blend(pieces, parts, roots) : parts), ...distances];
-    return columns.map((value, k) => (logColumns.includes(k) ? Math.exp(value) : value));
+    const reduced = columns.map((value, k) => (logColumns.includes(k) ? Math.exp(value) : value));
+    return structure ? expand(structure, reduced, x, totalFlow(ratios, x)) : reduced;
   }
 
   /**
@@ -246,7 +285,7 @@ class StoredSurrogate {
 
   /** Describe the first input that leaves the sampled domain, or return "" if none does. */
   rangeViolation(x) {
-    const { name, inputs, slant } = this.file;
+    const { name, inputs, ratios, slant } = this.file;
     const { range_tolerance: rangeTolerance, cube_tolerance: cubeTolerance } = this.data;
     for (const [k, { name: input, lower, upper }] of inputs.entries()) {
       if (!Number.isFinite(x[k])) return `${input} needs a number.`;
@@ -256,10 +295,11 @@ class StoredSurrogate {
         return `${input} = ${value} is outside the sampled range ${low} to ${high} of '${name}'.`;
       }
     }
-    if (!slant) return "";
     const t = this.toCube(x);
-    const isMixed = (k) => slant.matrix.filter((row) => row[k] !== 0).length > 1;
-    const outside = inputs.find((_, k) => isMixed(k) && Math.abs(t[k] - 0.5) > 0.5 + cubeTolerance);
+    const isConfined = (k) =>
+      ratios?.extensive.includes(k) || slant?.matrix.filter((row) => row[k] !== 0).length > 1;
+    const isInside = (k) => Math.abs(t[k] - 0.5) <= 0.5 + cubeTolerance;
+    const outside = inputs.find((_, k) => isConfined(k) && !isInside(k));
     if (!outside) return "";
     return (
       `${outside.name} does not go with the other inputs of '${name}' as in its flowsheet, ` +
