@@ -116,6 +116,8 @@ def pair_with_reference(
 
 def _validation_points(surrogate: Surrogate, count: int, seed: int) -> dict[str, Array]:
     domain, random = function_of(surrogate).domain, np.random.default_rng([seed, 1])
+    if surrogate.prices is None:  # it is for the user's whole box, whatever it was fitted in
+        domain = replace(domain, ratios=None)
     cube = designs.unit_cube_axes(len(domain.axes))
     sets = {
         "random": designs.uniform(cube, count, random),

@@ -29,6 +29,7 @@ from surrogate.generation.refinement.error_estimation import (
     estimate_loss,
     has_error_at_predicted_switches,
 )
+from surrogate.generation.refinement.loop import refine
 from surrogate.generation.refinement.state import RefinementState
 from surrogate.generation.refinement.structure_update import close_round, improve_c
 from surrogate.generation.regions.piecewise_fitter import MAX_REGIONS, SurfaceFit
@@ -51,24 +52,46 @@ def build_to_tolerance(engine: Engine, options: Options, runner: Runner) -> Buil
     """Sample, fit and validate in rounds until the tolerance is met or no round can help."""
     state = RefinementState(engine, options, runner)
     _solve_first_points(state)
-    best: tuple[float, SurfaceFit] | None = None
-    while (reason := _stopping_reason(state)) is None:
-        fitted = state.fit()
-        error, loss = estimate_errors(state, fitted)
-        close_round(state, error, loss)
-        if best is None or error < best[0]:
-            best = error, fitted
-        if error <= 1 and _is_ready_to_validate(state, fitted):
-            built = _validate(state, state.fit())
-            if validation_of(built).tolerance_met or not _refine_after_validation(state, built):
-                return _finish(state, built, _stopping_reason(state))
-
+    rounds, best = _Rounds(state), None
+    if rounds.improve():
+        best = refine(rounds)
+    if rounds.final is not None:
+        return _finish(state, rounds.final, _stopping_reason(state))
     built = _validate(state, state.fit())
-    if best and _validated_error(state, built) > max(best[0], 1):
-        earlier = _validate(state, best[1])
+    if best and _validated_error(state, built) > max(best[1], 1):
+        earlier = _validate(state, best[0])
         if _validated_error(state, earlier) < _validated_error(state, built):
             built = earlier
-    return _finish(state, built, reason)
+    return _finish(state, built, rounds.stopping_reason)
+
+
+class _Rounds:
+    """The steps of the refinement loop for a model on its own. `final` is the accepted build."""
+
+    def __init__(self, state: RefinementState) -> None:
+        self._state, self.fit = state, state.fit
+        self.final: Build | None = None
+        self.stopping_reason: str | None = None
+
+    def measure(self, fitted: SurfaceFit) -> float:
+        """Solve a round of new points, which also join the training set and may improve c."""
+        error, loss = estimate_errors(self._state, fitted)
+        close_round(self._state, error, loss)
+        return error
+
+    def accept(self, fitted: SurfaceFit) -> bool:
+        """Validate, and return True if that confirms the tolerance or more data cannot help."""
+        state = self._state
+        if _is_ready_to_validate(state, fitted):
+            built = _validate(state, state.fit())
+            if validation_of(built).tolerance_met or not _refine_after_validation(state, built):
+                self.final = built
+        return self.final is not None
+
+    def improve(self) -> bool:
+        """Return True if another round may help."""
+        self.stopping_reason = _stopping_reason(self._state)
+        return self.stopping_reason is None
 
 
 def _solve_first_points(state: RefinementState) -> None:

@@ -9,8 +9,9 @@ from surrogate._arrays import Array
 from surrogate.engines.engine import Engine
 from surrogate.engines.solutions import Solutions
 from surrogate.fitting.function import FittedFunction
-from surrogate.fitting.least_squares import Form, fit_form
+from surrogate.fitting.least_squares import Form
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
+from surrogate.fitting.structured_fit import fit_with_structure
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation.options import SAMPLING, Options
 from surrogate.generation.record import Build, with_comparisons
@@ -113,7 +114,7 @@ def fit_and_validate(
 
     def fit(violated: list[str]) -> Surrogate:
         def fit_with_logs(logs: list[str]) -> Surrogate:
-            return fit_form(
+            return fit_with_structure(
                 samples,
                 sampling_plan.form,
                 skip_failed=skip_failed,

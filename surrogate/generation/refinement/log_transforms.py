@@ -163,7 +163,7 @@ def fit_with_log_transforms(
 
     borderline = [n for n, ratio in zip(wide, ratios) if _ALLOWANCE < ratio <= _ALLOWANCE_FOR_SIGN]
     nonpositive = (
-        _nonpositive_outputs(surrogate, t).intersection(borderline) if borderline else set()
+        _nonpositive_outputs(surrogate, domain, t).intersection(borderline) if borderline else set()
     )
     return fit([*logs, *nonpositive]) if nonpositive else surrogate
 
@@ -185,8 +185,8 @@ def _trial_errors(t: Array, values: Array, gradients: Array | None) -> Array:
     return np.asarray(np.sqrt(np.mean(residuals**2, axis=0)))
 
 
-def _nonpositive_outputs(surrogate: Surrogate, sampled: Array) -> set[str]:
+def _nonpositive_outputs(surrogate: Surrogate, domain: Domain, sampled: Array) -> set[str]:
     function, t = function_of(surrogate), probe_points(sampled, np.random.default_rng(0))
-    inside = t[~function.is_infeasible(function.domain.from_cube(t))]
-    lowest = function.values_on_cube(inside).min(axis=0)
+    x = domain.from_cube(t)
+    lowest = function.evaluate(x[~function.is_infeasible(x)]).min(axis=0)
     return {output.name for output, value in zip(surrogate.outputs, lowest) if value <= 0}

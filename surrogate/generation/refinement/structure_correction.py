@@ -26,6 +26,7 @@ from surrogate.generation.refinement.acceptance import validation_of
 from surrogate.generation.refinement.adaptive_sampling import build_to_tolerance
 from surrogate.generation.refinement.fixed_design import fit_and_validate, plan_sampling, solve_plan
 from surrogate.generation.refinement.log_transforms import choose_domain
+from surrogate.generation.refinement.loop import refine
 from surrogate.generation.validation import active_set_regions, describe_kink
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner
@@ -35,6 +36,7 @@ _log = logging.getLogger(__name__)
 
 # Fractions of an output's range. A simulator's optima are too noisy to show a small loss.
 _POOR_LOSS, _POOR_SIMULATOR_LOSS, _ACCEPTED_LOSS = 0.01, 0.05, 0.015
+_FAILURE_PENALTY = 1e9  # ranks a c that cannot be held everywhere behind any loss
 _FALLBACK_TOLERANCE, _FALLBACK_SOLVES, _FALLBACK_VALIDATION = 1e-3, 1000, 100
 _NEW_OPTIMA, _MAX_OPTIMA = 32, 128  # to solve if there are none yet, and to refit H to
 _OPTIONS_FOR_C = tuple(key for key in ControlOptions.model_fields if key != "seed")
@@ -48,6 +50,8 @@ def build_on_design(engine: Engine, options: Options, runner: Runner) -> Build:
 class _StructureCorrection:
     """The state of one build on a fixed design: its solves, and the corrections so far."""
 
+    _known_optima: Solutions
+
     def __init__(self, engine: Engine, options: Options, runner: Runner) -> None:
         self.engine, self.options = engine, options
         scenarios = solve_scenarios(engine, options, runner)
@@ -58,7 +62,8 @@ class _StructureCorrection:
         self.plan = plan_sampling(engine, domain, options)
         self.solves = 1 + len(scenarios or ()) + count_gain_solves(engine.layout, options) + scanned
         self.corrections: list[str] = []
-        self._validations = 0
+        self._validations, self._surface = 0, self.initial
+        self._last: Build | None = None
 
     def run(self) -> Build:
         may_change_c = self.engine.layout.inputs and not self.options.changed_keys(*_OPTIONS_FOR_C)
@@ -84,24 +89,62 @@ class _StructureCorrection:
         self.solves += len(solutions)
         return self._build_adaptively("Part of the grid has no solution", self.options)
 
-    def _build_with_corrected_c(self) -> Build:
-        engine, best = self.engine, self._try_surface(self.initial)
-        if best and not self._is_poor(best):
-            return best
-        defect, optima = _describe_defect("The first", best), self._optima(best)
-        is_all_feasible = engine.fallible or optima.solved.all()
+    # The steps of the refinement loop, in which a round samples the whole design for one c
 
-        derivatives = engine.reduced_derivatives(self.initial.active_set)
-        if is_all_feasible and derivatives.free:
-            solutions = optima.take(np.flatnonzero(optima.solved)[-_MAX_OPTIMA:])
-            self._record_correction(f"{defect}, so H was refitted to {len(solutions)} optima.")
-            second = self._try_surface(
-                loss_estimation.refit_H(self.initial, derivatives, solutions, self.options)
-            )
-            best = _better_build(best, second)
-            if best and not _has_failures(best) and _largest_loss(best) <= _ACCEPTED_LOSS:
-                return best
-            defect = _describe_defect("That", second)
+    def fit(self) -> Build | None:
+        """Build on the present surface, or return None if c cannot be held.
+
+        A simulator's own failures do not count against c.
+        """
+        solutions, self._last = solve_plan(self._surface, self.plan), None
+        kinds = map(kind_of, solutions.failures)
+        is_sporadic = self.engine.fallible and FailureKind.SETPOINT not in kinds
+        if solutions.solved.all() or (is_sporadic and solutions.solved.any()):
+            self._last = self._finish(self._surface, solutions)
+        else:
+            self.solves += len(solutions)
+        return self._last
+
+    def measure(self, built: Build | None) -> float:
+        """Return the loss as a multiple of the accepted. A first c that is not poor has none."""
+        if built is None:
+            return np.inf
+        if self._surface is self.initial and not self._is_poor(built):
+            return 0.0
+        return _largest_loss(built) / _ACCEPTED_LOSS + _FAILURE_PENALTY * _has_failures(built)
+
+    def accept(self, built: Build | None) -> bool:
+        """Return True unless this is a poor first c, which a refit may improve."""
+        return built is not None and not (self._surface is self.initial and self._is_poor(built))
+
+    def improve(self) -> bool:
+        """Refit H to optima from the whole box. Return False if that was done, or cannot help."""
+        if self._surface is not self.initial:
+            return False
+        optima = self._known_optima = self._optima(self._last)
+        derivatives = self.engine.reduced_derivatives(self.initial.active_set)
+        if not (derivatives.free and (self.engine.fallible or optima.solved.all())):
+            return False
+        solutions = optima.take(np.flatnonzero(optima.solved)[-_MAX_OPTIMA:])
+        self._record_correction(f"{self._defect}, so H was refitted to {len(solutions)} optima.")
+        self._surface = loss_estimation.refit_H(self.initial, derivatives, solutions, self.options)
+        return True
+
+    @property
+    def _defect(self) -> str:
+        which = "The first" if self._surface is self.initial else "That"
+        if self._last is None or _has_failures(self._last):
+            return f"{which} c could not be held everywhere"
+        return (
+            f"{which} c had a loss of {100 * _largest_loss(self._last):.3g} % of an output's range"
+        )
+
+    def _build_with_corrected_c(self) -> Build:
+        engine, (best, error) = self.engine, refine(self)
+        if best and error <= 1 and (self._surface is not self.initial or self.accept(best)):
+            return best
+        defect, optima = self._defect, self._known_optima
+        is_all_feasible = engine.fallible or optima.solved.all()
         if best and engine.fallible:  # each optimum of a simulator takes many runs
             return best
 
@@ -134,20 +177,6 @@ class _StructureCorrection:
         if _largest_loss(built) <= poor:
             return False
         return len(validation.regions) <= 1 or _loss_in_nominal_region(built, self.initial) > poor
-
-    def _try_surface(self, surface: Surface) -> Build | None:
-        """Build on this surface, or return None if c cannot be held.
-
-        A simulator's own failures do not count against c.
-        """
-        solutions = solve_plan(surface, self.plan)
-        is_sporadic = self.engine.fallible and FailureKind.SETPOINT not in map(
-            kind_of, solutions.failures
-        )
-        if solutions.solved.all() or (is_sporadic and solutions.solved.any()):
-            return self._finish(surface, solutions)
-        self.solves += len(solutions)
-        return None
 
     def _finish(self, surface: Surface, solutions: Solutions) -> Build:
         """Fit, and validate on new points: the last validation set may have served to refit H."""
@@ -196,12 +225,6 @@ class _StructureCorrection:
         self.corrections.append(correction)
 
 
-def _describe_defect(which: str, built: Build | None) -> str:
-    if built is None or _has_failures(built):
-        return f"{which} c could not be held everywhere"
-    return f"{which} c had a loss of {100 * _largest_loss(built):.3g} % of an output's range"
-
-
 def _has_failures(built: Build) -> bool:
     return any(errors.failed for errors in validation_of(built).sets.values())
 
@@ -230,8 +253,3 @@ def _loss_in_nominal_region(built: Build, surface: Surface) -> float:
         losses = np.abs(c.loss.values - c.loss.reference)[rows][:, is_main]
         worst = max(worst, (losses / ranges).max(initial=0.0))
     return worst
-
-
-def _better_build(one: Build | None, other: Build | None) -> Build | None:
-    builds = [built for built in (one, other) if built]
-    return min(builds, key=lambda built: (_has_failures(built), _largest_loss(built)), default=None)

@@ -117,7 +117,8 @@ def _discontinuities(function: FittedFunction, borders: BorderPoints) -> Array:
     if function.pieces is None:
         return np.zeros(len(borders))
     values, each = function.pieces_on_cube(borders.points)[0], np.arange(len(borders))
-    ranges = function.typical[1][: values.shape[2]].copy()
+    fitted = [c.column for c in function.structure.fitted] if function.structure else None
+    ranges = function.typical[1][fitted or list(range(values.shape[2]))]
     ranges[list(function.log_columns)] = 1.0
     gaps = (
         np.abs(values[each, borders.piece] - values[each, np.maximum(borders.neighbour, 0)])

@@ -7,8 +7,9 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.engines.solutions import Solutions
-from surrogate.fitting.least_squares import Form, fit_form
+from surrogate.fitting.least_squares import Form
 from surrogate.fitting.piecewise.feasibility_boundary import FeasibleRegion
+from surrogate.fitting.structured_fit import fit_with_structure
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.fitting.training_data import Switching
 from surrogate.generation.options import Options
@@ -82,7 +83,7 @@ class PiecewiseFitter:
             )
 
             def fit_with_logs(logs: list[str]) -> Surrogate:
-                return fit_form(
+                return fit_with_structure(
                     samples,
                     form,
                     skip_failed=self._options.skip_failed is not False,
