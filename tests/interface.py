@@ -21,6 +21,7 @@ PARTS = [
     "soc.controlled.Alternative", "soc.controlled.ControlledVariables",
     "optimization.building.record.FlowsheetRound", "optimization.result.LocalOptimum",
     "optimization.result.UnitGap", "optimization.sweeps.table.SweptColumns",
+    "optimization.building.record.ControlTrial",
 ]  # fmt: skip
 OPTIONS = ["generation.options.Options", "rto.records.Settings"]
 

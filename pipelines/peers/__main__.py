@@ -49,12 +49,11 @@ def main() -> None:
         _print_lines(table_comparison.compare("Simulators' tables", problems, without_gradients))
     elif "simulators" in options.only:
         _print_lines(["The simulators' tables are skipped: they need --data."])
-    # Our splines for the recycle use no gradients either. On Williams-Otto, the peers' kriging of
-    # as many runs as we take needs many minutes.
+    # Our fits also learn from the exact optima, so the peers get several times our solves too.
     for part, plant, peers, multiples in (
         ("recycle", RecyclePlant, without_gradients, [1.0, 3.0]),
         ("specified", RecyclePlantBySpecification, without_gradients, [1.0]),
-        ("williams-otto", WilliamsOtto, PEERS, [0.25]),
+        ("williams-otto", WilliamsOtto, PEERS, [1.0, 4.0]),
     ):
         if part in options.only:
             tools, multiples = [FIT_TABLE, *peers], options.multiples or multiples

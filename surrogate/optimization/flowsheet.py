@@ -25,7 +25,7 @@ from surrogate.model.declarations import (
 from surrogate.optimization.assembly.cache import GlassBoxCache
 from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.record import FlowsheetBuild
-from surrogate.optimization.building.refinement_loop import build_flowsheet
+from surrogate.optimization.building.routes import build_flowsheet
 from surrogate.optimization.checks.sampled_ranges import require_sampled
 from surrogate.optimization.pyomo_import.flowsheet_import import (
     ImportedPlant,
@@ -647,7 +647,7 @@ class Flowsheet:
         tolerance: float = 1e-3,
         *,
         max_solves: int = 20_000,
-        validation: int = 32,
+        validation: int | None = None,
         seed: int = 0,
         runner: Runner | None = None,
     ) -> FlowsheetBuild:
@@ -664,7 +664,8 @@ class Flowsheet:
         max_solves
             The budget of rigorous solves, not counting those for validation.
         validation
-            The number of new scenarios on which the tolerance is confirmed, at least 8.
+            The number of fresh random scenarios on which the tolerance is confirmed, beside the
+            corners. At least 8. By default 1000, or 32 unless all units are given as equations.
         seed
             The seed of the random sampling.
         runner
@@ -713,8 +714,10 @@ class Flowsheet:
                     f"build() needs the integers {names} fixed. To choose among units on "
                     "surrogates, generate those first and add them."
                 )
-            built = build_flowsheet(self._wiring, options, runner or Runner())
-        self._tolerance = options.tolerance if len(built.rigorous) < len(built.builds) else 0.0
+            built = build_flowsheet(self._cache, options, runner or Runner())
+        self._tolerance = (
+            options.tolerance if any(u.surrogate and u.options for u in self._wiring.units) else 0.0
+        )
         for note in built.warnings:
             warn(note)
         return built

@@ -4,7 +4,8 @@ import math
 from dataclasses import fields
 
 from surrogate.errors import listing
-from surrogate.optimization.building.record import FlowsheetBuild
+from surrogate.optimization.building.record import CONFIDENCE, FlowsheetBuild
+from surrogate.optimization.results.postprocessing import describe_unknown_sensitivities
 from surrogate.reporting.document import (
     Chapter,
     Finding,
@@ -31,6 +32,8 @@ def _flowsheet_build_chapter(built: FlowsheetBuild) -> Chapter:
         Heading("Envelope"),
         TablePart(("Disturbance", "Lower", "Upper"), envelope, digits=6),
         *_unit_parts(built),
+        *_control_parts(built),
+        *_sensitivity_parts(built),
         Heading("Rounds"),
         TablePart(("Solves", "Error / tolerance", "Next action"), rounds, digits=3),
         Note(_describe_solves(built)),
@@ -61,6 +64,11 @@ def _verdict(built: FlowsheetBuild) -> Finding:
         )
     outcome = "met" if built.tolerance_met else "not confirmed"
     text = f"{accuracy} The tolerance of {format_percent(built.tolerance)} is {outcome}."
+    if built.miss_bound is not None:
+        text += (
+            f" {built.missed} scenarios missed it. With {format_percent(CONFIDENCE)} confidence, "
+            f"at most {format_percent(built.miss_bound)} of the envelope does."
+        )
     if built.rigorous:
         text += f" The flowsheet therefore keeps {listing(built.rigorous)} rigorous."
     return Finding("ok" if built.tolerance_met else "failure", f"{text} The build took {cost}.")
@@ -74,6 +82,8 @@ def _describe_solves(built: FlowsheetBuild) -> str:
     text = f"Solves without validation: {built.solves:,}."
     if built.total_solves is None:
         return f"{text} The version that made this build did not record the total."
+    if built.optima:
+        text += f" Exact optima for training and validation: {built.optima:,}."
     return f"{text} All rigorous solves: {built.total_solves:,}."
 
 
@@ -105,3 +115,35 @@ def _unit_parts(built: FlowsheetBuild) -> list[PagePart]:
         )
         parts.append(Note(note))
     return parts
+
+
+def _control_parts(built: FlowsheetBuild) -> list[PagePart]:
+    """Tabulate the candidates for each unit's c, and by how much the chosen one won."""
+    rows = [
+        (
+            name if trial is trials[0] else "",
+            trial.kind + (", chosen" if trial is trials[0] else ""),
+            listing(trial.measurements, 4) if trial.measurements else "none",
+            trial.axes,
+            trial.error,
+            trial.error / trials[0].error if trials[0].error else None,
+        )
+        for name, trials in (built.controls or {}).items()
+        for trial in trials
+    ]
+    if not rows:
+        return []
+    header = "Unit", "c", "Made of", "Axes", "Trial error / allowed", "Times the chosen one's"
+    note = (
+        "Each candidate got a small fit to the same solves. Combinations c = H y are chosen if "
+        "their loss is allowed and they save solves. Single measurements must halve the error of "
+        "the real inputs."
+    )
+    return [Heading("Choice of c"), TablePart(header, rows, digits=2), Note(note)]
+
+
+def _sensitivity_parts(built: FlowsheetBuild) -> list[PagePart]:
+    if not built.unreliable:
+        return []
+    note = describe_unknown_sensitivities(built.unreliable, "refine=True to a sweep")
+    return [Heading("Shadow prices and derivatives"), Note(note)]

@@ -13,8 +13,8 @@ from surrogate.engines.simulators.derivatives.hessian_update import updated_mixe
 from surrogate.engines.unit_solver import TaylorModel
 from surrogate.model.declarations import unit_engine_of
 from surrogate.optimization.building.envelope import Envelope, ScenarioOptima
-from surrogate.optimization.building.validation import ScenarioCheck
-from surrogate.optimization.building.validation_set import ValidationSet
+from surrogate.optimization.building.from_runs.validation import ScenarioCheck
+from surrogate.optimization.building.from_runs.validation_set import ValidationSet
 from surrogate.optimization.flowsheet import wiring_of
 
 DECIMALS = {"T": 1, "NO": 2, "slip": 0, "O2": 4, "N2": 4, "H2O": 4}

@@ -3,7 +3,7 @@ import math
 import pytest
 from conftest import quiet
 
-from surrogate import Flowsheet, Submodel, generate
+from surrogate import BlackBox, Flowsheet, Submodel, generate
 
 
 def tracking(weight, *, bound=None, constraint=None):
@@ -107,17 +107,35 @@ def test_a_setting_on_a_binding_bound_is_exactly_that_bound():
     assert sheet.solve().decisions == {"bypass": 0, "small": pytest.approx(2), "a.u": 1}
 
 
-def test_surrogates_give_no_price_for_a_limit_that_pins_a_constant_inlet():
-    m, sheet = Submodel("heater"), Flowsheet()
-    m.output("y", m.inlet("T", guess=1) * m.inlet("F", guess=1))
-    sheet.add("a", m)
+def heater_at_its_limit(heater):
+    sheet = Flowsheet()
+    sheet.add("a", heater)
     T = sheet.variable("T", guess=1, bounds=(0, 2))
     apart = sheet.variable("apart", guess=1, bounds=(0, 3))
     sheet.connect(T, "a.T")
     sheet.connect(sheet.disturbance("F", 5, bounds=(4, 6)), "a.F")
     sheet.maximize(sheet["a.y"] + T + 7 * apart)
+    return sheet
+
+
+def test_an_inlet_that_a_limit_pins_stays_an_axis_and_so_gives_its_price():
+    m = Submodel("heater")
+    m.output("y", m.inlet("T", guess=1) * m.inlet("F", guess=1))
+    sheet = heater_at_its_limit(m)
+    assert sheet.build(validation=8).surrogates["a"].constants == ()
+    assert sheet.solve(check=False).prices == pytest.approx({"T <= 2": 6, "apart <= 3": 7})
+
+
+def test_surrogates_give_no_price_for_a_limit_that_pins_a_constant_inlet():
+    box = BlackBox("heater", lambda v: {"y": v["T"] * v["F"]}, parallel=False)
+    box.inlet("T", guess=1)
+    box.inlet("F", guess=1)
+    box.output("y")
+    sheet = heater_at_its_limit(box)
     assert [v.name for v in sheet.build(validation=8).surrogates["a"].constants] == ["T"]
-    assert sheet.solve().prices == pytest.approx({"T <= 2": 6, "apart <= 3": 7})
+    assert sheet.solve(refine=True).prices == pytest.approx(
+        {"T <= 2": 6, "apart <= 3": 7}, rel=1e-4
+    )
     unchecked = {"T <= 2": math.nan, "apart <= 3": 7}  # the multiplier would say 1
     assert sheet.solve(check=False).prices == pytest.approx(unchecked, nan_ok=True)
     table = sheet.sweep({"F": [4.5, 5.5]})

@@ -86,6 +86,12 @@ def test_every_released_name_takes_the_calls_that_it_took(released, present):
     ours = present["signatures"]
     assert [name for name in released["signatures"] if name not in ours] == []
     found = {name: breaks(old, ours[name]) for name, old in released["signatures"].items() if old}
+    # The one exception: exact optima are cheap, so a build that is given no count validates more.
+    for name in found.keys() & {
+        "surrogate.Flowsheet.build",
+        "surrogate.optimization.Flowsheet.build",
+    }:
+        found[name].remove("validation has another default")
     assert {name: reasons for name, reasons in found.items() if reasons} == {}
 
 

@@ -218,7 +218,8 @@ def test_a_build_shows_its_rigorous_units_and_all_its_solves(failed_build, tmp_p
     )
     assert '>hard</td><td class="words">the rigorous model<' in page
     assert '>easy</td><td class="words">the surrogate<' in page
-    assert f"without validation: {failed_build.solves:,}. All rigorous solves: {total:,}." in page
+    assert f"without validation: {failed_build.solves:,}." in page
+    assert f"and validation: {failed_build.optima:,}. All rigorous solves: {total:,}." in page
     assert data["flowsheet_build"]["rigorous"] == ["hard"]
     assert data["flowsheet_build"]["total_solves"] == total
 

@@ -6,15 +6,16 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from surrogate._arrays import Array
+from surrogate._arrays import Array, positive_or
 from surrogate._caching import cached_property
 from surrogate._tolerances import SAME_POINT
 from surrogate.engines.layout import Layout, box
 from surrogate.numerics.evaluation import evaluate, evaluate_sparse
 from surrogate.numerics.linalg.factorization import ScaledLU
+from surrogate.numerics.linalg.sparsity import SparsityPattern, SquareSubmatrix
 from surrogate.numerics.newton import newton
 from surrogate.numerics.nlp.problem import NLPFunctions
-from surrogate.numerics.scaling import variable_scales
+from surrogate.numerics.scaling import variable_scales, zero_thresholds
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,27 @@ class Equations:
         """Return g and its Jacobian at v, which is z and then d."""
         residual, jacobian = evaluate_sparse(self._linearization, v)
         return residual.data, jacobian
+
+    def tangents(self, v: Array) -> Array:
+        """Return ds (points, signals, inputs and then d) at steady states v, or NaN at a fold.
+
+        The first must be regular, since it gives the pivot order.
+        """
+        inputs, count = len(self.layout.inputs), v.shape[1]
+        ports, states = np.r_[:inputs, self.size : count], np.arange(inputs, self.size)
+        dv = np.tile(np.eye(count)[:, ports], (len(v), 1, 1))
+        if states.size:
+            pattern = SparsityPattern.of(self._linearization.sparsity_out(1))
+            scales = np.maximum(np.abs(v).max(axis=0), zero_thresholds(self.layout.scales))
+            # A root of a flow that is zero has no finite derivative, but that flow is constant.
+            nonzeros = np.nan_to_num(evaluate(self._linearization, v)[1], posinf=0, neginf=0)
+            nonzeros *= scales[pattern.columns]
+            nonzeros /= positive_or(np.bincount(pattern.rows, np.abs(nonzeros[0])))[pattern.rows]
+            square = SquareSubmatrix(pattern, states - inputs, states, nonzeros[0])
+            rhs = pattern.times(nonzeros, dv / scales[:, None])
+            dv[:, states] = -square.factor(nonzeros).solve(rhs) * scales[states, None]
+        z, d = np.hsplit(v, [self.size])
+        return self.signal_gradients(z, d, dv[:, : self.size], dv[0, self.size :])
 
     @cached_property
     def _linearization(self) -> ca.Function:

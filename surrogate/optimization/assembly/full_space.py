@@ -11,6 +11,7 @@ from surrogate._caching import cached_property
 from surrogate._tolerances import OPTIMUM_ACCURACY
 from surrogate.engines.equations.engine import EquationEngine
 from surrogate.engines.equations.stored_solution_check import has_external_calls
+from surrogate.engines.layout import Limit
 from surrogate.engines.unit_solver import variable_scales_at
 from surrogate.errors import SolveError
 from surrogate.numerics.evaluation import evaluate
@@ -179,15 +180,47 @@ class FullSpaceNLP:
 
     def solution_at(self, glass_box: GlassBoxNLP, optimum: KKTPoints) -> FlowsheetSolution:
         """Return the flowsheet's solution at one optimum of this program."""
-        x = optimum.x[0]
-        multipliers = optimum.multipliers[0, len(x) :]
+        x, p = optimum.x[0], glass_box.program.parameters[None]
         return FlowsheetSolution(
             glass_box=glass_box,
             x=x[: len(glass_box.variables)],
-            signals={unit: self._signals(glass_box, unit, x) for unit in self._units},
-            prices={unit: multipliers[self._output_rows(unit)] for unit in self._units},
+            signals={u: self.signals_of(glass_box, u, optimum.x, p)[0] for u in self._units},
+            prices={unit: self.prices_of(unit, optimum)[0] for unit in self._units},
             sensitivities=lambda: self._sensitivities(glass_box, optimum),
         )
+
+    def signals_of(self, glass_box: GlassBoxNLP, unit: Unit, x: Array, p: Array) -> Array:
+        """Return a rigorous unit's signals, for each row of the variables and the parameters."""
+        assert isinstance(unit.engine, EquationEngine)
+        inlets = glass_box.indices(unit.specified_inputs[: len(unit.layout.disturbances)])
+        d = np.hstack([x[:, : len(glass_box.variables)], p])[:, inlets]
+        return unit.engine.equations.signals(x[:, self._variables_of(unit)[0]], d)
+
+    def signal_expressions(self, glass_box: GlassBoxNLP, unit: Unit) -> ca.SX:
+        """Return a rigorous unit's signals as expressions of the program's symbols."""
+        assert isinstance(unit.engine, EquationEngine)
+        inlets = glass_box.symbols(unit.specified_inputs[: len(unit.layout.disturbances)])
+        z = self.program.x[self._variables_of(unit)[0], 0]
+        return unit.engine.equations.function(z, inlets)[1]
+
+    def prices_of(self, unit: Unit, optima: KKTPoints) -> Array:
+        """Return the cost's derivative in each of a rigorous unit's outputs, at each optimum."""
+        return optima.multipliers[:, optima.x.shape[1] :][:, self.output_rows(unit)]
+
+    def active_limits(self, unit: Unit, optima: KKTPoints) -> Array:
+        """Return which limits of a rigorous unit are active, as (optima, limits)."""
+        rows, z = self._limit_rows(unit), self._variables_of(unit)[0]
+        is_active = np.zeros((len(optima.ok), len(unit.layout.limits)), dtype=bool)
+        for j, limit in enumerate(unit.layout.limits):
+            if limit in rows:
+                is_active[:, j] = optima.sides[:, optima.x.shape[1] + rows[limit]] > 0
+            elif j >= len(unit.layout.constraints):
+                is_active[:, j] = optima.sides[:, z.start + limit.column] == limit.sign
+        return is_active
+
+    def _limit_rows(self, unit: Unit) -> dict[Limit, int]:
+        first = self.output_rows(unit).stop + (len(unit.surface.gridded) if unit.surface else 0)
+        return {limit: row for row, limit in enumerate(constraints_of(unit), first)}
 
     def _variables_of(self, unit: Unit) -> tuple[slice, slice]:
         """Return the indices of the unit's z, and of its fixed setpoints."""
@@ -195,18 +228,9 @@ class FullSpaceNLP:
         end = first + len(unit.layout.inputs + unit.layout.states)
         return slice(first, end), slice(end, end + len(unit.fixed_setpoints()[0]))
 
-    def _output_rows(self, unit: Unit) -> slice:
+    def output_rows(self, unit: Unit) -> slice:
         first = self.assembly.offsets[unit][1] + len(unit.layout.states)
         return slice(first, first + len(unit.layout.responses))
-
-    def _signals(self, glass_box: GlassBoxNLP, unit: Unit, x: Array) -> Array:
-        assert isinstance(unit.engine, EquationEngine)
-        inlets = unit.specified_inputs[: len(unit.layout.disturbances)]
-        z, d = (
-            x[self._variables_of(unit)[0]],
-            glass_box.values(inlets, x[: len(glass_box.variables)]),
-        )
-        return np.asarray(unit.engine.equations.signals(z[None], d[None])[0])
 
     def _sensitivities(self, glass_box: GlassBoxNLP, optimum: KKTPoints) -> OptimumSensitivities:
         (of_lagrangian,) = evaluate(
@@ -226,8 +250,7 @@ class FullSpaceNLP:
         lower, upper = (bound.copy() for bound in self.program.x_range)
         g_lower, (z, setpoints) = self.program.g_range[0].copy(), self._variables_of(fixed_unit)
         lower[setpoints] = upper[setpoints] = fixed_unit.fixed_setpoints()[1]
-        first = self._output_rows(fixed_unit).stop + len(fixed_unit.surface.gridded)
-        rows = {limit: row for row, limit in enumerate(constraints_of(fixed_unit), first)}
+        rows = self._limit_rows(fixed_unit)
         for limit in (fixed_unit.layout.limits[j] for j in fixed_unit.surface.active_set):
             if limit in rows:
                 g_lower[rows[limit]] = 0.0

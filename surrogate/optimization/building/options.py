@@ -14,7 +14,7 @@ class BuildOptions(OptionSet):
 
     tolerance: Annotated[float, Field(gt=0, lt=1, strict=True)]
     max_solves: Count
-    validation: Annotated[int, Field(ge=8, strict=True)]
+    validation: Annotated[int, Field(ge=8, strict=True)] | None
     seed: Natural
 
 

@@ -1,9 +1,12 @@
 """The records that building a flowsheet's surrogates returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from surrogate.fitting.surrogate import Surrogate
 from surrogate.generation.record import Build
+
+CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,29 @@ class FlowsheetRound:
     solves: int
     error: float
     action: str
+
+
+@dataclass(frozen=True)
+class ControlTrial:
+    """One candidate for a unit's c, as a build compared them on the same solves.
+
+    Attributes
+    ----------
+    kind
+        "real inputs", "single measurements", "combinations", or "given" for the user's own.
+    measurements
+        The signals that c is made of.
+    axes
+        The number of the surrogate's inputs with this c.
+    error
+        The error of a small trial fit, as a multiple of the error that is allowed. For combinations
+        it includes the loss from their fixed setpoints.
+    """
+
+    kind: str
+    measurements: tuple[str, ...]
+    axes: int
+    error: float
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +89,19 @@ class FlowsheetBuild:
         The units that do not use their surrogates, since those did not meet the tolerance.
     total_solves
         The number of all rigorous solves. It is None in a pickle of an earlier version.
+    optima
+        The number of exact optima that were solved for training and validation. Each counts in
+        `total_solves`, and not in `solves`. It is zero if a unit is a simulator.
+    missed
+        The number of the `scenarios` whose error or violation exceeds the tolerance.
+    miss_bound
+        With 95 % confidence, at most this fraction of the envelope exceeds the tolerance. It is
+        None if the last check was not on fresh random scenarios.
+    controls
+        For each unit with equations, the candidates for c that were compared, the chosen one first.
+    unreliable
+        The constraints whose shadow prices, and the given values whose derivatives, the surrogates
+        do not give within 10 %. Those are NaN in results from the surrogates alone.
     """
 
     name: str
@@ -79,6 +118,11 @@ class FlowsheetBuild:
     warnings: tuple[str, ...]
     rigorous: tuple[str, ...] = ()
     total_solves: int | None = None  # a pickle of an earlier version has no such count
+    optima: int = 0
+    missed: int | None = None
+    miss_bound: float | None = None
+    controls: Mapping[str, tuple[ControlTrial, ...]] | None = None
+    unreliable: tuple[str, ...] = ()
 
     @property
     def surrogates(self) -> dict[str, Surrogate]:
@@ -93,5 +137,10 @@ class FlowsheetBuild:
             f"{self.tolerance:g} is {verdict}, with an error of {self.error:.2g} and a violation "
             f"of {self.violation:.2g} in {self.scenarios} scenarios"
         )
+        if self.miss_bound is not None:
+            head += (
+                f"; {self.missed} missed it, so with {CONFIDENCE:.0%} confidence at most "
+                f"{100 * self.miss_bound:.2g}% of the envelope does"
+            )
         notes = [f"warning: {note}" for note in self.warnings]
         return "\n".join([head, *map(repr, self.surrogates.values()), *notes])

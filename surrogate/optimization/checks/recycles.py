@@ -168,19 +168,17 @@ class Recycles:
     def violations(self, glass_box: GlassBoxNLP, state: ConvergedState) -> list[Violation]:
         """Return the violated inequalities and bounds of the flowsheet and its rigorous units."""
         program, x = glass_box.program, state.x
-        g, scales = (
-            glass_box.row_values(x),
-            np.maximum(np.abs(x), _MIN_SCALE_FRACTION * program.scale),
+        own = glass_box.unsampled_range(
+            [unit for unit in self._units if unit.engine], of_decisions=True
         )
+        g, least = glass_box.row_values(x), _MIN_SCALE_FRACTION * program.scale
         (jacobian,) = evaluate_sparse(self._row_jacobian, x, program.parameters)
         equations = self._linearize(glass_box, x, state.solutions)[1]
-        scales = variable_scales(scales, equations, scales > np.abs(x))
+        is_zero = np.abs(np.clip(x, *own)) < least  # a violation of zero is not its own scale
+        scales = variable_scales(np.maximum(np.abs(x), least), equations, is_zero)
         terms = largest_terms(jacobian, scales)
         violated = _range_violations(
             [str(row.identifier) for row in glass_box.rows], g, program.g_range, terms
-        )
-        own = glass_box.unsampled_range(
-            [unit for unit in self._units if unit.engine], of_decisions=True
         )
         violated += _range_violations([glass_box.name_of(k) for k in range(len(x))], x, own, scales)
         for unit, solution in state.solutions.items():

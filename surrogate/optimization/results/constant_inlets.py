@@ -25,6 +25,9 @@ def surrogate_shadow_prices(
 ) -> dict[ConstraintId, Array]:
     """Return the shadow prices at the optimum of each row of `p`, with NaN where invalid."""
     prices = shadow_prices(active_in(problem.assembly, glass_box, optima))
+    for identifier, price in prices.items():
+        if str(identifier) in glass_box.wiring.unreliable:
+            price[price != 0] = np.nan
     if not prices or not _constants(glass_box):
         return prices
     known: dict[bytes, list[ConstraintId]] = glass_box.cached(

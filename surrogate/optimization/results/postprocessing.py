@@ -100,11 +100,21 @@ def finalize_result(
     notes += [*_describe_unchecked_units(result), *describe_data_gaps(wiring)]
     for note in notes:
         warn(note)
+    unknown = [k for k, x in {**result.prices, **result.slopes}.items() if math.isnan(x)]
+    notes += [describe_unknown_sensitivities(unknown, "check=True")] if unknown else []
     return replace(
         result,
         units={key: unit for key, unit in wiring.units_of_measure.items() if unit},
         unconnected=wiring.unconnected,
         warnings=(*issued, *notes),
+    )
+
+
+def describe_unknown_sensitivities(names: Sequence[str], option: str) -> str:
+    """Return the note on shadow prices and derivatives that are NaN, which is no warning."""
+    return (
+        f"The surrogates do not give the shadow price or the derivative of {listing(names, 6)} "
+        f"within 10 %, so it is NaN. Pass {option} for the exact one."
     )
 
 

@@ -1,5 +1,6 @@
 """Selection of the solver for a flowsheet: on surrogates, on rigorous models, or on both."""
 
+import itertools
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -52,10 +53,13 @@ def solve(cache: GlassBoxCache, request: Request) -> FlowsheetResult:
     if request.refine and not any(unit.engine for unit in glass_box.units):
         raise InputError("Refining needs the rigorous models: pass model=... to Flowsheet.add.")
     if request.starts > 1:
-        single = replace(request, starts=1)
+        single = replace(request, starts=1, is_local=True)
         unchecked = replace(single, check=False, refine=False)
+        requests = itertools.chain(
+            [replace(unchecked, is_local=False)], itertools.repeat(unchecked)
+        )
         optima = solve_multistart(
-            glass_box, request.starts, lambda: solve(cache, unchecked), request.runner
+            glass_box, request.starts, lambda: solve(cache, next(requests)), request.runner
         )
         return replace(result_at_current_optimum(cache, single), optima=optima)
     if not glass_box.integers.size:
@@ -151,7 +155,14 @@ def _solve(glass_box: GlassBoxNLP, request: Request) -> tuple[FlowsheetSolution,
         return FlowsheetSolution(glass_box=glass_box, x=np.zeros(0)), []
     _log.info("Optimizing %r on its surrogates", glass_box.wiring.name)
     problem = SurrogateNLP.of(glass_box, request.options)
-    if (result := problem.solve_warm(glass_box)) is None:
+    result, starts = problem.solve_warm(glass_box), glass_box.wiring.starts
+    if (
+        starts
+        and not (request.is_local or request.options)
+        and (not result or len(starts.values) > 1)
+    ):
+        result = problem.solve_from_starts(glass_box) or result
+    if result is None:
         sequential_passes(glass_box.wiring)
         result = problem.solve(glass_box, glass_box.current_values())
     problem.load_duals(glass_box, result)
@@ -210,7 +221,7 @@ def _solve_rigorously(
         return followed
     # A search remembers a simulator's runs, and the simulator may have been changed since.
     unique_token = None if FullSpaceNLP.is_possible(rigorous) else object()
-    key = glass_box.bounds_key, repr(request.options), request.runner, unique_token
+    key = tuple(rigorous), glass_box.bounds_key, repr(request.options), request.runner, unique_token
     search = glass_box.cached(
         TrustRegionSearch,
         key,

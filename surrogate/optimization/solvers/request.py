@@ -10,7 +10,10 @@ from surrogate.sampling.runner import Runner
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `Flowsheet.solve`. `tolerance` is that of its last build, or zero."""
+    """The arguments of `Flowsheet.solve`. `tolerance` is that of its last build, or zero.
+
+    A solve that `is_local` starts from the present values, and not from those that a build left.
+    """
 
     runner: Runner
     tolerance: float
@@ -19,6 +22,7 @@ class Request:
     check: bool = True
     refine: bool = False
     starts: int = 1
+    is_local: bool = False
 
     @property
     def has_user_tolerances(self) -> bool:

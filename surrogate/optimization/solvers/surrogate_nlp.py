@@ -20,11 +20,12 @@ from surrogate.numerics.nlp.ipopt import NLPSolution
 from surrogate.numerics.nlp.ipopt_call import IpoptTermination
 from surrogate.numerics.nlp.parametric_sqp import KKTPoints
 from surrogate.numerics.nlp.problem import NLPInstance
-from surrogate.numerics.nlp.warm_start import WarmStart
+from surrogate.numerics.nlp.warm_start import WarmStart, as_nlp_solution
 from surrogate.optimization.assembly.assembly import assemble
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
 from surrogate.optimization.assembly.representations import surrogates_of
 from surrogate.optimization.assembly.sensitivities import objective_derivatives
+from surrogate.optimization.solvers.branches import follow_starts
 from surrogate.optimization.solvers.starting_points import (
     consistent_start,
     declared_start,
@@ -119,6 +120,22 @@ class SurrogateNLP:
             else self.warm.solve(glass_box.program.start, self.instance(glass_box))
         )
 
+    def follow_starts(self, glass_box: GlassBoxNLP, parameters: Array) -> KKTPoints:
+        """Return the best optimum that follows from the build's starts, for each parameter row."""
+        return follow_starts(
+            glass_box, self.functions, self.instance(glass_box), parameters, self._program.scale
+        )
+
+    def solve_from_starts(self, glass_box: GlassBoxNLP) -> NLPSolution | None:
+        """Return the best optimum that follows from the build's starts, or None."""
+        instance = self.instance(glass_box)
+        optima = self.follow_starts(glass_box, instance.parameters[None])
+        if not optima.ok[0]:
+            return None
+        (cost,) = evaluate(self.functions.objective, optima.x, instance.parameters[None])
+        self.warm.remember(solution := as_nlp_solution(optima, 0, float(cost[0, 0])), instance)
+        return solution
+
     def solve(self, glass_box: GlassBoxNLP, x: Array, *, starts: int | None = None) -> NLPSolution:
         """Solve from x, or failing that, from feasible points sought from other `starts`."""
         solution = self._optimize(glass_box, x)
@@ -161,7 +178,9 @@ class SurrogateNLP:
         (of_lagrangian,) = evaluate(
             self.functions.parameter_gradient, solution.x, parameters, multipliers
         )
-        return objective_derivatives(glass_box, of_lagrangian)
+        derivatives = objective_derivatives(glass_box, of_lagrangian)
+        unreliable = glass_box.wiring.unreliable
+        return {k: np.nan * v if k in unreliable else v for k, v in derivatives.items()}
 
     def load_duals(self, glass_box: GlassBoxNLP, solution: NLPSolution) -> None:
         """Write the multipliers into the Pyomo model's `dual` Suffix, if it imports them."""

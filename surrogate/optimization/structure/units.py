@@ -169,7 +169,8 @@ class Unit:
                 name = self.setpoints.get(v.name) or v.name
                 if v.name in self.constraint_setpoints:
                     return ConstraintId.of_unit(self.name, name)
-                return self.bound_id(replace(v, name=name), side)
+                own = self.bound_id(replace(v, name=name), side)
+                return replace(own, name=f"{name} {'<=' if side > 0 else '>='} {bound:.10g}")
         return None
 
     @property

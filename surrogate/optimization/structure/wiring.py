@@ -8,6 +8,7 @@ from typing import Any
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap, ComponentSet
 
+from surrogate._arrays import Array
 from surrogate.algebraic.formulation.block import Pyomo
 from surrogate.engines.layout import Variable
 from surrogate.errors import InputError, listing, unknown
@@ -26,6 +27,20 @@ _EARLIER_ATTRIBUTES = {
 }
 
 
+@dataclass(frozen=True)
+class Starts:
+    """Optima that a build has validated, as rows of `values` of the `variables`.
+
+    The first so many variables are `disturbances`. The first row is nominal. Rows with the same
+    number in `active_sets` have the same active constraints.
+    """
+
+    variables: tuple[Pyomo, ...]
+    disturbances: int
+    values: Array
+    active_sets: Array
+
+
 @dataclass
 class Wiring:
     """The registry of a flowsheet's units, ports and connections.
@@ -39,6 +54,9 @@ class Wiring:
     For a flowsheet that was imported from Pyomo, `imported_decisions` has the decisions in that
     model, `scales` the scale of all its variables, and `labels` a shorter name of some.
     `imported_states` has the unit and the column of each variable that has become a unit's state.
+
+    A build leaves the `starts` from which its surrogates are optimized. It also leaves
+    the names of the constraints and the given values whose sensitivities it found `unreliable`.
     """
 
     name: str
@@ -59,6 +77,8 @@ class Wiring:
     scales: ComponentMap = field(default_factory=ComponentMap)
     labels: ComponentMap = field(default_factory=ComponentMap)
     objective_unit: str = ""
+    starts: Starts | None = None
+    unreliable: frozenset[str] = frozenset()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The name "units" has changed its meaning, so only an earlier pickle may be translated.

@@ -7,6 +7,7 @@ import numpy as np
 
 from surrogate._arrays import Array
 from surrogate.errors import InputError, SolveError
+from surrogate.optimization.results.postprocessing import describe_unknown_sensitivities
 from surrogate.optimization.solvers.surrogate_nlp import NoOptimumError
 from surrogate.optimization.sweeps.table import LIMIT_SEPARATOR
 from surrogate.optimization.trust_region.search import SearchError
@@ -29,7 +30,7 @@ class SweepColumns:
     def __init__(self, count: int, always_active: Sequence[str], *, has_objective: bool) -> None:
         self._count, self._always_active, self._has_objective = count, always_active, has_objective
         self._optimum_counts, self._other_optima = np.full(count, np.nan), 0
-        self.objective = np.full(count, np.nan)
+        self.objective, self.is_on_surrogates = np.full(count, np.nan), False
         self._failures, self._notes = dict[int, str](), dict[int, list[str]]()
         self._groups: dict[str, dict[str, Array]] = {
             group: {}
@@ -120,6 +121,13 @@ class SweepColumns:
             for row in np.flatnonzero(price).tolist():
                 active[row].append(label)
         messages = [" ".join(self._notes.get(row, ())) for row in range(self._count)]
+        unknown = {row: list[str]() for row in np.flatnonzero(is_solved).tolist()}
+        for name, column in (prices | groups["derivatives"]).items():
+            for row in np.flatnonzero(np.isnan(column) & is_solved).tolist():
+                unknown[row].append(name)
+        for row in (row for row, names in unknown.items() if names and self.is_on_surrogates):
+            note = describe_unknown_sensitivities(unknown[row], "refine=True")
+            messages[row] = f"{messages[row]} {note}".strip()
         objective = self.objective if self._has_objective else np.full(self._count, np.nan)
         head = {"status": np.array(self.status(), dtype=str), "objective": objective}
         tail = {

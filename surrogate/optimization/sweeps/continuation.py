@@ -21,7 +21,9 @@ def follow_surrogates(
     nlp: SurrogateNLP,
     varying: Array,
     values: Array,
-    progress: Callable[[int], None],
+    progress: Callable[[int], None] = lambda done: None,
+    *,
+    max_ipopt_rows: float = np.inf,
 ) -> tuple[KKTPoints, dict[int, SolveError]]:
     """Return the optimum for each row of `values` of the `varying` parameters, and the failures."""
     instance, rows = nlp.instance(glass_box), np.arange(len(values))
@@ -37,13 +39,18 @@ def follow_surrogates(
             start = consistent_start(scenario, scenario.program.start)
         return as_kkt_points(nlp.solve(scenario, start, starts=_OTHER_STARTS), instance.g_range)
 
-    with suppress(SolveError):
-        known = nlp.solve_warm(glass_box)
-        present = as_kkt_points(known, instance.g_range) if known else solve_by_ipopt(len(rows))
-        family.seed(np.array([len(rows)]), present)
+    if glass_box.wiring.starts:
+        family.seed(rows, nlp.follow_starts(glass_box, problem.parameters(values[rows])))
+    if not family.optima.ok.any():
+        with suppress(SolveError):
+            known = nlp.solve_warm(glass_box)
+            present = as_kkt_points(known, instance.g_range) if known else solve_by_ipopt(len(rows))
+            family.seed(np.array([len(rows)]), present)
     left, count = np.random.default_rng(0).permutation(rows), 1
     while left.size:
         family.spread(left, lambda _: progress(int(family.optima.ok[rows].sum()) + len(failures)))
+        if count > max_ipopt_rows:
+            break
         chosen, left = np.split(left[~family.optima.ok[left]], [count])
         for row in chosen.tolist():
             try:

@@ -41,6 +41,7 @@ def solve_on_surrogates(
 ) -> None:
     """Solve the open rows, and `checks` of them rigorously too."""
     rows, problem = table_columns.open_rows, SurrogateNLP.of(glass_box, request.options)
+    table_columns.is_on_surrogates = True
     reported = {"decisions": reported_decisions(glass_box, []), "outputs": outputs}
     functions = {k: column_function(glass_box, list(v.values())) for k, v in reported.items()}
     varying = glass_box.indices(scenarios.variables) - len(glass_box.variables)

@@ -71,7 +71,8 @@ def _can_be_exact(glass_box: GlassBoxNLP, request: Request) -> bool:
     units, is_discrete = glass_box.units, glass_box.integers.size or glass_box.wiring.choices
     if is_discrete or not glass_box.variables or not FullSpaceNLP.is_possible(units):
         return False
-    return request.refine or not any(unit.surrogate for unit in units)
+    is_partly_built = all(u.options for u in units) and not all(u.surrogate for u in units)
+    return request.refine or is_partly_built or not any(unit.surrogate for unit in units)
 
 
 def _require_square(glass_box: GlassBoxNLP) -> None:

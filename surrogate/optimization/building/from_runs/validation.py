@@ -59,7 +59,7 @@ class ScenarioCheck:
         return self.worst_violation.relative if self.worst_violation else 0.0
 
 
-class Validator:
+class ScenarioValidator:
     """A checker of the current surrogates. Each solve starts at the nominal point, like a user's.
 
     A simulator's fit has no gradients to keep it from oscillating, which makes spurious local

@@ -8,7 +8,7 @@ import numpy as np
 from surrogate._acceptance import ACCEPTANCE_MARGIN, objective_scale
 from surrogate._tolerances import NOISE_MARGIN
 from surrogate.optimization.building.envelope import Envelope
-from surrogate.optimization.building.validation import ScenarioCheck, output_noise
+from surrogate.optimization.building.from_runs.validation import ScenarioCheck, output_noise
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.search import RigorousOptimum
 

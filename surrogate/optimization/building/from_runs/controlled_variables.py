@@ -27,7 +27,7 @@ from surrogate.generation.options import STRUCTURE, ControlOptions
 from surrogate.generation.refinement.active_learning import is_noisy
 from surrogate.numerics.linalg.factorization import independent_rows
 from surrogate.numerics.scaling import typical_changes
-from surrogate.optimization.building.sampling_domain import CONSTANT
+from surrogate.optimization.building.from_runs.sampling_domain import CONSTANT
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.search import RigorousOptimum
 from surrogate.soc.controlled import ControlledVariables

@@ -9,10 +9,10 @@ from surrogate.errors import SolveError
 from surrogate.generation.surface_reconstruction import surface_of_inputs
 from surrogate.optimization.assembly.full_space import FullSpaceNLP
 from surrogate.optimization.assembly.glass_box import GlassBoxNLP
-from surrogate.optimization.building.acceptance import AcceptanceCriterion
 from surrogate.optimization.building.envelope import Envelope, Scenario
-from surrogate.optimization.building.error_attribution import CorrectiveActions
-from surrogate.optimization.building.validation import ScenarioCheck
+from surrogate.optimization.building.from_runs.acceptance import AcceptanceCriterion
+from surrogate.optimization.building.from_runs.error_attribution import CorrectiveActions
+from surrogate.optimization.building.from_runs.validation import ScenarioCheck
 from surrogate.optimization.checks.recycles import Recycles
 from surrogate.optimization.checks.rigorous_check import choose_decisions
 from surrogate.optimization.structure.units import Unit

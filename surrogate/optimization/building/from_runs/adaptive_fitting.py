@@ -11,14 +11,15 @@ import numpy as np
 from surrogate._arrays import Array, positive_or
 from surrogate.engines.simulators.execution.budget import BudgetError
 from surrogate.engines.solutions import Solutions
-from surrogate.fitting.least_squares import Form, Kind, fit_form
+from surrogate.fitting.least_squares import Form, Kind
+from surrogate.fitting.structured_fit import fit_with_structure
 from surrogate.fitting.surrogate import Surrogate, function_of
 from surrogate.generation.record import Build, unit_build
 from surrogate.generation.refinement.active_learning import has_no_runs_left
 from surrogate.generation.validation import compare_fit, summarize_fit
 from surrogate.model.optimum_sensitivities import nominal_optimum
-from surrogate.optimization.building.importance_sampling import ImportanceDensity
-from surrogate.optimization.building.sampling_plan import OptimalStates, UnitPlan
+from surrogate.optimization.building.from_runs.importance_sampling import ImportanceDensity
+from surrogate.optimization.building.from_runs.sampling_plan import PricedStates, UnitPlan
 from surrogate.sampling import designs
 from surrogate.sampling.runner import Runner
 from surrogate.sampling.samples import Samples, as_samples, describe_failures
@@ -48,7 +49,7 @@ class UnitFit:
     """
 
     def __init__(
-        self, plan: UnitPlan, optimal_states: OptimalStates, *, runner: Runner, seed: int
+        self, plan: UnitPlan, optimal_states: PricedStates, *, runner: Runner, seed: int
     ) -> None:
         self.unit, self._prices, self._seed = plan.unit, optimal_states.prices, seed
         region, controlled = plan.region(optimal_states.signals)
@@ -99,7 +100,7 @@ class UnitFit:
         """The fraction of samples that failed, and the estimated over the allowed error."""
         return float(np.mean(~self._solutions().solved)), self._estimated_error_ratio()
 
-    def set_importance(self, optimal_states: OptimalStates) -> None:
+    def set_importance(self, optimal_states: PricedStates) -> None:
         """Centre the importance density on these states, and on the infill points so far."""
         self._density = ImportanceDensity(
             np.clip(self._on_cube(optimal_states.signals), 0, 1), optimal_states.weights
@@ -223,7 +224,7 @@ class UnitFit:
         error_scales = np.where(
             is_log, np.nan_to_num(solutions.values[:, self.surface.responses]), ranges
         )
-        fitted = fit_form(
+        fitted = fit_with_structure(
             self._samples(),
             Form(domain.axes, kind, transform=domain.transform, logarithmic=domain.logarithmic),
             skip_failed=True,

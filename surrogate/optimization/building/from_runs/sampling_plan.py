@@ -11,17 +11,17 @@ from surrogate.engines.layout import Variable
 from surrogate.engines.operating_point import OperatingPoint
 from surrogate.engines.unit_solver import signal_scales_at
 from surrogate.generation.control_structure.setpoints import mark_real_ends
-from surrogate.optimization.building.controlled_variables import (
+from surrogate.optimization.building.from_runs.controlled_variables import (
     is_c_unspecified,
     replace_combinations,
 )
-from surrogate.optimization.building.sampling_domain import (
+from surrogate.optimization.building.from_runs.sampling_domain import (
     ObservedValues,
     UnitDomain,
     padded_range,
     sampling_domain,
 )
-from surrogate.optimization.building.setpoint_selection import Setpoint, SetpointKey
+from surrogate.optimization.building.from_runs.setpoint_selection import Setpoint, SetpointKey
 from surrogate.optimization.structure.units import Unit
 from surrogate.soc.controlled import ControlledVariables
 
@@ -29,7 +29,7 @@ _MIN_SPREAD = 1e-3  # of a setpoint's scale
 
 
 @dataclass(frozen=True)
-class OptimalStates:
+class PricedStates:
     """A unit's `signals` at the flowsheet's optima, with free and with fixed setpoints.
 
     The first row is nominal, and `prices` are those of the outputs there. With a row's `weights`,

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.optimization.building.acceptance import AcceptanceCriterion
-from surrogate.optimization.building.adaptive_fitting import UnitFit
-from surrogate.optimization.building.controlled_variables import choose_unit_controls
 from surrogate.optimization.building.envelope import Envelope, Scenario
-from surrogate.optimization.building.error_attribution import CorrectiveActions
-from surrogate.optimization.building.options import BuildOptions
-from surrogate.optimization.building.sampling_plan import OptimalStates, UnitPlan
-from surrogate.optimization.building.setpoint_selection import (
+from surrogate.optimization.building.from_runs.acceptance import AcceptanceCriterion
+from surrogate.optimization.building.from_runs.adaptive_fitting import UnitFit
+from surrogate.optimization.building.from_runs.controlled_variables import choose_unit_controls
+from surrogate.optimization.building.from_runs.error_attribution import CorrectiveActions
+from surrogate.optimization.building.from_runs.sampling_plan import PricedStates, UnitPlan
+from surrogate.optimization.building.from_runs.setpoint_selection import (
     Setpoint,
     SetpointKey,
     setpoint_loss,
     setpoints_to_release,
 )
+from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.trust_region.search import TrustRegionSearch
 from surrogate.sampling.runner import Runner
@@ -28,7 +28,7 @@ _TIGHTENING, _WIDENING = 3, 2  # the factors on that fraction and on a range's m
 _POOR_FIT_RATIO = 3.0  # times the allowed error, after the fit's own refinement
 
 
-class Planner:
+class ErrorBudget:
     """The `plans` that follow from the `training` scenarios, and the `fits` that follow from them.
 
     The training set may grow. `other_solves` counts the solves that are not in the current fits.
@@ -130,7 +130,7 @@ class Planner:
             setpoints |= plan.fixed_setpoints(self._optimal_signals(unit), given=given)
         return setpoints
 
-    def _select_setpoints(self, criterion: AcceptanceCriterion) -> dict[Unit, OptimalStates]:
+    def _select_setpoints(self, criterion: AcceptanceCriterion) -> dict[Unit, PricedStates]:
         """Release the setpoints with too much loss, and return the optima with the rest fixed."""
         search, optima = self._search, [scenario.optimum for scenario in self._training]
         imposed = self._fixed_setpoints(given=True)
@@ -148,7 +148,7 @@ class Planner:
             optimal_signals += [(optimum, signals) for optimum, signals in shifted if signals]
         fraction = _FIT_FRACTION / np.sqrt(len(self.plans))  # the units' errors are independent
         return {
-            unit: OptimalStates(
+            unit: PricedStates(
                 signals=np.array([signals[unit] for _, signals in optimal_signals]),
                 weights=np.array(
                     [o.prices[unit] / (fraction * allowed(o)) for o, _ in optimal_signals]
@@ -158,7 +158,7 @@ class Planner:
             for unit in self.plans
         }
 
-    def _refit(self, plan: UnitPlan, optimal_states: OptimalStates) -> None:
+    def _refit(self, plan: UnitPlan, optimal_states: PricedStates) -> None:
         unit = plan.unit
         fit = UnitFit(plan, optimal_states, runner=self._runner, seed=self._options.seed)
         if unit in self.fits:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from surrogate._arrays import Array
-from surrogate.optimization.building.acceptance import AcceptanceCriterion
 from surrogate.optimization.building.envelope import Envelope, Scenario, ScenarioOptima
-from surrogate.optimization.building.validation import ScenarioCheck
+from surrogate.optimization.building.from_runs.acceptance import AcceptanceCriterion
+from surrogate.optimization.building.from_runs.validation import ScenarioCheck
 
 _MAX_CENTRES, _MIN_ERROR_RATIO = 3, 0.15  # of the scenarios around which more are drawn
 

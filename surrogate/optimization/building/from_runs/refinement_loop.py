@@ -17,34 +17,34 @@ import numpy as np
 from surrogate.engines.simulators.execution.budget import BudgetError
 from surrogate.errors import listing
 from surrogate.fitting.surrogate import Surrogate
-from surrogate.optimization.building.acceptance import AcceptanceCriterion, describe_shortfalls
-from surrogate.optimization.building.adaptive_fitting import UnitFit
 from surrogate.optimization.building.envelope import Envelope, Scenario, ScenarioOptima
-from surrogate.optimization.building.error_attribution import CorrectiveActions, diagnose
-from surrogate.optimization.building.error_budget import Planner
-from surrogate.optimization.building.fallback import Fallback
+from surrogate.optimization.building.from_runs.acceptance import (
+    AcceptanceCriterion,
+    describe_shortfalls,
+)
+from surrogate.optimization.building.from_runs.adaptive_fitting import UnitFit
+from surrogate.optimization.building.from_runs.error_attribution import CorrectiveActions, diagnose
+from surrogate.optimization.building.from_runs.error_budget import ErrorBudget
+from surrogate.optimization.building.from_runs.fallback import Fallback
+from surrogate.optimization.building.from_runs.run_budget import RunBudget
+from surrogate.optimization.building.from_runs.validation import ScenarioCheck, ScenarioValidator
+from surrogate.optimization.building.from_runs.validation_set import ValidationSet
 from surrogate.optimization.building.options import BuildOptions
 from surrogate.optimization.building.record import FlowsheetBuild, FlowsheetRound
-from surrogate.optimization.building.run_budget import RunBudget
-from surrogate.optimization.building.validation import ScenarioCheck, Validator
-from surrogate.optimization.building.validation_set import ValidationSet
 from surrogate.optimization.structure.units import Unit
 from surrogate.optimization.structure.wiring import Wiring
 from surrogate.sampling.runner import Runner, count_solves, report_progress
 
 _log = logging.getLogger(__name__)
+_VALIDATION = 32
 _MAX_ROUNDS = 12
 _PATIENCE, _PROGRESS = 5, 0.8  # so many rounds must leave less than this fraction of the error
 _MAX_UNSOLVED_CHECKS = 2  # in a round, since each costs many starts
 _MAX_NEW_TRAINING = 4  # failed validation scenarios that join the training set in a round
 
 
-def build_flowsheet(wiring: Wiring, options: BuildOptions, runner: Runner) -> FlowsheetBuild:
-    """Build and install the units' surrogates. After an exception, the units have none."""
-    for unit in wiring.units:
-        if unit.options:
-            unit.set_surrogate(None, None)
-            wiring.refresh(unit)
+def build_from_runs(wiring: Wiring, options: BuildOptions, runner: Runner) -> FlowsheetBuild:
+    """Build and install the surrogates of the units that have none."""
     budget = RunBudget(wiring.units)
     try:
         return _RefinementLoop(wiring, options, runner, budget).run()
@@ -80,7 +80,7 @@ class _RefinementLoop:
         points = self.envelope.for_training(options.seed)
         scenarios = self.optima.solve(points, f"{wiring.name}: optima over the envelope")
         self.training = [self.optima.nominal, *scenarios]
-        self.planner = Planner(
+        self.planner = ErrorBudget(
             self.optima.search, self.envelope, self.training, options=options, runner=runner
         )
         self.validation_set = ValidationSet(
@@ -157,7 +157,7 @@ class _RefinementLoop:
         """Check a validation set. Each check is stored at once, since the runs may give out."""
         first = len(self.checks)
         for check in self._check_scenarios(
-            self.validation_set.draw(self.options.validation), "validating"
+            self.validation_set.draw(self.options.validation or _VALIDATION), "validating"
         ):
             self.checks.append(check)
         validated = self.checks[first:]
@@ -174,7 +174,7 @@ class _RefinementLoop:
         label = f"{self.wiring.name}: {verb} the surrogates' optima"
         done = failures = 0
         with self._on_surrogates():
-            validator = Validator(self.wiring, self.envelope, self.runner)
+            validator = ScenarioValidator(self.wiring, self.envelope, self.runner)
             while done < len(scenarios) and failures < _MAX_UNSOLVED_CHECKS:
                 report_progress(self.runner, label, done, len(scenarios))
                 check = validator.check(scenarios[done])

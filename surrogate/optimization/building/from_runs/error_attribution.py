@@ -4,9 +4,9 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from surrogate._arrays import Array
-from surrogate.optimization.building.acceptance import AcceptanceCriterion
-from surrogate.optimization.building.sampling_plan import UnitPlan
-from surrogate.optimization.building.validation import ScenarioCheck
+from surrogate.optimization.building.from_runs.acceptance import AcceptanceCriterion
+from surrogate.optimization.building.from_runs.sampling_plan import UnitPlan
+from surrogate.optimization.building.from_runs.validation import ScenarioCheck
 from surrogate.optimization.structure.identifiers import PortId
 from surrogate.optimization.structure.units import Unit
 

@@ -1,0 +1,1 @@
+"""The build of a flowsheet whose units all have equations, on exact optima in bulk."""

@@ -1,0 +1,1 @@
+"""The surrogate of one unit, from its steady states at the flowsheet's optima."""
